@@ -1,0 +1,18 @@
+"""Host controller and driver for intelligent reflecting surfaces.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from irsctl.errors import DeviceError, InputError, IrsError, IrsWarning
+from irsctl.solve.single import gopa, kopa, opa, threshold
+
+__all__ = [
+    "DeviceError",
+    "InputError",
+    "IrsError",
+    "IrsWarning",
+    "gopa",
+    "kopa",
+    "opa",
+    "threshold",
+]

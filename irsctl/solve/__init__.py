@@ -1,0 +1,1 @@
+"""The solvers: arrays in, arrays out. They know no angles, files or devices."""

@@ -1,0 +1,59 @@
+"""Slow, plain answers that share no code with the package."""
+
+import numpy as np
+
+LIGHT = 299_792_458.0
+
+
+def all_sums(terms, direct=0):
+    """Every sum that takes one entry from each row of `terms`, (n, k)."""
+    sums = np.array([direct], complex)
+    for row in terms:
+        sums = (sums[:, None] + row).ravel()
+    return sums
+
+
+def brute_force(z, alphabet, direct=0):
+    return np.abs(all_sums(np.asarray(alphabet) * np.asarray(z)[:, None], direct)).max()
+
+
+def best_by_every_tie(terms, direct=0):
+    """The optimum, from a trial direction between every two at which any two states tie."""
+    differences = (terms[:, :, None] - terms[:, None, :]).ravel()
+    ties = np.unique((np.angle(differences) + np.pi / 2) % (2 * np.pi))
+    trials = (ties + np.append(ties[1:], ties[0] + 2 * np.pi)) / 2
+    rows = np.arange(len(terms))
+    return max(
+        abs(direct + terms[rows, (terms * np.exp(-1j * trial)).real.argmax(axis=1)].sum())
+        for trial in trials
+    )
+
+
+def unit(theta, phi=0):
+    theta, phi = np.radians([theta, phi])
+    return np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
+
+
+def positions(rows, columns, pitch, triangular=False):
+    points = np.array(
+        [
+            [(c + (0.5 if triangular and r % 2 else 0)) * pitch[0], -r * pitch[1], 0]
+            for r in range(rows)
+            for c in range(columns)
+        ]
+    )
+    return points - points.mean(axis=0)
+
+
+def steering(points, frequency_hz, source, target):
+    """Each element's factor in G, from the length of its path under exp(+jwt)."""
+    shortening = points @ (unit(*source) + unit(*target))
+    return np.exp(2j * np.pi * frequency_hz / LIGHT * shortening) / len(points)
+
+
+def db(value):
+    return 20 * np.log10(np.abs(value))
+
+
+def random_complex(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
