@@ -57,3 +57,33 @@ def db(value):
 
 def random_complex(rng, *shape):
     return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def bitwise_crc32(data):
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ (0xEDB88320 if crc & 1 else 0)
+    return (crc ^ 0xFFFFFFFF).to_bytes(4, "little")
+
+
+def wire_frame(command, session, sequence, payload=b"", version=1):
+    """A frame as docs/protocol.md words it, one byte at a time."""
+    body = bytes([version, command]) + session.to_bytes(4, "little")
+    body += sequence.to_bytes(2, "little") + payload
+    wire, code_at = [0, 1], 1
+    for byte in body + bitwise_crc32(body):
+        if byte:
+            wire.append(byte)
+            wire[code_at] += 1
+        if not byte or wire[code_at] == 255:
+            code_at = len(wire)
+            wire.append(1)
+    return bytes([*wire, 0])
+
+
+def bit_string(states, bits=1):
+    digits = "".join(format(int(state), f"0{bits}b") for state in np.ravel(states))
+    digits += "0" * (-len(digits) % 8)
+    return int(digits, 2).to_bytes(len(digits) // 8)
