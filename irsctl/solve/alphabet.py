@@ -77,7 +77,7 @@ class Alphabet:
         against = terms.real < 0
         flipped = against[:, :-1] != against[:, -1:]
         flipped &= terms[:, :-1] != 0  # an element that makes no difference stays in state 0
-        return flipped.astype(np.int64)
+        return np.asarray(flipped, np.int64)
 
     def _best_of_many(self, z: Complexes, direct: Complexes) -> Ints:
         hulls = self._hulls

@@ -1,0 +1,1 @@
+"""Calibrations: reading what labs have, and measuring what they lack."""

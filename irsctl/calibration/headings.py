@@ -1,0 +1,109 @@
+"""What a column's heading says that the column holds."""
+
+import re
+from typing import NamedTuple
+
+from irsctl.model.units import HERTZ
+
+VALUE_ROLES = ("re", "im", "magnitude", "phase")
+STATE_NAMES = {"a": 0, "b": 1, "off": 0, "on": 1}
+
+
+def _table(**meanings: str) -> dict[str, str]:
+    return {word: meaning for meaning, words in meanings.items() for word in words.split()}
+
+
+_VALUE_WORDS = _table(
+    re="re real",
+    im="im imag imaginary",
+    magnitude="mag magn magnitude amp ampl amplitude abs logmag linmag",
+    phase="phase ph pha ang angle arg cang",
+)
+_UNIT_WORDS = _table(
+    db="db logmag",
+    linear="lin linear linmag",
+    percent="percent",
+    deg="deg degree degrees",
+    rad="rad radian radians",
+)
+_ROLE_OF_UNIT = _table(magnitude="db linear", phase="deg rad")
+_KEY_WORDS = _table(
+    frequency="f freq frequency frequenz",
+    row="row rows r",
+    column="column columns col c",
+    state="state code",
+    voltage="voltage bias volts",
+    element="element elem cell index idx id",
+    uncertainty="uncertainty",
+)
+_FILLER = {"gamma", "reflection", "refl", "coefficient", "coeff", "state", "s", "w", "in", "of"}
+_KEY_FILLER = {"index", "idx", "id", "number", "no", "nr", "num", "v", "in", "bias", "voltage"}
+# A column with one of these words describes the reflection's error or the set-up instead.
+_NOT_A_REFLECTION = {"std", "sigma", "err", "error", "diff", "delta", "incidence", "incident"}
+
+_TRACE = re.compile(
+    r"^[^,()]+,\d+(?=\s*\(\w+\)$)"  # A,1(REAL)
+    r"|trc\d+_[a-z0-9]+"
+    r"|sz(?:max|min)\(\d+\),z(?:max|min)\(\d+\)"
+    r"|(?<![a-z])[szy]t?\([^()]*,[^()]*\)"
+    r"|(?:s|(?<![a-z])[zy])_?\d,?\d(?!\d)"
+)
+
+
+class Heading(NamedTuple):
+    text: str
+    role: str | None  # a value role, a key of the table, or None for a column that is not read
+    unit: str | None = None
+    state: int | None = None  # in the wide form, where each state has its own columns
+    trace: str = ""  # such as S21
+    rest: str = ""  # the words that were not understood
+
+
+def understand(text: str) -> Heading:
+    spaced = re.sub(r"dB|\bD B\b|[kMGT]?Hz", lambda m: f" {m[0].lower().replace(' ', '')} ", text)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=\b[AB])(?=[A-Z][a-z])", " ", spaced).lower()
+    spaced = spaced.replace("°", " deg ").replace("%", " percent ").replace("∠", " phase ")
+    spaced = re.sub(r"\|(.*)\|", r" abs \1 ", spaced).replace("γ", " gamma ").strip()  # noqa: RUF001
+    trace = ""
+    if found := _TRACE.search(text.lower().strip()):
+        trace = trace_name(found[0])
+        spaced = re.sub(r"\s*".join(map(re.escape, found[0])), " ", spaced, count=1)
+    words = re.findall(r"[^\W\d_]+|\d+(?:\.\d+)?", spaced)
+    return _as_value(text, words, trace) or _as_key(text, words)
+
+
+def trace_name(text: str) -> str:
+    """One spelling for S21, s2,1 and S(2,1)."""
+    return re.sub(r"^([SZY])_?\(?(\d),?(\d)\)?$", r"\1\2\3", text.upper().replace(" ", ""))
+
+
+def _as_value(text: str, words: list[str], trace: str) -> Heading | None:
+    roles = {_VALUE_WORDS[word] for word in words if word in _VALUE_WORDS}
+    units = {_UNIT_WORDS[word] for word in words if word in _UNIT_WORDS}
+    states = [STATE_NAMES[word] for word in words if word in STATE_NAMES]
+    states += [int(word) for word in words if word.isdecimal() and len(word) < 4]
+    known = _VALUE_WORDS.keys() | _UNIT_WORDS.keys() | _FILLER
+    rest = [word for word in words if word not in known]
+    unknown = [word for word in rest if word not in STATE_NAMES and not word.isdecimal()]
+    if not roles and (trace or not unknown):
+        roles = {_ROLE_OF_UNIT[unit] for unit in units if unit in _ROLE_OF_UNIT}
+    if len(roles) != 1 or len(units) > 1 or _NOT_A_REFLECTION.intersection(words):
+        return None
+    role, unit = roles.pop(), next(iter(units), None)
+    if unit and _ROLE_OF_UNIT.get(unit, "magnitude") != role and unit != "linear":
+        return None
+    named = re.findall(r"(?:state|code|schalter|switch)\W*(\d{1,3})\b", text.lower())
+    if len(named) == 1:
+        return Heading(text, role, unit, int(named[0]), trace, " ".join(unknown))
+    # Beside other words, a number may be anything: a frequency, a voltage, a run.
+    if len(states) == 1 and not (unknown and any(word[0].isdigit() for word in rest)):
+        return Heading(text, role, unit, states[0], trace, " ".join(unknown))
+    return Heading(text, role, unit, None, trace, " ".join(rest))
+
+
+def _as_key(text: str, words: list[str]) -> Heading:
+    units = [word for word in words if word in HERTZ]
+    words = [word for word in words if word not in HERTZ] or ["f"] * len(units)
+    if words and words[0] in _KEY_WORDS and _KEY_FILLER.issuperset(words[1:]):
+        return Heading(text, _KEY_WORDS[words[0]], units[0] if units else None)
+    return Heading(text, None)

@@ -1,0 +1,99 @@
+"""Reading users' files within a limit, and writing ours whole or not at all."""
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from irsctl.errors import InputError
+
+PathLike = str | os.PathLike[str]
+MEGABYTE = 1_000_000
+
+# A spreadsheet's #DIV/0! or #N/A is a damaged value, and must not hide its line as a comment.
+COMMENT = re.compile(r"""[ \t"]*(#(?!N/A|NV\b|[A-Z/0]+[!?]|0[xX])|!(?!0[xX])|%|//)""")
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    too_large = InputError(
+        f"{path}: the file is larger than {limit // MEGABYTE} MB, the limit for its kind. "
+        "Check that it is the right file, or thin it out."
+    )
+    try:
+        if Path(path).stat().st_size > limit:
+            raise too_large
+        if Path(path).is_char_device():  # a serial port given by mistake would block for ever
+            raise InputError(f"{path}: this is a device, not a file. Check the arguments' order.")
+        with Path(path).open("rb") as file:
+            data = file.read(limit + 1)  # a pipe has no size
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot read it: {reason(error)}. Check the path.") from error
+    if len(data) > limit:
+        raise too_large
+    return data
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    return decode(read_bytes(path, limit), path)
+
+
+def decode(data: bytes, path: PathLike) -> str:
+    """Text as editors and instruments save it, with `\\n` line ends.
+
+    A file that is not Unicode is taken as Windows-1252. That guess can only affect comments,
+    names and the degree sign, never a number.
+    """
+    head = data[:400]
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. From a spreadsheet, save it as CSV.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that replaces `path` only once the block has finished."""
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path}: this is not an ordinary file. Give the name of a file to write.")
+    draft = target.with_name(f".{target.name}.{os.urandom(4).hex()}.part")
+    try:
+        try:
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def cannot_write(path: PathLike, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot write it: {reason(error)}. Check the folder and its space.")
+
+
+def reason(error: BaseException) -> str:
+    return str(getattr(error, "strerror", None) or error)

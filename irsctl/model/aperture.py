@@ -1,0 +1,134 @@
+"""A surface with its reflections at one frequency: everything that a solver needs."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsctl.arrays import Complexes, Ints
+from irsctl.errors import InputError
+from irsctl.model.geometry import Direction, End
+from irsctl.model.reflections import ReflectionTable
+from irsctl.model.surface import Surface
+from irsctl.model.units import LIGHT_M_PER_S
+from irsctl.solve.alphabet import Alphabet
+
+
+class Aperture:
+    """Arrays here are flat, with the elements in reading order."""
+
+    def __init__(
+        self, name: str, surface: Surface, table: ReflectionTable, frequency_hz: float
+    ) -> None:
+        self.name = name
+        self.surface = surface
+        self.table = table
+        self.frequency_hz = frequency_hz
+        self.wavenumber = 2 * math.pi * frequency_hz / LIGHT_M_PER_S
+        self._lines, self._line_of = np.unique(surface.group_of, return_inverse=True)
+        self.grouped = len(self._lines) < surface.size
+
+        grid = np.broadcast_to(table.at(frequency_hz), (*surface.shape, surface.states)).copy()
+        for row, column in surface.dead:
+            grid[row, column] = 0
+        for row, column, state in surface.stuck:
+            grid[row, column] = grid[row, column, state]
+        grid.flags.writeable = False
+        self.reflections: Complexes = grid.reshape(surface.size, surface.states)
+        self.alphabet = Alphabet(self.reflections)
+
+    def terms(self, source: End, targets: Sequence[End]) -> Complexes:
+        """z, (targets, n), such that G is the sum of each element's reflection times its z."""
+        lattice, k = self.surface.geometry, self.wavenumber
+        if all(isinstance(end, Direction) for end in (source, *targets)):
+            z = lattice.plane_wave(k, np.array([target.uv for target in targets]) + source.uv)
+        else:
+            z = np.array([lattice.factors(k, target) for target in targets])
+            z *= lattice.factors(k, source)
+        z *= 1 / self.surface.size
+        return z
+
+    def field(self, states: Ints, z: Complexes) -> Complexes:
+        """G for each row of `z`, with one row of states for all or one for each."""
+        field: Complexes = (self.alphabet.pick(states) * z).sum(axis=-1)
+        return field
+
+    def best_states(self, z: Complexes) -> Ints:
+        """The states with the largest |G|, for each row of `z`."""
+        direct = np.zeros(len(z), np.complex128)
+        if not self.grouped:
+            return self._with_stuck(self.alphabet.best_states(z, direct))
+        ones = np.ones((1, len(self._lines)), np.complex128)
+        lines = (Alphabet(self.line_terms(row)) for row in z)
+        return self.spread(np.concatenate([line.best_states(ones, direct[:1]) for line in lines]))
+
+    def threshold_states(self, z: Complexes) -> Ints:
+        """The states nearest to the continuous solution, (n,); on average, within a group."""
+        distances = np.abs(self.reflections - np.exp(-1j * np.angle(z))[:, None]) ** 2
+        return self.spread(self._sum_by_line(distances).argmin(axis=1))
+
+    def line_terms(self, z: Complexes) -> Complexes:
+        """What each control line adds to G in each state, (lines, k), for one row of `z`."""
+        return self._sum_by_line(self.reflections * z[:, None])
+
+    def spread(self, line_states: Ints) -> Ints:
+        """From the states of the control lines to those of the elements."""
+        return self._with_stuck(line_states[..., self._line_of])
+
+    def checked_states(self, given: ArrayLike, place: str = "states") -> Ints:
+        """A user's (rows, columns) or (n,) states as a flat array of integers."""
+        surface = self.surface
+        try:
+            values = np.asarray(given)
+        except ValueError as error:
+            raise InputError(f"{place}: the rows have different lengths.") from error
+        if values.dtype.kind not in "biuf":
+            raise InputError(f"{place}: give an array of whole numbers, not {given!r:.60}.")
+        if values.shape not in (surface.shape, (surface.size,)):
+            raise InputError(
+                f"{place}: the shape is {values.shape}, but {self.name} has {surface.rows} rows "
+                f"and {surface.columns} columns. Check the surface, and that rows come first."
+            )
+        values = values.ravel()
+        valid = (values >= 0) & (values <= surface.states - 1)
+        if values.dtype.kind == "f":
+            valid &= values == np.floor(values)
+        if not valid.all():
+            bad = int(valid.argmin())
+            raise InputError(
+                f"{place}: element {divmod(bad, surface.columns)} has state {values[bad]}. "
+                f"The states of {self.name} are the whole numbers 0 to {surface.states - 1}."
+            )
+        if self.grouped and (differs := values != values[surface.group_of]).any():
+            bad = int(differs.argmax())
+            raise InputError(
+                f"{place}: elements {divmod(int(surface.group_of[bad]), surface.columns)} and "
+                f"{divmod(bad, surface.columns)} share a control line. Give them the same state."
+            )
+        return values.astype(np.int64)
+
+    def _sum_by_line(self, per_element: np.ndarray) -> np.ndarray:
+        if not self.grouped:
+            return per_element
+        sums = np.zeros((len(self._lines), per_element.shape[1]), per_element.dtype)
+        np.add.at(sums, self._line_of, per_element)
+        return sums
+
+    def _with_stuck(self, states: Ints) -> Ints:
+        """Command a stuck element to the state that it is in, unless it shares its line."""
+        for element, state in self._stuck_alone:
+            states[..., element] = state
+        return states
+
+    @cached_property
+    def _stuck_alone(self) -> list[tuple[int, int]]:
+        alone = np.bincount(self._line_of)[self._line_of] == 1
+        stuck = [(r * self.surface.columns + c, state) for r, c, state in self.surface.stuck]
+        return [(element, state) for element, state in stuck if alone[element]]
+
+
+def decibels(field: complex) -> float:
+    """20 log10 |G|, floored at -300 dB so that it stays a number in JSON."""
+    return 20 * math.log10(max(abs(field), 1e-15))

@@ -1,0 +1,115 @@
+"""Where the elements are, and the phase that each adds to a path.
+
+Seen from the front, x is right, y is up and z points at the viewer. Time goes as exp(+jwt).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from irsctl.arrays import Complexes, Floats
+from irsctl.model.units import numbers
+
+
+class Direction(NamedTuple):
+    """Theta from +z, phi from +x towards +y. A negative theta means (-theta, phi + 180)."""
+
+    theta_deg: float
+    phi_deg: float
+
+    @property
+    def uv(self) -> tuple[float, float]:
+        """The x and y parts of the unit vector."""
+        sine, phi = math.sin(math.radians(self.theta_deg)), math.radians(self.phi_deg)
+        return sine * math.cos(phi), sine * math.sin(phi)
+
+    def __str__(self) -> str:
+        return f"({round(self.theta_deg, 2) + 0:g}, {round(self.phi_deg, 2) + 0:g})"
+
+
+class Point(NamedTuple):
+    x_m: float
+    y_m: float
+    z_m: float
+
+    @property
+    def uv(self) -> tuple[float, float]:
+        """The x and y parts of the unit vector from the surface's centre."""
+        distance = math.hypot(*self)
+        return self.x_m / distance, self.y_m / distance
+
+    def __str__(self) -> str:
+        return f"({self.x_m:g}, {self.y_m:g}, {self.z_m:g}) m"
+
+
+End = Direction | Point  # of a path by way of the surface
+
+
+def direction(given: object) -> Direction:
+    """From `30`, `(30, 0)` or `"30,0"`. Raises ValueError."""
+    values = numbers(given)
+    if len(values) not in (1, 2):
+        raise ValueError(
+            f"a direction is theta or theta,phi in degrees, not {len(values)} numbers. "
+            "A position in metres goes in to_point or source_point"
+        )
+    if abs(values[0]) > 90:
+        raise ValueError(
+            f"theta is {values[0]:g} degrees, which is behind the surface. "
+            "Give -90 to 90, measured from the surface's normal"
+        )
+    return Direction(values[0], values[1] if len(values) == 2 else 0.0)
+
+
+def point(given: object) -> Point:
+    values = numbers(given)
+    if len(values) != 3:
+        raise ValueError(f"a point is x,y,z in metres: 3 numbers, not {len(values)}")
+    if values[2] < 1e-6:
+        raise ValueError(f"z is {values[2]:g} m, which is not in front of the surface. Give z > 0")
+    if math.hypot(*values) > 1e6:
+        raise ValueError("the point is over 1000 km away. Give a direction instead")
+    return Point(*values)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Element (r, c) is at (x_m[c] + shift_m[r], y_m[r], 0), with the origin at their centroid."""
+
+    rows: int
+    columns: int
+    pitch_m: tuple[float, float]
+    triangular: bool
+
+    @cached_property
+    def x_m(self) -> Floats:
+        return (np.arange(self.columns) - (self.columns - 1) / 2) * self.pitch_m[0]
+
+    @cached_property
+    def y_m(self) -> Floats:
+        return ((self.rows - 1) / 2 - np.arange(self.rows)) * self.pitch_m[1]
+
+    @cached_property
+    def shift_m(self) -> Floats:
+        shift = np.arange(self.rows) % 2 * (self.pitch_m[0] / 2 if self.triangular else 0.0)
+        centred: Floats = shift - shift.mean()
+        return centred
+
+    def plane_wave(self, wavenumber: float, uv: Floats) -> Complexes:
+        """exp(+jk r.u) for each row of `uv`, (batch, 2), as (batch, n)."""
+        phases = np.asarray(1j * wavenumber * uv, np.complex128)
+        along = np.exp(phases[:, :1] * self.x_m)
+        down = np.exp(phases[:, :1] * self.shift_m + phases[:, 1:] * self.y_m)
+        return np.reshape(down[:, :, None] * along[:, None, :], (len(uv), -1))
+
+    def factors(self, wavenumber: float, end: End) -> Complexes:
+        """What one end of a path contributes at each element, (n,)."""
+        if isinstance(end, Direction):
+            return self.plane_wave(wavenumber, np.array([end.uv])).ravel()
+        dx = self.x_m + self.shift_m[:, None] - end.x_m
+        dy = self.y_m[:, None] - end.y_m
+        distance = np.sqrt(dx**2 + dy**2 + end.z_m**2).ravel()
+        return np.asarray(np.exp(-1j * wavenumber * distance) * (math.hypot(*end) / distance))

@@ -1,0 +1,71 @@
+"""Reflection coefficients against frequency, element and state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsctl.arrays import Complexes, Floats
+from irsctl.errors import InputError
+from irsctl.model.surface import Surface
+from irsctl.model.units import show_frequency
+
+
+@dataclass(frozen=True, eq=False)
+class ReflectionTable:
+    """`values` is (frequencies, rows, columns, states).
+
+    Rows and columns are both 1 where the table holds for every element. Without
+    `frequencies_hz`, which rise, there is one set of values for every frequency.
+    """
+
+    name: str
+    values: Complexes
+    frequencies_hz: Floats | None = None
+
+    def at(self, frequency_hz: float) -> Complexes:
+        """(rows, columns, states), with magnitude and unwrapped phase interpolated linearly."""
+        grid = self.frequencies_hz
+        if grid is None:
+            return np.asarray(self.values[0])
+        nearest = np.abs(grid - frequency_hz).argmin()
+        if abs(grid[nearest] - frequency_hz) <= 1e-9 * frequency_hz:
+            return np.asarray(self.values[nearest])
+        if not grid[0] < frequency_hz < grid[-1]:
+            span = " to ".join(dict.fromkeys(show_frequency(f) for f in grid[[0, -1]]))
+            raise InputError(
+                f"{self.name}: {show_frequency(frequency_hz)} is outside the table, which covers "
+                f"{span}. Choose a frequency that it covers (--frequency), or measure this one."
+            )
+        above = int(np.searchsorted(grid, frequency_hz))
+        share = (frequency_hz - grid[above - 1]) / (grid[above] - grid[above - 1])
+        low, high = self.values[above - 1], self.values[above]
+        # A zero has no phase, and takes its neighbour's.
+        turn = np.where(low * high == 0, 0, np.angle(high * low.conj()))
+        phase = np.angle(np.where(low == 0, high, low)) + share * turn
+        return np.asarray(((1 - share) * np.abs(low) + share * np.abs(high)) * np.exp(1j * phase))
+
+
+def ideal_table(states: int) -> ReflectionTable:
+    """State s reflects everything, with a phase of +360 s / states degrees."""
+    values = np.exp(2j * np.pi * np.arange(states) / states).round(15)
+    return ReflectionTable("ideal states (no calibration)", values.reshape(1, 1, 1, states))
+
+
+def array_table(given: ArrayLike, surface: Surface) -> ReflectionTable:
+    """From (states,), (rows, columns, states) or (elements, states) complex reflections."""
+    shapes = [(surface.states,), (*surface.shape, surface.states), (surface.size, surface.states)]
+    try:
+        values = np.array(given, np.complex128)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"calibration: give a file's path or complex numbers: {error}") from error
+    if values.shape not in shapes:
+        raise InputError(
+            f"calibration: the array has shape {values.shape}. "
+            f"This surface needs {shapes[0]}, {shapes[1]} or {shapes[2]}."
+        )
+    if not (usable := np.abs(values) < 1e6).all():
+        place = tuple(np.argwhere(~usable)[0].tolist())
+        raise InputError(f"calibration: entry {place} is {values[place]}, which is no reflection.")
+    grid = (1, 1) if values.ndim == 1 else surface.shape
+    return ReflectionTable("an array of reflections", values.reshape(1, *grid, surface.states))

@@ -1,0 +1,115 @@
+"""The description of a surface: what a surface file holds."""
+
+import re
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+
+from irsctl.arrays import Ints
+from irsctl.model import units
+from irsctl.model.geometry import Lattice
+from irsctl.model.tiles import Count, Element, Index, Tile, check_inside, check_tiling
+from irsctl.model.validation import Checked
+
+FORMAT = 1
+MAX_REFLECTIONS = 1 << 22  # elements times states
+
+Length = Annotated[float, Field(gt=0, strict=True)]
+Groups = str | tuple[tuple[Element, ...], ...]
+
+
+def _groups(given: object) -> Groups:
+    if isinstance(given, str) and re.fullmatch(r"rows|columns|[1-9]\d{0,3}x[1-9]\d{0,3}", given):
+        return given
+    if isinstance(given, list | tuple):
+        try:
+            groups = tuple(tuple((row, column) for row, column in group) for group in given)
+            if all(type(i) is int and i >= 0 for g in groups for element in g for i in element):
+                return tuple(filter(None, groups))
+        except (TypeError, ValueError):
+            pass
+    raise ValueError(
+        'give "rows", "columns", a block size such as "2x2", or lists of [row, column] pairs'
+    )
+
+
+def _pitch(given: object) -> object:
+    return (given, given) if isinstance(given, int | float) else units.plain(given)
+
+
+class Surface(Checked):
+    format: Literal[1] = 1
+    frequency_hz: Annotated[float, PlainValidator(units.frequency)]
+    rows: Count
+    columns: Count
+    pitch_m: Annotated[tuple[Length, Length], BeforeValidator(_pitch)]
+    lattice: Literal["rectangular", "triangular"] = "rectangular"
+    states: Annotated[int, Field(ge=2, le=256, strict=True)] = 2
+    protocol: Literal["native", "open-source-ris"] = "native"
+    baud: Annotated[int, Field(ge=300, le=100_000_000, strict=True)] = 115200
+    calibration: str | None = None
+    dead: tuple[Element, ...] = ()
+    stuck: tuple[tuple[Index, Index, Index], ...] = ()
+    groups: Annotated[Groups, PlainValidator(_groups)] = ()
+    tiles: tuple[Tile, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.size * self.states > MAX_REFLECTIONS:
+            raise ValueError(
+                f"{self.size} elements of {self.states} states exceed the limit of "
+                f"{MAX_REFLECTIONS} reflections. Check rows, columns and states"
+            )
+        if (pitch := max(self.pitch_m) * self.frequency_hz / units.LIGHT_M_PER_S) > 20:
+            raise ValueError(f"pitch_m is {pitch:.0f} wavelengths. Give it in metres")
+        if self.protocol == "open-source-ris" and self.states != 2:
+            raise ValueError(f"states is {self.states}, but an Open Source RIS element has 2")
+        check_inside("dead and stuck", [*self.dead, *(e[:2] for e in self.stuck)], self.shape)
+        if not isinstance(self.groups, str):
+            check_inside("groups", [e for group in self.groups for e in group], self.shape)
+        for row, column, state in self.stuck:
+            if state >= self.states:
+                raise ValueError(
+                    f"stuck: element ({row}, {column}) is in state {state}, "
+                    f"but the states are 0 to {self.states - 1}"
+                )
+        check_tiling(self.all_tiles, self.shape, self.group_of, self.protocol)
+        return self
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.columns
+
+    @property
+    def bits(self) -> int:
+        return (self.states - 1).bit_length()
+
+    @cached_property
+    def all_tiles(self) -> tuple[Tile, ...]:
+        """The tiles with their shapes filled in. Without a list, the surface is one tile."""
+        rest = self.tiles or (Tile(),)
+        return tuple(tile.model_copy(update={"shape": tile.shape or self.shape}) for tile in rest)
+
+    @cached_property
+    def geometry(self) -> Lattice:
+        return Lattice(self.rows, self.columns, self.pitch_m, self.lattice == "triangular")
+
+    @cached_property
+    def group_of(self) -> Ints:
+        """For each element, (n,), the first element that shares its control line."""
+        index = np.arange(self.size, dtype=np.int64).reshape(self.shape)
+        if isinstance(self.groups, str):
+            named = {"rows": f"1x{self.columns}", "columns": f"{self.rows}x1"}
+            height, width = map(int, named.get(self.groups, self.groups).split("x"))
+            row, column = np.indices(self.shape)
+            return np.ravel(index[row - row % height, column - column % width])
+        for group in self.groups:
+            members = tuple(np.array(group).T)
+            index[members] = index[members].min()
+        return index.ravel()
