@@ -1,0 +1,127 @@
+"""From an address to an open link, and the addresses that this machine offers."""
+
+import os
+import re
+from typing import NamedTuple
+
+from irsctl.devices.link import Link, LinkLostError
+from irsctl.errors import DeviceError, InputError, warn
+
+
+class UsbAddress(NamedTuple):
+    vendor: int
+    product: int
+    serial: str | None
+
+    def __str__(self) -> str:
+        return f"usb://{self.vendor:04x}:{self.product:04x}" + f"/{self.serial}" * bool(self.serial)
+
+    def names(self, other: "UsbAddress") -> bool:
+        serials = [self.serial]
+        if self.vendor == 0x0403:  # FTDI's Windows driver appends the channel's letter
+            serials.append(f"{self.serial}A")
+        return self[:2] == other[:2] and (not self.serial or other.serial in serials)
+
+
+class Candidate(NamedTuple):
+    address: str  # the one to use: it survives replugging where the device has a serial number
+    port: str | None
+    description: str
+
+
+def open_link(address: str, baud: int, timeout_s: float) -> Link:
+    from irsctl.devices.serial_link import SerialLink
+
+    if not (wanted := _usb_address(address)):
+        return SerialLink(address, baud, timeout_s)
+    if ports := {port: one for port, one, _ in _serial_ports() if one and wanted.names(one)}:
+        _refuse_several(address, [f"{one} ({port})" for port, one in ports.items()])
+        return SerialLink(next(iter(ports)), baud, timeout_s)
+    return _open_bulk(address, wanted)
+
+
+def port_identity(address: str) -> str:
+    """Equal for two names of one port, such as a link in /dev/serial/by-id and its target."""
+    if wanted := _usb_address(address):
+        ports = [port for port, one, _ in _serial_ports() if one and wanted.names(one)]
+        return port_identity(ports[0]) if len(ports) == 1 else str(wanted)
+    if "://" in address:
+        return address.lower().replace("//localhost:", "//127.0.0.1:").rstrip("/")
+    if match := re.fullmatch(r"(?i)(\\\\\.\\)?(com\d+)", address):
+        return match[2].upper()
+    return os.path.realpath(address)
+
+
+def candidates() -> list[Candidate]:
+    """Serial ports and USB bulk devices, from the system's lists and standard USB descriptors."""
+    from irsctl.devices import usb_link
+
+    ports = _serial_ports()
+    serials = [one for _, one, _ in ports if one and one.serial]
+    found = [
+        Candidate(str(one) if serials.count(one) == 1 else port, port, description)  # type: ignore[arg-type]
+        for port, one, description in ports
+    ]
+    try:
+        devices = usb_link.find_devices()
+    except DeviceError as error:
+        warn(f"Only serial ports are listed. {error}")
+        return found
+    with_port = {one[:2] for _, one, _ in ports if one}
+    for device in devices:
+        ids = device.idVendor, device.idProduct
+        if ids not in with_port and any(map(usb_link.bulk_pair, device)):
+            address = UsbAddress(*ids, usb_link.serial_number(device))
+            found.append(Candidate(str(address), None, "USB bulk device"))
+    return found
+
+
+def _usb_address(address: str) -> UsbAddress | None:
+    if not address.lower().startswith("usb:"):
+        return None
+    if not (match := re.fullmatch(r"(?i)usb://([\da-f]{4}):([\da-f]{4})(?:/(.*))?", address)):
+        raise InputError(
+            f"{address}: give usb://VID:PID or usb://VID:PID/SERIAL, with four hex digits in "
+            "each id. `irsctl devices` lists them."
+        )
+    return UsbAddress(int(match[1], 16), int(match[2], 16), match[3] or None)
+
+
+def _serial_ports() -> list[tuple[str, UsbAddress | None, str]]:
+    from serial.tools import list_ports
+
+    return [
+        (
+            port.device,
+            UsbAddress(port.vid, port.pid or 0, port.serial_number) if port.vid else None,
+            port.product or port.description,
+        )
+        for port in sorted(list_ports.comports())
+    ]
+
+
+def _open_bulk(address: str, wanted: UsbAddress) -> Link:
+    from irsctl.devices import usb_link
+
+    try:
+        devices = usb_link.find_devices(idVendor=wanted.vendor, idProduct=wanted.product)
+    except DeviceError as error:
+        raise LinkLostError(
+            f"{address}: no serial port has this id; check the cable. {error}"
+        ) from error
+    present = [(wanted._replace(serial=usb_link.serial_number(one)), one) for one in devices]
+    matches = [(name, device) for name, device in present if wanted.names(name)]
+    if not matches:
+        hidden = any(name.serial is None for name, _ in present)
+        raise LinkLostError(
+            f"{address}: no such device is plugged in. Check the cable and `irsctl devices`."
+            + f" One with this id did not show a serial number. {usb_link.PERMISSION_ADVICE}"
+            * hidden
+        )
+    _refuse_several(address, [str(name) for name, _ in matches])
+    return usb_link.UsbLink(address, matches[0][1])
+
+
+def _refuse_several(address: str, names: list[str]) -> None:
+    if len(names) > 1:
+        raise DeviceError(f"{address}: several devices match. Name one: {', '.join(names)}.")

@@ -1,0 +1,181 @@
+"""The driver for the native protocol (docs/protocol.md)."""
+
+import logging
+import os
+import struct
+
+from firmware_protocol import (
+    MAX_PAYLOAD,
+    REPLY,
+    VERSION,
+    Command,
+    Decoder,
+    Frame,
+    Identity,
+    Refusal,
+    crc32,
+    encode,
+)
+from irsctl.devices.driver import Driver, RebootedError, TileInfo, TileSetup, log
+from irsctl.devices.link import Deadline
+from irsctl.errors import DeviceError, warn
+
+_SHORT_REPLY = 19  # bytes on the wire of a reply that holds one CRC
+
+
+class _RefusedError(DeviceError):
+    def __init__(self, message: str, code: int) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class NativeDriver(Driver):
+    def __init__(self, setup: TileSetup) -> None:
+        super().__init__(setup)
+        self._decoder = Decoder()
+        self._session = self._sequence = 0
+        self._max_payload = MAX_PAYLOAD
+        self._staged: bytes | None = None
+
+    def set(self, pattern: bytes, deadline: Deadline) -> None:
+        def at_once() -> None:
+            if len(pattern) > self._max_payload:
+                self._latch(pattern, None, deadline)
+            else:
+                self._staged = None
+                self._confirm(self._request(Command.SET, pattern, deadline), pattern, deadline)
+
+        self._run(deadline, at_once)
+
+    def stage(self, pattern: bytes, deadline: Deadline) -> None:
+        self._run(deadline, lambda: self._stage(pattern, deadline))
+
+    def has_staged(self, pattern: bytes) -> bool:
+        return self._greeted and self._staged == pattern
+
+    def latch(self, pattern: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
+        self._run(deadline, lambda: self._latch(pattern, upcoming, deadline))
+
+    def read(self, deadline: Deadline) -> bytes:
+        return self._run(deadline, lambda: self._read(deadline))
+
+    def store(self, slot: int, pattern: bytes, deadline: Deadline) -> None:
+        def stage_and_store() -> None:
+            self._stage(pattern, deadline)
+            self._staged = None
+            self._request(Command.STORE, struct.pack("<H", slot) + crc32(pattern), deadline)
+
+        self._run(deadline, stage_and_store)
+
+    def recall(self, slot: int, pattern: bytes, deadline: Deadline) -> None:
+        request = struct.pack("<H", slot) + crc32(pattern)
+        try:
+            self._run(
+                deadline,
+                lambda: self._confirm(
+                    self._request(Command.RECALL, request, deadline), pattern, deadline
+                ),
+            )
+        except _RefusedError as refusal:
+            if refusal.code not in (Refusal.NO_SLOT, Refusal.MISMATCH):
+                raise
+            warn(
+                f"{self.setup.address}: the tile has lost its codebook, as it does in a reboot. "
+                "The states are sent in full until it is stored again."
+            )
+            self.set(pattern, deadline)
+
+    def _greet(self, deadline: Deadline) -> TileInfo:
+        self._session = int.from_bytes(os.urandom(4)) or 1
+        self._staged = None
+        try:
+            tile = Identity.from_payload(self._request(Command.IDENTIFY, b"", deadline, 57))
+        except ValueError as error:
+            raise DeviceError(f"{self.setup.address}: {error}. Check its firmware.") from error
+        self._max_payload = min(tile.max_payload, MAX_PAYLOAD)
+        shape = tile.rows, tile.columns, tile.bits
+        return TileInfo(
+            self.setup.address, "native", tile.serial, *shape, tile.simulated, tile.slots
+        )
+
+    def _stage(self, pattern: bytes, deadline: Deadline) -> None:
+        if self._staged != pattern:
+            self._staged = None
+            room = self._max_payload - 4
+            for offset in range(0, len(pattern), room):
+                piece = struct.pack("<I", offset) + pattern[offset : offset + room]
+                self._request(Command.STAGE, piece, deadline)
+            self._staged = pattern
+
+    def _latch(self, pattern: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
+        self._stage(pattern, deadline)
+        if upcoming and len(upcoming) > self._max_payload - 4:
+            upcoming = None
+        reply = self._request(Command.LATCH, crc32(pattern) + (upcoming or b""), deadline)
+        self._staged = upcoming
+        self._confirm(reply, pattern, deadline)
+
+    def _confirm(self, reply: bytes, pattern: bytes, deadline: Deadline) -> None:
+        # After a repeat, the reply may answer an early copy, from before a reboot. Only the reply
+        # to the very last frame tells what the tile holds now.
+        while self._repeated:
+            reply = self._request(Command.READ, struct.pack("<IH", 0, 0), deadline)
+        if reply != crc32(pattern):
+            raise DeviceError(
+                f"{self.setup.address}: the tile holds other states than those sent. "
+                "Check its firmware, and that its trigger input is quiet."
+            )
+
+    def _read(self, deadline: Deadline) -> bytes:
+        size, room = self.setup.pattern_bytes, self._max_payload - 4
+        while True:  # again if a trigger changed the outputs between the pieces, or as in _confirm
+            pattern = b""
+            for offset in range(0, size, room):
+                length = min(room, size - offset)
+                request = struct.pack("<IH", offset, length)
+                reply = self._request(Command.READ, request, deadline, _SHORT_REPLY + length)
+                pattern += reply[4:]
+            if len(pattern) == size and reply[:4] == crc32(pattern) and not self._repeated:
+                return pattern
+
+    def _request(
+        self, command: Command, payload: bytes, deadline: Deadline, reply_bytes: int = _SHORT_REPLY
+    ) -> bytes:
+        self._sequence = (self._sequence + 1) & 0xFFFF
+        request = Frame(command, self._session, self._sequence, payload)
+        self._log(">", request)
+
+        def recognise(data: bytes) -> Frame | None:
+            replies = [frame for frame in self._decoder.feed(data) if self._answers(frame, request)]
+            return replies[-1] if replies else None
+
+        reply = self._exchange(encode(request), reply_bytes, recognise, deadline)
+        address = self.setup.address
+        if reply.version != VERSION:
+            raise DeviceError(
+                f"{address}: the tile speaks protocol version {reply.version}, and this irsctl "
+                f"version {VERSION}. Update the older of the two."
+            )
+        if reply.command != Command.ERROR:
+            return reply.payload
+        code = int.from_bytes(reply.payload[:1])
+        if code == Refusal.NO_SESSION:
+            raise RebootedError(f"{address}: the tile keeps rebooting. Check its power supply.")
+        name = next((refusal.name for refusal in Refusal if refusal == code), str(code))
+        raise _RefusedError(
+            f"{address}: the tile refused {command.name} with error {name}. "
+            "Try again; if it persists, check its power and firmware.",
+            code,
+        )
+
+    def _answers(self, frame: Frame, request: Frame) -> bool:
+        self._log("<", frame)
+        same_exchange = (frame.session, frame.sequence) == (request.session, request.sequence)
+        return same_exchange and frame.command in (request.command | REPLY, Command.ERROR)
+
+    def _log(self, arrow: str, frame: Frame) -> None:
+        if log.isEnabledFor(logging.DEBUG):
+            known = {code | reply: code.name for code in Command for reply in (0, REPLY)}
+            name = known.get(frame.command, hex(frame.command))
+            address = self.setup.address
+            log.debug("%s %s #%d %s %s", address, arrow, frame.sequence, name, frame.payload.hex())

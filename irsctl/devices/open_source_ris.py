@@ -1,0 +1,113 @@
+"""The driver for the Open Source RIS (github.com/mheinri/OpenSourceRIS, firmware 1.1).
+
+Its ASCII protocol has neither checksums nor sequence numbers, so a late reply could pass for a
+fresh one. But replies keep their order. The driver therefore repeats one command until a reply of
+that command's kind arrives, and never uses a kind again while replies of it may be under way: a
+reply of another kind in between proves that the older ones are gone.
+"""
+
+import re
+from dataclasses import replace
+
+from irsctl.devices.driver import Driver, RebootedError, TileInfo, TileSetup, log
+from irsctl.devices.link import Deadline
+from irsctl.errors import DeviceError
+
+_OK = re.compile(rb"#(OK)$")
+_PATTERN = re.compile(rb"#0X([0-9A-F]{64})$")
+_SERIAL = re.compile(rb"#SerNo: *([0-9A-Za-z]{1,3})$")
+_VOLTAGE = re.compile(rb"#(\d\d?\.\d\d) V$")
+_READY = re.compile(rb"#(READY)!$")
+
+# A carriage return discards half a command; a newline alone would carry it out.
+_DISCARD = b"\r\n"
+_SIMULATED_SERIAL = "SIM"
+
+
+class OpenSourceRisDriver(Driver):
+    def __init__(self, setup: TileSetup) -> None:
+        super().__init__(setup)
+        self._partial_line = b""
+        self._under_way: re.Pattern[bytes] | None = None  # the kind of reply that may still come
+
+    def set(self, pattern: bytes, deadline: Deadline) -> None:
+        command = b"!0x" + pattern.hex().upper().encode()
+
+        def until_it_holds() -> None:
+            wrong = 0
+            while True:
+                self._ask(command, _OK, deadline)
+                if not self.setup.verify or self._pattern(deadline) == pattern:
+                    return
+                wrong += 1
+                if wrong == 8:
+                    raise DeviceError(
+                        f"{self.setup.address}: the tile keeps reading back other states than "
+                        "those sent. Check the cable, and that nothing drives it by Bluetooth."
+                    )
+
+        self._run(deadline, until_it_holds)
+
+    def read(self, deadline: Deadline) -> bytes:
+        def until_two_agree() -> bytes:
+            last = self._pattern(deadline)
+            while (again := self._pattern(deadline)) != last:
+                last = again
+            return last
+
+        return self._run(deadline, until_two_agree)
+
+    def describe(self, deadline: Deadline) -> TileInfo:
+        volts = self._run(deadline, lambda: float(self._ask(b"?Vext", _VOLTAGE, deadline)))
+        return replace(self.connect(deadline), supply_v=volts)
+
+    def reset(self, deadline: Deadline) -> None:
+        self._run(deadline, lambda: self._ask(b"!Reset", _READY, deadline))
+        self._greeted = False  # a repeated command may have started another boot
+        if any(self.read(deadline)):
+            raise DeviceError(f"{self.setup.address}: elements are on after a reset. Try again.")
+
+    def _greet(self, deadline: Deadline) -> TileInfo:
+        # Damage can change a digit, so a serial number counts once it has come twice running, and
+        # one that contradicts the known number, three times.
+        assert self._link
+        self._link.write(_DISCARD, deadline.remaining_s)
+        known = self.info.serial if self.info else None
+        heard: list[str] = []
+        while True:
+            heard.append(serial := self._ask(b"?SerialNo", _SERIAL, deadline).decode())
+            needed = 2 if not known else 1 if serial == known else 3
+            if heard[-needed:] == [serial] * needed:
+                simulated = serial == _SIMULATED_SERIAL
+                return TileInfo(self.setup.address, "open-source-ris", serial, 16, 16, 1, simulated)
+
+    def _pattern(self, deadline: Deadline) -> bytes:
+        """From a reply to the very last bytes sent, so that nothing can have changed it since."""
+        while True:
+            digits = self._ask(b"?Pattern", _PATTERN, deadline)
+            if not self._repeated:
+                return bytes.fromhex(digits.decode())
+
+    def _ask(self, command: bytes, kind: re.Pattern[bytes], deadline: Deadline) -> bytes:
+        if kind is self._under_way and kind is not _SERIAL:
+            self._ask(b"?SerialNo", _SERIAL, deadline)
+        log.debug("%s > %s", self.setup.address, command.decode())
+
+        def recognise(data: bytes) -> bytes | None:
+            *lines, rest = (self._partial_line + data).split(b"\n")
+            self._partial_line = rest[-128:]
+            reply = None
+            for line in lines:
+                log.debug("%s < %r", self.setup.address, line)
+                if found := kind.search(line.rstrip(b"\r")):
+                    reply = found[1]
+                elif self._greeted and _READY.search(line):
+                    raise RebootedError(
+                        f"{self.setup.address}: the tile keeps rebooting. Check its power supply."
+                    )
+            return reply
+
+        reply_bytes = 68 if kind is _PATTERN else 12
+        reply = self._exchange(command + b"\n", reply_bytes, recognise, deadline, _DISCARD)
+        self._under_way = kind if self._repeated else None
+        return reply

@@ -1,0 +1,143 @@
+"""All the tiles of a surface, driven together. States are flat arrays over the whole surface."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import numpy as np
+
+from irsctl.arrays import Ints
+from irsctl.devices.driver import Driver, TileInfo, TileSetup
+from irsctl.devices.link import Deadline
+from irsctl.devices.native import NativeDriver
+from irsctl.devices.open_source_ris import OpenSourceRisDriver
+from irsctl.devices.wiring import Wiring
+from irsctl.errors import DeviceError, InputError, IrsError
+from irsctl.model.surface import Surface
+
+_T = TypeVar("_T")
+_DRIVERS: dict[str, Callable[[TileSetup], Driver]] = {
+    "native": NativeDriver,
+    "open-source-ris": OpenSourceRisDriver,
+}
+_NEW, _UNCHANGED, _UNKNOWN = "holds the new states", "was not changed", "holds unknown states"
+
+
+class Wall:
+    """Not safe between threads; the controller takes turns."""
+
+    def __init__(self, surface: Surface, setups: Sequence[TileSetup]) -> None:
+        self._surface = surface
+        self.drivers = [_DRIVERS[surface.protocol](setup) for setup in setups]
+        self._wirings = [Wiring(surface, tile) for tile in surface.all_tiles]
+        self.verified = surface.protocol == "native" or setups[0].verify
+        self._pool = ThreadPoolExecutor(len(setups), "irsctl-tile")
+        # With time for a few crossings of the wire, so that large patterns need no other timeout.
+        self._allowed_s = max(s.timeout_s + s.wire_s(8 * s.pattern_bytes) for s in setups)
+
+    def deadline(self) -> Deadline:
+        return Deadline(self._allowed_s)
+
+    def connect(self, deadline: Deadline) -> list[TileInfo]:
+        return self._each(lambda driver, _: driver.connect(deadline), deadline)
+
+    def describe(self, deadline: Deadline) -> list[TileInfo]:
+        return self._each(lambda driver, _: driver.describe(deadline), deadline)
+
+    def apply(self, states: Ints, deadline: Deadline, upcoming: Ints | None = None) -> None:
+        """Stage on all tiles, then latch all. `upcoming` states ride along, to be staged early."""
+        patterns = self._encode(states)
+        if len(patterns) == 1:
+            self._change(lambda driver, i: driver.set(patterns[i], deadline), patterns, deadline)
+            return
+        following = [None] * len(patterns) if upcoming is None else self._encode(upcoming)
+        if not all(d.has_staged(p) for d, p in zip(self.drivers, patterns, strict=True)):
+            self._each(
+                lambda d, i: d.stage(patterns[i], deadline), deadline, _UNCHANGED, _UNCHANGED
+            )
+        self._change(lambda d, i: d.latch(patterns[i], following[i], deadline), patterns, deadline)
+
+    def read(self, deadline: Deadline) -> Ints:
+        states = np.zeros(self._surface.size, np.int64)
+        driven = np.full(self._surface.size, -1, np.int64)
+        patterns = self._each(lambda driver, _: driver.read(deadline), deadline)
+        for wiring, pattern in zip(self._wirings, patterns, strict=True):
+            wiring.decode_into(driven, pattern)
+        # An element without an output of its own follows its group.
+        group_of, has_output = self._surface.group_of, driven >= 0
+        states[group_of[has_output]] = driven[has_output]
+        return np.where(has_output, driven, states[group_of])
+
+    def check_room(self, count: int, deadline: Deadline) -> None:
+        for tile in self.connect(deadline):
+            if count > tile.codebook_slots:
+                raise InputError(
+                    f"{tile.address}: the tile can store {tile.codebook_slots} patterns, not "
+                    f"{count}. Use a smaller codebook, or sweep without storing it."
+                )
+
+    def store(self, slot: int, states: Ints, deadline: Deadline) -> None:
+        patterns = self._encode(states)
+        self._each(lambda driver, i: driver.store(slot, patterns[i], deadline), deadline)
+
+    def recall(self, slot: int, states: Ints, deadline: Deadline) -> None:
+        patterns = self._encode(states)
+        self._change(lambda d, i: d.recall(slot, patterns[i], deadline), patterns, deadline)
+
+    def reset(self, deadline: Deadline) -> None:
+        self._each(lambda driver, _: driver.reset(deadline), deadline, "was reset", _UNKNOWN)
+
+    def close(self) -> None:
+        self._pool.shutdown()
+        for driver in self.drivers:
+            driver.close()
+
+    def _encode(self, states: Ints) -> list[bytes]:
+        return [wiring.encode(states) for wiring in self._wirings]
+
+    def _change(
+        self, action: Callable[[Driver, int], None], patterns: list[bytes], deadline: Deadline
+    ) -> None:
+        def unless_held(driver: Driver, index: int) -> None:
+            if driver.read(deadline) != patterns[index]:
+                action(driver, index)
+
+        step = action
+        while True:
+            handshakes = [driver.handshakes for driver in self.drivers]
+            self._each(step, deadline, _NEW, _UNKNOWN)
+            if len(patterns) == 1 or handshakes == [driver.handshakes for driver in self.drivers]:
+                return
+            # What rebooted one tile, such as a dip in power, may have hit the others after they
+            # had confirmed.
+            step = unless_held
+
+    def _each(
+        self,
+        action: Callable[[Driver, int], _T],
+        deadline: Deadline,
+        if_done: str = "answers",
+        if_failed: str = "failed",
+    ) -> list[_T]:
+        """Run `action` on all tiles at once. If any fails, say how each of them stands."""
+        if len(self.drivers) == 1:
+            return [action(self.drivers[0], 0)]
+        futures = []
+        try:
+            for index, driver in enumerate(self.drivers):
+                futures.append(self._pool.submit(action, driver, index))
+            errors = [future.exception(deadline.remaining_s + 10) for future in futures]
+        except BaseException:  # Ctrl-C: no thread may go on with a port after this call
+            deadline.cancel()
+            wait(futures, timeout=10)
+            raise
+        if not (failures := [error for error in errors if error]):
+            return [future.result() for future in futures]
+        if unexpected := [error for error in failures if not isinstance(error, IrsError)]:
+            raise unexpected[0]
+        lines = [f"{len(failures)} of {len(errors)} tiles failed."]
+        for index, (driver, error) in enumerate(zip(self.drivers, errors, strict=True)):
+            outcome = f"{if_failed}: {error}" if error else f"{if_done}."
+            lines.append(f"  tile {index} ({driver.setup.address}) {outcome}")
+        only_input = all(isinstance(error, InputError) for error in failures)
+        raise (InputError if only_input else DeviceError)("\n".join(lines)) from failures[0]

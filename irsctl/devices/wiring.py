@@ -1,0 +1,28 @@
+"""From a surface's states to one tile's packed bits, and back."""
+
+import numpy as np
+
+from firmware_protocol import pack, unpack
+from irsctl.arrays import Ints
+from irsctl.model.surface import Surface
+from irsctl.model.tiles import DUMMY, Tile
+
+
+class Wiring:
+    def __init__(self, surface: Surface, tile: Tile) -> None:
+        self._bits = surface.bits
+        self._elements, inverted = tile.outputs(surface.shape)
+        self._live = self._elements != DUMMY
+        self._flips = inverted * ((1 << surface.bits) - 1)
+        self._straight = not inverted.any() and np.array_equal(
+            self._elements, np.arange(surface.size)
+        )
+
+    def encode(self, states: Ints) -> bytes:
+        if not self._straight:
+            states = (states[self._elements] ^ self._flips) * self._live
+        return pack(states, self._bits)
+
+    def decode_into(self, states: Ints, pattern: bytes) -> None:
+        outputs = unpack(pattern, len(self._elements), self._bits) ^ self._flips
+        states[self._elements[self._live]] = outputs[self._live]

@@ -1,0 +1,41 @@
+"""The sim:// link: a line to a simulated tile in this process."""
+
+import time
+from urllib.parse import parse_qsl
+
+from irsctl.devices.link import POLL_S, LinkLostError
+from irsctl.errors import InputError
+from irsctl.model.validation import validated
+from irsctl.sim.line import Conditions, Line
+
+
+def conditions_in(address: str) -> Conditions:
+    path, _, query = address[len("sim://") :].partition("?")
+    if path:
+        raise InputError(f"{address}: give sim://, or options as in sim://?baud=115200&faults=0.1.")
+    options = dict(parse_qsl(query, keep_blank_values=True))
+    return validated(Conditions, options, lambda _: f"{address}: ")
+
+
+class SimLink:
+    def __init__(self, line: Line) -> None:
+        self._line = line
+        self._unplugs = line.unplugs
+        self._check()
+
+    def write(self, data: bytes, timeout_s: float) -> None:
+        self._check()
+        self._line.send(data)
+
+    def read(self) -> bytes:
+        self._check()
+        if (due_s := self._line.next_reply_s) != 0:
+            time.sleep(min(POLL_S, due_s or POLL_S / 5))
+        return self._line.take()
+
+    def close(self) -> None:
+        """The tile lives on with its states, as a real one does."""
+
+    def _check(self) -> None:
+        if self._line.unplugs != self._unplugs or not self._line.plugged_in:
+            raise LinkLostError("sim://: the simulated tile is unplugged.")
