@@ -3,10 +3,16 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from irsctl.beam import Beam
+from irsctl.codebook import Codebook
+from irsctl.controller import Controller, open
 from irsctl.errors import DeviceError, InputError, IrsError, IrsWarning
 from irsctl.solve.single import gopa, kopa, opa, threshold
 
 __all__ = [
+    "Beam",
+    "Codebook",
+    "Controller",
     "DeviceError",
     "InputError",
     "IrsError",
@@ -14,5 +20,6 @@ __all__ = [
     "gopa",
     "kopa",
     "opa",
+    "open",
     "threshold",
 ]

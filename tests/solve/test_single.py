@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from oracles import best_by_every_tie, brute_force, db, random_complex, unit
 
 import irsctl
 from irsctl.solve import sweep
-from oracles import best_by_every_tie, brute_force, db, random_complex, unit
 
 # Small Gaussian integers are full of ties, zeros, and repeated, collinear and interior states.
 GRID = st.builds(complex, st.integers(-2, 2), st.integers(-2, 2))

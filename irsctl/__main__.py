@@ -1,0 +1,3 @@
+from irsctl.cli import main
+
+main()

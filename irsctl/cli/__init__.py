@@ -1,0 +1,92 @@
+"""The `irsctl` command: thin fronts over the controller."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from irsctl.cli import beams, codebooks, simulate, tiles
+from irsctl.errors import DeviceError, IrsError, IrsWarning
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in (
+    beams.steer,
+    tiles.apply,
+    tiles.status,
+    tiles.devices,
+    codebooks.sweep,
+    codebooks.codebook,
+    simulate.simulate,
+):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"irsctl {version('irsctl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    debug: Annotated[
+        bool, typer.Option("--debug", help="Show the frames and tracebacks. Goes anywhere.")
+    ] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Steer, drive and calibrate intelligent reflecting surfaces.
+
+    Exit status: 0 done, 2 bad input, 3 device or instrument fault.
+
+    \b
+    Example:
+      irsctl steer --to -30,0
+    """
+
+
+def main() -> None:
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: list[str]) -> int:
+    if debug := "--debug" in arguments:
+        logging.basicConfig(format="%(relativeCreated)9.1f ms  %(message)s")
+        logging.getLogger("irsctl").setLevel(logging.DEBUG)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", IrsWarning)
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            app([argument for argument in arguments if argument != "--debug"], prog_name="irsctl")
+    except SystemExit as done:
+        return int(done.code or 0)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if debug:
+            logging.getLogger("irsctl").exception("Traceback for --debug:")
+        if not isinstance(error, IrsError):
+            _report(
+                "error", f"a bug in irsctl: {error!r}. Please report it, with --debug's output."
+            )
+            return 1
+        _report("error", error)
+        return 3 if isinstance(error, DeviceError) else 2
+    return 0
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"{kind}: {message}", file=sys.stderr)

@@ -1,0 +1,123 @@
+"""The options that commands share, in groups that a command takes as one parameter."""
+
+import inspect
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from functools import cached_property, wraps
+from typing import Annotated, Any
+
+from typer import Option
+
+from irsctl.assembly import LinkOptions, load_aperture, tile_addresses
+from irsctl.controller import Controller
+from irsctl.errors import InputError
+from irsctl.model.aperture import Aperture
+from irsctl.model.units import number, numbers
+from irsctl.model.validation import parsed, validated
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object instead of text.")]
+SurfaceName = Annotated[
+    str, Option("--surface", metavar="PRESET|FILE", help="demo, open-source-ris or a TOML file.")
+]
+
+
+def text(metavar: str, help: str, *names: str) -> Any:
+    """An option that a model parses, so that its errors read the same from Python."""
+    return Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each dataclass parameter as options, and pack them up again."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, tuple[Any, Any]] = {
+        name: (parameter.annotation, inspect.signature(parameter.annotation).parameters)
+        for name, parameter in own.items()
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation)
+    }
+
+    @wraps(command)
+    def unpacked(**values: Any) -> None:
+        for name, (group, fields) in groups.items():
+            values[name] = group(**{field: values.pop(field) for field in fields})
+        command(**values)
+
+    flat = [
+        field.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, parameter in own.items()
+        for field in (groups[name][1].values() if name in groups else [parameter])
+    ]
+    unpacked.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    unpacked.__annotations__ = {field.name: field.annotation for field in flat}
+    return unpacked
+
+
+@dataclass
+class Model:
+    surface: SurfaceName = "demo"
+    calibration: Annotated[str | None, text("FILE", "A table of reflections.")] = None
+    frequency: Annotated[str | None, text("HZ", "As 5.5e9 or 5.5GHz; else the surface's.")] = None
+
+    @cached_property
+    def aperture(self) -> Aperture:
+        return load_aperture(self.surface, self.calibration, self.frequency)
+
+
+@dataclass
+class Device:
+    device: Annotated[
+        list[str] | None,
+        text("ADDRESS", "A port, socket://HOST:PORT, usb://VID:PID/SERIAL or sim://; one a tile."),
+    ] = None
+    baud: Annotated[int | None, text("N", "The baud rate; else the surface's.")] = None
+    timeout: Annotated[float, Option(metavar="S", help="The deadline for each update.")] = 5.0
+    verify: Annotated[bool, Option(help="Read the states back from an Open Source RIS.")] = True
+
+    def controller(self, aperture: Aperture) -> Controller:
+        """It connects at its first use, so input that is checked before then opens no port."""
+        options = {"baud": self.baud, "timeout_s": self.timeout, "verify": self.verify}
+        addresses = tile_addresses(aperture.surface, self.device or None)
+        return Controller(aperture, addresses, validated(LinkOptions, options))
+
+
+@dataclass
+class Source:
+    source: Annotated[
+        str | None, text("T,P", "The direction from the surface to the transmitter; else 0,0.")
+    ] = None
+    incident: Annotated[str | None, text("T,P", "Or the wave's direction of travel.")] = None
+    source_point: Annotated[str | None, text("X,Y,Z", "Or its position in metres.")] = None
+
+
+@dataclass
+class Targets:
+    to: Annotated[list[str] | None, text("T,P", "The target's theta and phi in degrees.")] = None
+    to_point: Annotated[list[str] | None, text("X,Y,Z", "Or its position in metres.")] = None
+
+
+def given(*groups: object) -> dict[str, Any]:
+    """The options that the user gave."""
+    return {
+        k: v
+        for group in groups
+        for k, v in vars(group).items()
+        if v not in (None, []) and v is not False
+    }
+
+
+def angles(name: str, spec: str) -> list[float]:
+    """From `START:STOP:STEP`, with both ends included, or from a list with commas."""
+    if ":" not in spec:
+        return parsed(name, numbers, spec)
+    parts = [parsed(name, number, part) for part in spec.split(":")]
+    if len(parts) != 3 or not parts[2] or not 0 <= (parts[1] - parts[0]) / parts[2] <= 1e5:
+        raise InputError(
+            f"{name}: give START:STOP:STEP, as in -60:60:5, with a step that leads from start to "
+            "stop in at most 100000 steps."
+        )
+    start, stop, step = parts
+    return [round(start + i * step, 9) for i in range(int((stop - start) / step + 1e-9) + 1)]
+
+
+def is_file(name: str) -> bool:
+    return os.path.exists(name)  # noqa: PTH110 - Path.exists raises for a name as long as a pattern

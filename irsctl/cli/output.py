@@ -1,0 +1,60 @@
+"""What commands print for people and for programs."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+from irsctl.arrays import Ints
+from irsctl.controller import Controller
+from irsctl.devices.driver import TileInfo
+from irsctl.model.aperture import Aperture
+from irsctl.model.units import show_frequency
+
+_MAX_GRID = 128
+
+
+def print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(result, allow_nan=False))
+
+
+def print_field(name: str, value: object) -> None:
+    print(f"{name:<13}{value}")
+
+
+def print_grid(states: Ints, count: int) -> None:
+    if max(states.shape) > _MAX_GRID:
+        print(f"({states.shape[0]}x{states.shape[1]} states; --json lists them)")
+        return
+    symbols = [".", "#"] if count == 2 else [f"{s:>{len(str(count - 1))}}" for s in range(256)]
+    for row in states.tolist():
+        print(" ".join(symbols[state] for state in row))
+    print("(seen from the front" + ("; . is state 0, # is state 1)" if count == 2 else ")"))
+
+
+def print_model(aperture: Aperture) -> None:
+    surface = aperture.surface
+    shape = f"{surface.rows}x{surface.columns}, {surface.states} states"
+    print_field("Surface", f"{aperture.name}: {shape}, {show_frequency(aperture.frequency_hz)}")
+    print_field("Calibration", aperture.table.name)
+
+
+def print_tiles(heading: str, tiles: list[TileInfo]) -> None:
+    for tile in tiles:
+        supply = "" if tile.supply_v is None else f", supply {tile.supply_v:.2f} V"
+        print_field(heading, f"{tile}{supply}")
+    if all(tile.simulated for tile in tiles):
+        print("Simulated: no hardware was touched.")
+
+
+def print_confirmation(irs: Controller) -> None:
+    checked = irs._wall.verified
+    print_tiles("Confirmed by" if checked else "Sent to", irs._tiles)
+    if not checked:
+        print("Not verified: the states were acknowledged, but not read back.")
+
+
+def device_json(tiles: list[TileInfo]) -> dict[str, Any]:
+    return {
+        "simulated": any(tile.simulated for tile in tiles),
+        "tiles": [asdict(tile) for tile in tiles],
+    }

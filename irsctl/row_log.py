@@ -1,0 +1,82 @@
+"""A CSV file that grows by whole rows, so that it is complete whenever the program stops."""
+
+import csv
+import io
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from irsctl.errors import InputError
+from irsctl.files import PathLike, cannot_write
+from irsctl.model.units import plain
+
+
+class RowLog:
+    """The first row's keys become the headings."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path = path
+        self._headings: list[str] | None = None
+        try:
+            if Path(path).is_file() and Path(path).stat().st_size:
+                raise InputError(f"{path}: this log exists. Choose another name, or remove it.")
+            self._file = Path(path).open("ab", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise cannot_write(path, error) from error
+
+    def add(self, row: Mapping[str, object]) -> None:
+        cells = flattened("", row)
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
+        if self._headings is None:
+            self._headings = list(cells)
+            writer.writerow(map(_as_text, cells))
+        if new := [
+            key for key, value in cells.items() if value is not None and key not in self._headings
+        ]:
+            raise InputError(
+                f"{self._path}: the log has no column '{new[0]}'. "
+                "The measurement must return the same kind of value each time."
+            )
+        writer.writerow(_as_text(cells.get(heading)) for heading in self._headings)
+        append_whole(self._file, text.getvalue().encode(), self._path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+
+def append_whole(file: io.FileIO, data: bytes, path: PathLike) -> None:
+    """One write, which Ctrl-C cannot split. On a full disk, the part written is taken back."""
+    try:
+        if (written := file.write(data) or 0) < len(data):
+            with suppress(OSError):
+                file.truncate(os.fstat(file.fileno()).st_size - written)
+            raise OSError("the disk is full")
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def flattened(name: str, value: object) -> dict[str, object]:
+    """Cells for a value: two for a complex number, and one for each item of a list or mapping."""
+    value = plain(value)
+    if isinstance(value, complex):
+        value = {"re": value.real, "im": value.imag}
+    elif isinstance(value, list | tuple):
+        value = dict(enumerate(value))
+    if not isinstance(value, Mapping):
+        return {name: value}
+    parts = (flattened(f"{name}_{key}" if name else str(key), item) for key, item in value.items())
+    return {key: cell for part in parts for key, cell in part.items()}
+
+
+def _as_text(cell: object) -> object:
+    """Keep a spreadsheet from running text as a formula."""
+    if cell is None or isinstance(cell, int | float):
+        return cell
+    text = str(cell).replace("\r", " ")
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

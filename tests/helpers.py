@@ -1,0 +1,85 @@
+"""Ways to run the product that several test modules share."""
+
+import json
+import os
+import select
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from irsctl.sim import server
+
+ROOT = Path(__file__).parent.parent
+SAMPLES = ROOT / "tests" / "formats"
+VECTORS = json.loads((ROOT / "firmware_protocol" / "vectors.json").read_text())
+IRSCTL = [sys.executable, "-m", "irsctl"]
+
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs ptys and signals")
+
+
+def real_file(name):
+    """Other people's measurements, which the project may not ship."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the third-party file {name} is not beside this checkout")
+    return path
+
+
+def surface(rows=4, columns=6, **keys):
+    """Half a wavelength at 3 GHz, to 0.07 %."""
+    return {"frequency_hz": 3e9, "rows": rows, "columns": columns, "pitch_m": [0.05, 0.05]} | keys
+
+
+def toml(keys):
+    plain = [f"{key} = {json.dumps(value)}\n" for key, value in keys.items() if key != "tiles"]
+    return "".join(plain + ["\n[[tiles]]\n" + toml(tile) for tile in keys.get("tiles", ())])
+
+
+def first_line(process, timeout=30):
+    assert select.select([process.stdout], [], [], timeout)[0], "it printed nothing in time"
+    return process.stdout.readline().decode().strip()
+
+
+@contextmanager
+def running(*command, **options):
+    arguments = [str(argument) for argument in command]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, bufsize=0, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(10)
+            finally:
+                process.kill()
+
+
+@contextmanager
+def simulator(*arguments, tiles=1):
+    """`irsctl simulate` in another process. Yields the addresses."""
+    with running(*IRSCTL, "simulate", *arguments) as process:
+        yield [first_line(process) for _ in range(tiles)]
+
+
+@contextmanager
+def serving(*endpoints):
+    """Endpoints on a thread, so that the test can look at their tiles. Yields the addresses."""
+    stop = threading.Event()
+    thread = threading.Thread(target=server.serve, args=(endpoints, stop), daemon=True)
+    thread.start()
+    try:
+        yield [endpoint.address for endpoint in endpoints]
+    finally:
+        stop.set()
+        thread.join(10)
+        for endpoint in endpoints:
+            endpoint.close()
+
+
+def needs(found, what):
+    """Skips on a user's machine. CI installs everything, so there the test must run."""
+    return pytest.mark.skipif(not found and not os.environ.get("CI"), reason=f"needs {what}")
