@@ -7,6 +7,7 @@ from irsctl.beam import Beam
 from irsctl.codebook import Codebook
 from irsctl.controller import Controller, open
 from irsctl.errors import DeviceError, InputError, IrsError, IrsWarning
+from irsctl.solve.multibeam import multibeam
 from irsctl.solve.single import gopa, kopa, opa, threshold
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "IrsWarning",
     "gopa",
     "kopa",
+    "multibeam",
     "opa",
     "open",
     "threshold",

@@ -59,9 +59,12 @@ class Codebook:
     def __len__(self) -> int:
         return len(self._states)
 
-    def __getitem__(self, index: int) -> Ints:
-        """The (rows, columns) states of one entry."""
-        return np.reshape(self._states[index], self._aperture.surface.shape).astype(np.int64)
+    def __getitem__(self, index: int | slice) -> Ints:
+        """The (rows, columns) states of one entry, or an array of those of a slice."""
+        chosen = self._states[index]
+        return np.reshape(chosen, (*chosen.shape[:-1], *self._aperture.surface.shape)).astype(
+            np.int64
+        )
 
     @property
     def states(self) -> Ints:

@@ -7,6 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsctl.analysis.lobe_map import LobeMap, map_lobes
+from irsctl.analysis.pattern import Pattern
+from irsctl.analysis.prephase import PrephaseDesign, PrephaseRequest, design_prephase
 from irsctl.arrays import Complexes, Ints
 from irsctl.assembly import (
     SIMULATED,
@@ -20,16 +23,15 @@ from irsctl.assembly import (
 from irsctl.beam import Beam
 from irsctl.codebook import Codebook, load_codebook, solve_codebook, walking_codebook
 from irsctl.devices.driver import TileInfo
-from irsctl.devices.link import Deadline
+from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError, warn
 from irsctl.files import PathLike
 from irsctl.model.aperture import Aperture
 from irsctl.model.patterns import from_hex
-from irsctl.model.request import BeamRequest, Illumination
+from irsctl.model.request import BeamRequest, Illumination, Paths
 from irsctl.model.surface_file import SurfaceLike
 from irsctl.model.validation import validated
 from irsctl.sweep import Step, Timing, run_sweep
-from irsctl.turns import Turns
 
 
 def open(
@@ -58,7 +60,7 @@ def open(
         )
     controller = Controller(aperture, addresses, options)
     try:
-        controller._connect()
+        controller._tiles.connect()
     except BaseException:
         controller.close()
         raise
@@ -77,10 +79,9 @@ class Controller:
     ) -> None:
         self._aperture = aperture
         addresses = addresses or [SIMULATED] * len(aperture.surface.all_tiles)
-        self._wall, self._lines = build_wall(aperture.surface, addresses, options)
-        self._turn = Turns(self._wall.deadline().seconds)
+        wall, self._lines = build_wall(aperture.surface, addresses, options)
+        self._tiles = Tiles(wall)
         self._stored: Codebook | None = None
-        self._closed = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -98,7 +99,7 @@ class Controller:
     @property
     def simulated(self) -> bool:
         """Whether any tile is simulated, in this process or another."""
-        return any(tile.simulated for tile in self._tiles)
+        return self._tiles.simulated
 
     def solve(self, to: Any = None, **request: Any) -> Beam:
         """The best states for a beam request, without sending them. See `steer`."""
@@ -109,33 +110,49 @@ class Controller:
 
         The target is `to=(theta, phi)` in degrees, or `to_point=(x, y, z)` in metres. The
         transmitter is at `source=(theta, phi)`, `source_point=(x, y, z)` or, as in the paper,
-        `incident=(theta, phi)`; by default straight ahead.
+        `incident=(theta, phi)`; by default straight ahead. A list of targets gives several beams,
+        which count by their `weights`.
         """
         beam = self.solve(to, **request)
-        self._show(beam._states)
+        self._tiles.show(beam._states)
         return beam
 
     def apply(self, states: ArrayLike | str) -> None:
         """Latch a (rows, columns) array of states, or their hex."""
-        if isinstance(states, str):
-            self._show(from_hex(states, self._aperture, "states"))
-        else:
-            self._show(self._aperture.checked_states(states))
+        self._tiles.show(self._checked(states))
 
     def read_states(self) -> Ints:
         """Ask the tiles what they hold, as (rows, columns)."""
-        with self._turn:
-            return self._wall.read(self._deadline()).reshape(self.shape)
+        return self._tiles.read().reshape(self.shape)
 
     def tiles(self) -> list[TileInfo]:
         """Each tile's address, serial number and shape, and its supply voltage if it has one."""
-        with self._turn:
-            return self._wall.describe(self._deadline())
+        with self._tiles.call() as deadline:
+            return self._tiles.wall.describe(deadline)
 
     def reset(self) -> None:
         """Reboot Open Source RIS tiles, which turns every element off."""
-        with self._turn:
-            self._wall.reset(self._deadline())
+        with self._tiles.call() as deadline:
+            self._tiles.confirmed = None
+            self._tiles.wall.reset(deadline)
+
+    def pattern(self, states: ArrayLike | str, element_cosine: float = 0, **paths: Any) -> Pattern:
+        """The predicted pattern of any states. `paths` has the source and any targets."""
+        ends = validated(Paths, paths)
+        checked = self._checked(states)
+        return Pattern(self._aperture, checked, ends.transmitter, ends.targets, element_cosine)
+
+    def lobes(
+        self, *, tilted: bool = False, step_deg: float = 3, simulate: bool = True, **source: Any
+    ) -> LobeMap:
+        """Map the targets that are free of grating lobes, and find the best mounting tilt."""
+        transmitter = validated(Illumination, source).transmitter
+        return map_lobes(self._aperture, transmitter, tilted, step_deg, simulate)
+
+    def design_prephase(self, thetas_deg: ArrayLike, **options: Any) -> PrephaseDesign:
+        """Design a prephase for a scan. Options: `phi_deg`, `values`, `seed` and the source."""
+        request = validated(PrephaseRequest, {"thetas_deg": thetas_deg, **options})
+        return design_prephase(self._aperture, request)
 
     def codebook(self, directions: Iterable[Any], **request: Any) -> Codebook:
         """Solve a list of directions in one batch. `request` is as for `steer`, less the target."""
@@ -152,21 +169,22 @@ class Controller:
     def store(self, codebook: Codebook | PathLike) -> None:
         """Put a codebook in the memory of native tiles, for `recall` and their trigger inputs."""
         book = self._as_codebook(codebook)
-        with self._turn:
-            self._wall.check_room(len(book), self._deadline())
+        with self._tiles.call() as deadline:
+            wall = self._tiles.wall
+            wall.check_room(len(book), deadline)
             self._stored = None
             for slot, states in enumerate(book._states):
-                self._wall.store(slot, states, self._deadline())
+                wall.store(slot, states, wall.deadline())
             self._stored = book
 
     def recall(self, index: int) -> None:
         """Latch an entry of the stored codebook, sending only its index and CRC."""
-        with self._turn:
+        with self._tiles.turn:
             if not self._stored:
                 raise InputError("recall: no codebook is stored. Call store(codebook) first.")
             if not isinstance(index, int | np.integer) or not 0 <= index < len(self._stored):
                 raise InputError(f"index: give 0 to {len(self._stored) - 1}, not {index!r}.")
-            self._wall.recall(int(index), self._stored._states[index], self._deadline())
+            self._tiles.show(self._stored._states[index], slot=int(index))
 
     def sweep(
         self,
@@ -177,12 +195,14 @@ class Controller:
         settle_s: float = 0,
         log: PathLike | None = None,
         progress: bool | None = None,
+        on_step: Callable[[Step], object] | None = None,
         **request: Any,
     ) -> list[Step]:
         """Step through directions, a codebook or its file, one step every `dwell_s` seconds.
 
         `measure()` is called `settle_s` after each confirmation. `log` is a new CSV file that
-        gets a row for each step. A codebook that is stored on the tiles is stepped by index.
+        gets a row for each step, and `on_step` gets each step as it ends. A codebook that is
+        stored on the tiles is stepped by index.
         """
         timing = validated(Timing, {"dwell_s": dwell_s, "settle_s": settle_s})
         if measure is not None and not callable(measure):
@@ -199,16 +219,14 @@ class Controller:
                 self.recall(index)
             else:
                 upcoming = book._states[index + 1] if index + 1 < len(book) else None
-                self._show(book._states[index], upcoming)
+                self._tiles.show(book._states[index], upcoming)
 
-        self._connect()
-        return run_sweep(book, show, self._turn, measure, timing, log, progress, self.simulated)
+        self._tiles.connect()
+        return run_sweep(self._tiles, book, show, measure, timing, log, progress, on_step)
 
     def close(self) -> None:
         """Free the ports. The tiles keep their states."""
-        with self._turn:
-            self._closed = True
-            self._wall.close()
+        self._tiles.close()
 
     def __enter__(self) -> Self:
         return self
@@ -216,23 +234,10 @@ class Controller:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @property
-    def _tiles(self) -> list[TileInfo]:
-        """As they last introduced themselves."""
-        return [driver.info for driver in self._wall.drivers if driver.info]
-
-    def _connect(self) -> None:
-        with self._turn:
-            self._wall.connect(self._deadline())
-
-    def _show(self, states: Ints, upcoming: Ints | None = None) -> None:
-        with self._turn:
-            self._wall.apply(states, self._deadline(), upcoming)
-
-    def _deadline(self) -> Deadline:
-        if self._closed:
-            raise InputError("the controller is closed. Call irsctl.open again.")
-        return self._wall.deadline()
+    def _checked(self, states: ArrayLike | str) -> Ints:
+        if isinstance(states, str):
+            return from_hex(states, self._aperture, "states")
+        return self._aperture.checked_states(states)
 
     def _as_codebook(self, given: Codebook | PathLike) -> Codebook:
         if isinstance(given, Codebook):

@@ -3,22 +3,22 @@
 import csv
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
 from irsctl.errors import InputError
-from irsctl.files import PathLike, cannot_write
+from irsctl.files import PathLike, atomic_write, cannot_write
 from irsctl.model.units import plain
 
 
 class RowLog:
-    """The first row's keys become the headings."""
+    """The rows' keys become the headings."""
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
-        self._headings: list[str] | None = None
+        self._headings: list[str] = []
         try:
             if Path(path).is_file() and Path(path).stat().st_size:
                 raise InputError(f"{path}: this log exists. Choose another name, or remove it.")
@@ -28,20 +28,26 @@ class RowLog:
 
     def add(self, row: Mapping[str, object]) -> None:
         cells = flattened("", row)
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
-        if self._headings is None:
-            self._headings = list(cells)
-            writer.writerow(map(_as_text, cells))
+        known = self._headings
         if new := [
-            key for key, value in cells.items() if value is not None and key not in self._headings
+            key for key in cells if key not in known and (cells[key] is not None or not known)
         ]:
-            raise InputError(
-                f"{self._path}: the log has no column '{new[0]}'. "
-                "The measurement must return the same kind of value each time."
-            )
-        writer.writerow(_as_text(cells.get(heading)) for heading in self._headings)
-        append_whole(self._file, text.getvalue().encode(), self._path)
+            self._widen(new)
+        append_whole(self._file, _line(cells.get(key) for key in self._headings), self._path)
+
+    def _widen(self, new: list[str]) -> None:
+        """A reading of a new kind, such as a complex one after a None, must not be lost."""
+        first, self._headings = not self._headings, self._headings + new
+        if first:
+            append_whole(self._file, _line(self._headings), self._path)
+            return
+        self._file.close()
+        with Path(self._path).open(newline="", encoding="utf-8") as old:
+            rows = list(csv.reader(old))[1:]
+        with atomic_write(self._path) as file:
+            file.write(_line(self._headings))
+            file.writelines(_line(row + [""] * len(new), guard=False) for row in rows)
+        self._file = Path(self._path).open("ab", buffering=0)  # noqa: SIM115
 
     def __enter__(self) -> Self:
         return self
@@ -72,6 +78,12 @@ def flattened(name: str, value: object) -> dict[str, object]:
         return {name: value}
     parts = (flattened(f"{name}_{key}" if name else str(key), item) for key, item in value.items())
     return {key: cell for part in parts for key, cell in part.items()}
+
+
+def _line(cells: Iterable[object], guard: bool = True) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(map(_as_text, cells) if guard else cells)
+    return text.getvalue().encode()
 
 
 def _as_text(cell: object) -> object:

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from irsctl.codebook import Codebook
+from irsctl.devices.tiles import Tiles
 from irsctl.errors import warn
 from irsctl.files import PathLike
 from irsctl.model.geometry import Direction
@@ -64,36 +65,41 @@ class Metronome:
 
 
 def run_sweep(
+    tiles: Tiles,
     book: Codebook,
     show: Callable[[int], None],
-    turn: AbstractContextManager[None],
     measure: Callable[[], Any] | None,
     timing: Timing,
     log: PathLike | None,
     progress: bool | None,
-    simulated: bool,
+    on_step: Callable[[Step], object] | None,
 ) -> list[Step]:
-    """`show` latches one entry. `turn` keeps other threads from the tiles during each step."""
-    steps = []
+    """`show` latches one entry. Other threads are kept from the tiles during each step."""
+    steps: list[Step] = []
     surface = book._aperture.surface
+    marks = {"simulated": int(tiles.simulated), "verified": int(tiles.wall.verified)}
     with (
         nullcontext() if log is None else RowLog(log) as rows,
         progress_bar("Sweep", len(book), progress) as advance,
     ):
         clock = Metronome(timing.dwell_s)
         for index, entry in enumerate(book._entries):
-            with turn:
-                before = time.monotonic()
+            with tiles.turn:
+                before, handshakes = time.monotonic(), tiles.wall.handshakes
                 show(index)
                 confirmed = time.monotonic()
                 clock.confirmed(confirmed - before)
+                if steps and tiles.wall.handshakes != handshakes:
+                    warn(f"a tile restarted, and may have lost the states of step {index - 1}.")
                 advance(entry.label or f"to {entry.to}" * bool(entry.to))
-                if timing.settle_s:
-                    time.sleep(timing.settle_s)
-                time_s, reading = confirmed - clock.started, measure() if measure else None
+                reading = tiles.measure(measure, timing.settle_s) if measure else None
+                time_s = confirmed - clock.started
                 steps.append(Step(index, time_s, entry.to, entry.label, entry.gain_db, reading))
                 if rows:
-                    rows.add(_row(steps[-1], to_hex(book._states[index], surface), simulated))
+                    states = to_hex(book._states[index], surface)
+                    rows.add(_row(steps[-1]) | {"states": states, **marks, "format": LOG_FORMAT})
+                if on_step:
+                    on_step(steps[-1])
                 clock.wait()
     if clock.late_steps:
         warn(
@@ -103,7 +109,7 @@ def run_sweep(
     return steps
 
 
-def _row(step: Step, states: str, simulated: bool) -> dict[str, object]:
+def _row(step: Step) -> dict[str, object]:
     theta, phi = step.to or (None, None)
     return {
         "index": step.index,
@@ -113,7 +119,4 @@ def _row(step: Step, states: str, simulated: bool) -> dict[str, object]:
         "label": step.label,
         "gain_db": step.gain_db and round(step.gain_db, 4),
         "reading": step.reading,
-        "states": states,
-        "simulated": int(simulated),
-        "format": LOG_FORMAT,
     }

@@ -1,8 +1,12 @@
 import json
+import os
 from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
+
+# Before NumPy loads: the test processes would otherwise fight over its threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from irsctl.cli import run
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import irsctl
 from irsctl.sim import server
 
 ROOT = Path(__file__).parent.parent
@@ -83,3 +84,9 @@ def serving(*endpoints):
 def needs(found, what):
     """Skips on a user's machine. CI installs everything, so there the test must run."""
     return pytest.mark.skipif(not found and not os.environ.get("CI"), reason=f"needs {what}")
+
+
+def papers_surface(side=30, **keys):
+    """A controller for ideal states at exactly half a wavelength."""
+    described = surface(side, side, pitch_m=299_792_458 / 6e9) | keys
+    return irsctl.open("sim://", described)

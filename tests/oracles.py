@@ -87,3 +87,24 @@ def bit_string(states, bits=1):
     digits = "".join(format(int(state), f"0{bits}b") for state in np.ravel(states))
     digits += "0" * (-len(digits) % 8)
     return int(digits, 2).to_bytes(len(digits) // 8)
+
+
+def sort_sweep(z):
+    """The best signs for ±1 weights: one sort and a running sum."""
+    signs = np.where(np.angle(z) < 0, -1, 1)
+    order = np.argsort(np.angle(z * signs))
+    folded = (z * signs)[order]
+    cut = np.abs(folded.sum() - 2 * np.cumsum(folded)).argmax()
+    signs[order[: cut + 1]] *= -1
+    return signs
+
+
+def papers_multibeam(z, starts=30, solve=sort_sweep):
+    """The sum that Algorithm 5 reaches, as it is written."""
+    best = 0
+    for steps in np.ndindex(*[starts] * (len(z) - 1)):
+        alpha, last = np.exp(2j * np.pi * np.array([0, *steps]) / starts), 0
+        while (total := np.abs(values := z @ solve(alpha @ z)).sum()) > last * (1 + 1e-12):
+            alpha, last = np.exp(1j * (np.angle(values[0]) - np.angle(values))), total
+        best = max(best, last)
+    return best

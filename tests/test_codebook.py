@@ -91,6 +91,8 @@ def test_a_codebook_of_another_shape_is_refused():
         "8C0FD1",
         "!0x8c0fd1\r\n",
         "# a note\n#0X8C0FD1",
+        "8C0FD1 # left",
+        "name,hex\nleft,8C0FD1",
         "pattern;power\n0x8C0FD1;-58.4",
         json.dumps({"left": "0x8C0FD1"}),
         json.dumps({"states": GRID, "gain_db": -3}),
@@ -111,6 +113,10 @@ def test_pattern_files(irs, write, content):
         ("0x8C0FD1\n0x8C0FD", "line 2: there are 5 hex digits"),
         ("8C0FD1D1Z\n8C0FD1", "line 1: .* is not hex"),
         ("r0c0,r1c0\n0,1", "name other elements than r0c0 to r3c5"),
+        ("8C0F D1A0 77FF\n8C0FD1", "line 1: give one hex pattern"),
+        ("left,Ox8C0FD1\n8C0FD1", "line 1: .* is not hex"),
+        ("111000\n" * 4, "may be hex or a row of bits"),
+        ('{"a": "0x8C0FD1", "a": "0x000000"}', "'a' is used twice"),
         ("0x8C0FDZ", "line 1: .* is not hex"),
         ("1,0,0,0\n" * 6, "line 1: there are 4 values, but .* has 6 columns"),
         ("1,0,0,0,0,0\n" * 3, "the last grid has 3 rows"),
@@ -127,6 +133,11 @@ def test_pattern_files(irs, write, content):
 def test_faulty_pattern_files(irs, write, content, message):
     with pytest.raises(irsctl.InputError, match=message):
         irs.load_codebook(write("p.txt", content))
+
+
+def test_a_pattern_named_pattern_hides_no_others(irs, write):
+    book = irs.load_codebook(write("p.json", '{"pattern": "0x8C0FD1", "inverse": "0x73F02E"}'))
+    assert (book[0:2].sum(axis=0) == 1).all()
 
 
 def test_a_labs_own_files():

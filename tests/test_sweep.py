@@ -2,6 +2,7 @@ import csv
 import signal
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -72,6 +73,37 @@ def test_complex_readings_get_two_columns_and_labels_stay_text(irs, write, tmp_p
     assert (rows[0]["reading_re"], rows[0]["reading_im"]) == ("1.0", "-2.0")
 
 
+def test_a_reading_of_a_new_kind_widens_the_log(irs, tmp_path):
+    irs.sweep([0, 1, 2], iter([None, 2j, -3.5]).__next__, log=tmp_path / "log.csv")
+    cells = [(row["reading"], row["reading_im"]) for row in rows_of(tmp_path / "log.csv")]
+    assert cells == [("", ""), ("", "2.0"), ("-3.5", "")]
+
+
+@pytest.mark.parametrize("preset", ["demo", "open-source-ris"])
+def test_a_reading_during_which_a_tile_rebooted_is_taken_again(preset):
+    def slow_instrument():
+        calls.append(1)
+        if len(calls) == 2:
+            irs._lines[0].reboot()
+        time.sleep(0.03)
+        return any(irs._lines[0].tile.outputs)
+
+    calls = []
+    with irsctl.open("sim://?delay_s=0", preset) as irs:
+        with pytest.warns(irsctl.IrsWarning, match="taken again"):
+            assert [s.reading for s in irs.sweep([20, 30, 40], slow_instrument)] == [True] * 3
+        with pytest.warns(irsctl.IrsWarning, match="lost the states of step 0"):
+            irs.sweep([20, 30], on_step=lambda step: step.index or irs._lines[0].reboot())
+
+
+def test_closing_from_another_thread_ends_a_sweep():
+    with (
+        irsctl.open("sim://", timeout_s=0.2) as irs,
+        pytest.raises(irsctl.InputError, match="closed"),
+    ):
+        irs.sweep([0, 10], on_step=lambda _: ThreadPoolExecutor(1).submit(irs.close).result())
+
+
 def test_bad_input_overwrites_and_sends_nothing(irs, write):
     log = write("log.csv", "yesterday")
     for options, message in [
@@ -105,6 +137,12 @@ def test_the_command_measures_with_a_program(cli):
     steps = cli("sweep", "--theta", "-10:10:10", "--measure", program, "--json").json["steps"]
     assert [(step["to"][0], step["reading"]) for step in steps] == [
         (t, -41.5) for t in (-10, 0, 10)
+    ]
+    assert cli("sweep", "--to", "5", "--measure", program).out.split()[:4] == [
+        "0",
+        "(5,",
+        "0)",
+        "-41.5",
     ]
     failed = cli("sweep", "--to", "0", "--measure", program.replace("-41.5", "'overload'"))
     assert (failed.status, "'overload'" in failed.err) == (3, True)

@@ -16,8 +16,8 @@ def _table(**meanings: str) -> dict[str, str]:
 _VALUE_WORDS = _table(
     re="re real",
     im="im imag imaginary",
-    magnitude="mag magn magnitude amp ampl amplitude abs logmag linmag",
-    phase="phase ph pha ang angle arg cang",
+    magnitude="mag magn magnitude magnitudes amp ampl amplitude abs logmag linmag",
+    phase="phase phases ph pha ang angle arg cang",
 )
 _UNIT_WORDS = _table(
     db="db logmag",
@@ -40,6 +40,9 @@ _FILLER = {"gamma", "reflection", "refl", "coefficient", "coeff", "state", "s", 
 _KEY_FILLER = {"index", "idx", "id", "number", "no", "nr", "num", "v", "in", "bias", "voltage"}
 # A column with one of these words describes the reflection's error or the set-up instead.
 _NOT_A_REFLECTION = {"std", "sigma", "err", "error", "diff", "delta", "incidence", "incident"}
+
+# These change a value's sign or scale in ways that a heading does not pin down.
+UNCLEAR = re.compile(r"(?i)loss|atten|squar|power|²|\^\s*2|π|(?<![a-z])(pi|lag)(?![a-z])|delay")
 
 _TRACE = re.compile(
     r"^[^,()]+,\d+(?=\s*\(\w+\)$)"  # A,1(REAL)
@@ -104,6 +107,8 @@ def _as_value(text: str, words: list[str], trace: str) -> Heading | None:
 def _as_key(text: str, words: list[str]) -> Heading:
     units = [word for word in words if word in HERTZ]
     words = [word for word in words if word not in HERTZ] or ["f"] * len(units)
+    if {"freq", "frequency", "frequenz"} & {*words} or (units and words[0] == "f"):
+        return Heading(text, "frequency", units[0] if units else None)
     if words and words[0] in _KEY_WORDS and _KEY_FILLER.issuperset(words[1:]):
         return Heading(text, _KEY_WORDS[words[0]], units[0] if units else None)
-    return Heading(text, None)
+    return Heading(text, None, units[0] if units else None)

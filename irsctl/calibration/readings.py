@@ -96,6 +96,8 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
     _check_magnitudes(readings)
     values = np.zeros((size[1], size[0], count), np.complex128)
     values[frequency_of, elements, readings.states] = readings.values
+    if np.abs(values - values[..., :1]).max() < 0.15 * np.abs(values).max():
+        warn(f"{readings.name}: its states hardly differ. Check the phase column and its unit.")
     return ReflectionTable(readings.name, values.reshape(size[1], *shape, count), grid)
 
 
@@ -138,5 +140,5 @@ def _check_magnitudes(readings: Readings) -> None:
         raise InputError(
             f"{finding}, the largest of all. These are no reflections; check the units."
         )
-    if magnitudes.max() > 1.5:
+    if magnitudes.max() > 1.1:
         warn(f"{finding}, but a passive element reflects at most 1. Check the units.")

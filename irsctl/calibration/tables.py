@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsctl.arrays import Complexes, Floats, Ints
-from irsctl.calibration.headings import VALUE_ROLES, Heading, trace_name
+from irsctl.calibration.headings import UNCLEAR, VALUE_ROLES, Heading, trace_name
 from irsctl.calibration.readings import Readings, ReadOptions, tabulate
 from irsctl.calibration.sheet import Sheet, find_sheet
 from irsctl.errors import InputError, warn
@@ -160,6 +160,12 @@ def _key_columns(sheet: Sheet) -> dict[str, int]:
             continue
         if columns.setdefault(str(heading.role), index) != index:
             raise InputError(f"{sheet.name}: two columns give the {heading.role}. Keep one.")
+    in_hertz = [heading.text for heading in sheet.headings if heading.unit in HERTZ]
+    if in_hertz and "frequency" not in columns:
+        raise InputError(
+            f"{sheet.name}: it is unclear whether '{in_hertz[0]}' is the frequency. "
+            "Call it `frequency`, or remove it."
+        )
     if "row" in columns:
         columns.pop("element", None)
     if "state" in columns:
@@ -172,6 +178,12 @@ def _reflections(columns: list[_Column], how: ReadOptions) -> Complexes:
     name, found = columns[0].name, ", ".join(f"'{column.heading.text}'" for column in columns)
     if len(parts) < len(columns):
         raise InputError(f"{name}: {found} give the same part of a reflection twice. Keep one.")
+    for heading in (column.heading for column in columns):
+        if unclear := UNCLEAR.search(heading.text):
+            raise InputError(
+                f"{name}: '{unclear[0]}' in '{heading.text}' leaves its sign or scale unclear. "
+                "Give the reflection itself: a loss is negative in dB, a delay a negative phase."
+            )
     if "re" in parts and "im" in parts:
         return np.asarray(parts["re"].values + 1j * parts["im"].values)
     if "phase" not in parts or parts.keys() & {"re", "im"}:
@@ -188,6 +200,10 @@ def _reflections(columns: list[_Column], how: ReadOptions) -> Complexes:
 def _radians(phase: _Column, how: ReadOptions) -> Floats:
     evident = "deg" if 30 <= np.abs(phase.values).max() <= 720 else None
     if phase.unit("--phase-unit", how.phase_unit, evident, "deg or rad") == "rad":
+        if evident:
+            warn(
+                f"{phase.name}: '{phase.heading.text}' is read as radians, but looks like degrees."
+            )
         return phase.values
     return np.asarray(np.radians(phase.values))
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from irsctl.cli import beams, codebooks, simulate, tiles
+from irsctl.cli import analysis, beams, codebooks, simulate, tiles
 from irsctl.errors import DeviceError, IrsError, IrsWarning
 
 app = typer.Typer(
@@ -25,6 +25,9 @@ for _command in (
     tiles.devices,
     codebooks.sweep,
     codebooks.codebook,
+    analysis.pattern,
+    analysis.lobes,
+    analysis.prephase,
     simulate.simulate,
 ):
     app.command()(_command)

@@ -1,8 +1,10 @@
 """irsctl codebook and sweep."""
 
+import sys
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 from typer import Argument, Option
 
@@ -15,6 +17,7 @@ from irsctl.controller import Controller
 from irsctl.errors import InputError
 from irsctl.model.patterns import check_count
 from irsctl.row_log import flattened
+from irsctl.sweep import Step
 
 
 @dataclass
@@ -67,6 +70,7 @@ def codebook(
         raise InputError("say where the codebook goes: -o book.json, or --store.")
     for path in outputs or ():
         check_suffix(path, Path(path).suffix.lower())
+    model.protect(outputs, steps.file)
     with device.controller(model.aperture) as irs:
         book = steps.codebook(irs, given(source))
         for path in outputs or ():
@@ -75,16 +79,15 @@ def codebook(
             irs.store(book)
     if as_json:
         result = {"patterns": len(book), "files": outputs or [], "gains_db": book.gains_db}
-        output.print_json(result | (output.device_json(irs._tiles) if store else {}))
+        output.print_json(result | (output.device_json(irs) if store else {}))
         return
     output.print_model(model.aperture)
     gains = [gain for gain in book.gains_db if gain is not None]
     span = f", with gains from {min(gains):.2f} to {max(gains):.2f} dB" if gains else ""
     output.print_field("Patterns", f"{len(book)}{span}")
-    for path in outputs or ():
-        output.print_field("Wrote", path)
+    output.print_files(outputs)
     if store:
-        output.print_tiles("Stored on", irs._tiles)
+        output.print_tiles("Stored on", irs._tiles.known)
 
 
 @with_groups
@@ -112,15 +115,25 @@ def sweep(
             if store:
                 irs.store(book)
             dwell_s = float(bool(steps.walk)) if dwell is None else dwell
-            done = irs.sweep(book, measure, dwell_s=dwell_s, settle_s=settle, log=log)
+            echo = partial(_print_step, sys.stderr if as_json else sys.stdout)
+            done = irs.sweep(
+                book,
+                measure,
+                dwell_s=dwell_s,
+                settle_s=settle,
+                log=log,
+                on_step=echo if measure and not log else None,
+            )
     if as_json:
         rows = [asdict(step) for step in done]
         rows = [flattened("reading", row.pop("reading")) | row for row in rows]
-        output.print_json({"steps": rows} | output.device_json(irs._tiles))
+        output.print_json({"steps": rows} | output.device_json(irs))
         return
-    for step in done if measure and not log else ():
-        print(f"{step.index:>6}  {step.to or step.label!s:<24}{step.reading}")
     output.print_field("Steps", f"{len(done)}, the last at {done[-1].time_s:.3f} s")
     if log:
         output.print_field("Wrote", log)
     output.print_confirmation(irs)
+
+
+def _print_step(stream: TextIO, step: Step) -> None:
+    print(f"{step.index:>6}  {step.to or step.label!s:<24}{step.reading}", file=stream, flush=True)

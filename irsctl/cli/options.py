@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, is_dataclass
 from functools import cached_property, wraps
 from typing import Annotated, Any
@@ -62,6 +62,14 @@ class Model:
     def aperture(self) -> Aperture:
         return load_aperture(self.surface, self.calibration, self.frequency)
 
+    def protect(self, outputs: Iterable[str] | None, *inputs: str | None) -> None:
+        """Refuse to write over a file that the command reads."""
+        protect(outputs, [self.surface, self.aperture.table.name, *inputs])
+
+    def offline(self) -> Controller:
+        """For commands that only compute."""
+        return Controller(self.aperture, None, LinkOptions())
+
 
 @dataclass
 class Device:
@@ -91,8 +99,9 @@ class Source:
 
 @dataclass
 class Targets:
-    to: Annotated[list[str] | None, text("T,P", "The target's theta and phi in degrees.")] = None
-    to_point: Annotated[list[str] | None, text("X,Y,Z", "Or its position in metres.")] = None
+    to: Annotated[list[str] | None, text("T,P", "Theta and phi in degrees; repeatable.")] = None
+    to_point: Annotated[list[str] | None, text("X,Y,Z", "A target's position in metres.")] = None
+    weights: Annotated[str | None, text("W,W", "How much each target counts.")] = None
 
 
 def given(*groups: object) -> dict[str, Any]:
@@ -117,6 +126,13 @@ def angles(name: str, spec: str) -> list[float]:
         )
     start, stop, step = parts
     return [round(start + i * step, 9) for i in range(int((stop - start) / step + 1e-9) + 1)]
+
+
+def protect(outputs: Iterable[str] | None, inputs: Iterable[str | None]) -> None:
+    read = {os.path.realpath(path) for path in inputs if path and is_file(path)}
+    for path in outputs or ():
+        if os.path.realpath(path) in read:
+            raise InputError(f"{path}: this command reads that file. Write to another name.")
 
 
 def is_file(name: str) -> bool:

@@ -21,6 +21,11 @@ def print_field(name: str, value: object) -> None:
     print(f"{name:<13}{value}")
 
 
+def print_files(paths: list[str] | None) -> None:
+    for path in paths or ():
+        print_field("Wrote", path)
+
+
 def print_grid(states: Ints, count: int) -> None:
     if max(states.shape) > _MAX_GRID:
         print(f"({states.shape[0]}x{states.shape[1]} states; --json lists them)")
@@ -47,14 +52,15 @@ def print_tiles(heading: str, tiles: list[TileInfo]) -> None:
 
 
 def print_confirmation(irs: Controller) -> None:
-    checked = irs._wall.verified
-    print_tiles("Confirmed by" if checked else "Sent to", irs._tiles)
+    checked = irs._tiles.wall.verified
+    print_tiles("Confirmed by" if checked else "Sent to", irs._tiles.known)
     if not checked:
         print("Not verified: the states were acknowledged, but not read back.")
 
 
-def device_json(tiles: list[TileInfo]) -> dict[str, Any]:
+def device_json(irs: Controller, tiles: list[TileInfo] | None = None) -> dict[str, Any]:
     return {
-        "simulated": any(tile.simulated for tile in tiles),
-        "tiles": [asdict(tile) for tile in tiles],
+        "simulated": irs.simulated,
+        "verified": irs._tiles.wall.verified,
+        "tiles": [asdict(tile) for tile in tiles or irs._tiles.known],
     }

@@ -65,6 +65,7 @@ class Driver(ABC):
         self.setup = setup
         self.info: TileInfo | None = None
         self.handshakes = 0  # rises whenever the tile may have lost its states
+        self.repeats = 0
         self._link: Link | None = None
         self._greeted = False
         self._least_patience_s = min(0.1, setup.timeout_s / 50)
@@ -187,6 +188,7 @@ class Driver(ABC):
                     return reply
             self._set_patience(1.5 * self._patience_s)
             self._repeated = True
+            self.repeats += 1
         self.close()  # a connection can be dead without saying so
         raise DeviceError(
             f"{self.setup.address}: no confirmation within {deadline.seconds:.3g} s. "

@@ -5,6 +5,7 @@ import sys
 import threading
 from concurrent.futures import Future
 from contextlib import suppress
+from urllib.parse import urlsplit
 
 import serial
 
@@ -25,6 +26,8 @@ class SerialLink:
     def __init__(self, address: str, baud: int, timeout_s: float) -> None:
         self._address = address
         try:
+            if address.lower().startswith(("socket:", "rfc2217:")) and not urlsplit(address).port:
+                raise ValueError("it has no port number")
             self._port = serial.serial_for_url(
                 address, baudrate=baud, timeout=POLL_S, exclusive=True, do_not_open=True
             )
@@ -71,7 +74,8 @@ class SerialLink:
             self._port.close()
 
     def _lost(self, error: Exception) -> LinkLostError:
-        return LinkLostError(f"{self._address}: the link was lost ({error}). Check the cable.")
+        check = "that no other program is connected" if "://" in self._address else "the cable"
+        return LinkLostError(f"{self._address}: the link was lost ({error}). Check {check}.")
 
     def _open_within(self, timeout_s: float) -> None:
         """Name look-ups, connections and Bluetooth ports can outlast the deadline."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import count
 from typing import TypeVar
 
 import numpy as np
@@ -20,7 +21,8 @@ _DRIVERS: dict[str, Callable[[TileSetup], Driver]] = {
     "native": NativeDriver,
     "open-source-ris": OpenSourceRisDriver,
 }
-_NEW, _UNCHANGED, _UNKNOWN = "holds the new states", "was not changed", "holds unknown states"
+_NEW, _UNKNOWN = "holds the new states", "holds unknown states"
+_UNCHANGED, _UNLATCHED = "was not changed", "did not latch, and may have lost its old states"
 
 
 class Wall:
@@ -53,7 +55,7 @@ class Wall:
         following = [None] * len(patterns) if upcoming is None else self._encode(upcoming)
         if not all(d.has_staged(p) for d, p in zip(self.drivers, patterns, strict=True)):
             self._each(
-                lambda d, i: d.stage(patterns[i], deadline), deadline, _UNCHANGED, _UNCHANGED
+                lambda d, i: d.stage(patterns[i], deadline), deadline, _UNCHANGED, _UNLATCHED
             )
         self._change(lambda d, i: d.latch(patterns[i], following[i], deadline), patterns, deadline)
 
@@ -68,12 +70,12 @@ class Wall:
         states[group_of[has_output]] = driven[has_output]
         return np.where(has_output, driven, states[group_of])
 
-    def check_room(self, count: int, deadline: Deadline) -> None:
+    def check_room(self, patterns: int, deadline: Deadline) -> None:
         for tile in self.connect(deadline):
-            if count > tile.codebook_slots:
+            if patterns > tile.codebook_slots:
                 raise InputError(
                     f"{tile.address}: the tile can store {tile.codebook_slots} patterns, not "
-                    f"{count}. Use a smaller codebook, or sweep without storing it."
+                    f"{patterns}. Use a smaller codebook, or sweep without storing it."
                 )
 
     def store(self, slot: int, states: Ints, deadline: Deadline) -> None:
@@ -103,14 +105,24 @@ class Wall:
                 action(driver, index)
 
         step = action
-        while True:
-            handshakes = [driver.handshakes for driver in self.drivers]
+        for round_ in count():
+            handshakes, repeats = self.handshakes, self._repeats
             self._each(step, deadline, _NEW, _UNKNOWN)
-            if len(patterns) == 1 or handshakes == [driver.handshakes for driver in self.drivers]:
+            stumbled = self.handshakes != handshakes or (self._repeats != repeats and round_ < 2)
+            if len(patterns) == 1 or not stumbled:
                 return
-            # What rebooted one tile, such as a dip in power, may have hit the others after they
+            # What held up one tile, such as a dip in power, may have hit the others after they
             # had confirmed.
             step = unless_held
+
+    @property
+    def handshakes(self) -> int:
+        """Rises whenever a tile may have lost its states."""
+        return sum(driver.handshakes for driver in self.drivers)
+
+    @property
+    def _repeats(self) -> int:
+        return sum(driver.repeats for driver in self.drivers)
 
     def _each(
         self,
@@ -122,7 +134,7 @@ class Wall:
         """Run `action` on all tiles at once. If any fails, say how each of them stands."""
         if len(self.drivers) == 1:
             return [action(self.drivers[0], 0)]
-        futures = []
+        futures, handshakes = [], [driver.handshakes for driver in self.drivers]
         try:
             for index, driver in enumerate(self.drivers):
                 futures.append(self._pool.submit(action, driver, index))
@@ -137,7 +149,9 @@ class Wall:
             raise unexpected[0]
         lines = [f"{len(failures)} of {len(errors)} tiles failed."]
         for index, (driver, error) in enumerate(zip(self.drivers, errors, strict=True)):
-            outcome = f"{if_failed}: {error}" if error else f"{if_done}."
+            restarted = if_done == _UNCHANGED and 0 < handshakes[index] < driver.handshakes
+            outcome = if_failed if error or restarted else if_done
+            outcome += f": {error}" if error else "."
             lines.append(f"  tile {index} ({driver.setup.address}) {outcome}")
         only_input = all(isinstance(error, InputError) for error in failures)
         raise (InputError if only_input else DeviceError)("\n".join(lines)) from failures[0]

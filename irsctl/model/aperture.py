@@ -13,7 +13,9 @@ from irsctl.model.geometry import Direction, End
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.model.units import LIGHT_M_PER_S
-from irsctl.solve.alphabet import Alphabet
+from irsctl.solve.alphabet import Alphabet, best_of_terms
+
+_GROUPED_BLOCK = 1 << 18
 
 
 class Aperture:
@@ -31,6 +33,8 @@ class Aperture:
         self.grouped = len(self._lines) < surface.size
 
         grid = np.broadcast_to(table.at(frequency_hz), (*surface.shape, surface.states)).copy()
+        if surface.prephase and not table.per_element:  # a measured element includes its own
+            grid *= np.exp(1j * np.radians(surface.prephase.degrees(surface.shape)))[..., None]
         for row, column in surface.dead:
             grid[row, column] = 0
         for row, column, state in surface.stuck:
@@ -38,6 +42,9 @@ class Aperture:
         grid.flags.writeable = False
         self.reflections: Complexes = grid.reshape(surface.size, surface.states)
         self.alphabet = Alphabet(self.reflections)
+        # Lattices give equally good patterns. A direct path just above rounding error picks the
+        # same one in a batch as alone, and on every machine.
+        self._tie_breaker = complex(1e-12 * np.abs(grid).max() * np.exp(0.3j))
 
     def terms(self, source: End, targets: Sequence[End]) -> Complexes:
         """z, (targets, n), such that G is the sum of each element's reflection times its z."""
@@ -57,12 +64,11 @@ class Aperture:
 
     def best_states(self, z: Complexes) -> Ints:
         """The states with the largest |G|, for each row of `z`."""
-        direct = np.zeros(len(z), np.complex128)
         if not self.grouped:
-            return self._with_stuck(self.alphabet.best_states(z, direct))
-        ones = np.ones((1, len(self._lines)), np.complex128)
-        lines = (Alphabet(self.line_terms(row)) for row in z)
-        return self.spread(np.concatenate([line.best_states(ones, direct[:1]) for line in lines]))
+            return self._with_stuck(self.alphabet.best_states(z, self._tie_breaker))
+        rows = max(1, _GROUPED_BLOCK // self.reflections.size)
+        blocks = (self.line_terms(z[i : i + rows]) for i in range(0, len(z), rows))
+        return self.spread(np.concatenate([best_of_terms(b, self._tie_breaker) for b in blocks]))
 
     def threshold_states(self, z: Complexes) -> Ints:
         """The states nearest to the continuous solution, (n,); on average, within a group."""
@@ -70,8 +76,8 @@ class Aperture:
         return self.spread(self._sum_by_line(distances).argmin(axis=1))
 
     def line_terms(self, z: Complexes) -> Complexes:
-        """What each control line adds to G in each state, (lines, k), for one row of `z`."""
-        return self._sum_by_line(self.reflections * z[:, None])
+        """What each control line adds to G in each state, (..., lines, k), for `z` (..., n)."""
+        return self._sum_by_line(self.reflections * z[..., None])
 
     def spread(self, line_states: Ints) -> Ints:
         """From the states of the control lines to those of the elements."""
@@ -112,9 +118,9 @@ class Aperture:
     def _sum_by_line(self, per_element: np.ndarray) -> np.ndarray:
         if not self.grouped:
             return per_element
-        sums = np.zeros((len(self._lines), per_element.shape[1]), per_element.dtype)
-        np.add.at(sums, self._line_of, per_element)
-        return sums
+        order = np.argsort(self._line_of, kind="stable")
+        starts = np.searchsorted(self._line_of[order], np.arange(len(self._lines)))
+        return np.add.reduceat(per_element[..., order, :], starts, axis=-2)
 
     def _with_stuck(self, states: Ints) -> Ints:
         """Command a stuck element to the state that it is in, unless it shares its line."""

@@ -45,6 +45,23 @@ class Point(NamedTuple):
         return f"({self.x_m:g}, {self.y_m:g}, {self.z_m:g}) m"
 
 
+def direction_of(u: float, v: float, near_phi_deg: float = 0.0) -> Direction:
+    """The direction with these x and y parts, written with phi within 90 degrees of the given."""
+    theta = math.degrees(math.asin(min(1.0, math.hypot(u, v))))
+    if theta < 1e-4:
+        return Direction(0.0, near_phi_deg)
+    turn = (math.degrees(math.atan2(v, u)) - near_phi_deg + 90) % 360 - 90
+    if turn > 90:
+        theta, turn = -theta, turn - 180
+    return Direction(theta, near_phi_deg + turn)
+
+
+def angle_between(a: tuple[float, float], b: tuple[float, float]) -> float:
+    """In degrees, from the x and y parts of two directions."""
+    first, second = ((u, v, math.sqrt(max(0.0, 1 - u * u - v * v))) for u, v in (a, b))
+    return math.degrees(2 * math.asin(min(1.0, math.dist(first, second) / 2)))
+
+
 End = Direction | Point  # of a path by way of the surface
 
 
@@ -104,6 +121,14 @@ class Lattice:
         along = np.exp(phases[:, :1] * self.x_m)
         down = np.exp(phases[:, :1] * self.shift_m + phases[:, 1:] * self.y_m)
         return np.reshape(down[:, :, None] * along[:, None, :], (len(uv), -1))
+
+    def grid_factors(
+        self, wavenumber: float, u: Floats, v: Floats
+    ) -> tuple[Complexes, Complexes, Complexes]:
+        """exp(+jk r.u) over a grid, in three factors: (columns, u), (rows, u) and (v, rows)."""
+        pairs = (self.x_m, u), (self.shift_m[:2], u), (v, self.y_m)
+        along, shift, down = (np.exp(1j * wavenumber * np.outer(a, b)) for a, b in pairs)
+        return along, shift[np.arange(self.rows) % 2], down
 
     def factors(self, wavenumber: float, end: End) -> Complexes:
         """What one end of a path contributes at each element, (n,)."""

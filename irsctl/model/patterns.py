@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +48,11 @@ def from_hex(text: str, aperture: Aperture, place: str) -> Ints:
             f"{surface.columns} {surface.bits}-bit elements of {aperture.name} take {full}. "
             "Check the surface, and keep leading zeros."
         )
+    if not match[1] and len(digits) == surface.columns > 1 and set(digits) <= {"0", "1"}:
+        raise InputError(
+            f"{place}: {digits:.40} may be hex or a row of bits. Start hex with 0x, or put commas "
+            "between the bits."
+        )
     data = bytes.fromhex(digits.ljust(full, "0"))
     if data[-1] & ((1 << -bits % 8) - 1):
         raise InputError(
@@ -88,8 +94,14 @@ def load_npy(data: bytes, path: PathLike) -> np.ndarray:
 
 
 def load_json(text: str, path: PathLike) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := dict(pairs)) < len(pairs):
+            repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise ValueError(f"the name {repeated!r:.40} is used twice")
+        return found
+
     try:
-        return json.loads(text)
+        return json.loads(text, object_pairs_hook=without_repeats)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid JSON: {error}.") from error
 
@@ -109,7 +121,9 @@ def _from_json(node: Any, place: str, label: str, aperture: Aperture) -> Iterato
         yield from_hex(node, aperture, place), label
     elif isinstance(node, dict):
         keys = {key.lower(): value for key, value in node.items()}
-        if held := next((key for key in ("hex", "pattern", "states") if key in keys), None):
+        held = next((key for key in ("hex", "pattern", "states") if key in keys), None)
+        alike = [v for v in node.values() if isinstance(v, str) and _HEX.fullmatch(v)]
+        if held and sum(len(v) == len(str(keys[held])) > 5 for v in alike) < 2:
             names = (keys.get(key) for key in ("desc", "description", "name", "label", "id"))
             name = next((str(name) for name in names if name is not None), label)
             yield from _from_json(keys[held], place, name, aperture)
@@ -144,12 +158,8 @@ def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple
         cells = [cell.strip("\"' ") for cell in _SEPARATORS.split(line.strip().rstrip(",; \t"))]
         if not any(cells) or COMMENT.match(line):
             continue
-        hexes = [cell for cell in cells if re.match(r"[!#]?0[xX]", cell)]
-        bare_hex = re.fullmatch(r"(?i)[0-9a-f]+|\w*[0-9a-f]{8}\w*", cells[0])  # typos included
-        if len(cells) == 1 and bare_hex and (surface.columns > 1 or len(line) > 3):
-            hexes = cells
-        if len(hexes) == 1 and not grid:
-            yield from_hex(hexes[0], aperture, place), ""
+        if not grid and not named and (found := _hex_cell(cells, place, surface)):
+            yield from_hex(found, aperture, place), ""
         elif not started and not any(re.fullmatch(r"[-+\d.e]+", cell) for cell in cells[:2]):
             named = _element_columns(cells, place, surface)
             continue  # a title or a row of headings
@@ -167,6 +177,26 @@ def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple
             f"{path}: the last grid has {len(grid)} rows, but {aperture.name} has {surface.rows}. "
             "Check the surface, and remove any row or column of headings."
         )
+
+
+def _hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
+    """The line's hex pattern. A damaged one is refused, lest it pass for a title."""
+    if len(cells) == surface.columns and all(len(cell) <= 3 for cell in cells):
+        return None
+    enough = max(6, surface.size * surface.bits // 8)  # half of a pattern's digits
+    hexes = [
+        cell
+        for cell in cells
+        if re.match(r"[!#]?0[xX]", cell) or re.search(rf"(?i)^\W?\w*[0-9a-f]{{{enough}}}\w*$", cell)
+    ]
+    if len(hexes) == 1 or (len(cells) == 1 and _HEX.fullmatch(cells[0])):
+        return (hexes or cells)[0]
+    pieces = [cell for cell in cells if re.fullmatch(r"(?i)([0-9a-f]{2})+", cell)]
+    if hexes or (
+        len(cells) != surface.size and len("".join(pieces)) >= 2 * enough > 2 * len(cells) - 1
+    ):
+        raise InputError(f"{place}: give one hex pattern on a line, without spaces in it.")
+    return None
 
 
 def element_headings(surface: Surface) -> list[str]:

@@ -23,6 +23,10 @@ class ReflectionTable:
     values: Complexes
     frequencies_hz: Floats | None = None
 
+    @property
+    def per_element(self) -> bool:
+        return self.values.shape[1:3] != (1, 1)
+
     def at(self, frequency_hz: float) -> Complexes:
         """(rows, columns, states), with magnitude and unwrapped phase interpolated linearly."""
         grid = self.frequencies_hz

@@ -2,11 +2,12 @@
 
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from irsctl.model.geometry import Direction, End, Point, direction, point
-from irsctl.model.units import plain
+from irsctl.model.units import numbers, plain
 from irsctl.model.validation import Checked
+from irsctl.solve.multibeam import MAX_BEAMS
 
 
 def _listed(given: object) -> object:
@@ -45,16 +46,30 @@ class Illumination(Checked):
         return self.source or self.source_point or Direction(0.0, 0.0)
 
 
-class BeamRequest(Illumination):
+Weight = Annotated[float, Field(gt=0, le=1e6)]
+
+
+class Paths(Illumination):
+    """The source and any targets."""
+
     to: Annotated[tuple[CheckedDirection, ...], BeforeValidator(_listed)] = ()
     to_point: Annotated[tuple[CheckedPoint, ...], BeforeValidator(_listed)] = ()
-
-    @model_validator(mode="after")
-    def _one_target(self) -> Self:
-        if len(self.targets) != 1:
-            raise ValueError("give one target: a direction in `to` or a position in `to_point`")
-        return self
 
     @property
     def targets(self) -> tuple[End, ...]:
         return self.to + self.to_point
+
+
+class BeamRequest(Paths):
+    weights: Annotated[tuple[Weight, ...], BeforeValidator(numbers)] | None = None
+
+    @model_validator(mode="after")
+    def _enough_targets(self) -> Self:
+        count = len(self.targets)
+        if not count:
+            raise ValueError("give a target: a direction in `to`, or a position in `to_point`")
+        if count > MAX_BEAMS:
+            raise ValueError(f"there are {count} targets, and the limit is {MAX_BEAMS}")
+        if self.weights is not None and len(self.weights) != count:
+            raise ValueError(f"weights: give {count}, one for each target")
+        return self

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from irsctl.arrays import Ints
 from irsctl.model import units
 from irsctl.model.geometry import Lattice
+from irsctl.model.prephase import Prephase
 from irsctl.model.tiles import Count, Element, Index, Tile, check_inside, check_tiling
 from irsctl.model.validation import Checked
 
@@ -53,6 +54,7 @@ class Surface(Checked):
     dead: tuple[Element, ...] = ()
     stuck: tuple[tuple[Index, Index, Index], ...] = ()
     groups: Annotated[Groups, PlainValidator(_groups)] = ()
+    prephase: Prephase | None = None
     tiles: tuple[Tile, ...] = ()
 
     @model_validator(mode="after")
@@ -75,6 +77,8 @@ class Surface(Checked):
                     f"stuck: element ({row}, {column}) is in state {state}, "
                     f"but the states are 0 to {self.states - 1}"
                 )
+        if self.prephase:
+            self.prephase.check_shape(self.shape)
         check_tiling(self.all_tiles, self.shape, self.group_of, self.protocol)
         return self
 

@@ -8,7 +8,7 @@ from irsctl.arrays import Complexes, Ints
 from irsctl.solve.hull import Hulls, convex_hulls
 from irsctl.solve.sweep import farthest_vertex
 
-_BLOCK = 1 << 15  # terms handled together: enough to hide NumPy's overhead, few enough to cache
+_BLOCK = 1 << 14  # terms handled together: enough to hide NumPy's overhead, few enough to cache
 
 
 class Alphabet:
@@ -27,15 +27,17 @@ class Alphabet:
         picked: Complexes = self.weights.ravel().take(states + self._row_starts)
         return picked
 
-    def best_states(self, z: Complexes, direct: Complexes) -> Ints:
+    def best_states(self, z: Complexes, direct: Complexes | complex = 0) -> Ints:
         """The states that maximise |direct + sum of w_i z_i|, for each row of `z` and `direct`.
 
         The possible sums fill a convex polygon, the Minkowski sum of the elements' hulls. The
         sweep finds its farthest vertex, and each element then takes the state that reaches
         farthest that way. Ties and rounding in the sweep thus cannot give inconsistent states.
         """
+        if not isinstance(direct, np.ndarray):
+            direct = np.full(len(z), direct, np.complex128)
         solve = self._best_of_two if self.size == 2 else self._best_of_many
-        rows = max(1, 2 * _BLOCK // (z.shape[1] * self.size))
+        rows = max(1, _BLOCK // (z.shape[1] * max(1, self.size - 1)))
         if len(z) <= rows:
             return solve(z, direct)
         return np.concatenate(
@@ -65,7 +67,7 @@ class Alphabet:
 
         The polygon is then symmetric about the origin, and half a turn visits all that matters.
         """
-        mean, half_difference = self._mean_and_half_difference
+        mean, half_difference = self.mean_and_half_difference
         terms = np.empty((len(z), z.shape[1] + 1), np.complex128)
         np.multiply(z, half_difference, out=terms[:, :-1])
         terms[:, -1] = direct + (z @ mean if len(mean) > 1 else z.sum(axis=1) * mean)
@@ -76,7 +78,7 @@ class Alphabet:
         terms *= _undo_phase(vertex)
         against = terms.real < 0
         flipped = against[:, :-1] != against[:, -1:]
-        flipped &= terms[:, :-1] != 0  # an element that makes no difference stays in state 0
+        flipped &= half_difference != 0  # an element whose states are alike stays in state 0
         return np.asarray(flipped, np.int64)
 
     def _best_of_many(self, z: Complexes, direct: Complexes) -> Ints:
@@ -95,13 +97,23 @@ class Alphabet:
         return convex_hulls(self.weights)
 
     @cached_property
-    def _mean_and_half_difference(self) -> tuple[Complexes, Complexes]:
+    def mean_and_half_difference(self) -> tuple[Complexes, Complexes]:
         a, b = self._by_state
         return (a + b) * 0.5, (a - b) * 0.5
 
     @cached_property
     def _row_starts(self) -> Ints:
         return np.arange(0, self.weights.size, self.size, dtype=np.int64)
+
+
+def best_of_terms(terms: Complexes, direct: complex = 0) -> Ints:
+    """Like `Alphabet.best_states`, where each row has its own terms: (batch, n, k)."""
+    batch, n, k = terms.shape
+    hulls = convex_hulls(terms.reshape(-1, k))
+    edges, keys = hulls.edges.T.reshape(batch, -1), hulls.turns.T.reshape(batch, -1)
+    start = direct + hulls.first.reshape(batch, n).sum(axis=1)
+    vertex = farthest_vertex(start, edges, keys, radians_per_key=2 * np.pi)
+    return np.asarray((terms * _undo_phase(vertex)[:, :, None]).real.argmax(axis=2), np.int64)
 
 
 def _undo_phase(values: Complexes) -> Complexes:

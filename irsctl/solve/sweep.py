@@ -2,81 +2,72 @@
 
 The polygon is given as a start point and its edges in any order, each with a key in [0, 1] that
 rises with the edge's direction. Walking the edges in the order of their keys visits every vertex.
-All functions take a batch: `start` is (batch,), `edges` and `keys` are (batch, events).
 """
 
 import math
 
 import numpy as np
 
-from irsctl.arrays import Complexes, Floats
+from irsctl.arrays import Complexes, Floats, Ints
 
-# Below this many events in a call, or in one polygon, binning saves less than it costs to set up.
-_BIN_FROM_TOTAL = 4000
-_BIN_FROM_EVENTS = 128
+_BIN_FROM = 8000  # edges; with fewer, one sort is quicker
+_KEY_BITS = 62
 
 
 def farthest_vertex(
     start: Complexes, edges: Complexes, keys: Floats, radians_per_key: float
 ) -> Complexes:
-    """`radians_per_key` bounds how fast the edges' direction turns as the key rises."""
-    if edges.size < _BIN_FROM_TOTAL or edges.shape[1] < _BIN_FROM_EVENTS:
-        return by_sorting(start, edges, keys)
-    return by_binning(start, edges, keys, radians_per_key)
+    """For a batch: `start` is (batch,), and `edges` and `keys` are (batch, edges).
 
-
-def by_sorting(start: Complexes, edges: Complexes, keys: Floats) -> Complexes:
-    """Visit every vertex. The last one stands for the start, which it equals or mirrors."""
-    rows = np.arange(len(start))
-    vertices = edges[rows[:, None], keys.argsort(axis=1)].cumsum(axis=1)
-    vertices += start[:, None]
-    best: Complexes = vertices[rows, np.abs(vertices).argmax(axis=1)]
+    `radians_per_key` bounds how fast the edges' direction turns as the key rises. The walk's
+    last vertex stands for its start, which it equals or mirrors.
+    """
+    ranks = (keys * (2.0**_KEY_BITS - 1024)).astype(np.int64)
+    if edges.shape[1] >= _BIN_FROM:
+        rows = zip(start, edges, ranks, strict=True)
+        return np.array([_by_binning(*row, radians_per_key) for row in rows])
+    vertices = edges.take(_sorting_order(ranks))
+    vertices[:, 0] += start
+    vertices = vertices.cumsum(axis=1)
+    best: Complexes = vertices[np.arange(len(start)), np.abs(vertices).argmax(axis=1)]
     return best
 
 
-def by_binning(
-    start: Complexes, edges: Complexes, keys: Floats, radians_per_key: float
-) -> Complexes:
-    """Visit the vertices between bins of keys, and sort only the bins that can hold a better one.
+def _sorting_order(ranks: Ints) -> Ints:
+    """The flat indices that sort each row, three times quicker than `argsort`. Spoils `ranks`.
 
-    The number of bins grows as the root of the number of events. That keeps the bins' sums in
+    The index replaces each rank's lowest bits. That can swap only edges that are parallel to
+    within about 1e-11 radians, which changes the farthest distance by the square of that.
+    """
+    low_bits = (1 << ranks.size.bit_length()) - 1
+    ranks &= ~low_bits
+    ranks |= np.arange(ranks.size).reshape(ranks.shape)
+    ranks.sort()
+    ranks &= low_bits
+    return ranks
+
+
+def _by_binning(start: complex, edges: Complexes, ranks: Ints, radians_per_key: float) -> complex:
+    """Visit the vertices between bins of ranks, and sort only the bins that can hold a better one.
+
+    The number of bins grows as the root of the number of edges. That keeps the bins' sums in
     the cache, and still resolves the nearly circular polygons that lattices give.
     """
-    batch, events = edges.shape
-    bins = max(32, min(events // 16, 8 * math.isqrt(events)))
-    rows = np.arange(batch)
-    bin_of = (keys * (bins - 1e-6)).astype(np.intp)
-    if batch > 1:
-        bin_of += rows[:, None] * bins
-    bin_of, edges, keys = bin_of.ravel(), edges.ravel(), keys.ravel()
-
-    chords = np.zeros((batch, bins), np.complex128)
-    np.add.at(chords.ravel(), bin_of, edges)
-    ends = chords.cumsum(axis=1) + start[:, None]
-    best: Complexes = ends[rows, np.abs(ends).argmax(axis=1)]
-
-    # In units of each row's best so far, so that rows of any scale can share one running sum.
-    scale = np.abs(best)
-    scale[scale < 1e-300] = 1
-    ends /= scale[:, None]
-    chords /= scale[:, None]
-    is_open = _can_beat_one(ends, chords, 1.001 * radians_per_key / bins).ravel()
-    chosen = np.flatnonzero(is_open[bin_of])
+    bin_bits = max(5, (6 * math.isqrt(len(edges))).bit_length())
+    bin_of = ranks >> (_KEY_BITS - bin_bits)
+    chords = np.zeros(1 << bin_bits, np.complex128)
+    np.add.at(chords, bin_of, edges)
+    ends = chords.cumsum() + start
+    best = complex(ends[np.abs(ends).argmax()])
+    scale = 1 / max(abs(best), 1e-300)
+    is_open = _can_beat_one(ends * scale, chords * scale, 1.001 * radians_per_key / len(chords))
+    chosen = np.flatnonzero(is_open.take(bin_of))
     if not chosen.size:
         return best
-
-    chosen = chosen[np.lexsort((keys[chosen], bin_of[chosen]))]
-    bin_of = bin_of[chosen]
-    row_of = bin_of // bins
-    walked = (edges[chosen] / scale[row_of]).cumsum()
-    last_in_bin = np.searchsorted(bin_of, bin_of, side="right") - 1
-    vertices = ends.ravel()[bin_of] - (walked[last_in_bin] - walked)
-    distance = np.abs(vertices)
-    record = np.abs(best) / scale
-    np.maximum.at(record, row_of, distance)
-    wins = distance == record[row_of]
-    best[row_of[wins]] = vertices[wins] * scale[row_of[wins]]
-    return best
+    chosen = chosen.take(_sorting_order(ranks.take(chosen)))
+    chords[is_open] = 0  # their edges are walked one by one instead
+    vertices = edges.take(chosen).cumsum() + (chords.cumsum() + start).take(bin_of.take(chosen))
+    return max(best, complex(vertices[np.abs(vertices).argmax()]), key=abs)
 
 
 def _can_beat_one(ends: Complexes, chords: Complexes, width: float) -> np.ndarray:

@@ -96,6 +96,11 @@ def test_a_dead_element_needs_no_lines(read):
         ("# irsctl calibration, format 2\n" + CLEAN, "format 2 is newer"),
         ("state,mag,phase\n0,1,0\n1,1,3.1", "'phase' has no unit.*--phase-unit"),
         ("state,mag,phase_deg\n0,-1,0\n1,-2,170", "'mag' has no unit.*--magnitude-unit"),
+        ("state,Amplitude loss (dB),phase_deg\n0,.5,0\n1,3,170", "'loss' .* sign or scale"),
+        ("state,|S11|²,phase_deg\n0,.5,0\n1,.3,170", "sign or scale"),
+        ("state,mag,phase/π (rad)\n0,1,0\n1,1,1", "sign or scale"),
+        ("state,Center Freq (GHz),re,im\n0,28,1,0\n1,28,-1,0", "3 GHz is outside"),
+        ("state,Band (GHz),re,im\n0,28,1,0\n1,28,-1,0", "whether 'Band .* is the frequency"),
         ("state,re\n0,1\n1,-1", "not a whole reflection"),
         ("state,re,im\n0,0,0\n1,0,0", "no reflections"),
         ("state,re_te,im_te,re_tm,im_tm\n0,1,0,1,0\n1,0,1,0,1", "--parameter: te or tm"),
@@ -125,6 +130,19 @@ def test_a_faulty_table_is_refused_with_its_place(read, content, message):
 def test_assumptions_are_spoken(read, content, message):
     with pytest.warns(irsctl.IrsWarning, match=message):
         assert read(content)[0, 0] == pytest.approx([1, 1j])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("state,mag,phase_deg\n0,1,0\n1,1,3.14", "hardly differ"),
+        ("state,mag,phase_rad\n0,1,10\n1,1,170", "looks like degrees"),
+        ("state,mag_db,phase_deg\n0,1,10\n1,3,170", "line 3: a magnitude is 1.41"),
+    ],
+)
+def test_values_that_belie_their_units_get_a_warning(read, content, message):
+    with pytest.warns(irsctl.IrsWarning, match=message):
+        read(content)
 
 
 def test_a_file_over_the_limit_is_refused_unread(tmp_path):

@@ -60,7 +60,7 @@ def test_apply_takes_hex_a_grid_or_an_array(cli, write, tmp_path):
     described = write("s.toml", toml(surface(2, 3, states=4)))
     for given in ("0x1B1", "1b10", write("p.csv", "0,1,2\n3,0,1\n"), tmp_path / "p.npy"):
         assert cli("apply", given, "--surface", described, "--json").json["states"] == states
-    several = ["apply", write("p.hex", "000\n1B1"), "--surface", described, "--json"]
+    several = ["apply", write("p.hex", "0x000\n1B1"), "--surface", described, "--json"]
     assert "--index" in cli(*several).err
     assert cli(*several, "--index", 1).json["states"] == states
 
@@ -86,6 +86,13 @@ def test_bad_input_exits_with_2_before_any_port_is_opened(cli, mocker, arguments
     status, out, err = cli(*arguments.split(), "--device", "tile")
     assert (status, out, opened.call_count) == (2, "", 0)
     assert message in err
+
+
+def test_no_command_writes_over_its_own_input(cli, write):
+    table = write("cal.csv", "state,re,im\n0,1,0\n1,-1,0")
+    for command in ("codebook --theta 0", "pattern --to 0", "lobes", "prephase"):
+        assert "reads that file" in cli(*command.split(), "--calibration", table, "-o", table).err
+    assert table.read_text().startswith("state")
 
 
 def test_a_missing_device_exits_with_3_and_only_debug_shows_a_traceback(tmp_path):

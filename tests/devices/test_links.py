@@ -61,7 +61,8 @@ class TestSerial:
         os.close(far)
 
     @pytest.mark.parametrize(
-        "address", ["", "sym://", "sim://fast", "sim://?x=1", "usb://12:34", 7]
+        "address",
+        ["", "sym://", "sim://fast", "sim://?x=1", "usb://12:34", "socket://127.0.0.1", 7],
     )
     def test_a_bad_address_is_never_taken_for_the_simulator(self, address):
         with pytest.raises(irsctl.InputError):

@@ -65,7 +65,7 @@ def test_a_wall_with_two_tiles_upside_down_forms_the_beam_of_one_surface():
 def test_no_native_tile_latches_unless_all_have_staged():
     with irsctl.open("sim://", PAIR, timeout_s=0.3) as irs:
         irs._lines[1].conditions = DEAF
-        with pytest.raises(irsctl.DeviceError, match=r"(?s)0 .* not changed.*1 .* not changed: "):
+        with pytest.raises(irsctl.DeviceError, match=r"(?s)0 .* not changed.*1 .* did not latch"):
             irs.apply(np.ones((2, 6)))
         assert [line.tile.latches for line in irs._lines] == [0, 0]
 
@@ -80,7 +80,8 @@ def test_a_failure_says_which_tiles_hold_what():
         assert "tile 2 (sim://) holds unknown states" in report[3]
 
 
-def test_a_power_dip_that_one_tile_reports_is_mended_on_all(mocker):
+@pytest.mark.parametrize("hit", [1, 2])
+def test_a_tile_that_reboots_while_another_is_slow_is_mended(mocker, hit):
     with irsctl.open("sim://", PAIR) as irs:
         first, second = (line.tile for line in irs._lines)
         receive = second.receive
@@ -88,7 +89,7 @@ def test_a_power_dip_that_one_tile_reports_is_mended_on_all(mocker):
         def receive_after_a_dip(data):
             if second._staged and second.latches == 0 and first.latches < 2 and not dips:
                 if first.latches:
-                    dips.append([first.boot(), second.boot()])
+                    dips.append([tile.boot() for tile in (first, second)[:hit]])
                 return b""
             return receive(data)
 

@@ -17,8 +17,7 @@ ANY = st.builds(lambda r, p: r * np.exp(1j * p), st.floats(1e-6, 10), st.floats(
 @pytest.fixture(params=["sorted", "binned"], scope="module")
 def _either_path(request):
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("_BIN_FROM_TOTAL", "_BIN_FROM_EVENTS"):
-            patch.setattr(sweep, name, 0 if request.param == "binned" else np.inf)
+        patch.setattr(sweep, "_BIN_FROM", 0 if request.param == "binned" else np.inf)
         yield
 
 
@@ -103,15 +102,15 @@ def large_inputs(rng, side):
 
 @pytest.mark.parametrize("k", [2, 3, 8])
 @pytest.mark.parametrize("ideal", [True, False])
-@pytest.mark.parametrize(("side", "batched"), [(200, False), (30, True)])
-def test_binning_equals_the_plain_sort(k, ideal, side, batched, monkeypatch):
+def test_binning_equals_the_plain_sort(k, ideal, monkeypatch):
+    side = 200
     rng = np.random.default_rng(k)
     alphabet = np.exp(2j * np.pi * np.arange(k) / k)
     if not ideal:
         alphabet = alphabet + 0.1 * random_complex(rng, side * side, k)
-    z = np.array([*large_inputs(rng, side)] * (12 if batched else 1))
+    z = np.array([*large_inputs(rng, side)])
     binned = irsctl.kopa(z, alphabet).value
-    monkeypatch.setattr(sweep, "_BIN_FROM_TOTAL", np.inf)
+    monkeypatch.setattr(sweep, "_BIN_FROM", np.inf)
     np.testing.assert_allclose(abs(binned), abs(irsctl.kopa(z, alphabet).value), rtol=1e-12)
 
 

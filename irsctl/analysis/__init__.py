@@ -1,0 +1,1 @@
+"""What states radiate: patterns, lobes, prephase layouts, and their plots."""

@@ -1,0 +1,116 @@
+"""Which target directions are free of grating lobes, in theory and by simulation."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from irsctl.analysis.field import Field
+from irsctl.analysis.grating import Theory, phi_of, turned
+from irsctl.analysis.pattern import angle_axis, write_grid
+from irsctl.analysis.peaks import find_peaks
+from irsctl.arrays import Bools, Floats
+from irsctl.errors import InputError
+from irsctl.files import PathLike
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import Direction, End
+from irsctl.progress import progress_bar
+
+_FINEST_STEP_DEG = 0.5
+
+
+class Scan(NamedTuple):
+    """The widest lobe-free range of theta in the source's plane, at one tilt."""
+
+    tilt_deg: float  # clockwise about the normal, seen from the front
+    first_theta_deg: float
+    last_theta_deg: float
+
+    @property
+    def width_deg(self) -> float:
+        return self.last_theta_deg - self.first_theta_deg
+
+
+@dataclass(frozen=True, eq=False)
+class LobeMap:
+    """The arrays are (theta, phi). In a tilted map, the source keeps to each target's plane."""
+
+    source: End
+    tilted: bool
+    theta_deg: Floats
+    phi_deg: Floats
+    free: Bools  # by the closed form
+    sidelobe_db: Floats | None  # of the best states for each target, over the hemisphere
+    as_mounted: Scan | None
+    best_tilt: Scan | None
+
+    def save(self, path: PathLike) -> None:
+        """Draw it as .png, .svg or .pdf, or write it as .csv."""
+        if Path(path).suffix.lower() == ".csv":
+            levels = {} if self.sidelobe_db is None else {"sidelobe_db": self.sidelobe_db}
+            write_grid(path, self.theta_deg, self.phi_deg, {"free": self.free} | levels)
+        else:
+            from irsctl.analysis.plots import draw_lobe_map
+
+            draw_lobe_map(self, path)
+
+
+def map_lobes(
+    aperture: Aperture, source: End, tilted: bool, step_deg: float, simulate: bool
+) -> LobeMap:
+    theta, phi = angle_axis(-90, 90, step_deg), angle_axis(0, 180, step_deg)
+    if step_deg < _FINEST_STEP_DEG:
+        raise InputError(f"step_deg: the finest step of a map is {_FINEST_STEP_DEG} degrees.")
+    if tilted and not isinstance(source, Direction):
+        raise InputError("source_point: a tilted map needs the source as a direction.")
+    theory, plane = Theory.of(aperture), phi_of(source)
+    tilts = phi - plane if tilted else np.zeros_like(phi)
+    free = _free(theory, source, theta, phi, tilts)
+    candidates = np.array(sorted(np.arange(-90.0, 90), key=lambda tilt: (abs(tilt), -tilt)))
+    scans = _widest_scans(theory, source, candidates)
+    widest = max((scan.width_deg for scan in scans if scan), default=0)
+    best = next((scan for scan in scans if scan and scan.width_deg >= widest - 0.5), None)
+    result = LobeMap(source, tilted, theta, phi, free, None, scans[0], best)
+    return replace(result, sidelobe_db=_simulate(aperture, result, tilts)) if simulate else result
+
+
+def _free(theory: Theory, source: End, theta: Floats, phi: Floats, tilts: Floats) -> Bools:
+    in_plane = np.sin(np.radians(theta))[:, None] * [1, 0]
+    columns = [
+        theory.free(turned(np.array(source.uv), tilt), turned(in_plane, one))
+        for one, tilt in zip(phi, tilts, strict=True)
+    ]
+    return np.stack(columns, axis=1)
+
+
+def _widest_scans(theory: Theory, source: End, tilts: Floats) -> list[Scan | None]:
+    theta = angle_axis(-90, 90, 0.25)
+    scans: list[Scan | None] = []
+    for tilt, free in zip(
+        tilts, _free(theory, source, theta, phi_of(source) + tilts, tilts).T, strict=True
+    ):
+        starts, ends = np.flatnonzero(np.diff(free, prepend=False, append=False)).reshape(-1, 2).T
+        if (ends - starts).max(initial=0) < 2:  # a single angle, where the twin meets the beam
+            scans.append(None)
+        else:
+            run = (ends - starts).argmax()
+            scans.append(Scan(float(tilt), float(theta[starts[run]]), float(theta[ends[run] - 1])))
+    return scans
+
+
+def _simulate(aperture: Aperture, empty: LobeMap, tilts: Floats) -> Floats:
+    levels = np.empty(empty.free.shape)
+    with progress_bar("Lobe map", levels.size, None) as advance:
+        for row, column in np.ndindex(levels.shape):
+            source = empty.source
+            target = Direction(empty.theta_deg.item(row), empty.phi_deg.item(column))
+            if isinstance(source, Direction):
+                source = Direction(source.theta_deg, source.phi_deg + tilts.item(column))
+            states = aperture.best_states(aperture.terms(source, [target]))[0]
+            field = Field.of(aperture, states, source)
+            level = find_peaks(field, [target.uv], within_db=-math.inf, rounds=1).sidelobe_db
+            levels[row, column] = math.nan if level is None else level
+            advance("")
+    return levels
