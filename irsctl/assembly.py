@@ -20,8 +20,8 @@ from irsctl.model.reflections import ReflectionTable, array_table, ideal_table
 from irsctl.model.surface import Surface
 from irsctl.model.surface_file import SurfaceLike, load_surface
 from irsctl.model.validation import Checked, parsed
-from irsctl.sim.line import Line, line_for
-from irsctl.sim.link import SimLink, conditions_in
+from irsctl.sim.line import Conditions, Line, line_for
+from irsctl.sim.link import SimLink, options_in
 
 AddressLike = PathLike | Sequence[PathLike] | None
 CalibrationLike = PathLike | ArrayLike | None
@@ -36,7 +36,9 @@ class LinkOptions(Checked):
 
 
 def load_aperture(
-    surface: SurfaceLike, calibration: CalibrationLike, frequency_hz: float | str | None
+    surface: SurfaceLike | Surface,
+    calibration: CalibrationLike | ReflectionTable,
+    frequency_hz: float | str | None,
 ) -> Aperture:
     loaded = load_surface(surface)
     chosen = loaded.calibration if calibration is None else calibration
@@ -100,7 +102,7 @@ def build_wall(
         baud = options.baud or surface.baud
         opener = partial(open_link, address, baud)
         if _is_simulated(address):
-            lines.append(line := line_for(surface, index, conditions_in(address)))
+            lines.append(line := line_for(surface, index, options_in(address, Conditions)))
             opener, baud = partial(_open_simulated, line), line.conditions.baud or 100_000_000
         shape, bits = tile.firmware_shape, surface.bits
         setups.append(

@@ -88,7 +88,7 @@ class Beam:
             "grating_lobes": [lobe._asdict() for lobe in self.grating_lobes],
             "warnings": self.warnings,
             "frequency_hz": self._aperture.frequency_hz,
-            "calibration": self._aperture.table.name,
+            "calibration": self._aperture.table.title,
         }
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +32,11 @@ from irsctl.model.request import BeamRequest, Illumination, Paths
 from irsctl.model.surface_file import SurfaceLike
 from irsctl.model.validation import validated
 from irsctl.sweep import Step, Timing, run_sweep
+
+if TYPE_CHECKING:  # these load when first used, to keep the command quick to start
+    from irsctl.calibration.instruments import Instrument
+    from irsctl.calibration.measuring import Calibrated
+    from irsctl.calibration.optimize import Optimum
 
 
 def open(
@@ -205,8 +210,10 @@ class Controller:
         stored on the tiles is stepped by index.
         """
         timing = validated(Timing, {"dwell_s": dwell_s, "settle_s": settle_s})
-        if measure is not None and not callable(measure):
-            raise InputError("measure: give the function itself, without calling it.")
+        if measure is not None:
+            from irsctl.lab import at_one_frequency
+
+            measure = at_one_frequency(measure, self.frequency_hz)
         if isinstance(steps, Codebook | str | os.PathLike):
             if request:
                 raise InputError(f"{next(iter(request))}: a codebook is already solved. Drop it.")
@@ -223,6 +230,74 @@ class Controller:
 
         self._tiles.connect()
         return run_sweep(self._tiles, book, show, measure, timing, log, progress, on_step)
+
+    def instrument(self, address: str, **options: Any) -> "Instrument":
+        """Open an analyser, to pass as `measure`: a VISA resource, `nanovna:PORT` or `sim://`.
+
+        Options: `parameter`, `span=(low, high)`, `points` and `timeout_s`. The simulated bench
+        also takes its antennas' places, as `steer` does.
+        """
+        from irsctl.lab import instrument
+
+        return instrument(address, options, self._aperture, self._lines)
+
+    def optimize(
+        self,
+        measure: Callable[[], Any],
+        budget: int | None = None,
+        *,
+        seed: int = 0,
+        settle_s: float = 0,
+        log: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> "Optimum":
+        """Latch the best states for a real link, calling `measure` at most `budget` times.
+
+        `measure()` returns power in dB, or complex S21. Neither geometry nor a calibration is
+        used. The default budget is four readings for each unknown.
+        """
+        from irsctl.calibration.optimize import Budget, optimize
+        from irsctl.lab import at_one_frequency
+
+        if budget is None:
+            budget = max(64, 4 * len(self._aperture.lines) * (self._aperture.surface.states - 1))
+        options = validated(Budget, {"budget": budget, "seed": seed, "settle_s": settle_s})
+        read = at_one_frequency(measure, self.frequency_hz)
+        self._tiles.connect()
+        return optimize(self._aperture, self._tiles, read, options, log, progress)
+
+    def fit_log(self, path: PathLike, column: str | int | None = None) -> "Optimum":
+        """The best states by an existing log of hex patterns and readings. Sends nothing."""
+        from irsctl.calibration.logs import fit_log
+
+        return fit_log(self._aperture, path, column)
+
+    def calibrate(
+        self,
+        measure: Callable[[], Any],
+        output: PathLike,
+        *,
+        run: PathLike | None = None,
+        frequencies_hz: ArrayLike | None = None,
+        settle_s: float = 0,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> "Calibrated":
+        """Calibrate every element over the air, and write the calibration file `output`.
+
+        `measure()` returns complex S21 at each of `frequencies_hz`; an instrument knows its own.
+        `options` has the antennas' places, as for `steer`, and any `repeats` and `seed`. Readings
+        go to the file `run` as they come, and a second call resumes it. This controller's
+        calibration serves as the unit cell.
+        """
+        from irsctl import lab
+        from irsctl.calibration.measuring import fit_run, play
+
+        settle_s = validated(Timing, {"settle_s": settle_s}).settle_s
+        path = lab.run_path(output, run)
+        started = lab.start_run(self._aperture, self._tiles, measure, path, frequencies_hz, options)
+        play(started, self._tiles, measure, settle_s, progress)
+        return fit_run(started, output, cell=self._aperture)
 
     def close(self) -> None:
         """Free the ports. The tiles keep their states."""

@@ -4,22 +4,17 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import Field
-
+from irsctl.calibration.row_log import RowLog, states_columns
 from irsctl.codebook import Codebook
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import warn
 from irsctl.files import PathLike
 from irsctl.model.geometry import Direction
-from irsctl.model.patterns import to_hex
+from irsctl.model.units import Seconds
 from irsctl.model.validation import Checked
 from irsctl.progress import progress_bar
-from irsctl.row_log import RowLog
-
-LOG_FORMAT = 1
-Seconds = Annotated[float, Field(ge=0, le=86400)]
 
 
 class Timing(Checked):
@@ -77,7 +72,6 @@ def run_sweep(
     """`show` latches one entry. Other threads are kept from the tiles during each step."""
     steps: list[Step] = []
     surface = book._aperture.surface
-    marks = {"simulated": int(tiles.simulated), "verified": int(tiles.wall.verified)}
     with (
         nullcontext() if log is None else RowLog(log) as rows,
         progress_bar("Sweep", len(book), progress) as advance,
@@ -96,8 +90,7 @@ def run_sweep(
                 time_s = confirmed - clock.started
                 steps.append(Step(index, time_s, entry.to, entry.label, entry.gain_db, reading))
                 if rows:
-                    states = to_hex(book._states[index], surface)
-                    rows.add(_row(steps[-1]) | {"states": states, **marks, "format": LOG_FORMAT})
+                    rows.add(_row(steps[-1]) | states_columns(book._states[index], surface, tiles))
                 if on_step:
                     on_step(steps[-1])
                 clock.wait()

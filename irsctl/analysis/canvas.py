@@ -37,7 +37,7 @@ def canvas(path: PathLike, rows: int, columns: int, caption: str = "") -> Iterat
         if caption:
             figure.supxlabel(caption, fontsize=7, color="0.35", wrap=True)
         with atomic_write(path) as file:
-            figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
+            figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150, bbox_inches="tight")
 
 
 def legend_below(axes: Any, columns: int = 4) -> None:

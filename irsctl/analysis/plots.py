@@ -35,7 +35,7 @@ def draw_pattern(pattern: Pattern, path: PathLike, show: str, phi_deg: float) ->
     aperture, side = pattern._aperture, 2 if show == "overview" else 1
     caption = (
         f"Predicted for {Path(aperture.name).name} at {show_frequency(aperture.frequency_hz)}, "
-        f"from {Path(aperture.table.name).name}"
+        f"from {Path(aperture.table.title).name}"
     )
     with canvas(path, side, side, caption) as grid:
         for axes, name in zip(grid, panels if side == 2 else [show], strict=True):

@@ -170,12 +170,7 @@ def _average_cell(aperture: Aperture) -> Aperture:
     """The surface as it would be built anew: every element the same, and no prephase."""
     surface, table = aperture.surface, aperture.table
     if table.per_element:
-        cells = aperture.reflections
-        if surface.prephase:
-            cells = cells * np.exp(
-                -1j * np.radians(surface.prephase.degrees(surface.shape))
-            ).reshape(-1, 1)
-        table = ReflectionTable("the average cell", cells.mean(axis=0).reshape(1, 1, 1, -1))
+        table = ReflectionTable("the average cell", aperture.average_cell().reshape(1, 1, 1, -1))
     fresh = surface.model_copy(update={"prephase": None})
     return Aperture(aperture.name, fresh, table, aperture.frequency_hz)
 

@@ -34,12 +34,21 @@ _KEY_WORDS = _table(
     state="state code",
     voltage="voltage bias volts",
     element="element elem cell index idx id",
-    uncertainty="uncertainty",
 )
 _FILLER = {"gamma", "reflection", "refl", "coefficient", "coeff", "state", "s", "w", "in", "of"}
 _KEY_FILLER = {"index", "idx", "id", "number", "no", "nr", "num", "v", "in", "bias", "voltage"}
 # A column with one of these words describes the reflection's error or the set-up instead.
-_NOT_A_REFLECTION = {"std", "sigma", "err", "error", "diff", "delta", "incidence", "incident"}
+_NOT_A_REFLECTION = {
+    "std",
+    "sigma",
+    "uncertainty",
+    "err",
+    "error",
+    "diff",
+    "delta",
+    "incidence",
+    "incident",
+}
 
 # These change a value's sign or scale in ways that a heading does not pin down.
 UNCLEAR = re.compile(r"(?i)loss|atten|squar|power|²|\^\s*2|π|(?<![a-z])(pi|lag)(?![a-z])|delay")

@@ -13,6 +13,8 @@ from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
 from irsctl.model.validation import Checked
 
+MAX_READINGS = 8_000_000  # elements times states times frequencies
+
 _AnyCase = BeforeValidator(lambda given: given.lower() if isinstance(given, str) else given)
 
 
@@ -25,6 +27,8 @@ class ReadOptions(Checked):
     phase_unit: Annotated[Literal["deg", "rad"] | None, _AnyCase] = None
     columns: str | None = None
     one_based: bool = False
+    axes: str | None = None
+    frequencies: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +42,15 @@ class Readings:
     states: Ints | None = None
     rows: Ints | None = None
     columns: Ints | None = None
+    files: tuple[tuple[int, str], ...] = ()  # where several were joined: each one's first index
 
     def place(self, index: int | np.integer) -> str:
-        return self.name if self.lines is None else f"{self.name}, line {self.lines[index]}"
+        name = max((file for file in self.files if file[0] <= index), default=(0, self.name))[1]
+        return (
+            name
+            if self.lines is None or not self.lines[index]
+            else f"{name}, line {self.lines[index]}"
+        )
 
 
 def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
@@ -53,6 +63,7 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
             f"{readings.name}: it does not say which state each reflection belongs to. Add a "
             "`state` column, or give one file per state to irsctl calibration import."
         )
+    check_size(readings.name, len(readings.values))
     count = _state_count(readings, readings.states, surface)
     shape, elements = _elements(readings, surface)
     grid, frequency_of = None, np.zeros(len(elements), np.int64)
@@ -71,10 +82,9 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
     order = np.argsort(keys, kind="stable")
     if (repeats := np.flatnonzero(np.diff(keys[order]) == 0)).size:
         first, again = order[repeats[0]], order[repeats[0] + 1]
-        earlier = "" if readings.lines is None else f", after line {readings.lines[first]}"
         raise InputError(
             f"{readings.place(again)}: {who(elements[again])} has state {readings.states[again]}"
-            f"{when(frequency_of[again])} a second time{earlier}. Keep one."
+            f"{when(frequency_of[again])} a second time, after {readings.place(first)}. Keep one."
         )
 
     incomplete = np.bincount(elements, minlength=size[0]) < size[1] * count
@@ -93,16 +103,20 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
             f"{gap % count}{when(gap // count)}. {fix}"
         )
 
-    _check_magnitudes(readings)
     values = np.zeros((size[1], size[0], count), np.complex128)
     values[frequency_of, elements, readings.states] = readings.values
-    if np.abs(values - values[..., :1]).max() < 0.15 * np.abs(values).max():
-        warn(f"{readings.name}: its states hardly differ. Check the phase column and its unit.")
     return ReflectionTable(readings.name, values.reshape(size[1], *shape, count), grid)
 
 
+def check_size(name: str, count: int) -> None:
+    if count > MAX_READINGS:
+        raise InputError(
+            f"{name}: it has over {MAX_READINGS} reflections, the limit. Keep fewer frequencies."
+        )
+
+
 def _state_count(readings: Readings, states: Ints, surface: Surface | None) -> int:
-    count = surface.states if surface else min(256, max(2, int(states.max()) + 1))
+    count = surface.states if surface else min(256, int(states.max()) + 1)
     if states.max() >= count:
         fix = "Number them from 0." if states.min() else "Check `states` in the surface file."
         raise InputError(
@@ -133,12 +147,19 @@ def _elements(readings: Readings, surface: Surface | None) -> tuple[tuple[int, i
     return shape, rows * shape[1] + columns
 
 
-def _check_magnitudes(readings: Readings) -> None:
+def check_plausible(readings: Readings, table: ReflectionTable) -> None:
     magnitudes = np.abs(readings.values)
     finding = f"{readings.place(magnitudes.argmax())}: a magnitude is {magnitudes.max():.3g}"
     if not 0 < magnitudes.max() < 1e6:
         raise InputError(
             f"{finding}, the largest of all. These are no reflections; check the units."
         )
-    if magnitudes.max() > 1.1:
+    if magnitudes.max() > 1.6 or np.median(magnitudes) > 1.1:  # noise alone gives a few above 1
         warn(f"{finding}, but a passive element reflects at most 1. Check the units.")
+    elif magnitudes.max() < 0.05:
+        warn(
+            f"{finding}, the largest of all. If that includes the path, import it with --reference."
+        )
+    spread = np.abs(table.values - table.values[..., :1]).max()
+    if table.values.shape[-1] > 1 and spread < 0.15 * magnitudes.max():
+        warn(f"{readings.name}: its states hardly differ. Check the phase column and its unit.")

@@ -2,29 +2,67 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from irsctl.arrays import Complexes, Floats, Ints
 from irsctl.calibration.headings import UNCLEAR, VALUE_ROLES, Heading, trace_name
-from irsctl.calibration.readings import Readings, ReadOptions, tabulate
+from irsctl.calibration.readings import Readings, ReadOptions, check_plausible, tabulate
 from irsctl.calibration.sheet import Sheet, find_sheet
 from irsctl.errors import InputError, warn
-from irsctl.files import MEGABYTE, PathLike, read_text
+from irsctl.files import MEGABYTE, PathLike, atomic_write, read_text
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.model.units import HERTZ
 
 FORMAT = 1
 MAX_BYTES = 256 * MEGABYTE
+_END = re.compile(r'(?m)^[ \t",;]*END\b')
 _IMPORT = "irsctl calibration import"
 
 
 def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable:
-    return tabulate(
-        read_table(str(path), read_text(path, MAX_BYTES), ReadOptions(), surface), surface
+    if re.fullmatch(r"(?i)\.(s\d+p|ts|npy|npz|mat)", Path(path).suffix) or Path(path).is_dir():
+        raise InputError(f"{path}: this is no plain table. Convert it with {_IMPORT} first.")
+    text = read_text(path, MAX_BYTES)
+    readings = read_table(str(path), text, ReadOptions(), surface)
+    table = tabulate(readings, surface)
+    check_plausible(readings, table)
+    return replace(table, notes=notes_in(text))
+
+
+def notes_in(text: str) -> dict[str, str]:
+    """The provenance in lines such as `# uncertainty: 0.05`."""
+    return dict(re.findall(r'(?m)^"?# ([a-z][a-z -]*): (.*?)[",;\t ]*$', text[:20_000]))
+
+
+def write_calibration(path: PathLike, table: ReflectionTable) -> None:
+    _, rows, columns, states = table.values.shape
+    keys = [
+        f"{row},{column}," * table.per_element + f"{state},"
+        for row, column, state in np.ndindex(rows, columns, states)
+    ]
+    swept = table.frequencies_hz is not None
+    frequencies = (
+        [""] if table.frequencies_hz is None else [f"{f:.15g}," for f in table.frequencies_hz]
     )
+    head = [f"# irsctl calibration, format {FORMAT}"]
+    # A note holds no separator, so no part of a file's name can become a spreadsheet's formula.
+    head += [f"# {key}: " + re.sub(r'[\s,;"]+', " ", note) for key, note in table.notes.items()]
+    head += ["row,column," * table.per_element + "state," + "frequency_hz," * swept + "re,im\n"]
+    with atomic_write(path) as file:
+        file.write("\n".join(head).encode(errors="replace"))
+        for frequency, values in zip(frequencies, table.values, strict=True):
+            pairs = zip(keys, values.ravel().tolist(), strict=True)
+            lines = (f"{key}{frequency}{value.real:.9g},{value.imag:.9g}\n" for key, value in pairs)
+            file.write("".join(lines).encode())
+        if file.tell() > MAX_BYTES:
+            raise InputError(
+                f"{path}: it would exceed the limit of {MAX_BYTES // MEGABYTE} MB. "
+                "Keep fewer frequencies."
+            )
 
 
 def read_table(name: str, text: str, how: ReadOptions, surface: Surface | None) -> Readings:
@@ -126,17 +164,19 @@ class _Column:
 
 def _sheets(name: str, text: str, how: ReadOptions) -> Iterator[tuple[str, Sheet]]:
     """One table, or one for each channel between a Keysight export's BEGIN and END lines."""
-    begins = list(re.finditer(r"(?m)^BEGIN (\w+?)(_DATA)?\b.*", text)) if "BEGIN " in text else []
+    begins = (
+        list(re.finditer(r'(?m)^[ \t"]*BEGIN (\w+?)(_DATA)?\b.*', text)) if "BEGIN " in text else []
+    )
     if not begins:
         yield "", find_sheet(name, text, columns=how.columns)
     for begin in begins[:64]:
         first_line = text.count("\n", 0, begin.start()) + 1
-        if (end := text.find("\nEND", begin.end())) < 0:
+        if not (end := _END.search(text, begin.end())):
             raise InputError(
                 f"{name}, line {first_line}: BEGIN has no END, so the file is cut short. "
                 "Export it again."
             )
-        sheet = find_sheet(name, text[begin.end() : end], first_line, how.columns)
+        sheet = find_sheet(name, text[begin.end() : end.start()], first_line, how.columns)
         yield (f"{begin[1]}:" if len(begins) > 1 else ""), sheet
 
 
@@ -156,7 +196,7 @@ def _traces(sheet: Sheet) -> dict[str, list[int]]:
 def _key_columns(sheet: Sheet) -> dict[str, int]:
     columns: dict[str, int] = {}
     for index, heading in enumerate(sheet.headings):
-        if heading.role in (None, "uncertainty", *VALUE_ROLES):
+        if heading.role in (None, *VALUE_ROLES):
             continue
         if columns.setdefault(str(heading.role), index) != index:
             raise InputError(f"{sheet.name}: two columns give the {heading.role}. Keep one.")

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from irsctl.cli import analysis, beams, codebooks, simulate, tiles
+from irsctl.cli import analysis, beams, calibration, codebooks, optimize, simulate, tiles
 from irsctl.errors import DeviceError, IrsError, IrsWarning
 
 app = typer.Typer(
@@ -28,9 +28,21 @@ for _command in (
     analysis.pattern,
     analysis.lobes,
     analysis.prephase,
+    optimize.optimize,
     simulate.simulate,
 ):
     app.command()(_command)
+
+_calibration = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+_calibration.command("import")(calibration.import_)
+_calibration.command()(calibration.show)
+_calibration.command()(calibration.measure)
+app.add_typer(
+    _calibration,
+    name="calibration",
+    help="Import, inspect or measure a calibration.\n\n"
+    "\b\nExample:\n  irsctl calibration show cal.csv",
+)
 
 
 def _print_version(wanted: bool) -> None:

@@ -8,15 +8,15 @@ from typing import Annotated, Any, TextIO
 
 from typer import Argument, Option
 
+from irsctl.calibration.row_log import flattened
 from irsctl.cli import output
-from irsctl.cli.measuring import Meter
+from irsctl.cli.measuring import Meter, Settle
 from irsctl.cli.options import Device, Json, Model, Source, angles, given, text, with_groups
 from irsctl.codebook import WALKS, Codebook
 from irsctl.codebook_export import check_suffix
 from irsctl.controller import Controller
 from irsctl.errors import InputError
 from irsctl.model.patterns import check_count
-from irsctl.row_log import flattened
 from irsctl.sweep import Step
 
 
@@ -98,7 +98,7 @@ def sweep(
     device: Device,
     meter: Meter,
     dwell: Annotated[float | None, text("S", "From step to step; else 0, or 1 in a walk.")] = None,
-    settle: Annotated[float, Option(metavar="S", help="From confirmation to measurement.")] = 0,
+    settle: Settle = 0,
     log: Annotated[str | None, text("FILE", "A new CSV file, written row by row.")] = None,
     store: Annotated[bool, Option("--store", help="Store it first, and step by index.")] = False,
     as_json: Json = False,
@@ -111,7 +111,7 @@ def sweep(
     """
     with device.controller(model.aperture) as irs:
         book = steps.codebook(irs, given(source))
-        with meter.reader(irs) as measure:
+        with meter.reader(irs, device, given(source)) as measure:
             if store:
                 irs.store(book)
             dwell_s = float(bool(steps.walk)) if dwell is None else dwell

@@ -40,7 +40,7 @@ def print_model(aperture: Aperture) -> None:
     surface = aperture.surface
     shape = f"{surface.rows}x{surface.columns}, {surface.states} states"
     print_field("Surface", f"{aperture.name}: {shape}, {show_frequency(aperture.frequency_hz)}")
-    print_field("Calibration", aperture.table.name)
+    print_field("Calibration", aperture.table.title)
 
 
 def print_tiles(heading: str, tiles: list[TileInfo]) -> None:

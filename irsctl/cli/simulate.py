@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, get_args
 
-from irsctl.cli.options import SurfaceName, given, text, with_groups
+from irsctl.cli.measuring import Receiver
+from irsctl.cli.options import Model, Source, given, text, with_groups
 from irsctl.errors import InputError
-from irsctl.model.surface_file import load_surface
+from irsctl.model.request import Paths
 from irsctl.model.validation import validated
 from irsctl.sim.line import Conditions, Fault, line_for
 
@@ -30,13 +31,19 @@ class Wire:
 @with_groups
 def simulate(
     wire: Wire,
-    surface: SurfaceName = "demo",
+    receiver: Receiver,
+    source: Source,
+    model: Model,
     listen: Annotated[str | None, text("HOST:PORT", "Use TCP; port 0 takes a free one.")] = None,
     link: Annotated[str | None, text("PATH", "Give the pty this lasting name.")] = None,
+    bench: Annotated[
+        str | None, text("KIND", "Add a synthetic RF bench, as keysight, rs or nanovna.")
+    ] = None,
 ) -> None:
     """Run simulated tiles for other programs to open, until Ctrl-C.
 
     Prints one address for each tile. With several, ports count up and links end in the number.
+    The last line is the bench's address, if there is one; --to and --source place its antennas.
 
     \b
     Example:
@@ -46,7 +53,7 @@ def simulate(
 
     from irsctl.sim import server
 
-    described, conditions = load_surface(surface).surface, validated(Conditions, given(wire))
+    described, conditions = model.aperture.surface, validated(Conditions, given(wire))
     count = len(described.all_tiles)
     listen = listen or (None if hasattr(os, "openpty") else "127.0.0.1:0")
     host, _, port = (listen or ":0").rpartition(":")
@@ -65,9 +72,18 @@ def simulate(
                 name = Path(f"{link}{index if count > 1 else ''}") if link else None
                 endpoints.append(server.PtyEndpoint(line, name))
             stack.enter_context(closing(endpoints[-1]))
+        addresses = [endpoint.address for endpoint in endpoints]
+        if bench:
+            from irsctl.sim.analysers import bench_endpoint
+
+            paths = validated(Paths, given(receiver, source))
+            lines = [endpoint.line for endpoint in endpoints]
+            analyser, address = bench_endpoint(bench, model.aperture, paths, lines)
+            endpoints.append(stack.enter_context(closing(analyser)))
+            addresses.append(address)
         stop = threading.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stop.set())
-        print("\n".join(endpoint.address for endpoint in endpoints), flush=True)
+        print("\n".join(addresses), flush=True)
         print(f"Simulating {count} {described.protocol} tile(s). Ctrl-C stops.", file=sys.stderr)
         server.serve(endpoints, stop)

@@ -5,14 +5,12 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import count
 from typing import TypeVar
 
-import numpy as np
-
 from irsctl.arrays import Ints
 from irsctl.devices.driver import Driver, TileInfo, TileSetup
 from irsctl.devices.link import Deadline
 from irsctl.devices.native import NativeDriver
 from irsctl.devices.open_source_ris import OpenSourceRisDriver
-from irsctl.devices.wiring import Wiring
+from irsctl.devices.wiring import Wiring, decode
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.surface import Surface
 
@@ -60,15 +58,8 @@ class Wall:
         self._change(lambda d, i: d.latch(patterns[i], following[i], deadline), patterns, deadline)
 
     def read(self, deadline: Deadline) -> Ints:
-        states = np.zeros(self._surface.size, np.int64)
-        driven = np.full(self._surface.size, -1, np.int64)
         patterns = self._each(lambda driver, _: driver.read(deadline), deadline)
-        for wiring, pattern in zip(self._wirings, patterns, strict=True):
-            wiring.decode_into(driven, pattern)
-        # An element without an output of its own follows its group.
-        group_of, has_output = self._surface.group_of, driven >= 0
-        states[group_of[has_output]] = driven[has_output]
-        return np.where(has_output, driven, states[group_of])
+        return decode(self._surface, self._wirings, patterns)
 
     def check_room(self, patterns: int, deadline: Deadline) -> None:
         for tile in self.connect(deadline):

@@ -1,5 +1,7 @@
 """From a surface's states to one tile's packed bits, and back."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from firmware_protocol import pack, unpack
@@ -26,3 +28,13 @@ class Wiring:
     def decode_into(self, states: Ints, pattern: bytes) -> None:
         outputs = unpack(pattern, len(self._elements), self._bits) ^ self._flips
         states[self._elements[self._live]] = outputs[self._live]
+
+
+def decode(surface: Surface, wirings: Sequence[Wiring], patterns: Sequence[bytes]) -> Ints:
+    """The surface's states. An element without an output of its own follows its group."""
+    driven = np.full(surface.size, -1, np.int64)
+    for wiring, pattern in zip(wirings, patterns, strict=True):
+        wiring.decode_into(driven, pattern)
+    of_group, has_output = np.zeros_like(driven), driven >= 0
+    of_group[surface.group_of[has_output]] = driven[has_output]
+    return np.where(has_output, driven, of_group[surface.group_of])

@@ -29,12 +29,13 @@ class Aperture:
         self.table = table
         self.frequency_hz = frequency_hz
         self.wavenumber = 2 * math.pi * frequency_hz / LIGHT_M_PER_S
-        self._lines, self._line_of = np.unique(surface.group_of, return_inverse=True)
-        self.grouped = len(self._lines) < surface.size
+        # The first element of each control line, and each element's line.
+        self.lines, self.line_of = np.unique(surface.group_of, return_inverse=True)
+        self.grouped = len(self.lines) < surface.size
 
         grid = np.broadcast_to(table.at(frequency_hz), (*surface.shape, surface.states)).copy()
         if surface.prephase and not table.per_element:  # a measured element includes its own
-            grid *= np.exp(1j * np.radians(surface.prephase.degrees(surface.shape)))[..., None]
+            grid *= self.prephases.reshape(*surface.shape, 1)
         for row, column in surface.dead:
             grid[row, column] = 0
         for row, column, state in surface.stuck:
@@ -45,6 +46,21 @@ class Aperture:
         # Lattices give equally good patterns. A direct path just above rounding error picks the
         # same one in a batch as alone, and on every machine.
         self._tie_breaker = complex(1e-12 * np.abs(grid).max() * np.exp(0.3j))
+
+    @cached_property
+    def prephases(self) -> Complexes:
+        """Each element's built-in phase factor, (n,)."""
+        if not self.surface.prephase:
+            return np.ones(self.surface.size, np.complex128)
+        degrees = self.surface.prephase.degrees(self.surface.shape).ravel()
+        return np.asarray(np.exp(1j * np.radians(degrees)))
+
+    def average_cell(self) -> Complexes:
+        """The table's mean reflections, (states,), without any prephase."""
+        cells = self.table.at(self.frequency_hz).reshape(-1, self.surface.states)
+        if self.table.per_element:
+            cells = cells * self.prephases.conj()[:, None]
+        return np.asarray(cells.mean(axis=0))
 
     def terms(self, source: End, targets: Sequence[End]) -> Complexes:
         """z, (targets, n), such that G is the sum of each element's reflection times its z."""
@@ -73,15 +89,18 @@ class Aperture:
     def threshold_states(self, z: Complexes) -> Ints:
         """The states nearest to the continuous solution, (n,); on average, within a group."""
         distances = np.abs(self.reflections - np.exp(-1j * np.angle(z))[:, None]) ** 2
-        return self.spread(self._sum_by_line(distances).argmin(axis=1))
+        return self.spread(self.sum_by_line(distances).argmin(axis=1))
 
     def line_terms(self, z: Complexes) -> Complexes:
         """What each control line adds to G in each state, (..., lines, k), for `z` (..., n)."""
-        return self._sum_by_line(self.reflections * z[..., None])
+        return self.sum_by_line(self.reflections * z[..., None])
 
     def spread(self, line_states: Ints) -> Ints:
         """From the states of the control lines to those of the elements."""
-        return self._with_stuck(line_states[..., self._line_of])
+        return self._with_stuck(line_states[..., self.line_of])
+
+    def at(self, frequency_hz: float) -> "Aperture":
+        return Aperture(self.name, self.surface, self.table, frequency_hz)
 
     def checked_states(self, given: ArrayLike, place: str = "states") -> Ints:
         """A user's (rows, columns) or (n,) states as a flat array of integers."""
@@ -115,11 +134,11 @@ class Aperture:
             )
         return values.astype(np.int64)
 
-    def _sum_by_line(self, per_element: np.ndarray) -> np.ndarray:
+    def sum_by_line(self, per_element: np.ndarray) -> np.ndarray:
         if not self.grouped:
             return per_element
-        order = np.argsort(self._line_of, kind="stable")
-        starts = np.searchsorted(self._line_of[order], np.arange(len(self._lines)))
+        order = np.argsort(self.line_of, kind="stable")
+        starts = np.searchsorted(self.line_of[order], np.arange(len(self.lines)))
         return np.add.reduceat(per_element[..., order, :], starts, axis=-2)
 
     def _with_stuck(self, states: Ints) -> Ints:
@@ -130,7 +149,7 @@ class Aperture:
 
     @cached_property
     def _stuck_alone(self) -> list[tuple[int, int]]:
-        alone = np.bincount(self._line_of)[self._line_of] == 1
+        alone = np.bincount(self.line_of)[self.line_of] == 1
         stuck = [(r * self.surface.columns + c, state) for r, c, state in self.surface.stuck]
         return [(element, state) for element, state in stuck if alone[element]]
 

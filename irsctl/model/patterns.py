@@ -158,7 +158,7 @@ def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple
         cells = [cell.strip("\"' ") for cell in _SEPARATORS.split(line.strip().rstrip(",; \t"))]
         if not any(cells) or COMMENT.match(line):
             continue
-        if not grid and not named and (found := _hex_cell(cells, place, surface)):
+        if not grid and not named and (found := hex_cell(cells, place, surface)):
             yield from_hex(found, aperture, place), ""
         elif not started and not any(re.fullmatch(r"[-+\d.e]+", cell) for cell in cells[:2]):
             named = _element_columns(cells, place, surface)
@@ -179,7 +179,7 @@ def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple
         )
 
 
-def _hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
+def hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
     """The line's hex pattern. A damaged one is refused, lest it pass for a title."""
     if len(cells) == surface.columns and all(len(cell) <= 3 for cell in cells):
         return None

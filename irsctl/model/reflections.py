@@ -1,6 +1,6 @@
 """Reflection coefficients against frequency, element and state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,11 @@ class ReflectionTable:
     name: str
     values: Complexes
     frequencies_hz: Floats | None = None
+    notes: dict[str, str] = field(default_factory=dict)  # its provenance
+
+    @property
+    def title(self) -> str:
+        return self.name + " (synthetic)" * ("synthetic" in self.notes)
 
     @property
     def per_element(self) -> bool:

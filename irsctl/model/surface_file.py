@@ -42,7 +42,9 @@ class LoadedSurface:
     calibration: Path | ReflectionTable | None  # the surface's own
 
 
-def load_surface(given: SurfaceLike) -> LoadedSurface:
+def load_surface(given: SurfaceLike | Surface) -> LoadedSurface:
+    if isinstance(given, Surface):
+        return LoadedSurface("surface", given, None)
     if isinstance(given, Mapping):
         return _loaded("surface", given, Path(), text="")
     if isinstance(given, str) and given in _PRESETS:

@@ -3,9 +3,14 @@
 import math
 import re
 from numbers import Real
+from typing import Annotated
+
+from pydantic import Field
 
 LIGHT_M_PER_S = 299_792_458.0
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+
+Seconds = Annotated[float, Field(ge=0, le=86400)]
 
 
 def number(given: object) -> float:
@@ -47,6 +52,17 @@ def frequency(given: object) -> float:
     if not 1e6 <= value <= 1e13:
         raise ValueError(f"{value:g} Hz is outside 1 MHz to 10 THz. {hint}")
     return round(value, 3)  # 4.1 * 1e9 is not 4.1e9
+
+
+def band(given: object) -> tuple[float, float]:
+    """From `(5.2e9, 5.8e9)` or `"5.2GHz,5.8GHz"`. Raises ValueError."""
+    ends = given.split(",") if isinstance(given, str) else plain(given)
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise ValueError("give the lowest and the highest frequency, as in 5.15GHz,5.875GHz")
+    low, high = map(frequency, ends)
+    if low >= high:
+        raise ValueError("give the lower frequency first")
+    return low, high
 
 
 def show_frequency(frequency_hz: float) -> str:

@@ -30,6 +30,13 @@ def validated(
         raise InputError(place(first["loc"]) + _explain(model, first)) from None
 
 
+def as_plain(value: Any) -> Any:
+    """A model as the lists and mappings that would make it again."""
+    if isinstance(value, BaseModel):
+        return {key: as_plain(getattr(value, key)) for key in type(value).model_fields}
+    return [as_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 def parsed(name: str, parse: Callable[[Any], _Value], given: object) -> _Value:
     """One argument, through a parser that raises ValueError."""
     try:

@@ -1,20 +1,23 @@
 """The sim:// link: a line to a simulated tile in this process."""
 
 import time
+from typing import TypeVar
 from urllib.parse import parse_qsl
 
 from irsctl.devices.link import POLL_S, LinkLostError
 from irsctl.errors import InputError
-from irsctl.model.validation import validated
-from irsctl.sim.line import Conditions, Line
+from irsctl.model.validation import Checked, validated
+from irsctl.sim.line import Line
+
+_Options = TypeVar("_Options", bound=Checked)
 
 
-def conditions_in(address: str) -> Conditions:
-    path, _, query = address[len("sim://") :].partition("?")
-    if path:
-        raise InputError(f"{address}: give sim://, or options as in sim://?baud=115200&faults=0.1.")
+def options_in(address: str, model: type[_Options]) -> _Options:
+    path, _, query = address.partition("?")
+    if path.partition("://")[2]:
+        raise InputError(f"{address}: give sim://, with any options as in sim://?seed=1.")
     options = dict(parse_qsl(query, keep_blank_values=True))
-    return validated(Conditions, options, lambda _: f"{address}: ")
+    return validated(model, options, lambda _: f"{address}: ")
 
 
 class SimLink:

@@ -8,9 +8,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
+from irsctl.arrays import Ints
+from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError
 from irsctl.files import PathLike, atomic_write, cannot_write
+from irsctl.model.patterns import to_hex
+from irsctl.model.surface import Surface
 from irsctl.model.units import plain
+
+FORMAT = 1
 
 
 class RowLog:
@@ -54,6 +60,12 @@ class RowLog:
 
     def __exit__(self, *_: object) -> None:
         self._file.close()
+
+
+def states_columns(states: Ints, surface: Surface, tiles: Tiles) -> dict[str, object]:
+    """The end of every log's rows."""
+    marks = {"simulated": int(tiles.simulated), "verified": int(tiles.wall.verified)}
+    return {"states": to_hex(states, surface), **marks, "format": FORMAT}
 
 
 def append_whole(file: io.FileIO, data: bytes, path: PathLike) -> None:
