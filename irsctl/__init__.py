@@ -3,12 +3,18 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
-from irsctl.beam import Beam
-from irsctl.codebook import Codebook
-from irsctl.controller import Controller, open
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from irsctl.errors import DeviceError, InputError, IrsError, IrsWarning
-from irsctl.solve.multibeam import multibeam
-from irsctl.solve.single import gopa, kopa, opa, threshold
+
+if TYPE_CHECKING:
+    from irsctl.beam import Beam
+    from irsctl.client import connect
+    from irsctl.codebook import Codebook
+    from irsctl.controller import Controller, open
+    from irsctl.solve.multibeam import multibeam
+    from irsctl.solve.single import gopa, kopa, opa, threshold
 
 __all__ = [
     "Beam",
@@ -18,6 +24,7 @@ __all__ = [
     "InputError",
     "IrsError",
     "IrsWarning",
+    "connect",
     "gopa",
     "kopa",
     "multibeam",
@@ -25,3 +32,24 @@ __all__ = [
     "open",
     "threshold",
 ]
+
+# Loaded at first use: a solver needs no device code, and the command sets up NumPy itself.
+_HOMES = {
+    "beam": ("Beam",),
+    "client": ("connect",),
+    "codebook": ("Codebook",),
+    "controller": ("Controller", "open"),
+    "solve.multibeam": ("multibeam",),
+    "solve.single": ("gopa", "kopa", "opa", "threshold"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f"irsctl.{home}"), name))
+    raise AttributeError(f"module 'irsctl' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

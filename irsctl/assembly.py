@@ -76,6 +76,8 @@ def tile_addresses(surface: Surface, given: AddressLike) -> list[str] | None:
     ]
     if not all(addresses):
         raise InputError(f"device: {given!r} is no address. Give a port's name, or {SIMULATED}.")
+    if addresses[0].lower().startswith(("http://", "https://")):
+        raise InputError(f"{addresses[0]}: this is a daemon. In Python, use irsctl.connect for it.")
     if len(addresses) == 1 and _is_simulated(addresses[0]):
         return addresses * count
     if len(addresses) != count:
@@ -94,10 +96,11 @@ def tile_addresses(surface: Surface, given: AddressLike) -> list[str] | None:
 
 
 def build_wall(
-    surface: Surface, addresses: Sequence[str], options: LinkOptions
+    surface: Surface, addresses: Sequence[str] | None, options: LinkOptions
 ) -> tuple[Wall, list[Line]]:
     """The wall, not yet connected, and the lines to those of its tiles that are at sim://."""
     setups, lines = [], []
+    addresses = addresses or [SIMULATED] * len(surface.all_tiles)
     for index, (tile, address) in enumerate(zip(surface.all_tiles, addresses, strict=True)):
         baud = options.baud or surface.baud
         opener = partial(open_link, address, baud)

@@ -31,12 +31,15 @@ class Beam:
     gap_db: float
     """No states make the weighted sum of the beams' |G| larger by more than this."""
 
-    def __init__(self, aperture: Aperture, request: BeamRequest) -> None:
-        self._aperture = aperture
+    def __init__(self, aperture: Aperture, request: BeamRequest, known: Ints | None = None) -> None:
+        """With `known` states, nothing is solved."""
+        self._aperture = aperture = aperture.at(request.frequency_hz or aperture.frequency_hz)
         self._request = request
         self._z = z = aperture.terms(request.transmitter, request.targets)
         self.gap_db = 0.0
-        if len(z) == 1:
+        if known is not None:
+            self._states = known
+        elif len(z) == 1:
             self._states = aperture.best_states(z)[0]
         else:
             weighted = z * np.array(request.weights or 1.0).reshape(-1, 1)
@@ -59,7 +62,7 @@ class Beam:
         pattern = self.pattern()
         return pattern.grating_lobes if searchable(pattern._field) else pattern.predicted_lobes
 
-    @property
+    @cached_property
     def warnings(self) -> list[str]:
         """What the command would warn of: each such lobe, and what would remove it."""
         lobes, request = self.grating_lobes, self._request
@@ -78,18 +81,34 @@ class Beam:
             self._aperture, self._states, request.transmitter, request.targets, element_cosine
         )
 
-    def _to_json(self) -> dict[str, Any]:
+    @classmethod
+    def _as_solved(
+        cls, aperture: Aperture, request: BeamRequest, states: Ints, answer: dict[str, Any]
+    ) -> "Beam":
+        """From a daemon's answer, which has what only the search could know."""
+        beam = cls(aperture, request, states)
+        beam.gap_db = answer["gap_db"]
+        return beam
+
+    def _predictions(self) -> dict[str, Any]:
+        """What follows from the states, whoever chose them."""
         return {
-            "states": self._states.reshape(self.states.shape).tolist(),
             "gain_db": self.gain_db,
             "gains_db": self.gains_db,
-            "gap_db": self.gap_db,
-            "threshold_gain_db": self.threshold_gain_db,
+            "source": self._request.transmitter,
             "grating_lobes": [lobe._asdict() for lobe in self.grating_lobes],
             "warnings": self.warnings,
             "frequency_hz": self._aperture.frequency_hz,
             "calibration": self._aperture.table.title,
         }
+
+    def _to_json(self) -> dict[str, Any]:
+        solved = {"gap_db": self.gap_db, "threshold_gain_db": self.threshold_gain_db}
+        return (
+            {"states": self._states.reshape(self.states.shape).tolist()}
+            | self._predictions()
+            | solved
+        )
 
     def __repr__(self) -> str:
         targets = ", ".join(map(str, self._request.targets))

@@ -16,8 +16,7 @@ from irsctl.model import patterns
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.geometry import Direction, direction
 from irsctl.model.request import CheckedDirection, Illumination
-from irsctl.model.units import plain
-from irsctl.model.validation import Checked, parsed, validated
+from irsctl.model.validation import Checked, given_keys, parsed, validated
 
 FORMAT = 1
 WALKS = ("elements", "rows", "columns", "tiles")
@@ -140,7 +139,7 @@ def solve_codebook(aperture: Aperture, given: Iterable[object], options: Illumin
         states[start : start + step] = best = aperture.best_states(z)
         fields += aperture.field(best, z).tolist()
     entries = [Entry(to=to, gain_db=decibels(g)) for to, g in zip(directions, fields, strict=True)]
-    request = {name: plain(value) for name, value in options if value}
+    request = given_keys(options)
     return Codebook(aperture, states, entries, _provenance(aperture) | {"request": request})
 
 
@@ -153,6 +152,11 @@ def load_codebook(path: PathLike, aperture: Aperture) -> Codebook:
     if not content or "irsctl" not in content:
         found = patterns.parse_patterns(data, path, aperture)
         return Codebook(aperture, found.states, [Entry(label=one) for one in found.labels], {})
+    return codebook_from(content, str(path), aperture)
+
+
+def codebook_from(content: Mapping[str, Any], path: str, aperture: Aperture) -> Codebook:
+    """From what a codebook's file holds."""
     if isinstance(version := content.get("format"), int) and version > FORMAT:
         raise InputError(f"{path}: format {version} is newer than this irsctl reads. Upgrade it.")
     file, surface = validated(_File, content, lambda _: f"{path}: "), aperture.surface
@@ -162,11 +166,11 @@ def load_codebook(path: PathLike, aperture: Aperture) -> Codebook:
             f"{aperture.name} has {surface.rows}x{surface.columns} of {surface.bits}. "
             "Give the --surface that it was made for."
         )
-    patterns.check_count(len(file.entries), surface, str(path))
+    patterns.check_count(len(file.entries), surface, path)
     states = np.empty((len(file.entries), surface.size), np.uint8)
     for index, entry in enumerate(file.entries):
         states[index] = patterns.from_hex(entry.states, aperture, f"{path}, entry {index}")
-    _warn_of_differences(str(path), file.made_from, aperture)
+    _warn_of_differences(path, file.made_from, aperture)
     return Codebook(aperture, states, file.entries, file.made_from)
 
 

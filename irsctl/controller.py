@@ -23,14 +23,15 @@ from irsctl.assembly import (
 from irsctl.beam import Beam
 from irsctl.codebook import Codebook, load_codebook, solve_codebook, walking_codebook
 from irsctl.devices.driver import TileInfo
-from irsctl.devices.tiles import Tiles
+from irsctl.devices.tiles import AnyWall, Tiles
 from irsctl.errors import InputError, warn
 from irsctl.files import PathLike
 from irsctl.model.aperture import Aperture
-from irsctl.model.patterns import from_hex
+from irsctl.model.patterns import any_states
 from irsctl.model.request import BeamRequest, Illumination, Paths
 from irsctl.model.surface_file import SurfaceLike
 from irsctl.model.validation import validated
+from irsctl.sim.line import Line
 from irsctl.sweep import Step, Timing, run_sweep
 
 if TYPE_CHECKING:  # these load when first used, to keep the command quick to start
@@ -63,7 +64,7 @@ def open(
         warn(
             f'No address was given, so no hardware is touched. Pass "{SIMULATED}" if you meant it.'
         )
-    controller = Controller(aperture, addresses, options)
+    controller = Controller(aperture, *build_wall(aperture.surface, addresses, options))
     try:
         controller._tiles.connect()
     except BaseException:
@@ -79,13 +80,10 @@ class Controller:
     by its deadline. After a reboot or replug, the next call reconnects.
     """
 
-    def __init__(
-        self, aperture: Aperture, addresses: Sequence[str] | None, options: LinkOptions
-    ) -> None:
+    def __init__(self, aperture: Aperture, wall: AnyWall, lines: Sequence[Line] = ()) -> None:
         self._aperture = aperture
-        addresses = addresses or [SIMULATED] * len(aperture.surface.all_tiles)
-        wall, self._lines = build_wall(aperture.surface, addresses, options)
         self._tiles = Tiles(wall)
+        self._lines = lines  # to the tiles that are simulated in this process
         self._stored: Codebook | None = None
 
     @property
@@ -116,7 +114,7 @@ class Controller:
         The target is `to=(theta, phi)` in degrees, or `to_point=(x, y, z)` in metres. The
         transmitter is at `source=(theta, phi)`, `source_point=(x, y, z)` or, as in the paper,
         `incident=(theta, phi)`; by default straight ahead. A list of targets gives several beams,
-        which count by their `weights`.
+        which count by their `weights`. `frequency_hz` replaces the controller's for this beam.
         """
         beam = self.solve(to, **request)
         self._tiles.show(beam._states)
@@ -124,7 +122,7 @@ class Controller:
 
     def apply(self, states: ArrayLike | str) -> None:
         """Latch a (rows, columns) array of states, or their hex."""
-        self._tiles.show(self._checked(states))
+        self._tiles.show(any_states(states, self._aperture, "states"))
 
     def read_states(self) -> Ints:
         """Ask the tiles what they hold, as (rows, columns)."""
@@ -144,7 +142,7 @@ class Controller:
     def pattern(self, states: ArrayLike | str, element_cosine: float = 0, **paths: Any) -> Pattern:
         """The predicted pattern of any states. `paths` has the source and any targets."""
         ends = validated(Paths, paths)
-        checked = self._checked(states)
+        checked = any_states(states, self._aperture, "states")
         return Pattern(self._aperture, checked, ends.transmitter, ends.targets, element_cosine)
 
     def lobes(
@@ -174,12 +172,9 @@ class Controller:
     def store(self, codebook: Codebook | PathLike) -> None:
         """Put a codebook in the memory of native tiles, for `recall` and their trigger inputs."""
         book = self._as_codebook(codebook)
-        with self._tiles.call() as deadline:
-            wall = self._tiles.wall
-            wall.check_room(len(book), deadline)
+        with self._tiles.call():
             self._stored = None
-            for slot, states in enumerate(book._states):
-                wall.store(slot, states, wall.deadline())
+            self._tiles.wall.store(book._states)
             self._stored = book
 
     def recall(self, index: int) -> None:
@@ -308,11 +303,6 @@ class Controller:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _checked(self, states: ArrayLike | str) -> Ints:
-        if isinstance(states, str):
-            return from_hex(states, self._aperture, "states")
-        return self._aperture.checked_states(states)
 
     def _as_codebook(self, given: Codebook | PathLike) -> Codebook:
         if isinstance(given, Codebook):

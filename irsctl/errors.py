@@ -10,6 +10,8 @@ class IrsError(Exception):
 class InputError(IrsError, ValueError):
     """A file, argument or request is wrong. No states were sent. The command exits with 2."""
 
+    _field: str | None = None  # the request's key at fault, where a model found it
+
 
 class DeviceError(IrsError):
     """A tile, link or instrument failed, or did not confirm in time. The command exits with 3."""

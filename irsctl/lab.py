@@ -97,7 +97,7 @@ def start_run(
         "cell_name": Path(aperture.table.title).name,
         "cell": cell,
         "instrument": measure.name if isinstance(measure, Instrument) else "the user's own",
-        "tiles": [tile.serial for tile in tiles.known],
+        "tiles": [tile.serial for tile in tiles.wall.known],
         "synthetic": tiles.simulated,
     }
     return measuring.start_or_resume(path, validated(Header, header))

@@ -1,5 +1,6 @@
 import json
 import os
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import pytest
@@ -44,3 +45,9 @@ def write(tmp_path):
         return path
 
     return to_file
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as closing:
+        yield closing

@@ -6,7 +6,9 @@ import select
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager
+import time
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
@@ -90,3 +92,46 @@ def papers_surface(side=30, **keys):
     """A controller for ideal states at exactly half a wavelength."""
     described = surface(side, side, pitch_m=299_792_458 / 6e9) | keys
     return irsctl.open("sim://", described)
+
+
+def eventually(check, timeout=30):
+    deadline = time.monotonic() + timeout
+    while not (result := check()):
+        assert time.monotonic() < deadline, "it never came about"
+        time.sleep(0.02)
+    return result
+
+
+class Daemon:
+    def __init__(self, process, log):
+        self.process, self.log, self.url = process, log, first_line(process)
+        assert self.url.startswith("http://"), log.read_text()
+
+    def connection(self):
+        return closing(HTTPConnection(self.url.removeprefix("http://"), timeout=60))
+
+    def call(self, path, body=None, **headers):
+        """The status and the answer. A body makes it a POST."""
+        data = body if isinstance(body, bytes | None) else json.dumps(body)
+        headers = {"Content-Type": "application/json"} | {
+            k.replace("_", "-"): v for k, v in headers.items()
+        }
+        with self.connection() as connection:
+            connection.request("GET" if body is None else "POST", f"/v1/{path}", data, headers)
+            response = connection.getresponse()
+            return response.status, json.loads(response.read())
+
+    def ok(self, path, body=None, **headers):
+        status, answer = self.call(path, body, **headers)
+        assert status == 200, answer
+        return answer
+
+
+@contextmanager
+def daemon(folder, *arguments, token=""):
+    """`irsctl serve` in another process, with its state and its log in `folder`."""
+    environment = os.environ | {"IRSCTL_TOKEN": token, "XDG_STATE_HOME": str(folder)}
+    with (folder / "daemon.log").open("ab") as log:
+        command = *IRSCTL, "serve", "--port", 0, *arguments
+        with running(*command, env=environment, stderr=log) as process:
+            yield Daemon(process, folder / "daemon.log")

@@ -2,7 +2,7 @@
 
 Each page's `sh` and `python` blocks run in order in a new folder that holds the example files.
 A block marked `file=NAME` is written there first, and one marked `skip` is not run. The port
-/dev/ttyUSB0 stands for a simulated tile.
+/dev/ttyUSB0 stands for a simulated tile, and a daemon gets a free port.
 """
 
 import os
@@ -13,7 +13,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, daemon
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?ms)^```(\w+)([^\n]*)\n(.*?)^```")
@@ -21,12 +21,13 @@ RUNNABLE = [page for page in PAGES if re.search(r"(?m)^```(sh|python)$", page.re
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_the_commands_and_snippets_run(page, cli, tmp_path, monkeypatch):
+def test_the_commands_and_snippets_run(page, cli, tmp_path, monkeypatch, stack):
     shutil.copytree(ROOT / "calibration", tmp_path / "calibration")
     monkeypatch.chdir(tmp_path)
-    names = {}
+    monkeypatch.delenv("IRSCTL_TOKEN", raising=False)
+    names, url = {}, "http://127.0.0.1:8417"
     for language, marks, code in BLOCK.findall(page.read_text("utf-8")):
-        code = code.replace("/dev/ttyUSB0", "sim://")
+        code = code.replace("/dev/ttyUSB0", "sim://").replace("http://127.0.0.1:8417", url)
         if "file=" in marks:
             (tmp_path / marks.split("file=")[1]).write_text(code, "utf-8")
         elif language == "python" and not marks:
@@ -34,8 +35,13 @@ def test_the_commands_and_snippets_run(page, cli, tmp_path, monkeypatch):
         elif language == "sh" and not marks:
             for line in filter(None, code.replace("\\\n", " ").splitlines()):
                 program, *arguments = shlex.split(line, comments=True)
-                outcome = cli(*arguments)
-                assert (program, outcome.status) == ("irsctl", 0), f"{line}\n{outcome.err}"
+                if arguments[0] == "serve":
+                    url = stack.enter_context(daemon(tmp_path, *arguments[1:])).url
+                elif program == "curl":
+                    subprocess.run([program, "--fail", *arguments], check=True, timeout=30)
+                else:
+                    outcome = cli(*arguments)
+                    assert (program, outcome.status) == ("irsctl", 0), f"{line}\n{outcome.err}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -39,7 +40,7 @@ class Field:
             excitation *= lattice.factors(k, focus) / lattice.plane_wave(k, np.array([focus.uv]))[0]
         return cls(lattice, k, excitation.reshape(aperture.surface.shape), cosine)
 
-    @property
+    @cached_property
     def lobe_widths(self) -> Floats:
         """From a lobe's peak to its first null, in u and v: the wavelength over the size."""
         size = np.multiply((self.lattice.columns, self.lattice.rows), self.lattice.pitch_m)
@@ -63,8 +64,12 @@ class Field:
 
     def on_grid(self, u: Floats, v: Floats) -> Complexes:
         """At every pair, as (len(v), len(u))."""
-        along, shift, down = self.lattice.grid_factors(self.wavenumber, u, v)
-        field: Complexes = down @ (self.excitation @ along * shift)
+        return self.on_factors(self.lattice.grid_factors(self.wavenumber, u, v), u, v)
+
+    def on_factors(self, factors: tuple[Complexes, ...], u: Floats, v: Floats) -> Complexes:
+        """The same, from the grid's factors, and in their precision."""
+        along, shift, down = factors
+        field: Complexes = down @ (self.excitation.astype(along.dtype) @ along * shift)
         return field * self._element(u, v[:, None]) if self.cosine else field
 
     def _element(self, u: Floats, v: Floats) -> Floats | float:

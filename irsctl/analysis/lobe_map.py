@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.analysis.field import Field
-from irsctl.analysis.grating import Theory, phi_of, turned
+from irsctl.analysis.grating import Theory, as_complex, phi_of, theory_of, turn
 from irsctl.analysis.pattern import angle_axis, write_grid
 from irsctl.analysis.peaks import find_peaks
 from irsctl.arrays import Bools, Floats
@@ -65,7 +65,7 @@ def map_lobes(
         raise InputError(f"step_deg: the finest step of a map is {_FINEST_STEP_DEG} degrees.")
     if tilted and not isinstance(source, Direction):
         raise InputError("source_point: a tilted map needs the source as a direction.")
-    theory, plane = Theory.of(aperture), phi_of(source)
+    theory, plane = theory_of(aperture), phi_of(source)
     tilts = phi - plane if tilted else np.zeros_like(phi)
     free = _free(theory, source, theta, phi, tilts)
     candidates = np.array(sorted(np.arange(-90.0, 90), key=lambda tilt: (abs(tilt), -tilt)))
@@ -77,11 +77,9 @@ def map_lobes(
 
 
 def _free(theory: Theory, source: End, theta: Floats, phi: Floats, tilts: Floats) -> Bools:
-    in_plane = np.sin(np.radians(theta))[:, None] * [1, 0]
-    columns = [
-        theory.free(turned(np.array(source.uv), tilt), turned(in_plane, one))
-        for one, tilt in zip(phi, tilts, strict=True)
-    ]
+    sines = np.sin(np.radians(theta))
+    pairs = zip(as_complex(source) * turn(tilts), turn(phi), strict=True)
+    columns = [theory.free(turned_source, sines * plane) for turned_source, plane in pairs]
     return np.stack(columns, axis=1)
 
 
@@ -110,7 +108,7 @@ def _simulate(aperture: Aperture, empty: LobeMap, tilts: Floats) -> Floats:
                 source = Direction(source.theta_deg, source.phi_deg + tilts.item(column))
             states = aperture.best_states(aperture.terms(source, [target]))[0]
             field = Field.of(aperture, states, source)
-            level = find_peaks(field, [target.uv], within_db=-math.inf, rounds=1).sidelobe_db
+            level = find_peaks(field, [target.uv], precise=False).sidelobe_db
             levels[row, column] = math.nan if level is None else level
             advance("")
     return levels

@@ -1,16 +1,19 @@
 """The local maxima of a field over the hemisphere or along a cut: found on a grid, then refined."""
 
+import cmath
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from irsctl.analysis.field import Field
-from irsctl.arrays import Floats
+from irsctl.arrays import Bools, Floats
 from irsctl.errors import InputError
+from irsctl.model.geometry import Lattice
 
-MAX_WAVELENGTHS = 512  # across the surface; the grid then takes 70 MB
+MAX_WAVELENGTHS = 512  # across the surface; the grid then takes 150 MB
 _SAMPLES_PER_LOBE = 4
 _GRID_LOSS = 0.85  # a peak's nearest sample has at least this share of its height
 _MAX_CANDIDATES = 256
@@ -26,7 +29,7 @@ class Peak(NamedTuple):
 @dataclass(frozen=True)
 class Peaks:
     beams: list[Peak]  # the one that each target lies on; without targets, the highest
-    others: list[Peak]  # highest first: the highest, and all that are within the asked range
+    others: list[Peak]  # highest first
 
     @property
     def reference(self) -> float:
@@ -48,100 +51,141 @@ def find_peaks(
     field: Field,
     targets: list[tuple[float, float]],
     cut_phi_deg: float | None = None,
-    within_db: float = 0,
-    rounds: int = 12,
+    *,
+    within_db: float | None = None,
+    precise: bool = True,
 ) -> Peaks:
-    """Each of the `rounds` of refinement divides the error in direction by 2.5."""
+    """The beams, and the highest other peak; or instead all others `within_db` of the beams.
+
+    Precise peaks are good to 1e-5 of a lobe's width, and the rest, far quicker, to about 1e-2.
+    """
     if not searchable(field):
         raise InputError(
             f"the surface is over {MAX_WAVELENGTHS} wavelengths across, the limit for finding its "
             "lobes. Check the pitch and the frequency."
         )
     grid = _Grid(field, targets, cut_phi_deg)
-    maxima = grid.maxima()
-    starts = [grid.climb(target) for target in targets] or maxima[:1]
-    beams = grid.refine(starts, rounds)
+    starts = [grid.climb(target) for target in targets] or grid.maxima(0)[:1]
+    beams = grid.refine(starts, precise)
+    strongest = max(beam.height for beam in beams)
+    wanted = 0.0 if within_db is None else strongest * 10 ** (-within_db / 20)
+    maxima = [cell for cell in grid.maxima(wanted * _GRID_LOSS) if cell not in starts]
     others: list[Peak] = []
-    wanted = max(beam.height for beam in beams) * 10 ** (-within_db / 20)
-    maxima = [cell for cell in maxima if cell not in starts]
-    while maxima:
-        floor = min(wanted, others[0].height if others else grid.heights[maxima[0]]) * _GRID_LOSS
+    while maxima and not others:
+        floor = grid.heights[maxima[0]] * _GRID_LOSS if within_db is None else 0
         count = sum(grid.heights[cell] >= floor for cell in maxima)
-        if not count:
-            break
-        for peak in sorted(grid.refine(maxima[:count], rounds), key=lambda p: -p.height):
-            if all(grid.distinct(peak, known) for known in beams + others):
+        for peak in sorted(grid.refine(maxima[:count], precise), key=lambda peak: -peak.height):
+            if peak.height >= wanted and all(grid.distinct(peak, one) for one in beams + others):
                 others.append(peak)
-        others.sort(key=lambda peak: -peak.height)
         maxima = maxima[count:]
-    return Peaks(beams, others[:1] + [peak for peak in others[1:] if peak.height >= wanted])
+    return Peaks(beams, others)
 
 
 class _Grid:
-    """|G| over the visible disc, or along one diameter of it."""
+    """|G| over the visible disc, or along one diameter of it, in a border of -1."""
 
     def __init__(self, field: Field, targets: list[tuple[float, float]], phi_deg: float | None):
         self._field = field
-        lattice, widths = field.lattice, np.minimum(field.lobe_widths, 0.5)
+        lattice = field.lattice
+        self._widths = [min(width, 0.5) for width in field.lobe_widths.tolist()]
         # Along a side with one element nothing varies, and its maxima would be whole ridges.
-        self._varies = np.array([lattice.columns > 1 or lattice.triangular, lattice.rows > 1])
+        self._varies = lattice.columns > 1 or lattice.triangular, lattice.rows > 1
+        # Cell (r, c) lies at origin + c across + r down, each a complex u + jv.
         if phi_deg is not None:
-            along = np.array([math.cos(math.radians(phi_deg)), math.sin(math.radians(phi_deg))])
-            sines = _axis(1 / (np.abs(along) / widths).sum())
-            self._u, self._v = along[:, None, None] * sines
-            self._moves = _STENCIL[:, None] * along * (sines[1] - sines[0])
-            self.heights = np.abs(field.at(self._u, self._v))
+            along = cmath.rect(1, math.radians(phi_deg))
+            sines = _axis(
+                1 / (abs(along.real) / self._widths[0] + abs(along.imag) / self._widths[1])
+            )
+            self._across, self._down = along * float(sines[1] - sines[0]), 0j
+            self._origin = -along - self._across
+            self.heights = np.full((3, len(sines) + 2), -1.0)
+            self.heights[1, 1:-1] = np.abs(field.at(along.real * sines, along.imag * sines))
             return
-        fixed = targets[0] if targets else (0.0, 0.0)
-        u, v = (
-            _axis(width) if varies else np.array([value])
-            for width, varies, value in zip(widths, self._varies, fixed, strict=True)
+        aim = targets[0] if targets else (0.0, 0.0)
+        fixed = tuple(None if varies else at for varies, at in zip(self._varies, aim, strict=True))
+        u, v, hidden, factors = _disc(lattice, field.wavenumber, tuple(self._widths), fixed)
+        self._across, self._down = (
+            2 / max(1, len(u) - 1) * (len(u) > 1),
+            2j / max(1, len(v) - 1) * (len(v) > 1),
         )
-        self._u, self._v = np.broadcast_arrays(u, v[:, None])
-        stencil = np.stack(np.meshgrid(_STENCIL, _STENCIL), axis=-1).reshape(-1, 2)
-        self._moves = stencil * [np.ptp(u[:2]), np.ptp(v[:2])]
-        self.heights = np.empty(self._u.shape, np.float32)
+        self._origin = complex(u[0], v[0]) - self._across - self._down
+        self.heights = np.full((len(v) + 2, len(u) + 2), -1.0)
         for top in range(0, len(v), 256):
-            rows = v[top : top + 256]
-            visible = u**2 + rows[:, None] ** 2 <= 1 + 1e-12
-            self.heights[top : top + 256] = np.where(visible, np.abs(field.on_grid(u, rows)), -1)
+            rows = slice(top, top + 256)
+            block = field.on_factors((*factors[:2], factors[2][rows]), u, v[rows])
+            self.heights[1:-1, 1:-1][rows] = np.where(hidden[rows], -1, np.abs(block))
 
-    def maxima(self) -> list[tuple[int, int]]:
-        """The highest cells that no neighbour tops. Those on the horizon count too."""
-        padded = np.pad(self.heights, 1, constant_values=-1)
-        rows = np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
-        around = np.maximum(np.maximum(rows[:, :-2], rows[:, 2:]), rows[:, 1:-1])
-        cells = np.argwhere((self.heights == around) & (self.heights >= 0))
-        order = np.argsort(-self.heights[tuple(cells.T)], kind="stable")[:_MAX_CANDIDATES]
-        return [(row, column) for row, column in cells[order].tolist()]
+    def maxima(self, floor: float) -> list[tuple[int, int]]:
+        """The highest cells above `floor` that no neighbour tops. Those on the horizon count."""
+        flat, width = self.heights.ravel(), self.heights.shape[1]
+        cells = np.flatnonzero(flat >= floor)
+        for step in (1, width, width - 1, width + 1):
+            cells = cells[flat[cells] >= np.maximum(flat[cells - step], flat[cells + step])]
+        highest = cells[np.argsort(-flat[cells], kind="stable")[:_MAX_CANDIDATES]]
+        return [divmod(cell, width) for cell in highest.tolist()]
 
     def climb(self, target: tuple[float, float]) -> tuple[int, int]:
         """The top of the lobe that holds the cell nearest to `target`."""
-        distance = (self._u - target[0]) ** 2 + (self._v - target[1]) ** 2 + 9 * (self.heights < 0)
-        row, column = divmod(int(distance.argmin()), self.heights.shape[1])
+        offset = complex(*target) * (1 - 1e-9) - self._origin
+        row, column = (
+            round((offset / step).real) if step else 1 for step in (self._down, self._across)
+        )
         while True:
-            top, left = max(row - 1, 0), max(column - 1, 0)
-            around = self.heights[top : row + 2, left : column + 2]
-            if around.max() <= self.heights[row, column]:
+            around = self.heights[row - 1 : row + 2, column - 1 : column + 2]
+            down, across = divmod(int(around.argmax()), 3)
+            if around[down, across] <= around[1, 1]:
                 return row, column
-            down, across = divmod(int(around.argmax()), around.shape[1])
-            row, column = top + down, left + across
+            row, column = row + down - 1, column + across - 1
 
-    def refine(self, cells: list[tuple[int, int]], rounds: int) -> list[Peak]:
-        index = tuple(np.array(cells).T)
-        points = np.stack([self._u[index], self._v[index]], axis=1)
-        each = np.arange(len(points))
-        for scale in [1.0, *(0.4**n for n in range(rounds))]:
-            trials = points[:, None] + scale * self._moves
-            trials /= np.maximum(1, np.linalg.norm(trials, axis=2, keepdims=True))
-            heights = np.abs(self._field.at(trials[..., 0], trials[..., 1]))
-            best = heights.argmax(axis=1)
-            points = trials[each, best]
-        return [Peak(*row) for row in np.column_stack([points, heights[each, best]]).tolist()]
+    def refine(self, cells: list[tuple[int, int]], precise: bool) -> list[Peak]:
+        peaks = [None if precise else self._interpolated(*cell) for cell in cells]
+        rest = [cell for cell, peak in zip(cells, peaks, strict=True) if not peak]
+        searched = iter(self._searched(rest, rounds=12 if precise else 3) if rest else ())
+        return [peak or next(searched) for peak in peaks]
 
     def distinct(self, a: Peak, b: Peak) -> bool:
-        apart = np.abs(np.subtract(a[:2], b[:2])) / np.minimum(self._field.lobe_widths, 0.5)
-        return bool((apart * self._varies).max() > 0.4)
+        return any(self._varies[i] and abs(a[i] - b[i]) > 0.4 * self._widths[i] for i in (0, 1))
+
+    def _interpolated(self, row: int, column: int) -> Peak | None:
+        """The top of a parabola through the logarithms; None at the horizon or an edge."""
+        above, (left, centre, right), below = self.heights[
+            row - 1 : row + 2, column - 1 : column + 2
+        ].tolist()
+        at, height = self._origin + column * self._across + row * self._down, centre
+        for before, after, step in ((left, right, self._across), (above[1], below[1], self._down)):
+            if not step:
+                continue
+            if min(before, after) <= 0 or not (bend := math.log(centre**2 / before / after)) > 1e-6:
+                return None
+            shift = math.log(after / before) / (2 * bend)
+            at, height = at + shift * step, height * math.exp(bend * shift**2 / 2)
+        return Peak(at.real, at.imag, height)
+
+    def _searched(self, cells: list[tuple[int, int]], rounds: int) -> list[Peak]:
+        """Each round divides the error by 2.5."""
+        points = self._origin + np.array(cells) @ np.array([self._down, self._across])
+        across, down = (
+            _STENCIL * step if step else _STENCIL[:1] for step in (self._across, self._down)
+        )
+        moves, each = np.add.outer(across, down).ravel(), np.arange(len(cells))
+        for scale in [1.0, *(0.4**n for n in range(rounds))]:
+            trials = points[:, None] + scale * moves
+            trials /= np.maximum(1, np.abs(trials))
+            heights = np.abs(self._field.at(trials.real, trials.imag))
+            best = heights.argmax(axis=1)
+            points = trials[each, best]
+        tops = zip(points.tolist(), heights[each, best].tolist(), strict=True)
+        return [Peak(point.real, point.imag, height) for point, height in tops]
+
+
+@lru_cache(maxsize=2)
+def _disc(
+    lattice: Lattice, wavenumber: float, widths: tuple[float, ...], fixed: tuple[float | None, ...]
+) -> tuple[Floats, Floats, Bools, tuple[np.ndarray, ...]]:
+    """The grid's axes, its cells beyond the horizon, and its factors."""
+    u, v = (_axis(w) if at is None else np.array([at]) for w, at in zip(widths, fixed, strict=True))
+    factors = tuple(one.astype(np.complex64) for one in lattice.grid_factors(wavenumber, u, v))
+    return u, v, u**2 > 1 + 1e-12 - v[:, None] ** 2, factors
 
 
 def half_power_width_deg(field: Field, peak: Peak, phi_deg: float) -> float | None:

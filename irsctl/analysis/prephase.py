@@ -67,7 +67,7 @@ class PrephaseDesign:
         aperture, source, levels = self._aperture, request.transmitter, []
         for target in (Direction(theta, request.phi_deg) for theta in thetas):
             states = aperture.best_states(aperture.terms(source, [target]))[0]
-            peaks = find_peaks(Field.of(aperture, states, source), [target.uv], cut, rounds=5)
+            peaks = find_peaks(Field.of(aperture, states, source), [target.uv], cut)
             levels += [peaks.sidelobe_db] if peaks.sidelobe_db is not None else []
         return max(levels, default=None)
 

@@ -97,17 +97,20 @@ def fit_drifting(
     to_slow = np.linalg.pinv(slow[used])
     quick = matrix[used] - slow[used] @ (to_slow @ matrix[used])
     inverse = np.linalg.inv(quick.T @ quick)
-    gain = np.ones_like(readings)
-    for _ in range(4):
-        coefficients = real_times(inverse, real_times(quick.T, (readings / gain)[used]))
+    static, gain = np.zeros_like(readings), np.ones_like(readings)
+    misfit = np.inf
+    for _ in range(60):
+        coefficients = real_times(inverse, real_times(quick.T, ((readings - static) / gain)[used]))
         varying = real_times(matrix, coefficients)
-        static = np.empty_like(readings)
         for column, (y, v) in enumerate(zip(readings.T, varying.T, strict=True)):
             size = np.sqrt(np.mean(np.abs(v) ** 2)) or 1
             shapes = np.hstack([slow, slow * (v / size)[:, None]])
             knots = np.linalg.lstsq(shapes[used], (y - v)[used], rcond=1e-3)[0].reshape(2, -1)
             static[:, column], gain[:, column] = slow @ knots[0], 1 + slow @ knots[1] / size
-    errors = np.abs(readings - static - gain * varying) ** 2
+        errors = np.abs(readings - static - gain * varying) ** 2
+        last, misfit = misfit, errors[used].sum()
+        if not misfit < 0.99 * last:
+            break
     spare = max(1, used.sum() - len(inverse) - 2 * slow.shape[1])
     variance = errors[used].sum(axis=0) / spare * np.trace(inverse) / patterns.shape[1]
     variation = np.mean(np.abs(readings - static)[held_out] ** 2)

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from irsctl.cli import analysis, beams, calibration, codebooks, optimize, simulate, tiles
+from irsctl.cli import analysis, beams, calibration, codebooks, optimize, serve, simulate, tiles
 from irsctl.errors import DeviceError, IrsError, IrsWarning
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ for _command in (
     analysis.prephase,
     optimize.optimize,
     simulate.simulate,
+    serve.serve,
 ):
     app.command()(_command)
 
@@ -70,10 +71,6 @@ def _root(
     Example:
       irsctl steer --to -30,0
     """
-
-
-def main() -> None:
-    sys.exit(run(sys.argv[1:]))
 
 
 def run(arguments: list[str]) -> int:

@@ -29,7 +29,7 @@ def steer(
             beam.pattern().save(plot)
         irs.apply(beam.states)
     if as_json:
-        output.print_json(beam._to_json() | output.device_json(irs))
+        output.print_json(beam._to_json() | irs._tiles.to_json())
     else:
         output.print_grid(beam.states, model.aperture.surface.states)
         output.print_model(model.aperture)

@@ -79,7 +79,7 @@ def codebook(
             irs.store(book)
     if as_json:
         result = {"patterns": len(book), "files": outputs or [], "gains_db": book.gains_db}
-        output.print_json(result | (output.device_json(irs) if store else {}))
+        output.print_json(result | (irs._tiles.to_json() if store else {}))
         return
     output.print_model(model.aperture)
     gains = [gain for gain in book.gains_db if gain is not None]
@@ -87,7 +87,7 @@ def codebook(
     output.print_field("Patterns", f"{len(book)}{span}")
     output.print_files(outputs)
     if store:
-        output.print_tiles("Stored on", irs._tiles.known)
+        output.print_tiles("Stored on", irs._tiles.wall.known)
 
 
 @with_groups
@@ -127,7 +127,7 @@ def sweep(
     if as_json:
         rows = [asdict(step) for step in done]
         rows = [flattened("reading", row.pop("reading")) | row for row in rows]
-        output.print_json({"steps": rows} | output.device_json(irs))
+        output.print_json({"steps": rows} | irs._tiles.to_json())
         return
     output.print_field("Steps", f"{len(done)}, the last at {done[-1].time_s:.3f} s")
     if log:

@@ -39,7 +39,7 @@ def optimize(
             with meter.required(irs, device, {}) as read:
                 best = irs.optimize(read, budget, seed=seed, settle_s=settle, log=log)
     if as_json:
-        output.print_json(vars(best) | {"states": best.states.tolist()} | output.device_json(irs))
+        output.print_json(vars(best) | {"states": best.states.tolist()} | irs._tiles.to_json())
         return
     output.print_grid(best.states, model.aperture.surface.states)
     output.print_field(

@@ -9,12 +9,14 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from irsctl.assembly import LinkOptions, load_aperture, tile_addresses
+from irsctl.assembly import LinkOptions, build_wall, load_aperture, tile_addresses
 from irsctl.controller import Controller
+from irsctl.devices.wall import Wall
 from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
 from irsctl.model.units import number, numbers
 from irsctl.model.validation import parsed, validated
+from irsctl.sim.line import Line
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of text.")]
 SurfaceName = Annotated[
@@ -68,7 +70,7 @@ class Model:
 
     def offline(self) -> Controller:
         """For commands that only compute."""
-        return Controller(self.aperture, None, LinkOptions())
+        return Controller(self.aperture, *build_wall(self.aperture.surface, None, LinkOptions()))
 
 
 @dataclass
@@ -83,9 +85,12 @@ class Device:
 
     def controller(self, aperture: Aperture) -> Controller:
         """It connects at its first use, so input that is checked before then opens no port."""
+        return Controller(aperture, *self.wall(aperture))
+
+    def wall(self, aperture: Aperture) -> tuple[Wall, list[Line]]:
         options = {"baud": self.baud, "timeout_s": self.timeout, "verify": self.verify}
         addresses = tile_addresses(aperture.surface, self.device or None)
-        return Controller(aperture, addresses, validated(LinkOptions, options))
+        return build_wall(aperture.surface, addresses, validated(LinkOptions, options))
 
 
 @dataclass

@@ -1,7 +1,6 @@
 """What commands print for people and for programs."""
 
 import json
-from dataclasses import asdict
 from typing import Any
 
 from irsctl.arrays import Ints
@@ -53,14 +52,6 @@ def print_tiles(heading: str, tiles: list[TileInfo]) -> None:
 
 def print_confirmation(irs: Controller) -> None:
     checked = irs._tiles.wall.verified
-    print_tiles("Confirmed by" if checked else "Sent to", irs._tiles.known)
+    print_tiles("Confirmed by" if checked else "Sent to", irs._tiles.wall.known)
     if not checked:
         print("Not verified: the states were acknowledged, but not read back.")
-
-
-def device_json(irs: Controller, tiles: list[TileInfo] | None = None) -> dict[str, Any]:
-    return {
-        "simulated": irs.simulated,
-        "verified": irs._tiles.wall.verified,
-        "tiles": [asdict(tile) for tile in tiles or irs._tiles.known],
-    }

@@ -35,7 +35,7 @@ def apply(
     with device.controller(model.aperture) as irs:
         irs.apply(grid)
     if as_json:
-        output.print_json({"states": grid.tolist()} | output.device_json(irs))
+        output.print_json({"states": grid.tolist()} | irs._tiles.to_json())
     else:
         output.print_grid(grid, model.aperture.surface.states)
         output.print_confirmation(irs)
@@ -61,7 +61,7 @@ def status(
         tiles, states = irs.tiles(), irs.read_states()
     if as_json:
         result = {"states": states.tolist(), "hex": to_hex(states, surface)}
-        output.print_json(result | output.device_json(irs, tiles))
+        output.print_json(result | irs._tiles.to_json(tiles))
     else:
         output.print_grid(states, surface.states)
         output.print_tiles("Read from", tiles)

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from firmware_protocol import packed_size
 from irsctl.devices.link import Deadline, Link, LinkLostError
-from irsctl.errors import DeviceError, InputError
+from irsctl.errors import DeviceError, InputError, IrsError
 
 log = logging.getLogger("irsctl.wire")
 _T = TypeVar("_T")
@@ -66,6 +66,7 @@ class Driver(ABC):
         self.info: TileInfo | None = None
         self.handshakes = 0  # rises whenever the tile may have lost its states
         self.repeats = 0
+        self.fault: str | None = "not connected yet"  # why the last call failed
         self._link: Link | None = None
         self._greeted = False
         self._least_patience_s = min(0.1, setup.timeout_s / 50)
@@ -119,6 +120,15 @@ class Driver(ABC):
         """Start afresh with the tile, leaving its outputs alone."""
 
     def _run(self, deadline: Deadline, action: Callable[[], _T]) -> _T:
+        try:
+            result = self._persist(deadline, action)
+        except IrsError as error:
+            self.fault = str(error)
+            raise
+        self.fault = None
+        return result
+
+    def _persist(self, deadline: Deadline, action: Callable[[], _T]) -> _T:
         """Do `action` on a greeted tile, and again from its start after a reboot or replug."""
         while True:
             try:
@@ -132,6 +142,7 @@ class Driver(ABC):
                 self._greeted = False
                 if isinstance(error, LinkLostError):
                     # A tile that was here before is given time to come back; a wrong name is not.
+                    self.fault = str(error)
                     worth_waiting = self.info or self._link
                     self.close()
                     if not worth_waiting:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from irsctl.arrays import Ints
 from irsctl.devices.driver import TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.devices.turns import Turns
-from irsctl.devices.wall import Wall
 from irsctl.errors import DeviceError, InputError, warn
 
 _T = TypeVar("_T")
@@ -19,21 +18,40 @@ _QUICK_S = 0.02  # no tile restarts and recovers within a reading this short
 _TRIES = 3
 
 
+class AnyWall(Protocol):
+    """A `Wall`, or a daemon that has one."""
+
+    verified: bool
+
+    @property
+    def known(self) -> list[TileInfo]: ...
+    @property
+    def handshakes(self) -> int: ...
+    def deadline(self) -> Deadline: ...
+    def connect(self, deadline: Deadline) -> list[TileInfo]: ...
+    def describe(self, deadline: Deadline) -> list[TileInfo]: ...
+    def apply(self, states: Ints, deadline: Deadline, upcoming: Ints | None = None) -> None: ...
+    def read(self, deadline: Deadline) -> Ints: ...
+    def store(self, patterns: Ints) -> None: ...
+    def recall(self, slot: int, states: Ints, deadline: Deadline) -> None: ...
+    def reset(self, deadline: Deadline) -> None: ...
+    def close(self) -> None: ...
+
+
 class Tiles:
-    def __init__(self, wall: Wall) -> None:
+    def __init__(self, wall: AnyWall) -> None:
         self.wall = wall
         self.turn = Turns(wall.deadline().seconds)
         self.confirmed: Ints | None = None  # the states of the last change, if it succeeded
         self._closed = False
 
     @property
-    def known(self) -> list[TileInfo]:
-        """As they last introduced themselves."""
-        return [driver.info for driver in self.wall.drivers if driver.info]
-
-    @property
     def simulated(self) -> bool:
-        return any(tile.simulated for tile in self.known)
+        return any(tile.simulated for tile in self.wall.known)
+
+    def to_json(self, described: list[TileInfo] | None = None) -> dict[str, Any]:
+        tiles = [dict(vars(tile)) for tile in described or self.wall.known]
+        return {"simulated": self.simulated, "verified": self.wall.verified, "tiles": tiles}
 
     @contextmanager
     def call(self) -> Iterator[Deadline]:

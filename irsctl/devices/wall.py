@@ -61,16 +61,18 @@ class Wall:
         patterns = self._each(lambda driver, _: driver.read(deadline), deadline)
         return decode(self._surface, self._wirings, patterns)
 
-    def check_room(self, patterns: int, deadline: Deadline) -> None:
-        for tile in self.connect(deadline):
-            if patterns > tile.codebook_slots:
+    def store(self, patterns: Ints) -> None:
+        """Each pattern has a deadline of its own."""
+        for tile in self.connect(self.deadline()):
+            if len(patterns) > tile.codebook_slots:
                 raise InputError(
                     f"{tile.address}: the tile can store {tile.codebook_slots} patterns, not "
-                    f"{patterns}. Use a smaller codebook, or sweep without storing it."
+                    f"{len(patterns)}. Use a smaller codebook, or sweep without storing it."
                 )
+        for slot, states in enumerate(patterns):
+            self._store(slot, self._encode(states), self.deadline())
 
-    def store(self, slot: int, states: Ints, deadline: Deadline) -> None:
-        patterns = self._encode(states)
+    def _store(self, slot: int, patterns: list[bytes], deadline: Deadline) -> None:
         self._each(lambda driver, i: driver.store(slot, patterns[i], deadline), deadline)
 
     def recall(self, slot: int, states: Ints, deadline: Deadline) -> None:
@@ -105,6 +107,11 @@ class Wall:
             # What held up one tile, such as a dip in power, may have hit the others after they
             # had confirmed.
             step = unless_held
+
+    @property
+    def known(self) -> list[TileInfo]:
+        """The tiles as they last introduced themselves."""
+        return [driver.info for driver in self.drivers if driver.info]
 
     @property
     def handshakes(self) -> int:

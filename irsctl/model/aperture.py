@@ -100,6 +100,8 @@ class Aperture:
         return self._with_stuck(line_states[..., self.line_of])
 
     def at(self, frequency_hz: float) -> "Aperture":
+        if frequency_hz == self.frequency_hz:
+            return self
         return Aperture(self.name, self.surface, self.table, frequency_hz)
 
     def checked_states(self, given: ArrayLike, place: str = "states") -> Ints:

@@ -62,6 +62,13 @@ def from_hex(text: str, aperture: Aperture, place: str) -> Ints:
     return aperture.checked_states(unpack(data, surface.size, surface.bits), place)
 
 
+def any_states(given: Any, aperture: Aperture, place: str) -> Ints:
+    """From hex or an array."""
+    if isinstance(given, str):
+        return from_hex(given, aperture, place)
+    return aperture.checked_states(given, place)
+
+
 def parse_patterns(data: bytes, path: PathLike, aperture: Aperture) -> Patterns:
     if data.startswith(b"\x93NUMPY"):
         found = _from_npy(load_npy(data, path), path, aperture)

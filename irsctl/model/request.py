@@ -2,10 +2,10 @@
 
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
 
 from irsctl.model.geometry import Direction, End, Point, direction, point
-from irsctl.model.units import numbers, plain
+from irsctl.model.units import frequency, numbers, plain
 from irsctl.model.validation import Checked
 from irsctl.solve.multibeam import MAX_BEAMS
 
@@ -22,8 +22,16 @@ def _listed(given: object) -> object:
     return (given,)
 
 
-CheckedDirection = Annotated[Direction, PlainValidator(direction)]
-CheckedPoint = Annotated[Point, PlainValidator(point)]
+def _numbers_schema(least: int, most: int, description: str) -> WithJsonSchema:
+    sized = {"type": "array", "items": {"type": "number"}, "minItems": least, "maxItems": most}
+    return WithJsonSchema(sized | {"description": description})
+
+
+CheckedDirection = Annotated[
+    Direction, PlainValidator(direction), _numbers_schema(1, 2, "theta, phi in degrees")
+]
+CheckedPoint = Annotated[Point, PlainValidator(point), _numbers_schema(3, 3, "x, y, z in metres")]
+Frequency = Annotated[float, PlainValidator(frequency), WithJsonSchema({"type": "number"})]
 
 
 class Illumination(Checked):
@@ -36,7 +44,7 @@ class Illumination(Checked):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.source, self.incident, self.source_point).count(None) < 2:
-            raise ValueError("give only one of source, incident and source_point")
+            raise ValueError("source: give only one of source, incident and source_point")
         return self
 
     @property
@@ -61,15 +69,16 @@ class Paths(Illumination):
 
 
 class BeamRequest(Paths):
+    frequency_hz: Frequency | None = None
     weights: Annotated[tuple[Weight, ...], BeforeValidator(numbers)] | None = None
 
     @model_validator(mode="after")
     def _enough_targets(self) -> Self:
         count = len(self.targets)
         if not count:
-            raise ValueError("give a target: a direction in `to`, or a position in `to_point`")
+            raise ValueError("to: give a target's direction, or its position in to_point")
         if count > MAX_BEAMS:
-            raise ValueError(f"there are {count} targets, and the limit is {MAX_BEAMS}")
+            raise ValueError(f"to: there are {count} targets, and the limit is {MAX_BEAMS}")
         if self.weights is not None and len(self.weights) != count:
             raise ValueError(f"weights: give {count}, one for each target")
         return self

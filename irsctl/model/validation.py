@@ -27,7 +27,9 @@ def validated(
     except ValidationError as error:
         # A misspelt key is also a missing one; the misspelling is the better thing to report.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        raise InputError(place(first["loc"]) + _explain(model, first)) from None
+        refusal = InputError(place(first["loc"]) + _explain(model, first))
+        refusal._field = str(first["loc"][0]) if first["loc"] else None
+        raise refusal from None
 
 
 def as_plain(value: Any) -> Any:
@@ -35,6 +37,16 @@ def as_plain(value: Any) -> Any:
     if isinstance(value, BaseModel):
         return {key: as_plain(getattr(value, key)) for key in type(value).model_fields}
     return [as_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def given_keys(model: BaseModel) -> dict[str, Any]:
+    """A flat model's keys that differ from their defaults, ready for JSON."""
+    fields = type(model).model_fields
+    return {
+        key: value
+        for key, field in fields.items()
+        if (value := getattr(model, key)) != field.default
+    }
 
 
 def parsed(name: str, parse: Callable[[Any], _Value], given: object) -> _Value:

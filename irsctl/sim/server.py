@@ -11,6 +11,7 @@ from pathlib import Path
 
 from irsctl.errors import InputError
 from irsctl.files import reason
+from irsctl.listening import listen
 from irsctl.sim.line import Line
 
 _IDLE_S = 0.02
@@ -143,18 +144,6 @@ class TcpEndpoint(Endpoint):
         if self._client:
             self._client.close()
         self._client = None
-
-
-def listen(host: str, port: int) -> socket.socket:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        listener = socket.create_server((host.strip("[]"), port), family=family)
-    except (OSError, OverflowError) as error:
-        raise InputError(
-            f"{host}:{port}: cannot listen there: {reason(error)}. Choose another host or port."
-        ) from error
-    listener.setblocking(False)
-    return listener
 
 
 def serve(endpoints: Sequence[Endpoint], stop: threading.Event) -> None:

@@ -1,0 +1,99 @@
+"""The daemon on loopback, with a simulated tile: its latency, and 16 clients at once."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from http.client import HTTPConnection
+from pathlib import Path
+
+import numpy as np
+
+import irsctl
+
+CLIENTS, COMMANDS = 16, 10_000
+
+
+@contextmanager
+def running(*arguments: str) -> Iterator[tuple[str, int]]:
+    """Yields the address that the command prints, and its process id."""
+    command = [sys.executable, "-m", "irsctl", *arguments]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process.stdout.readline().decode().strip(), process.pid
+        finally:
+            process.terminate()
+
+
+def call(connection: HTTPConnection, path: str, body: dict | None = None) -> tuple[int, bytes]:
+    data = None if body is None else json.dumps(body).encode()
+    connection.request("POST" if data else "GET", path, data, {"Content-Type": "application/json"})
+    response = connection.getresponse()
+    return response.status, response.read()
+
+
+def requests(seed: int, count: int) -> list[dict]:
+    angles = np.random.default_rng(seed).uniform([-60, 0, -45, 0], [60, 180, 45, 180], (count, 4))
+    return [{"to": [row[:2]], "source": row[2:]} for row in angles.tolist()]
+
+
+def latency(folder: str) -> None:
+    with running("serve", "--port=0", f"--state={folder}/latency") as (url, _):
+        connection, times = HTTPConnection(url.removeprefix("http://"), timeout=30), []
+        for request in requests(0, 3000):
+            start = time.perf_counter()
+            assert call(connection, "/v1/health")[0] == 200
+            middle = time.perf_counter()
+            assert call(connection, "/v1/steer", request)[0] == 200
+            times.append([middle - start, time.perf_counter() - middle])
+    for name, (health, steer) in zip(
+        ("median", "99th"), np.percentile(times, [50, 99], axis=0), strict=True
+    ):
+        print(
+            f"{name}: health {health * 1e3:.2f} ms, steer {steer * 1e3:.2f} ms, "
+            f"ratio {steer / health:.2f}"
+        )
+
+
+def load(folder: str) -> None:
+    irs = irsctl.open("sim://")
+
+    def client(seed: int) -> list[tuple[str, int, list | None]]:
+        connection, outcomes = HTTPConnection(url.removeprefix("http://"), timeout=90), []
+        for request in requests(seed, COMMANDS // CLIENTS // 5):
+            status, data = call(connection, "/v1/steer", request)
+            answer = json.loads(data)
+            right = status == 200 and answer["states"] == irs.solve(**request).states.tolist()
+            verdict = "right" if right else "refused" if status in (429, 503) else "WRONG"
+            outcomes.append((verdict, answer.get("version", 0), answer.get("states")))
+        return outcomes
+
+    verdicts, memory_mb, last = Counter(), [], ("", 0, None)
+    with running("simulate") as (tile, _):
+        with running("serve", "--port=0", f"--device={tile}", f"--state={folder}/load") as (
+            url,
+            pid,
+        ):
+            for fifth in range(5):
+                with ThreadPoolExecutor(CLIENTS) as pool:
+                    for outcomes in pool.map(client, range(fifth * CLIENTS, (fifth + 1) * CLIENTS)):
+                        verdicts.update(outcome[0] for outcome in outcomes)
+                        last = max(last, *outcomes, key=lambda outcome: outcome[1])
+                pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+                memory_mb.append(round(pages * 4096 / 1e6, 1))
+        with irsctl.open(tile) as direct:
+            holds = direct.read_states().tolist() == last[2]
+    print(f"{dict(verdicts)}; the tile holds the last confirmed states: {holds}")
+    print(f"The daemon's memory after each fifth: {memory_mb} MB")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        for section in (latency, load):
+            if section.__name__ in sys.argv or len(sys.argv) == 1:
+                section(scratch)

@@ -1,0 +1,164 @@
+"""A controller whose tiles belong to a daemon. It needs none of the daemon's libraries."""
+
+import io
+import json
+import os
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+
+from irsctl.arrays import Ints
+from irsctl.beam import Beam
+from irsctl.controller import Controller
+from irsctl.devices.driver import TileInfo
+from irsctl.devices.link import Deadline
+from irsctl.errors import DeviceError, InputError
+from irsctl.model import units
+from irsctl.model.aperture import Aperture
+from irsctl.model.patterns import to_hex
+from irsctl.model.reflections import ReflectionTable
+from irsctl.model.request import BeamRequest
+from irsctl.model.surface import Surface
+from irsctl.model.validation import given_keys, parsed, validated
+
+
+def connect(
+    url: str = "http://127.0.0.1:8417", *, token: str | None = None, timeout_s: float = 90.0
+) -> Controller:
+    """Like `open`, for tiles that `irsctl serve` owns. The surface and calibration are its own.
+
+    Without `token`, the environment's IRSCTL_TOKEN is sent if it is set.
+    """
+    daemon = _Daemon(url, token or os.environ.get("IRSCTL_TOKEN"), timeout_s)
+    try:
+        client = _Client(daemon.aperture(), daemon)
+        daemon.connect(daemon.deadline())
+    except BaseException:
+        daemon.close()
+        raise
+    return client
+
+
+class _Daemon:
+    """Stands in for a wall."""
+
+    handshakes = 0  # the daemon mends a reboot by itself
+    verified = True
+
+    def __init__(self, url: str, token: str | None, timeout_s: float) -> None:
+        self._url, self._timeout_s = url, parsed("timeout_s", units.number, timeout_s)
+        try:
+            parts = urlsplit(url)
+            kind = {"http": HTTPConnection, "https": HTTPSConnection}[parts.scheme]
+            if not parts.hostname or self._timeout_s <= 0:
+                raise ValueError
+            self._connection = kind(parts.hostname, parts.port, timeout=self._timeout_s)
+        except (KeyError, ValueError, HTTPException):
+            raise InputError(f"{url}: give http://HOST:PORT, and a positive timeout_s.") from None
+        self._base = parts.path.rstrip("/") + "/v1/"
+        self._headers = {"Content-Type": "application/json"}
+        if token:
+            self._headers["Authorization"] = f"Bearer {token.strip()}"
+        self.known: list[TileInfo] = []
+        self.calibration_version = -1
+
+    def aperture(self) -> Aperture:
+        try:
+            described = self.call("surface")
+            arrays = np.load(io.BytesIO(self._exchange("calibration", None)), allow_pickle=False)
+            calibration, grid = described["calibration"], arrays["frequencies_hz"]
+        except (KeyError, TypeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise DeviceError(f"{self._url}: this is no irsctl daemon. Check the port.") from error
+        table = ReflectionTable(
+            calibration["name"], arrays["values"], grid if len(grid) else None, calibration["notes"]
+        )
+        self._surface = validated(Surface, described["surface"])
+        self.calibration_version = calibration["version"]
+        return Aperture(described["name"], self._surface, table, described["frequency_hz"])
+
+    def call(self, path: str, body: dict[str, Any] | None = None) -> Any:
+        answer = json.loads(
+            self._exchange(path, None if body is None else json.dumps(body).encode())
+        )
+        if body is not None and "tiles" in answer:
+            self.known = [TileInfo(**tile) for tile in answer["tiles"]]
+            self.verified = answer["verified"]
+        return answer
+
+    def deadline(self) -> Deadline:
+        return Deadline(self._timeout_s)
+
+    def connect(self, deadline: Deadline) -> list[TileInfo]:
+        return self.known or self.describe(deadline)
+
+    def describe(self, deadline: Deadline) -> list[TileInfo]:
+        self.call("read", {})
+        return self.known
+
+    def apply(self, states: Ints, deadline: Deadline, upcoming: Ints | None = None) -> None:
+        self.call("apply", {"states": to_hex(states, self._surface)})
+
+    def read(self, deadline: Deadline) -> Ints:
+        return np.ravel(self.call("read", {})["states"])
+
+    def store(self, patterns: Ints) -> None:
+        self.call("codebook", {"patterns": [to_hex(states, self._surface) for states in patterns]})
+
+    def recall(self, slot: int, states: Ints, deadline: Deadline) -> None:
+        self.apply(states, deadline)  # by index, another client's codebook could answer
+
+    def reset(self, deadline: Deadline) -> None:
+        raise InputError("reset: the daemon would restore the states at once. Apply zeros instead.")
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _exchange(self, path: str, body: bytes | None) -> bytes:
+        reused = self._connection.sock is not None
+        try:
+            self._connection.request(
+                "POST" if body else "GET", self._base + path, body, self._headers
+            )
+            response = self._connection.getresponse()
+            data: bytes = response.read()
+        except BaseException as error:
+            self.close()
+            if reused and isinstance(error, ConnectionError):  # it had closed an idle connection
+                return self._exchange(path, body)
+            if not isinstance(error, OSError | HTTPException):
+                raise
+            raise DeviceError(
+                f"{self._url}: no answer ({error}), so the states are unknown. "
+                "Check that irsctl serve is running there."
+            ) from error
+        if response.status == 200:
+            return data
+        try:
+            message = json.loads(data)["error"]
+        except (ValueError, KeyError, TypeError):
+            raise DeviceError(
+                f"{self._url}: it answered {response.status}. Is it irsctl?"
+            ) from None
+        is_ours = response.status < 500 and response.status != 429
+        raise (InputError if is_ours else DeviceError)(f"{self._url}: {message}")
+
+
+class _Client(Controller):
+    def __init__(self, aperture: Aperture, daemon: _Daemon) -> None:
+        super().__init__(aperture, daemon)
+        self._daemon = daemon
+
+    def steer(self, to: Any = None, **request: Any) -> Beam:
+        """The daemon solves it, so that its page and other clients see the request too."""
+        checked = validated(BeamRequest, {"to": to, **request})
+        with self._tiles.call():
+            self._tiles.confirmed = None
+            answer = self._daemon.call("steer", given_keys(checked))
+            self._tiles.confirmed = states = np.ravel(answer["states"])
+            if answer["calibration_version"] != self._daemon.calibration_version:
+                self._aperture = self._daemon.aperture()
+        return Beam._as_solved(self._aperture, checked, states, answer)

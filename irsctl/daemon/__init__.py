@@ -1,0 +1,1 @@
+"""`irsctl serve`: one service over the controller, with HTTP and MQTT in front of it."""

@@ -1,0 +1,99 @@
+"""The commands that HTTP and MQTT accept. None of them names a file or a device."""
+
+import json
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from irsctl.errors import DeviceError, InputError, IrsError
+from irsctl.files import MEGABYTE
+from irsctl.model.request import BeamRequest, CheckedDirection, Illumination
+from irsctl.model.validation import Checked, given_keys, validated
+
+MAX_BODY = 8 * MEGABYTE
+MAX_ENTRIES = 10_000
+
+States = Annotated[Any, Field(description="A list of rows of states, or their hex")]
+
+
+class Apply(Checked):
+    states: States
+
+
+class LoadCodebook(Illumination):
+    directions: Annotated[list[CheckedDirection], Field(max_length=MAX_ENTRIES)] | None = None
+    patterns: Annotated[list[States], Field(min_length=1, max_length=MAX_ENTRIES)] | None = None
+    codebook: Annotated[dict[str, Any] | None, Field(description="A saved codebook's JSON")] = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.directions, self.patterns, self.codebook).count(None) != 2:
+            raise ValueError("directions: give one of directions, patterns and codebook")
+        if self.directions is None and len(self.model_fields_set) > 1:
+            raise ValueError("directions: only they take further keys")
+        return self
+
+    def options(self) -> Illumination:
+        return validated(
+            Illumination, {k: v for k, v in given_keys(self).items() if k != "directions"}
+        )
+
+
+class Step(Checked):
+    index: Annotated[int, Field(ge=0, strict=True)] | None = None  # None: the next, in a circle
+
+
+class Nothing(Checked):
+    pass
+
+
+# Each command's model, its path under /v1, and what it does.
+COMMANDS: dict[str, tuple[type[Checked], str, str]] = {
+    "steer": (BeamRequest, "steer", "Latch the best states for a beam request"),
+    "apply": (Apply, "apply", "Latch the given states"),
+    "read": (Nothing, "read", "Ask the tiles who they are and what they hold"),
+    "codebook": (LoadCodebook, "codebook", "Load a codebook, or solve one"),
+    "step": (Step, "codebook/step", "Latch an entry of the codebook; by default the next"),
+    "reload": (Nothing, "calibration/reload", "Read the calibration file again"),
+}
+
+
+class RefusedError(IrsError):
+    """The daemon did not attempt the command."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def decode(body: bytes) -> dict[str, Any]:
+    if len(body) > MAX_BODY:
+        raise too_large()
+    try:
+        content = json.loads(body or b"{}")
+    except (ValueError, RecursionError) as error:
+        raise RefusedError(400, f"the body is not valid JSON: {error}.") from error
+    if not isinstance(content, dict):
+        raise RefusedError(400, 'the body must be a JSON object, such as {"to": [30, 0]}.')
+    return content
+
+
+def parse(name: str, content: dict[str, Any]) -> Checked:
+    if name not in COMMANDS:
+        raise RefusedError(404, f"there is no command {name!r:.40}. Use {', '.join(COMMANDS)}.")
+    return validated(COMMANDS[name][0], content)
+
+
+def too_large() -> RefusedError:
+    return RefusedError(413, f"the body is larger than the limit of {MAX_BODY // MEGABYTE} MB.")
+
+
+def failure(error: BaseException) -> tuple[int, dict[str, Any]]:
+    """The HTTP status and the answer for an error."""
+    if isinstance(error, InputError):
+        leading = re.match(r"(\w+)[\[:,]", str(error))
+        return 422, {"error": str(error), "field": error._field or (leading and leading[1])}
+    if isinstance(error, RefusedError | DeviceError):
+        return getattr(error, "status", 503), {"error": str(error)}
+    return 500, {"error": f"a bug in irsctl: {error!r}. The daemon's log has the traceback."}

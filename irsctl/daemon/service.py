@@ -1,0 +1,139 @@
+"""One bounded queue, and the one thread that takes commands from it and watches the tiles."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import NamedTuple
+
+from irsctl.daemon.commands import RefusedError, failure
+from irsctl.daemon.keeper import Answer, Keeper, describe, log
+from irsctl.errors import DeviceError, IrsError
+from irsctl.model.validation import Checked
+
+MAX_QUEUED = 64
+MAX_WAIT_S = 60.0
+_IDLE_S = 0.5
+
+
+class _Job(NamedTuple):
+    name: str
+    request: Checked
+    queued_at: float
+    answer: Future[Answer]
+
+
+class Service:
+    def __init__(self, keeper: Keeper) -> None:
+        self.keeper = keeper
+        self.listeners: set[Callable[[], None]] = set()  # called at each change, from the thread
+        self.stopping = False
+        self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        self._admitting = threading.Lock()
+        self._checked = threading.Event()
+        self._fault = 0.0, ""
+        self._announced: tuple[int, bool | None] = (-1, None)
+        self._thread = threading.Thread(target=self._work, name="irsctl-service", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+        self._checked.wait(1)  # so that the first answers know of a tile that is there
+
+    def submit(self, name: str, request: Checked) -> Future[Answer]:
+        with self._admitting:
+            if self.stopping:
+                raise _stopping()
+            if self._jobs.qsize() >= MAX_QUEUED:
+                raise RefusedError(429, f"{MAX_QUEUED} commands are waiting. Try again shortly.")
+            self._jobs.put(job := _Job(name, request, time.monotonic(), Future()))
+        return job.answer
+
+    def health(self) -> Answer:
+        return self.keeper.health() | {"queued": self._jobs.qsize()}
+
+    def state(self) -> Answer:
+        return describe(self.keeper.state, self.keeper.health())
+
+    def stop_soon(self) -> None:
+        """Safe in a signal handler. The command under way finishes; the rest are refused."""
+        self.stopping = True
+        self.keeper.interrupt()
+        self._jobs.put(None)
+
+    def stop(self, timeout_s: float) -> None:
+        self.stop_soon()
+        self._thread.join(timeout_s)
+
+    def _work(self) -> None:
+        due = 0.0
+        while not self.stopping:
+            try:
+                job = self._jobs.get(timeout=max(0, due - time.monotonic()))
+            except queue.Empty:
+                job = None
+            if job:
+                self._run(job)
+            if not self.stopping and time.monotonic() >= due:
+                self._watch()
+                due = time.monotonic() + _IDLE_S
+        with self._admitting:
+            while not self._jobs.empty():
+                if (job := self._jobs.get()) and job.answer.set_running_or_notify_cancel():
+                    job.answer.set_exception(_stopping())
+        self._announce(always=True)
+        self.keeper.close()
+
+    def _watch(self) -> None:
+        try:
+            self.keeper.check()
+        except Exception:
+            log.exception("the check of the tiles failed")
+        self._checked.set()
+        self._announce()
+
+    def _run(self, job: _Job) -> None:
+        if not job.answer.set_running_or_notify_cancel():
+            return
+        started = time.monotonic()
+        try:
+            if started - job.queued_at > MAX_WAIT_S:
+                raise RefusedError(
+                    503, f"it waited {MAX_WAIT_S:g} s in the queue, and was dropped."
+                )
+            if job.queued_at < self._fault[0] and job.name in ("steer", "apply", "step", "read"):
+                raise RefusedError(503, f"not tried, as the one before it failed: {self._fault[1]}")
+            answer = getattr(self.keeper, job.name)(job.request)
+        except Exception as error:
+            if isinstance(error, DeviceError):
+                self._fault = time.monotonic(), str(error)
+            if not isinstance(error, IrsError):
+                log.exception("%s failed", job.name)
+            job.answer.set_exception(error)
+        else:
+            job.answer.set_result(answer)
+        self._announce()
+
+    def _announce(self, always: bool = False) -> None:
+        health = self.keeper.health()
+        if health["ok"] != self._announced[1] and not self.stopping:
+            faults = " ".join(tile["error"] or "" for tile in health["tiles"]).strip()
+            log.info("the tiles are ready" if health["ok"] else f"waiting for the tiles: {faults}")
+        if (now := (self.keeper.state.version, health["ok"])) != self._announced or always:
+            self._announced = now
+            for listener in list(self.listeners):
+                listener()
+
+
+def log_command(origin: str, name: str, started: float, outcome: Answer | BaseException) -> None:
+    if isinstance(outcome, BaseException):
+        status, answer = failure(outcome)
+        result = f"{status} {answer['error']!r:.300}"
+    else:
+        gain = f", {outcome['gain_db']:.2f} dB" if "gain_db" in outcome else ""
+        result = "200" + f" version {outcome.get('version')}" * ("version" in outcome) + gain
+    log.info("%s %s in %.1f ms: %s", origin, name, 1e3 * (time.monotonic() - started), result)
+
+
+def _stopping() -> RefusedError:
+    return RefusedError(503, "the daemon is shutting down, and did not try the command.")
