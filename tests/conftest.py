@@ -51,3 +51,9 @@ def write(tmp_path):
 def stack():
     with ExitStack() as closing:
         yield closing
+
+
+@pytest.fixture(scope="session")
+def builds(tmp_path_factory):
+    """A folder for compiled firmware."""
+    return tmp_path_factory.mktemp("builds")

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from c_tile import c_tile, needs_cc
 from helpers import surface
 from oracles import bit_string
 
@@ -16,6 +17,8 @@ from irsctl.sim.line import Conditions, line_for
 SURFACES = {
     "native": surface(16, 16),
     "native in pieces": surface(30, 31, states=32),
+    "C firmware": surface(16, 16),
+    "C firmware in pieces": surface(30, 31, states=32),
     "open-source-ris": surface(16, 16, protocol="open-source-ris"),
 }
 
@@ -25,10 +28,12 @@ def link(request):
     return request.param
 
 
-@pytest.fixture(params=SURFACES)
-def rig(request, link, attach):
+@pytest.fixture(params=[pytest.param(n, marks=[needs_cc] * ("C " in n)) for n in SURFACES])
+def rig(request, link, builds, stack, attach):
     described = load_surface(SURFACES[request.param]).surface
     line = line_for(described, 0, Conditions(delay_s=0.03))
+    if "C " in request.param:
+        line.tile = stack.enter_context(c_tile(builds, line.tile.identity._replace(slots=4)))
     address, rng = attach(line, link), np.random.default_rng(0)
     return SimpleNamespace(
         line=line,

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from c_tile import c_tile, needs_cc
 from helpers import surface
 from oracles import bit_string
 
@@ -34,12 +35,15 @@ def tally(irs, line, updates):
         (NATIVE, "pty", 200),
         (ASCII, "pty", 150),
         (NATIVE, "usb", 200),
+        pytest.param(NATIVE, "C pty", 600, marks=needs_cc),
     ],
-    ids=["native", "pieces", "ascii", "native-pty", "ascii-pty", "native-usb"],
+    ids=["native", "pieces", "ascii", "native-pty", "ascii-pty", "native-usb", "c-firmware"],
 )
-def test_no_false_success_under_mixed_faults(described, link, updates, attach):
+def test_no_false_success_under_mixed_faults(described, link, updates, builds, stack, attach):
     line = line_for(load_surface(described).surface, 0, Conditions(faults=0.1, delay_s=0.03))
-    with irsctl.open(attach(line, link), described, timeout_s=1) as irs:
+    if link.startswith("C "):
+        line.tile = stack.enter_context(c_tile(builds, line.tile.identity._replace(slots=4)))
+    with irsctl.open(attach(line, link.removeprefix("C ")), described, timeout_s=1) as irs:
         counts = tally(irs, line, updates)
     assert len(line.injected) >= 7
     assert counts["false"] == 0
