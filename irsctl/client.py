@@ -161,4 +161,4 @@ class _Client(Controller):
             self._tiles.confirmed = states = np.ravel(answer["states"])
             if answer["calibration_version"] != self._daemon.calibration_version:
                 self._aperture = self._daemon.aperture()
-        return Beam._as_solved(self._aperture, checked, states, answer)
+        return Beam._as_solved(self._aperture, checked, states, answer)._warned()

@@ -10,13 +10,15 @@ import numpy as np
 from pydantic import Field
 
 from irsctl.arrays import Ints
+from irsctl.beam import Beam
 from irsctl.errors import InputError, warn
 from irsctl.files import PathLike, decode, read_bytes, write_text
 from irsctl.model import patterns
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.geometry import Direction, direction
-from irsctl.model.request import CheckedDirection, Illumination
+from irsctl.model.request import BeamRequest, CheckedDirection, Goals
 from irsctl.model.validation import Checked, given_keys, parsed, validated
+from irsctl.progress import progress_bar
 
 FORMAT = 1
 WALKS = ("elements", "rows", "columns", "tiles")
@@ -122,7 +124,7 @@ class Codebook:
         return f"<Codebook of {len(self)} patterns>"
 
 
-def solve_codebook(aperture: Aperture, given: Iterable[object], options: Illumination) -> Codebook:
+def solve_codebook(aperture: Aperture, given: Iterable[object], options: Goals) -> Codebook:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError("directions: give a list, such as [-30, 0, 30] or [(30, 0), (30, 90)].")
     directions: list[Direction] = []
@@ -132,13 +134,23 @@ def solve_codebook(aperture: Aperture, given: Iterable[object], options: Illumin
     if not directions:
         raise InputError("directions: the list is empty. Give at least one.")
     states = np.empty((len(directions), aperture.surface.size), np.uint8)
-    fields: list[complex] = []
-    step = max(1, _BATCH_TERMS // aperture.surface.size)
-    for start in range(0, len(directions), step):
-        z = aperture.terms(options.transmitter, directions[start : start + step])
-        states[start : start + step] = best = aperture.best_states(z)
-        fields += aperture.field(best, z).tolist()
-    entries = [Entry(to=to, gain_db=decibels(g)) for to, g in zip(directions, fields, strict=True)]
+    gains_db: list[float] = []
+    if options.needs_search:
+        with progress_bar("Codebook", len(directions), None) as advance:
+            for index, to in enumerate(directions):
+                beam = Beam(aperture, validated(BeamRequest, given_keys(options) | {"to": to}))
+                states[index] = beam._states
+                gains_db.append(beam.gain_db)
+                for message in beam._shortfalls:
+                    warn(f"to {to}: {message}")
+                advance("")
+    else:
+        step = max(1, _BATCH_TERMS // aperture.surface.size)
+        for start in range(0, len(directions), step):
+            z = aperture.terms(options.transmitter, directions[start : start + step])
+            states[start : start + step] = best = aperture.best_states(z)
+            gains_db += map(decibels, aperture.field(best, z).tolist())
+    entries = [Entry(to=to, gain_db=gain) for to, gain in zip(directions, gains_db, strict=True)]
     request = given_keys(options)
     return Codebook(aperture, states, entries, _provenance(aperture) | {"request": request})
 

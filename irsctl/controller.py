@@ -28,7 +28,7 @@ from irsctl.errors import InputError, warn
 from irsctl.files import PathLike
 from irsctl.model.aperture import Aperture
 from irsctl.model.patterns import any_states
-from irsctl.model.request import BeamRequest, Illumination, Paths
+from irsctl.model.request import BeamRequest, Goals, Illumination, Paths
 from irsctl.model.surface_file import SurfaceLike
 from irsctl.model.validation import validated
 from irsctl.sim.line import Line
@@ -106,7 +106,7 @@ class Controller:
 
     def solve(self, to: Any = None, **request: Any) -> Beam:
         """The best states for a beam request, without sending them. See `steer`."""
-        return Beam(self._aperture, validated(BeamRequest, {"to": to, **request}))
+        return Beam(self._aperture, validated(BeamRequest, {"to": to, **request}))._warned()
 
     def steer(self, to: Any = None, **request: Any) -> Beam:
         """Latch the best states for a beam.
@@ -115,6 +115,10 @@ class Controller:
         transmitter is at `source=(theta, phi)`, `source_point=(x, y, z)` or, as in the paper,
         `incident=(theta, phi)`; by default straight ahead. A list of targets gives several beams,
         which count by their `weights`. `frequency_hz` replaces the controller's for this beam.
+
+        These start a search from the exact solution: `null=[(theta, phi[, width]), ...]`,
+        `null_point`, `low_sidelobes=True`, `band=(low_hz, high_hz)` and `fair=True`. Nulls and
+        sidelobes may cost `max_loss_db` of gain.
         """
         beam = self.solve(to, **request)
         self._tiles.show(beam._states)
@@ -159,7 +163,7 @@ class Controller:
 
     def codebook(self, directions: Iterable[Any], **request: Any) -> Codebook:
         """Solve a list of directions in one batch. `request` is as for `steer`, less the target."""
-        return solve_codebook(self._aperture, directions, validated(Illumination, request))
+        return solve_codebook(self._aperture, directions, validated(Goals, request))
 
     def load_codebook(self, path: PathLike) -> Codebook:
         """Read a saved codebook, or a file of patterns as hex, JSON, CSV or .npy."""

@@ -33,12 +33,18 @@ class Field:
         targets: Sequence[End] = (),
         cosine: float = 0.0,
     ) -> Self:
-        """With one target at a point, it is the field at that range, where the beam is in focus."""
+        excitation = aperture.alphabet.pick(states) * cls.illumination(aperture, source, targets)
+        grid = excitation.reshape(aperture.surface.shape)
+        return cls(aperture.surface.geometry, aperture.wavenumber, grid, cosine)
+
+    @staticmethod
+    def illumination(aperture: Aperture, source: End, targets: Sequence[End]) -> Complexes:
+        """With one target at a point, the field is taken at that range, where it is in focus."""
         lattice, k = aperture.surface.geometry, aperture.wavenumber
-        excitation = aperture.alphabet.pick(states) * lattice.factors(k, source) / len(states)
+        lit = lattice.factors(k, source) / aperture.surface.size
         if len(targets) == 1 and isinstance(focus := targets[0], Point):
-            excitation *= lattice.factors(k, focus) / lattice.plane_wave(k, np.array([focus.uv]))[0]
-        return cls(lattice, k, excitation.reshape(aperture.surface.shape), cosine)
+            lit *= lattice.factors(k, focus) / lattice.plane_wave(k, np.array([focus.uv]))[0]
+        return lit
 
     @cached_property
     def lobe_widths(self) -> Floats:

@@ -54,10 +54,11 @@ class Pattern:
         source: End,
         targets: Sequence[End],
         element_cosine: float = 0,
+        nulls: Sequence[End] = (),
     ) -> None:
         cosine = validated(_Element, {"element_cosine": element_cosine}).element_cosine
         self._aperture, self._states = aperture, states
-        self._source, self._targets = source, targets
+        self._source, self._targets, self._nulls = source, targets, nulls
         self._field = Field.of(aperture, states, source, targets, cosine)
 
     def field(self, theta_deg: ArrayLike, phi_deg: ArrayLike = 0) -> Complexes:

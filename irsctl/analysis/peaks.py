@@ -59,11 +59,6 @@ def find_peaks(
 
     Precise peaks are good to 1e-5 of a lobe's width, and the rest, far quicker, to about 1e-2.
     """
-    if not searchable(field):
-        raise InputError(
-            f"the surface is over {MAX_WAVELENGTHS} wavelengths across, the limit for finding its "
-            "lobes. Check the pitch and the frequency."
-        )
     grid = _Grid(field, targets, cut_phi_deg)
     starts = [grid.climb(target) for target in targets] or grid.maxima(0)[:1]
     beams = grid.refine(starts, precise)
@@ -81,10 +76,24 @@ def find_peaks(
     return Peaks(beams, others)
 
 
+def highest_lobes(field: Field, targets: list[tuple[float, float]], count: int) -> Floats:
+    """The (u, v) of up to `count` other lobes, roughly and quickly."""
+    grid = _Grid(field, targets, None)
+    beams = [grid.climb(target) for target in targets]
+    maxima = grid.maxima(max(grid.heights[cell] for cell in beams) / 30)
+    cells = [cell for cell in maxima if cell not in beams][:count]
+    return np.array([grid.place(*cell) for cell in cells], complex).view(np.float64).reshape(-1, 2)
+
+
 class _Grid:
     """|G| over the visible disc, or along one diameter of it, in a border of -1."""
 
     def __init__(self, field: Field, targets: list[tuple[float, float]], phi_deg: float | None):
+        if not searchable(field):
+            raise InputError(
+                f"the surface is over {MAX_WAVELENGTHS} wavelengths across, the limit for finding "
+                "its lobes. Check the pitch and the frequency."
+            )
         self._field = field
         lattice = field.lattice
         self._widths = [min(width, 0.5) for width in field.lobe_widths.tolist()]
@@ -142,6 +151,13 @@ class _Grid:
         rest = [cell for cell, peak in zip(cells, peaks, strict=True) if not peak]
         searched = iter(self._searched(rest, rounds=12 if precise else 3) if rest else ())
         return [peak or next(searched) for peak in peaks]
+
+    def place(self, row: int, column: int) -> complex:
+        """A maximum's direction; on the horizon, if the lobe rises to it."""
+        if peak := self._interpolated(row, column):
+            return complex(peak.u, peak.v)
+        at = self._origin + column * self._across + row * self._down
+        return at / abs(at) if abs(at) > 0.8 and all(self._varies) else at
 
     def distinct(self, a: Peak, b: Peak) -> bool:
         return any(self._varies[i] and abs(a[i] - b[i]) > 0.4 * self._widths[i] for i in (0, 1))

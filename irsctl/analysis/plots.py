@@ -20,6 +20,7 @@ _MARKS = {
     "source": ("s", "#56b4e9"),
     "target": ("o", "#009e73"),
     "grating lobe": ("D", "#d55e00"),
+    "null": ("X", "#999999"),
 }
 
 
@@ -173,7 +174,7 @@ def _partition(axes: Any, pattern: Pattern) -> None:
 
 def _places(pattern: Pattern) -> Iterator[tuple[str, list[tuple[float, float]]]]:
     lobes = [Direction(lobe.theta_deg, lobe.phi_deg) for lobe in pattern.grating_lobes]
-    groups: list[Sequence[End]] = [[pattern._source], pattern._targets, lobes]
+    groups: list[Sequence[End]] = [[pattern._source], pattern._targets, lobes, pattern._nulls]
     for name, ends in zip(_MARKS, groups, strict=True):
         if ends:
             yield name, [end.uv for end in ends]

@@ -9,20 +9,20 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator
+from pydantic import Field
 
 from irsctl.arrays import Complexes, Floats
 from irsctl.devices.addresses import open_link
 from irsctl.errors import DeviceError, InputError
 from irsctl.extras import require
-from irsctl.model import units
+from irsctl.model.request import Band
 from irsctl.model.validation import Checked
 
 
 class Sweep(Checked):
     """Without a span, an analyser keeps its own sweep, and so its own error correction."""
 
-    span: Annotated[tuple[float, float], PlainValidator(units.band)] | None = None
+    span: Band | None = None
     points: Annotated[int, Field(ge=2, le=20001)] = 21
     parameter: Annotated[str, Field(pattern=r"^[Ss][1-9][1-9]$")] = "S21"
     timeout_s: Annotated[float, Field(gt=0, le=3600)] = 30

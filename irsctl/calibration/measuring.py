@@ -149,6 +149,9 @@ def fit_run(
         synthetic=header.synthetic,
     )
     notes = _notes(run, header, paths, result)
+    notes["unseen"] = (
+        f"{_unseen(aperture, values):.3g} rms estimated for the part common to all states"
+    )
     write_calibration(output, ReflectionTable(str(output), values, frequencies, notes))
     return result
 
@@ -204,6 +207,17 @@ def _reflections(
         plain = (found * here.prephases.conj()[:, None])[alive]
         agreements.append(swing(plain.mean(axis=0)) / swing(plain).mean())
     return np.array(values), np.array(scales), np.mean(swings, axis=0), float(np.median(agreements))
+
+
+def _unseen(cell: Aperture, values: Complexes) -> float:
+    """If each state errs on its own, the differences' scatter tells that of the common part.
+
+    A dead element's constant reflection is all unseen, and its scatter stands for that too.
+    """
+    found = (
+        values[len(values) // 2].reshape(cell.reflections.shape) * cell.prephases.conj()[:, None]
+    )
+    return float(np.sqrt(found.var(axis=0).mean() / (cell.surface.states - 1)))
 
 
 def _notes(run: Run, header: Header, paths: Paths, result: Calibrated) -> dict[str, str]:

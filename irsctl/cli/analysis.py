@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from irsctl.analysis.canvas import check_picture
 from irsctl.cli import output
-from irsctl.cli.options import Json, Model, Source, Targets, angles, given, text, with_groups
+from irsctl.cli.options import Goals, Json, Model, Source, Targets, angles, given, text, with_groups
 from irsctl.cli.tiles import Index, one_pattern
 from irsctl.model.geometry import Direction
 
@@ -21,6 +21,7 @@ Pictures = Annotated[
 def pattern(
     targets: Targets,
     source: Source,
+    goals: Goals,
     model: Model,
     states: Annotated[
         str | None, Argument(help="Hex or a file; else those for the targets.", show_default=False)
@@ -45,7 +46,7 @@ def pattern(
     """
     _check_pictures(outputs)
     model.protect(outputs, states)
-    irs, request = model.offline(), given(targets, source)
+    irs, request = model.offline(), given(targets, source, goals)
     if states is None:
         found = irs.solve(**request).pattern(element_cosine)
     else:

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from irsctl.calibration.row_log import flattened
 from irsctl.cli import output
 from irsctl.cli.measuring import Meter, Settle
-from irsctl.cli.options import Device, Json, Model, Source, angles, given, text, with_groups
+from irsctl.cli.options import Device, Goals, Json, Model, Source, angles, given, text, with_groups
 from irsctl.codebook import WALKS, Codebook
 from irsctl.codebook_export import check_suffix
 from irsctl.controller import Controller
@@ -51,6 +51,7 @@ class Steps:
 def codebook(
     steps: Steps,
     source: Source,
+    goals: Goals,
     model: Model,
     device: Device,
     outputs: Annotated[
@@ -72,7 +73,7 @@ def codebook(
         check_suffix(path, Path(path).suffix.lower())
     model.protect(outputs, steps.file)
     with device.controller(model.aperture) as irs:
-        book = steps.codebook(irs, given(source))
+        book = steps.codebook(irs, given(source, goals))
         for path in outputs or ():
             book.save(path)
         if store:
@@ -94,6 +95,7 @@ def codebook(
 def sweep(
     steps: Steps,
     source: Source,
+    goals: Goals,
     model: Model,
     device: Device,
     meter: Meter,
@@ -110,7 +112,7 @@ def sweep(
       irsctl sweep --theta -60:60:5 --dwell 0.1 --log sweep.csv
     """
     with device.controller(model.aperture) as irs:
-        book = steps.codebook(irs, given(source))
+        book = steps.codebook(irs, given(source, goals))
         with meter.reader(irs, device, given(source)) as measure:
             if store:
                 irs.store(book)

@@ -109,6 +109,26 @@ class Targets:
     weights: Annotated[str | None, text("W,W", "How much each target counts.")] = None
 
 
+@dataclass
+class Goals:
+    null: Annotated[list[str] | None, text("T,P[,WIDTH]", "Keep power from there; repeatable.")] = (
+        None
+    )
+    null_point: Annotated[list[str] | None, text("X,Y,Z[,WIDTH]", "Or from a position.")] = None
+    low_sidelobes: Annotated[bool, Option("--low-sidelobes", help="Over the hemisphere.")] = False
+    band: Annotated[str | None, text("LO,HI", "Raise the worst gain across these frequencies.")] = (
+        None
+    )
+    fair: Annotated[bool, Option("--fair", help="Raise the weakest beam, not the sum.")] = False
+    max_loss_db: Annotated[
+        float | None,
+        text("DB", "The gain that nulls and sidelobes may cost; else 1.", "--max-loss"),
+    ] = None
+    uncertainty: Annotated[
+        float | None, text("RMS", "Of a reflection, for the null depth to expect.")
+    ] = None
+
+
 def given(*groups: object) -> dict[str, Any]:
     """The options that the user gave."""
     return {

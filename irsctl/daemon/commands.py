@@ -8,11 +8,12 @@ from pydantic import Field, model_validator
 
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.files import MEGABYTE
-from irsctl.model.request import BeamRequest, CheckedDirection, Illumination
+from irsctl.model.request import BeamRequest, CheckedDirection, Goals
 from irsctl.model.validation import Checked, given_keys, validated
 
 MAX_BODY = 8 * MEGABYTE
 MAX_ENTRIES = 10_000
+MAX_SEARCHED_ENTRIES = 50
 
 States = Annotated[Any, Field(description="A list of rows of states, or their hex")]
 
@@ -21,7 +22,7 @@ class Apply(Checked):
     states: States
 
 
-class LoadCodebook(Illumination):
+class LoadCodebook(Goals):
     directions: Annotated[list[CheckedDirection], Field(max_length=MAX_ENTRIES)] | None = None
     patterns: Annotated[list[States], Field(min_length=1, max_length=MAX_ENTRIES)] | None = None
     codebook: Annotated[dict[str, Any] | None, Field(description="A saved codebook's JSON")] = None
@@ -32,12 +33,15 @@ class LoadCodebook(Illumination):
             raise ValueError("directions: give one of directions, patterns and codebook")
         if self.directions is None and len(self.model_fields_set) > 1:
             raise ValueError("directions: only they take further keys")
+        if self.needs_search and len(self.directions or ()) > MAX_SEARCHED_ENTRIES:
+            raise ValueError(
+                f"directions: with goals that need a search, the limit is {MAX_SEARCHED_ENTRIES}. "
+                "Make the codebook with irsctl codebook, and send that"
+            )
         return self
 
-    def options(self) -> Illumination:
-        return validated(
-            Illumination, {k: v for k, v in given_keys(self).items() if k != "directions"}
-        )
+    def options(self) -> Goals:
+        return validated(Goals, {k: v for k, v in given_keys(self).items() if k != "directions"})
 
 
 class Step(Checked):

@@ -1,5 +1,7 @@
 """Reflection coefficients against frequency, element and state."""
 
+import math
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +25,15 @@ class ReflectionTable:
     values: Complexes
     frequencies_hz: Floats | None = None
     notes: dict[str, str] = field(default_factory=dict)  # its provenance
+
+    @property
+    def uncertainty(self) -> float | None:
+        """The rms error of a reflection, with the part that a measurement could not see."""
+        stated = [
+            re.match(r"\d*\.?\d+(e-\d+)?", self.notes.get(key, ""))
+            for key in ("uncertainty", "unseen")
+        ]
+        return math.hypot(*(float(found[0]) for found in stated if found)) if stated[0] else None
 
     @property
     def title(self) -> str:

@@ -1,13 +1,23 @@
 """The one beam request, shared by every front."""
 
-from typing import Annotated, Self
+from collections.abc import Callable
+from typing import Annotated, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    StrictBool,
+    WithJsonSchema,
+    model_validator,
+)
 
 from irsctl.model.geometry import Direction, End, Point, direction, point
-from irsctl.model.units import frequency, numbers, plain
+from irsctl.model.units import band, frequency, numbers, plain
 from irsctl.model.validation import Checked
 from irsctl.solve.multibeam import MAX_BEAMS
+
+MAX_NULLS = 32
 
 
 def _listed(given: object) -> object:
@@ -32,6 +42,34 @@ CheckedDirection = Annotated[
 ]
 CheckedPoint = Annotated[Point, PlainValidator(point), _numbers_schema(3, 3, "x, y, z in metres")]
 Frequency = Annotated[float, PlainValidator(frequency), WithJsonSchema({"type": "number"})]
+
+
+Band = Annotated[
+    tuple[float, float], PlainValidator(band), _numbers_schema(2, 2, "the lowest and highest hertz")
+]
+
+
+def _with_width(parse: Callable[[object], End], count: int) -> PlainValidator:
+    def checked(given: object) -> tuple[float, ...]:
+        values = numbers(given)
+        if len(values) > count + 1 or not 0 <= sum(values[count:]) <= 90:
+            raise ValueError(f"give {count} numbers, and then any width of 0 to 90 degrees")
+        return (*parse(values[:count]), float(sum(values[count:])))
+
+    return PlainValidator(checked)
+
+
+NullDirection = Annotated[
+    tuple[float, ...], _with_width(direction, 2), _numbers_schema(1, 3, "theta, phi, any width")
+]
+NullPoint = Annotated[
+    tuple[float, ...], _with_width(point, 3), _numbers_schema(3, 4, "x, y, z, any width in degrees")
+]
+
+
+class Null(NamedTuple):
+    end: End
+    width_deg: float  # of the cone around it, from edge to edge
 
 
 class Illumination(Checked):
@@ -68,7 +106,32 @@ class Paths(Illumination):
         return self.to + self.to_point
 
 
-class BeamRequest(Paths):
+class Goals(Illumination):
+    """All that a beam and a codebook's entries share: everything but the targets."""
+
+    null: Annotated[
+        tuple[NullDirection, ...], BeforeValidator(_listed), Field(max_length=MAX_NULLS)
+    ] = ()
+    null_point: Annotated[
+        tuple[NullPoint, ...], BeforeValidator(_listed), Field(max_length=MAX_NULLS)
+    ] = ()
+    low_sidelobes: StrictBool = False
+    band: Band | None = None
+    fair: StrictBool = False
+    max_loss_db: Annotated[float, Field(ge=0, le=30)] = 1.0
+    uncertainty: Annotated[float, Field(ge=0, le=1)] | None = None
+
+    @property
+    def nulls(self) -> list[Null]:
+        directions = [Null(Direction(*values[:2]), values[2]) for values in self.null]
+        return directions + [Null(Point(*values[:3]), values[3]) for values in self.null_point]
+
+    @property
+    def needs_search(self) -> bool:
+        return bool(self.null or self.null_point or self.low_sidelobes or self.band or self.fair)
+
+
+class BeamRequest(Paths, Goals):
     frequency_hz: Frequency | None = None
     weights: Annotated[tuple[Weight, ...], BeforeValidator(numbers)] | None = None
 
