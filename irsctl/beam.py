@@ -74,10 +74,14 @@ class Beam:
 
     @cached_property
     def sidelobe_db(self) -> float | None:
-        """The highest other lobe over the hemisphere, against the strongest beam."""
-        request = self._request
-        field = Field.of(self._aperture, self._states, request.transmitter, request.targets)
-        return find_peaks(field, [target.uv for target in request.targets]).sidelobe_db
+        """The highest other lobe against the strongest beam, at the worst of any band."""
+        source, targets = self._request.transmitter, self._request.targets
+        fields = (
+            Field.of(one, self._states, source, targets)
+            for one in [*self._band[:-1:4], self._band[-1]]
+        )
+        levels = (find_peaks(field, [end.uv for end in targets]).sidelobe_db for field in fields)
+        return max((level for level in levels if level is not None), default=None)
 
     @cached_property
     def nulls(self) -> list[NullDepth]:
@@ -96,7 +100,9 @@ class Beam:
     def grating_lobes(self) -> list[GratingLobe]:
         """Other lobes within 3 dB of the strongest beam, highest first."""
         pattern = self.pattern()
-        return pattern.grating_lobes if searchable(pattern._field) else pattern.predicted_lobes
+        return (
+            pattern.grating_lobes if searchable(pattern._field) else pattern.predicted_lobes[:256]
+        )
 
     @cached_property
     def warnings(self) -> list[str]:

@@ -78,7 +78,7 @@ class _Daemon:
         )
         self._surface = validated(Surface, described["surface"])
         self.calibration_version = calibration["version"]
-        return Aperture(described["name"], self._surface, table, described["frequency_hz"])
+        return Aperture("the daemon's surface", self._surface, table, described["frequency_hz"])
 
     def call(self, path: str, body: dict[str, Any] | None = None) -> Any:
         answer = json.loads(
@@ -162,3 +162,12 @@ class _Client(Controller):
             if answer["calibration_version"] != self._daemon.calibration_version:
                 self._aperture = self._daemon.aperture()
         return Beam._as_solved(self._aperture, checked, states, answer)._warned()
+
+    def _current(self) -> Aperture:
+        with self._tiles.call():
+            if (
+                self._daemon.call("health")["calibration_version"]
+                != self._daemon.calibration_version
+            ):
+                self._aperture = self._daemon.aperture()
+        return self._aperture

@@ -3,8 +3,9 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -25,11 +26,17 @@ WALKS = ("elements", "rows", "columns", "tiles")
 _BATCH_TERMS = 1 << 17
 
 
-class Entry(Checked):
+class Entry(NamedTuple):
+    to: Direction | None = None
+    gain_db: float | None = None
+    label: str = ""
+
+
+class _SavedEntry(Checked):
     to: CheckedDirection | None = None
     gain_db: float | None = None
     label: str = ""
-    states: str = ""  # as hex, in a file
+    states: str
 
 
 class _File(Checked):
@@ -39,7 +46,7 @@ class _File(Checked):
     columns: int
     bits: int
     made_from: dict[str, Any]
-    entries: Annotated[list[Entry], Field(min_length=1)]
+    entries: Annotated[list[_SavedEntry], Field(min_length=1)]
 
 
 class Codebook:
@@ -102,7 +109,7 @@ class Codebook:
         head = {"irsctl": "codebook", "format": FORMAT, "rows": surface.rows}
         head |= {"columns": surface.columns, "bits": surface.bits, "made_from": self._made_from}
         entries = (
-            {name: value for name, value in entry if value not in (None, "")}
+            {name: value for name, value in entry._asdict().items() if value not in (None, "")}
             | {"states": patterns.to_hex(states, surface)}
             for entry, states in zip(self._entries, self._states, strict=True)
         )
@@ -128,9 +135,9 @@ def solve_codebook(aperture: Aperture, given: Iterable[object], options: Goals) 
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError("directions: give a list, such as [-30, 0, 30] or [(30, 0), (30, 90)].")
     directions: list[Direction] = []
-    for one in given:
+    for one in islice(given, patterns.MAX_PATTERNS + 1):
         directions.append(parsed(f"directions[{len(directions)}]", direction, one))
-        patterns.check_count(len(directions), aperture.surface, "directions")
+    patterns.check_count(len(directions), aperture.surface, "directions")
     if not directions:
         raise InputError("directions: the list is empty. Give at least one.")
     states = np.empty((len(directions), aperture.surface.size), np.uint8)
@@ -183,7 +190,8 @@ def codebook_from(content: Mapping[str, Any], path: str, aperture: Aperture) -> 
     for index, entry in enumerate(file.entries):
         states[index] = patterns.from_hex(entry.states, aperture, f"{path}, entry {index}")
     _warn_of_differences(path, file.made_from, aperture)
-    return Codebook(aperture, states, file.entries, file.made_from)
+    entries = [Entry(entry.to, entry.gain_db, entry.label) for entry in file.entries]
+    return Codebook(aperture, states, entries, file.made_from)
 
 
 def walking_codebook(aperture: Aperture, by: str) -> Codebook:

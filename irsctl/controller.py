@@ -97,7 +97,7 @@ class Controller:
     @property
     def reflections(self) -> Complexes:
         """(rows, columns, states) at this frequency, as the solver sees them."""
-        return self._aperture.reflections.reshape(*self.shape, -1)
+        return self._current().reflections.reshape(*self.shape, -1)
 
     @property
     def simulated(self) -> bool:
@@ -106,7 +106,7 @@ class Controller:
 
     def solve(self, to: Any = None, **request: Any) -> Beam:
         """The best states for a beam request, without sending them. See `steer`."""
-        return Beam(self._aperture, validated(BeamRequest, {"to": to, **request}))._warned()
+        return Beam(self._current(), validated(BeamRequest, {"to": to, **request}))._warned()
 
     def steer(self, to: Any = None, **request: Any) -> Beam:
         """Latch the best states for a beam.
@@ -147,27 +147,27 @@ class Controller:
         """The predicted pattern of any states. `paths` has the source and any targets."""
         ends = validated(Paths, paths)
         checked = any_states(states, self._aperture, "states")
-        return Pattern(self._aperture, checked, ends.transmitter, ends.targets, element_cosine)
+        return Pattern(self._current(), checked, ends.transmitter, ends.targets, element_cosine)
 
     def lobes(
         self, *, tilted: bool = False, step_deg: float = 3, simulate: bool = True, **source: Any
     ) -> LobeMap:
         """Map the targets that are free of grating lobes, and find the best mounting tilt."""
         transmitter = validated(Illumination, source).transmitter
-        return map_lobes(self._aperture, transmitter, tilted, step_deg, simulate)
+        return map_lobes(self._current(), transmitter, tilted, step_deg, simulate)
 
     def design_prephase(self, thetas_deg: ArrayLike, **options: Any) -> PrephaseDesign:
         """Design a prephase for a scan. Options: `phi_deg`, `values`, `seed` and the source."""
         request = validated(PrephaseRequest, {"thetas_deg": thetas_deg, **options})
-        return design_prephase(self._aperture, request)
+        return design_prephase(self._current(), request)
 
     def codebook(self, directions: Iterable[Any], **request: Any) -> Codebook:
         """Solve a list of directions in one batch. `request` is as for `steer`, less the target."""
-        return solve_codebook(self._aperture, directions, validated(Goals, request))
+        return solve_codebook(self._current(), directions, validated(Goals, request))
 
     def load_codebook(self, path: PathLike) -> Codebook:
         """Read a saved codebook, or a file of patterns as hex, JSON, CSV or .npy."""
-        return load_codebook(path, self._aperture)
+        return load_codebook(path, self._current())
 
     def walk(self, by: str = "elements") -> Codebook:
         """Patterns to check the wiring by eye: "elements", "rows", "columns" or "tiles" in turn."""
@@ -293,10 +293,13 @@ class Controller:
         from irsctl.calibration.measuring import fit_run, play
 
         settle_s = validated(Timing, {"settle_s": settle_s}).settle_s
+        lab.check_callable(measure)
         path = lab.run_path(output, run)
-        started = lab.start_run(self._aperture, self._tiles, measure, path, frequencies_hz, options)
+        started = lab.start_run(
+            self._current(), self._tiles, measure, path, frequencies_hz, options
+        )
         play(started, self._tiles, measure, settle_s, progress)
-        return fit_run(started, output, cell=self._aperture)
+        return fit_run(started, output)
 
     def close(self) -> None:
         """Free the ports. The tiles keep their states."""
@@ -308,9 +311,13 @@ class Controller:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _current(self) -> Aperture:
+        """For whatever depends on the calibration, which a daemon can reload."""
+        return self._aperture
+
     def _as_codebook(self, given: Codebook | PathLike) -> Codebook:
         if isinstance(given, Codebook):
-            return given._fitted_to(self._aperture)
+            return given._fitted_to(self._current())
         if isinstance(given, str | os.PathLike):
             return self.load_codebook(given)
         raise InputError(f"codebook: give a codebook or its file, not {given!r:.60}.")

@@ -42,10 +42,14 @@ def instrument(
     return bench
 
 
-def at_one_frequency(measure: Callable[[], Any], frequency_hz: float) -> Callable[[], Any]:
-    """An instrument's point nearest to the frequency; any other function as it is."""
+def check_callable(measure: object) -> None:
     if not callable(measure):
         raise InputError("measure: give the function itself, without calling it.")
+
+
+def at_one_frequency(measure: Callable[[], Any], frequency_hz: float) -> Callable[[], Any]:
+    """An instrument's point nearest to the frequency; any other function as it is."""
+    check_callable(measure)
     if not isinstance(measure, Instrument):
         return measure
     nearest = int(np.abs(measure.frequencies_hz - frequency_hz).argmin())
@@ -74,8 +78,6 @@ def start_run(
     frequencies_hz: ArrayLike | None,
     options: dict[str, Any],
 ) -> Run:
-    if not callable(measure):
-        raise InputError("measure: give the function itself, without calling it.")
     plan = {key: options.pop(key) for key in ("repeats", "seed") if key in options}
     measuring.check_paths(paths := validated(Paths, options))
     if frequencies_hz is None:

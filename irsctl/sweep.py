@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,6 +87,9 @@ def run_sweep(
                     warn(f"a tile restarted, and may have lost the states of step {index - 1}.")
                 advance(entry.label or f"to {entry.to}" * bool(entry.to))
                 reading = tiles.measure(measure, timing.settle_s) if measure else None
+                if isinstance(reading, str):  # as an instrument's query returns it
+                    with suppress(ValueError):
+                        reading = float(reading)
                 time_s = confirmed - clock.started
                 steps.append(Step(index, time_s, entry.to, entry.label, entry.gain_db, reading))
                 if rows:

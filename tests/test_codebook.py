@@ -173,7 +173,7 @@ def test_a_stored_codebook_steps_by_index_and_survives_its_loss():
 
 def test_a_tile_without_room_refuses_before_anything_is_stored():
     with irsctl.open("sim://", "open-source-ris") as irs:
-        with pytest.raises(irsctl.InputError, match="can store 0 patterns"):
+        with pytest.raises(irsctl.InputError, match="stores no codebook"):
             irs.store(irs.codebook([0]))
         with pytest.raises(irsctl.InputError, match="no codebook is stored"):
             irs.recall(0)

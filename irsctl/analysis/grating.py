@@ -136,10 +136,12 @@ def explain(aperture: Aperture, lobe: GratingLobe, source: End, targets: Sequenc
         reach = max(math.hypot(*target.uv) for target in targets)
         pitch_mm = 2e3 * math.pi / aperture.wavenumber / (1 + reach)
         cure = f"use a pitch below {pitch_mm:.1f} mm or a lower frequency, or steer less far"
+    elif aperture.grouped:
+        cure = "steer only in the plane that the groups can, or use smaller groups"
     elif lobe.kind == "specular":
         cure = "use states that lie nearer 180 degrees apart, as at the design frequency"
     else:
-        cure = "use more states, smaller groups, fewer beams or a larger surface"
+        cure = "use more states, fewer beams or a larger surface"
     name = "the mirror reflection" if lobe.kind == "specular" else "a grating lobe"
     return f"{name} at {where} has {level}. To remove it: {cure}."
 

@@ -28,9 +28,9 @@ class Scan(NamedTuple):
     first_theta_deg: float
     last_theta_deg: float
 
-    @property
-    def width_deg(self) -> float:
-        return self.last_theta_deg - self.first_theta_deg
+
+def _width_deg(scan: Scan | None) -> float:
+    return scan.last_theta_deg - scan.first_theta_deg if scan else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +70,8 @@ def map_lobes(
     free = _free(theory, source, theta, phi, tilts)
     candidates = np.array(sorted(np.arange(-90.0, 90), key=lambda tilt: (abs(tilt), -tilt)))
     scans = _widest_scans(theory, source, candidates)
-    widest = max((scan.width_deg for scan in scans if scan), default=0)
-    best = next((scan for scan in scans if scan and scan.width_deg >= widest - 0.5), None)
+    widest = max(map(_width_deg, scans))
+    best = next((scan for scan in scans if scan and _width_deg(scan) >= widest - 0.5), None)
     result = LobeMap(source, tilted, theta, phi, free, None, scans[0], best)
     return replace(result, sidelobe_db=_simulate(aperture, result, tilts)) if simulate else result
 

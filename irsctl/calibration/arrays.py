@@ -113,7 +113,7 @@ def _axes(
             wanted = (*surface.shape, surface.size, surface.states)
             return size.items() <= dict(zip(_AXES, wanted, strict=False)).items()
         states = size.pop("state", 0)
-        return states <= 256 and all(states < other for other in size.values())
+        return states <= 16 and all(states < other for other in size.values())
 
     possible = {tuple(order) for order in orders if len(order) == len(sizes) and fits(order)}
     if len(possible) != 1 or how.frequencies:

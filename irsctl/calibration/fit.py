@@ -29,7 +29,7 @@ class LinkFit:
 
     def best_states(self) -> Ints:
         """At the first frequency."""
-        alphabet = Alphabet(np.ascontiguousarray(self.terms[..., 0]))
+        alphabet = Alphabet(self.terms[..., 0].T)
         return np.asarray(
             alphabet.best_states(np.ones((1, len(self.terms)), complex), self.static[:1])[0]
         )
@@ -40,6 +40,7 @@ class DriftingFit:
     link: LinkFit
     term_error: Floats  # the rms error of one term, at each frequency
     held_out_db: float  # the error on patterns not fitted, against the readings' variation
+    drift_deg: float  # the range of the gain's phase
 
 
 def unknowns(lines: int, states: int) -> int:
@@ -116,7 +117,10 @@ def fit_drifting(
     variation = np.mean(np.abs(readings - static)[held_out] ** 2)
     held_out_db = 10 * np.log10((errors[held_out].mean() + 1e-60) / (variation + 1e-60))
     link = as_link((static / gain).mean(axis=0), coefficients, states)
-    return DriftingFit(link, np.sqrt(variance), float(held_out_db))
+    drift = np.unwrap(np.angle(gain @ np.mean(np.abs(varying) ** 2, axis=0)))
+    return DriftingFit(
+        link, np.sqrt(variance), float(held_out_db), float(np.degrees(np.ptp(drift)))
+    )
 
 
 def _slow_shapes(times_s: Floats) -> Floats:

@@ -79,6 +79,11 @@ def import_table(
         plate = _read(reference, how, surface, one_state=True)[0]
         readings = replace(readings, values=-readings.values / _plate_under(readings, plate))
         notes["reference"] = f"{Path(reference).name} taken as a metal plate (-1)"
+        parts.append(plate)
+    named = {found[0]: p.name for p in parts if (found := re.search(r"S\d\d", p.trace))}
+    if len(named) > 1:
+        listing = " and ".join(f"{trace} in {name}" for trace, name in named.items())
+        warn(f"the files hold different traces: {listing}. Check that they belong together.")
     if conjugate:
         readings = replace(readings, values=readings.values.conj())
         notes["conjugated"] = "from the exp(-jwt) convention"

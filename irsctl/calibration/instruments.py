@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from irsctl.arrays import Complexes, Floats
 from irsctl.devices.addresses import open_link
@@ -26,6 +26,12 @@ class Sweep(Checked):
     points: Annotated[int, Field(ge=2, le=20001)] = 21
     parameter: Annotated[str, Field(pattern=r"^[Ss][1-9][1-9]$")] = "S21"
     timeout_s: Annotated[float, Field(gt=0, le=3600)] = 30
+
+    @model_validator(mode="after")
+    def _points_need_a_span(self) -> Self:
+        if "points" in self.model_fields_set and not self.span:
+            raise ValueError("points: give a span too, or set the sweep on the instrument")
+        return self
 
 
 def checked_reading(given: object) -> np.ndarray:
@@ -116,6 +122,7 @@ class ScpiAnalyser(Instrument):
             )
             self.name = self._resource.query("*IDN?").strip()
             self._set_up(sweep)
+        self.name += f" {sweep.parameter.upper()}"
 
     def __call__(self) -> Complexes:
         if not (self._resource and self._dialect):
@@ -191,7 +198,7 @@ class NanoVna(Instrument):
     def __init__(self, port: str, sweep: Sweep) -> None:
         if not sweep.span or sweep.parameter.upper() not in ("S11", "S21") or sweep.points > 401:
             raise InputError("a NanoVNA needs a span, at most 101 or 401 points, and S11 or S21.")
-        self.name = f"NanoVNA on {port}"
+        self.name, self._port = f"NanoVNA {sweep.parameter.upper()}", port
         self.frequencies_hz = np.linspace(*sweep.span, sweep.points).round()
         mask = 1 | (2 if sweep.parameter.upper() == "S11" else 4)
         self._scan = f"scan {sweep.span[0]:.0f} {sweep.span[1]:.0f} {sweep.points} {mask}".encode()
@@ -209,7 +216,7 @@ class NanoVna(Instrument):
                     if in_place.all() and (np.abs(rows[:, 1:]) < 10).all():
                         return np.asarray(rows[:, 1] + 1j * rows[:, 2])
         raise DeviceError(
-            f"{self.name}: three scans came back garbled, the last as {reply[:60]!r}. Check the "
+            f"{self._port}: three scans came back garbled, the last as {reply[:60]!r}. Check the "
             "cable, and that its firmware allows this span and this many points."
         )
 
@@ -226,7 +233,7 @@ class NanoVna(Instrument):
                 if command in heard and heard.endswith(self._PROMPT):
                     return heard[heard.rindex(command) + len(command) :].removesuffix(self._PROMPT)
             raise DeviceError(
-                f"{self.name}: no prompt within {self._timeout_s:g} s. Check that it is a NanoVNA."
+                f"{self._port}: no prompt within {self._timeout_s:g} s. Check that it is a NanoVNA."
             )
         except BaseException:
             self.close()

@@ -148,8 +148,12 @@ def _readings(
     found = values(chosen[0])
     if found.imag.any():
         return found
-    if np.abs(found).max() > 300:
-        raise InputError(f"{path}: column {chosen[0]} is no power in dB. Convert it.")
+    linear = re.search(r"mag|amp|lin|volt|watt|(?<![a-z])[mu]?[wv](?![a-z])", chosen[0])
+    looks_linear = linear or ((found.real > 0) & (found.real < 1.5)).all()
+    if np.abs(found).max() > 300 or (looks_linear and "db" not in chosen[0]):
+        raise InputError(
+            f"{path}: column {chosen[0]} does not seem to be in dB. Convert it, or call it power_db."
+        )
     return found.real
 
 

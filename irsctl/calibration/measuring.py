@@ -25,15 +25,13 @@ from irsctl.model.request import Paths
 from irsctl.model.validation import as_plain
 from irsctl.progress import progress_bar
 
-_MUST_MATCH = ("surface", "paths", "frequencies_hz", "repeats", "seed", "tiles", "synthetic")
-
 
 @dataclass(frozen=True)
 class Calibrated:
     readings: int
     held_out_error_db: float  # against the readings' variation
     uncertainty: float  # the rms error of a reflection, without the part that switching hides
-    drift_deg: float  # the range of the reference pattern's phase
+    drift_deg: float  # the range of the link's fitted phase; noise alone gives a few degrees
     suspected_dead: list[list[int]]
     synthetic: bool
 
@@ -73,11 +71,11 @@ def start_or_resume(path: PathLike, header: Header) -> Run:
         )
     if not (run := Run.load(path)):
         return Run.create(path, header)
-    for key in _MUST_MATCH:
+    for key in [key for key in Header.model_fields if key != "cell_name"]:
         if as_plain(getattr(run.header, key)) != as_plain(getattr(header, key)):
             raise InputError(
-                f"{path}: this run was started with other {key}. Resume it as it was started, or "
-                "give --run a new name."
+                f"{path}: this run was started with other {key}. Resume it as it was, or "
+                "give --run a new name. To fit a finished run again, leave out the instrument."
             )
     return run
 
@@ -139,12 +137,11 @@ def fit_run(
             "positions or the wiring are probably wrong. Correct them, and fit the run again."
         )
     dead = np.argwhere(suspected_dead(swings).reshape(surface.shape)).tolist()
-    reference = readings[roles == "reference"]
     result = Calibrated(
         readings=len(readings),
         held_out_error_db=fit.held_out_db,
         uncertainty=float(np.median(fit.term_error * scales)),
-        drift_deg=float(np.ptp(np.unwrap(np.angle(reference @ reference[0].conj()))) * 180 / np.pi),
+        drift_deg=fit.drift_deg,
         suspected_dead=dead,
         synthetic=header.synthetic,
     )
@@ -235,6 +232,6 @@ def _notes(run: Run, header: Header, paths: Paths, result: Calibrated) -> dict[s
         "assumed": f"the scale and the part common to all states are from {header.cell_name}",
         "uncertainty": f"{result.uncertainty:.3g} rms in each reflection",
         "held-out error": f"{result.held_out_error_db:.1f} dB",
-        "drift": f"{result.drift_deg:.1f} degrees in the reference pattern",
+        "drift": f"{result.drift_deg:.1f} degrees over the run",
         "suspected dead": " ".join(f"({r} {c})" for r, c in result.suspected_dead) or "none",
     }

@@ -74,6 +74,10 @@ def optimize(
             )
         fit = (_explore_linear if link.is_complex else _explore_power)(link, lines, states, rng)
         seen = link.levels_db()
+        if len(set(link.readings)) == 1:
+            raise DeviceError(
+                "measure: its reading never changes. Check that it takes a new sweep."
+            )
         candidates = [fit.best_states(), link.patterns[seen.argmax()]][: link.left]
         for candidate in candidates:
             link.probe(candidate, spare=0)

@@ -42,6 +42,7 @@ class Readings:
     states: Ints | None = None
     rows: Ints | None = None
     columns: Ints | None = None
+    trace: str = ""
     files: tuple[tuple[int, str], ...] = ()  # where several were joined: each one's first index
 
     def place(self, index: int | np.integer) -> str:

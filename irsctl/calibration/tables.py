@@ -77,6 +77,7 @@ def read_table(name: str, text: str, how: ReadOptions, surface: Surface | None) 
         for trace, columns in _traces(sheet).items()
     }
     sheet, value_columns = traces[choose_trace(name, list(traces), how.parameter)]
+    trace = sheet.headings[value_columns[0]].trace
     key_columns = _key_columns(sheet)
     wanted = [*key_columns.values(), *value_columns]
     numbers, lines = sheet.numbers(wanted)
@@ -102,7 +103,9 @@ def read_table(name: str, text: str, how: ReadOptions, surface: Surface | None) 
     def each(array: np.ndarray | None) -> np.ndarray | None:
         return None if array is None else np.tile(array, len(by_state))
 
-    return Readings(name, values, each(lines), each(frequencies), states, each(rows), each(across))
+    return Readings(
+        name, values, each(lines), each(frequencies), states, each(rows), each(across), trace
+    )
 
 
 def choose_trace(name: str, traces: Sequence[str], parameter: str | None) -> str:

@@ -25,8 +25,8 @@ def is_touchstone(name: str, text: str) -> bool:
 
 
 def read_touchstone(name: str, text: str, how: ReadOptions) -> Readings:
-    file = _parse(name, text)
-    if file.parameter not in ("s", "z", "y"):
+    file = _parse(name, text, how)
+    if file.parameter not in ("s", "z"):  # scikit-rf misscales the Y-parameters of version 1
         raise InputError(
             f"{name}: it holds {file.parameter.upper()}-parameters of a circuit, and no reflection "
             "data. Export S-parameters instead."
@@ -50,11 +50,11 @@ def read_touchstone(name: str, text: str, how: ReadOptions) -> Readings:
     traces = {key: values for key, values in every.items() if np.abs(values).max() > 1e-10}
     if not traces:
         raise InputError(f"{name}: every value is zero, so it holds no reflection data.")
-    values = traces[choose_trace(name, list(traces), how.parameter)]
-    return Readings(name, values, frequencies_hz=file.f.round(3))
+    trace = choose_trace(name, list(traces), how.parameter)
+    return Readings(name, traces[trace], frequencies_hz=file.f.round(3), trace=trace)
 
 
-def _parse(name: str, text: str) -> Any:
+def _parse(name: str, text: str, how: ReadOptions) -> Any:
     require("lab", "Reading Touchstone files", "skrf")
     from skrf.io.touchstone import Touchstone
 
@@ -74,9 +74,12 @@ def _parse(name: str, text: str) -> Any:
     ordered = list((lines | data).values())
     if not any(line.lower().startswith("[version") for line in ordered):
         ordered = [line for line in ordered if line.startswith("#")]
-        if not ordered:
-            warn(f"{name}: it has no # line, and is read as GHz, magnitude and degrees.")
+        ordered = ordered or [_option_line(name, how)]
         ordered += _version_1_rows(name, data, widths, ports)
+    elif re.search(r"(?i)\[matrix format]\s*(lower|upper)", text):
+        # Half a matrix has no order, and with the other one scikit-rf leaves values unset.
+        ordered = [line.replace("21_12", "12_21") for line in ordered]
+        ordered.insert(1, "[Two-Port Data Order] 12_21")
     stream = io.StringIO("\n".join(ordered) + "\n")
     stream.name = f"data.s{ports}p"
     try:
@@ -92,6 +95,15 @@ def _parse(name: str, text: str) -> Any:
     return file
 
 
+def _option_line(name: str, how: ReadOptions) -> str:
+    if not how.frequency_unit or not how.magnitude_unit or how.phase_unit == "rad":
+        raise InputError(
+            f"{name}: its # line is missing. Add one such as '# GHz S RI R 50'; or, for magnitudes "
+            "and degrees, give --frequency-unit and --magnitude-unit."
+        )
+    return f"# {how.frequency_unit} S {'DB' if how.magnitude_unit == 'db' else 'MA'} R 50"
+
+
 def _version_1_rows(
     name: str, data: dict[int, str], widths: dict[int, int], ports: int
 ) -> list[str]:
@@ -102,12 +114,12 @@ def _version_1_rows(
     noise_from = max((n for n, width in widths.items() if width != 5), default=0) + 1
     has_noise = ports == 2 and sum(number >= noise_from for number in data) > 1
     for number, line in data.items():
-        if has_noise and number >= noise_from:
-            break
         try:
             values = [float(cell) for cell in line.split()]
         except ValueError as error:
             raise InputError(f"{name}, line {number}: {error}. Correct it.") from error
+        if has_noise and number >= noise_from and rows and values[0] <= max(rows)[0]:
+            break  # noise data, which starts again from a lower frequency
         if len(values) != 1 + 2 * ports**2:
             raise InputError(
                 f"{name}, line {number}: there are {len(values)} numbers, but {ports} port(s) "

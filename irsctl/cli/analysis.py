@@ -8,8 +8,10 @@ from typer import Argument, Option
 
 from irsctl.analysis.canvas import check_picture
 from irsctl.cli import output
+from irsctl.cli.beams import print_beam
 from irsctl.cli.options import Goals, Json, Model, Source, Targets, angles, given, text, with_groups
 from irsctl.cli.tiles import Index, one_pattern
+from irsctl.errors import InputError
 from irsctl.model.geometry import Direction
 
 Pictures = Annotated[
@@ -47,8 +49,12 @@ def pattern(
     _check_pictures(outputs)
     model.protect(outputs, states)
     irs, request = model.offline(), given(targets, source, goals)
+    beam = None
     if states is None:
-        found = irs.solve(**request).pattern(element_cosine)
+        beam = irs.solve(**request)
+        found = beam.pattern(element_cosine)
+    elif given(goals) or targets.weights:
+        raise InputError("the states are given, so there is nothing to solve. Drop the goals.")
     else:
         grid = one_pattern(states, index, model.aperture)
         found = irs.pattern(grid, element_cosine=element_cosine, **request)
@@ -58,10 +64,12 @@ def pattern(
     lobes = {"grating_lobes": found.grating_lobes, "predicted_lobes": found.predicted_lobes}
     if as_json:
         listed = {name: [lobe._asdict() for lobe in some] for name, some in lobes.items()}
-        output.print_json(asdict(metrics) | listed)
+        output.print_json((beam._to_json() if beam else {}) | asdict(metrics) | listed)
         return
     in_cut = f"in the cut at phi = {metrics.cut_phi_deg:.4g}"
     output.print_model(model.aperture)
+    if beam:
+        print_beam(beam, sidelobes=False)
     output.print_field("Peak", f"{metrics.peak_gain_db:.2f} dB at {metrics.peak}")
     output.print_field("Error", _amount(metrics.error_deg, "degrees from the target"))
     output.print_field("Beamwidth", _amount(metrics.beamwidth_deg, f"degrees {in_cut}"))

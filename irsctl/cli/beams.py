@@ -41,7 +41,7 @@ def steer(
         warn(message)
 
 
-def print_beam(beam: Beam) -> None:
+def print_beam(beam: Beam, sidelobes: bool = True) -> None:
     request, field = beam._request, output.print_field
     field("Source", request.transmitter)
     if len(request.targets) == 1:
@@ -57,7 +57,7 @@ def print_beam(beam: Beam) -> None:
     if request.band:
         band = " to ".join(map(show_frequency, request.band))
         field("Worst gain", f"{beam.worst_gain_db:.2f} dB from {band}")
-    if request.low_sidelobes and beam.sidelobe_db is not None:
+    if sidelobes and request.low_sidelobes and beam.sidelobe_db is not None:
         field("Sidelobes", f"{beam.sidelobe_db:.1f} dB over the hemisphere")
     for null, depth in zip(request.nulls, beam.nulls, strict=True):
         expected = f"expect {depth.expected_db:.1f} dB on a bench"

@@ -10,7 +10,7 @@ from irsctl.assembly import load_aperture
 from irsctl.cli import output
 from irsctl.cli.measuring import Meter, Receiver, Settle
 from irsctl.cli.options import Device, Json, Model, Source, given, protect, text, with_groups
-from irsctl.errors import InputError, warn
+from irsctl.errors import DeviceError, InputError, warn
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import Paths
@@ -138,7 +138,8 @@ def measure(
 ) -> None:
     """Calibrate every element over the air. --calibration names the unit cell's table, if any.
 
-    The same command resumes a run that was stopped, and fits a finished one again offline.
+    The same command resumes a run that was stopped, and without an instrument fits a
+    finished one again.
 
     \b
     Example:
@@ -150,11 +151,14 @@ def measure(
 
     protect([to_file], [model.surface, model.calibration])
     path, ends = run_path(to_file, run), given(receiver, source)
-    if (earlier := Run.load(path)) and measuring.is_finished(earlier):
-        if meter.instrument or meter.measure:
-            warn(
-                f"{path} is finished, so it is only fitted again. To measure anew, name a new run."
-            )
+    earlier = None if meter.instrument or meter.measure else Run.load(path)
+    if run and not (earlier or meter.instrument or meter.measure):
+        raise InputError(f"{run}: there is no such run. To start it, give an --instrument.")
+    if earlier:
+        if not measuring.is_finished(earlier):
+            raise InputError(f"{path}: it is unfinished. Repeat the command that started it.")
+        if model.surface != "demo" and model.aperture.surface.shape != earlier.header.surface.shape:
+            raise InputError(f"{path}: it measured another surface. Drop --surface.")
         paths = validated(Paths, _merged(earlier.header.paths, receiver, source))
         measuring.check_paths(paths)
         surface = earlier.header.surface
@@ -168,14 +172,19 @@ def measure(
         measuring.check_paths(validated(Paths, ends))
         with device.controller(model.aperture) as irs, meter.required(irs, device, ends) as read:
             plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
-            result = irs.calibrate(read, to_file, run=path, **plan, **ends)
+            try:
+                result = irs.calibrate(read, to_file, run=path, **plan, **ends)
+            except (KeyboardInterrupt, DeviceError):
+                if (kept := Run.load(path)) and not measuring.is_finished(kept):
+                    warn(f"{len(kept.states)} readings are in {path}. The same command resumes.")
+                raise
     if as_json:
         output.print_json(asdict(result) | {"run": str(path)})
         return
     output.print_field("Readings", f"{result.readings}, kept in {path}")
     output.print_field("Held out", f"{result.held_out_error_db:.1f} dB of error on unseen patterns")
     output.print_field("Uncertainty", f"{result.uncertainty:.3f} rms in each reflection")
-    output.print_field("Drift", f"{result.drift_deg:.1f} degrees in the reference pattern")
+    output.print_field("Drift", f"{result.drift_deg:.1f} degrees over the run")
     output.print_field("Dead", _dead(result.suspected_dead))
     output.print_files([to_file])
     if result.synthetic:

@@ -106,7 +106,7 @@ class Source:
 class Targets:
     to: Annotated[list[str] | None, text("T,P", "Theta and phi in degrees; repeatable.")] = None
     to_point: Annotated[list[str] | None, text("X,Y,Z", "A target's position in metres.")] = None
-    weights: Annotated[str | None, text("W,W", "How much each target counts.")] = None
+    weights: Annotated[str | None, text("W,W", "One for each --to, then each --to-point.")] = None
 
 
 @dataclass

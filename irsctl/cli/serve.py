@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import socket
+from itertools import count
 from pathlib import Path
 from typing import Annotated
 
@@ -42,7 +43,7 @@ def serve(
     from irsctl.daemon.guard import is_loopback
     from irsctl.daemon.keeper import Keeper, log
     from irsctl.daemon.service import Service
-    from irsctl.daemon.state_file import StateFile
+    from irsctl.daemon.state_file import StateFile, StateInUseError
 
     token = os.environ.get("IRSCTL_TOKEN", "").strip() or None
     if not token and not is_loopback(host):
@@ -69,9 +70,16 @@ def serve(
     logging.basicConfig(format="%(asctime)s %(message)s")
     log.setLevel(logging.INFO)
     shape = (*surface.shape, surface.bits)
-    state = state or _default_state(name, [shape, *(d.setup.address for d in wall.drivers)])
-    keeper = Keeper(aperture, wall, StateFile(state, shape), reload)
-    log.info("keeping the states in %s", state)
+    tiles = [shape, *(driver.setup.address for driver in wall.drivers)]
+    for copy in count():
+        try:
+            file = StateFile(state or _default_state(name, [*tiles, copy]), shape)
+            break
+        except StateInUseError:
+            if state or not lines or copy == 99:  # only tiles at sim:// can exist twice
+                raise
+    keeper = Keeper(aperture, wall, file, reload)
+    log.info("keeping the states in %s", file.path)
     grace_s = wall.deadline().seconds + 5
     server.run(Service(keeper), host, port, name, token, allow_host or [], mqtt, grace_s)
 

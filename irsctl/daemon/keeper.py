@@ -4,10 +4,10 @@ One thread calls all of this. Others read only `state` and `aperture`, which are
 """
 
 import logging
+import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,26 +25,31 @@ from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction
 from irsctl.model.patterns import any_states, from_hex, to_hex
-from irsctl.model.request import BeamRequest
+from irsctl.model.request import BeamRequest, Illumination
 from irsctl.model.validation import given_keys, validated
 
 log = logging.getLogger("irsctl.daemon")
 Answer = dict[str, Any]
 
 
+def _unique() -> int:
+    """Differs after a restart too, so that a client never keeps an old calibration."""
+    return time.time_ns() // 1000
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     aperture: Aperture
     version: int = 0  # rises with every change
-    calibration_version: int = 0
+    calibration_version: int = field(default_factory=_unique)
     states: Ints | None = None  # the last confirmed
-    request: BeamRequest | None = None
+    beam: Beam | None = None  # with its predictions made, so that reading them takes no time
     index: int | None = None
     entries: int = 0
 
-    @cached_property
-    def beam(self) -> Beam | None:
-        return Beam(self.aperture, self.request, self.states) if self.request else None
+    @property
+    def request(self) -> BeamRequest | None:
+        return self.beam._request if self.beam else None
 
     @property
     def pattern(self) -> Pattern | None:
@@ -69,7 +74,9 @@ class Keeper:
             self._change(entries=len(self._book))
         if saved := file.saved:
             states = from_hex(saved.states, aperture, str(file.path))
-            self._change(states=states, index=saved.index, request=self._usable(saved.request))
+            self._change(
+                states=states, index=saved.index, beam=_beam_for(aperture, saved.request, states)
+            )
 
     def health(self) -> Answer:
         tiles = [
@@ -83,9 +90,7 @@ class Keeper:
     def steer(self, request: BeamRequest) -> Answer:
         beam = Beam(self.state.aperture, request)
         answer = beam._to_json()
-        answer |= self._show(beam._states, request)
-        vars(self.state)["beam"] = beam  # or the state would work out its lobes again
-        return answer
+        return answer | self._show(beam._states, beam)
 
     def apply(self, request: commands.Apply) -> Answer:
         states = any_states(request.states, self.state.aperture, "states")
@@ -129,7 +134,10 @@ class Keeper:
             raise InputError(f"index: give 0 to {len(book) - 1}, not {index}.")
         to, states = book._entries[index].to, book[index].ravel()
         options = book._made_from.get("request")
-        aim = self._usable(options | {"to": to}) if to and isinstance(options, dict) else None
+        aim = None
+        if to and isinstance(options, dict):  # its goals would make each step slow to describe
+            source = {key: options.get(key) for key in Illumination.model_fields}
+            aim = _beam_for(self.state.aperture, source | {"to": to}, states)
         return self._grid(states) | {"index": index, "to": to} | self._show(states, aim, index)
 
     def reload(self, _: commands.Nothing) -> Answer:
@@ -139,8 +147,8 @@ class Keeper:
             except InputError as error:
                 raise InputError(f"calibration: the old one stays in use. {error}") from error
             self._book = self._book and self._book._fitted_to(aperture)
-        self._change(aperture=aperture, calibration_version=self.state.calibration_version + 1)
-        self._change(request=self._usable(_plain(self.state.request)))
+        beam = _beam_for(aperture, _plain(self.state.request), self.state.states)
+        self._change(aperture=aperture, calibration_version=_unique(), beam=beam)
         notes = [str(one.message) for one in caught or ()]
         return {"calibration": aperture.table.title, "warnings": notes}
 
@@ -169,16 +177,14 @@ class Keeper:
         self._tiles.close()
         self._file.close()
 
-    def _show(
-        self, states: Ints, request: BeamRequest | None = None, index: int | None = None
-    ) -> Answer:
+    def _show(self, states: Ints, beam: Beam | None = None, index: int | None = None) -> Answer:
         try:
             self._tiles.show(states)
         except IrsError as error:  # a tile of another shape is no fault of the request's
             self._held = False
             raise DeviceError(str(error)) from error
         self._held = True
-        self._change(states=states, request=request, index=index)
+        self._change(states=states, beam=beam, index=index)
         self._save()
         state = self.state
         versions = {"version": state.version, "calibration_version": state.calibration_version}
@@ -200,14 +206,17 @@ class Keeper:
     def _grid(self, states: Ints) -> Answer:
         return {"states": states.reshape(self.state.aperture.surface.shape).tolist()}
 
-    def _usable(self, request: Answer | None) -> BeamRequest | None:
-        """A stored request, unless the calibration no longer covers its frequencies."""
-        try:
-            checked = validated(BeamRequest, request or {})
-            Beam(self.state.aperture, checked, np.zeros(self.state.aperture.surface.size, np.int64))
-        except InputError:
-            return None
-        return checked
+
+def _beam_for(aperture: Aperture, request: Answer | None, states: Ints | None) -> Beam | None:
+    """The beam of a stored request, unless the calibration no longer covers its frequencies."""
+    if not request or states is None:
+        return None
+    try:
+        beam = Beam(aperture, validated(BeamRequest, request), states)
+        beam._predictions()
+    except InputError:
+        return None
+    return beam
 
 
 def describe(state: State, health: Answer) -> Answer:

@@ -17,6 +17,7 @@ import numpy as np
 from fastapi import FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import StreamingResponse
+from pydantic import Field
 from pydantic_core import to_json
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
@@ -26,7 +27,7 @@ from irsctl.daemon.commands import RefusedError
 from irsctl.daemon.keeper import Answer, State, describe
 from irsctl.daemon.service import Service, log_command
 from irsctl.errors import IrsError
-from irsctl.model.validation import as_plain
+from irsctl.model.validation import Checked, as_plain
 
 MAX_STREAMS = 64
 MAX_COMPUTING = 8  # patterns and calibrations being prepared, or waiting to be
@@ -39,6 +40,10 @@ _FAILURES: dict[int | str, dict[str, Any]] = {
     429: {"description": "The queue is full; nothing was done"},
     503: {"description": "A tile did not confirm: `error` names it"},
 }
+
+
+class _Resolution(Checked):
+    step_deg: Annotated[float, Field(ge=FINEST_STEP_DEG, le=45)] = 2
 
 
 def build_app(service: Service, name: str) -> FastAPI:
@@ -104,9 +109,9 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
         return Response(await aside(_npz), media_type="application/octet-stream")
 
     @app.get("/v1/pattern", summary="The predicted pattern of the last confirmed states")
-    async def pattern(step_deg: Annotated[float, Query(ge=FINEST_STEP_DEG, le=45)] = 2) -> Response:
+    async def pattern(query: Annotated[_Resolution, Query()]) -> Response:
         return Response(
-            await aside(lambda now: _pattern(now, step_deg)), media_type="application/json"
+            await aside(lambda now: _pattern(now, query.step_deg)), media_type="application/json"
         )
 
     @app.get("/v1/events", summary="The state now and at each change, as server-sent events")

@@ -50,7 +50,8 @@ class Service:
         return job.answer
 
     def health(self) -> Answer:
-        return self.keeper.health() | {"queued": self._jobs.qsize()}
+        version = self.keeper.state.calibration_version
+        return self.keeper.health() | {"queued": self._jobs.qsize(), "calibration_version": version}
 
     def state(self) -> Answer:
         return describe(self.keeper.state, self.keeper.health())
@@ -122,7 +123,10 @@ class Service:
         if (now := (self.keeper.state.version, health["ok"])) != self._announced or always:
             self._announced = now
             for listener in list(self.listeners):
-                listener()
+                try:
+                    listener()
+                except Exception:
+                    log.exception("a change could not be announced")
 
 
 def log_command(origin: str, name: str, started: float, outcome: Answer | BaseException) -> None:

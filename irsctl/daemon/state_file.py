@@ -5,8 +5,9 @@ An append survives SIGKILL as soon as it is made, at a hundredth of the cost of 
 
 import json
 import os
+import sys
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 from irsctl.calibration.row_log import append_whole
 from irsctl.errors import InputError
@@ -27,14 +28,46 @@ class Saved(Checked):
     index: int | None  # or their place in the codebook
 
 
+class StateInUseError(InputError):
+    pass
+
+
+def _locked(file: BinaryIO) -> bool:
+    """Takes a lock that ends with the process, however that ends."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
 class StateFile:
     def __init__(self, path: Path, shape: tuple[int, int, int]) -> None:
         self.path, self._shape = path, shape
         self.codebook_path = path.with_name(path.stem + ".codebook.json")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock = path.with_name(path.name + ".lock").open("ab")
         except OSError as error:
             raise cannot_write(path, error) from error
+        if not _locked(self._lock):
+            self._lock.close()
+            raise StateInUseError(f"{path}: another daemon uses it. Give another --state.")
+        try:
+            self._load()
+        except BaseException:
+            self._lock.close()
+            raise
+
+    def _load(self) -> None:
+        path = self.path
         *lines, torn = read_bytes(path, 16 * MEGABYTE).split(b"\n") if path.exists() else [b""]
         last = next((line for line in reversed(lines) if line.strip()), torn)
         self.saved = self._parse(last.decode("utf-8-sig", "replace")) if last else None
@@ -59,6 +92,7 @@ class StateFile:
     def close(self) -> None:
         self.sync()
         self._file.close()
+        self._lock.close()
 
     def _start_with(self, line: bytes) -> None:
         write_text(self.path, line.decode(errors="replace"))

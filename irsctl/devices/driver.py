@@ -101,7 +101,7 @@ class Driver(ABC):
         self.set(pattern, deadline)
 
     def store(self, slot: int, pattern: bytes, deadline: Deadline) -> None:
-        raise InputError(f"{self.setup.address}: this kind of tile cannot store a codebook.")
+        raise InputError(f"{self.setup.address}: the tile stores no codebook. Sweep without.")
 
     def recall(self, slot: int, pattern: bytes, deadline: Deadline) -> None:
         """Show a stored pattern; send it instead if the tile no longer has it."""

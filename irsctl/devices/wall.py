@@ -64,7 +64,7 @@ class Wall:
     def store(self, patterns: Ints) -> None:
         """Each pattern has a deadline of its own."""
         for tile in self.connect(self.deadline()):
-            if len(patterns) > tile.codebook_slots:
+            if tile.protocol == "native" and len(patterns) > tile.codebook_slots:
                 raise InputError(
                     f"{tile.address}: the tile can store {tile.codebook_slots} patterns, not "
                     f"{len(patterns)}. Use a smaller codebook, or sweep without storing it."

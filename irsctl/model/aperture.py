@@ -11,9 +11,9 @@ from irsctl.arrays import Complexes, Ints
 from irsctl.errors import InputError
 from irsctl.model.geometry import Direction, End
 from irsctl.model.reflections import ReflectionTable
-from irsctl.model.surface import Surface
+from irsctl.model.surface import MAX_PITCH, Surface
 from irsctl.model.units import LIGHT_M_PER_S
-from irsctl.solve.alphabet import Alphabet, best_of_terms
+from irsctl.solve.alphabet import Alphabet, best_of_terms, dot
 
 _GROUPED_BLOCK = 1 << 18
 
@@ -29,6 +29,8 @@ class Aperture:
         self.table = table
         self.frequency_hz = frequency_hz
         self.wavenumber = 2 * math.pi * frequency_hz / LIGHT_M_PER_S
+        if (pitch := max(surface.pitch_m) * frequency_hz / LIGHT_M_PER_S) > MAX_PITCH:
+            raise InputError(f"frequency_hz: the pitch would be {pitch:.0f} wavelengths. Check it.")
         # The first element of each control line, and each element's line.
         self.lines, self.line_of = np.unique(surface.group_of, return_inverse=True)
         self.grouped = len(self.lines) < surface.size
@@ -40,9 +42,13 @@ class Aperture:
             grid[row, column] = 0
         for row, column, state in surface.stuck:
             grid[row, column] = grid[row, column, state]
+        if not grid.any():
+            raise InputError(
+                f"{name}: no element reflects anything. Check `dead` and the calibration."
+            )
         grid.flags.writeable = False
         self.reflections: Complexes = grid.reshape(surface.size, surface.states)
-        self.alphabet = Alphabet(self.reflections)
+        self.alphabet = Alphabet(np.ascontiguousarray(self.reflections.T))
         # Lattices give equally good patterns. A direct path just above rounding error picks the
         # same one in a batch as alone, and on every machine.
         self._tie_breaker = complex(1e-12 * np.abs(grid).max() * np.exp(0.3j))
@@ -75,8 +81,7 @@ class Aperture:
 
     def field(self, states: Ints, z: Complexes) -> Complexes:
         """G for each row of `z`, with one row of states for all or one for each."""
-        field: Complexes = (self.alphabet.pick(states) * z).sum(axis=-1)
-        return field
+        return dot(self.alphabet.pick(states), z)
 
     def best_states(self, z: Complexes) -> Ints:
         """The states with the largest |G|, for each row of `z`."""

@@ -55,7 +55,7 @@ class ReflectionTable:
             span = " to ".join(dict.fromkeys(show_frequency(f) for f in grid[[0, -1]]))
             raise InputError(
                 f"{self.name}: {show_frequency(frequency_hz)} is outside the table, which covers "
-                f"{span}. Choose a frequency that it covers (--frequency), or measure this one."
+                f"{span}. Keep the frequency and any band within that, or measure further."
             )
         above = int(np.searchsorted(grid, frequency_hz))
         share = (frequency_hz - grid[above - 1]) / (grid[above] - grid[above - 1])

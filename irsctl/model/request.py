@@ -7,7 +7,6 @@ from pydantic import (
     BeforeValidator,
     Field,
     PlainValidator,
-    StrictBool,
     WithJsonSchema,
     model_validator,
 )
@@ -115,9 +114,9 @@ class Goals(Illumination):
     null_point: Annotated[
         tuple[NullPoint, ...], BeforeValidator(_listed), Field(max_length=MAX_NULLS)
     ] = ()
-    low_sidelobes: StrictBool = False
+    low_sidelobes: bool = False
     band: Band | None = None
-    fair: StrictBool = False
+    fair: bool = False
     max_loss_db: Annotated[float, Field(ge=0, le=30)] = 1.0
     uncertainty: Annotated[float, Field(ge=0, le=1)] | None = None
 

@@ -15,6 +15,7 @@ from irsctl.model.tiles import Count, Element, Index, Tile, check_inside, check_
 from irsctl.model.validation import Checked
 
 FORMAT = 1
+MAX_PITCH = 20  # wavelengths
 MAX_REFLECTIONS = 1 << 22  # elements times states
 
 Length = Annotated[float, Field(gt=0, strict=True)]
@@ -64,7 +65,7 @@ class Surface(Checked):
                 f"{self.size} elements of {self.states} states exceed the limit of "
                 f"{MAX_REFLECTIONS} reflections. Check rows, columns and states"
             )
-        if (pitch := max(self.pitch_m) * self.frequency_hz / units.LIGHT_M_PER_S) > 20:
+        if (pitch := max(self.pitch_m) * self.frequency_hz / units.LIGHT_M_PER_S) > MAX_PITCH:
             raise ValueError(f"pitch_m is {pitch:.0f} wavelengths. Give it in metres")
         if self.protocol == "open-source-ris" and self.states != 2:
             raise ValueError(f"states is {self.states}, but an Open Source RIS element has 2")

@@ -15,6 +15,8 @@ Seconds = Annotated[float, Field(ge=0, le=86400)]
 
 def number(given: object) -> float:
     """A finite number, from a number or its text. Raises ValueError."""
+    if type(given) in (float, int) and -1e300 < given < 1e300:  # type: ignore[operator]
+        return float(given)  # type: ignore[arg-type]
     if isinstance(given, bool) or not isinstance(given, float | int | str | Real):
         raise ValueError(f"{given!r:.60} is not a number")
     try:

@@ -80,4 +80,4 @@ def _suggest(model: type[BaseModel], location: Location) -> str:
         keys = [key for schema in nested for key in schema.get("properties", {})]
     if close := get_close_matches(str(location[-1]).lower(), keys, n=1):
         return f"Did you mean '{close[0]}'?"
-    return f"The keys are {', '.join(keys)}."
+    return f"Names end in their unit, if they have one. The keys here are {', '.join(keys)}."

@@ -1,30 +1,45 @@
 """The states that each element can take, prepared once for any number of beams."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from irsctl.arrays import Complexes, Ints
 from irsctl.solve.hull import Hulls, convex_hulls
-from irsctl.solve.sweep import farthest_vertex
-
-_BLOCK = 1 << 14  # terms handled together: enough to hide NumPy's overhead, few enough to cache
+from irsctl.solve.sweep import BLOCK, RANKS, blocks, farthest_vertex
 
 
 class Alphabet:
-    """`weights` is (n, k), or (1, k) where all elements are alike. Inputs are trusted.
+    """`by_state` has each state's weights: (n,), or (1,) where all elements are alike.
 
-    Every method takes `z` as (batch, n).
+    Inputs are trusted and not copied. Every method takes `z` as (batch, n).
     """
 
-    def __init__(self, weights: Complexes) -> None:
-        self.weights = weights
-        self.size = weights.shape[1]
-        self._by_state = np.ascontiguousarray(weights.T)
+    def __init__(self, by_state: Sequence[Complexes] | Complexes) -> None:
+        self._by_state = by_state
+        self.size = len(by_state)
+
+    @cached_property
+    def weights(self) -> Complexes:
+        """(n, k), or (1, k)."""
+        return np.stack(list(self._by_state), axis=1)
+
+    @cached_property
+    def mean_and_half_difference(self) -> tuple[Complexes, Complexes]:
+        a, b = self._by_state
+        return np.asarray((a + b) * 0.5), np.asarray((a - b) * 0.5)
 
     def pick(self, states: Ints) -> Complexes:
         """The weight of each element in the given states, (..., n)."""
-        picked: Complexes = self.weights.ravel().take(states + self._row_starts)
+        if len(self._by_state[0]) <= BLOCK:
+            return np.asarray(self.weights.ravel().take(states + self._row_starts))
+        picked = np.empty(states.shape, np.complex128)
+        for part in blocks(states.shape[-1]):  # without a copy of all the weights
+            table = np.concatenate([weights[part] for weights in self._by_state])
+            index = states[..., part] * (part.stop - part.start)
+            index += np.arange(part.stop - part.start)
+            table.take(index, out=picked[..., part], mode="clip")
         return picked
 
     def best_states(self, z: Complexes, direct: Complexes | complex = 0) -> Ints:
@@ -37,22 +52,17 @@ class Alphabet:
         if not isinstance(direct, np.ndarray):
             direct = np.full(len(z), direct, np.complex128)
         solve = self._best_of_two if self.size == 2 else self._best_of_many
-        rows = max(1, _BLOCK // (z.shape[1] * max(1, self.size - 1)))
+        rows = max(1, BLOCK // (z.shape[1] * max(1, self.size - 1)))
         if len(z) <= rows:
             return solve(z, direct)
-        return np.concatenate(
-            [solve(z[i : i + rows], direct[i : i + rows]) for i in range(0, len(z), rows)]
-        )
-
-    def aligned_states(self, z: Complexes) -> Ints:
-        """The states that maximise the real part of each w_i z_i."""
-        return self._argmax(z, np.zeros((self.size, 1)))
+        return np.concatenate([solve(z[part], direct[part]) for part in blocks(len(z), rows)])
 
     def nearest_states(self, z: Complexes) -> Ints:
         """The states nearest to the unit weights that would make each w_i z_i real and positive."""
-        return self._argmax(np.exp(1j * np.angle(z)), np.abs(self._by_state) ** 2 / 2)
+        penalties = [np.abs(weights) ** 2 / 2 for weights in self._by_state]
+        return self._argmax(np.exp(1j * np.angle(z)), penalties)
 
-    def _argmax(self, z: Complexes, penalties: np.ndarray) -> Ints:
+    def _argmax(self, z: Complexes, penalties: Sequence[np.ndarray | float]) -> Ints:
         states = np.zeros(z.shape, np.int64)
         record = (self._by_state[0] * z).real - penalties[0]
         for state in range(1, self.size):
@@ -66,20 +76,49 @@ class Alphabet:
         """With w = m ± d, the fixed part acts as one more ± term (the paper's Algorithm 3).
 
         The polygon is then symmetric about the origin, and half a turn visits all that matters.
+        Its edges are twice the terms, each negated where needed to point upwards.
         """
-        mean, half_difference = self.mean_and_half_difference
-        terms = np.empty((len(z), z.shape[1] + 1), np.complex128)
-        np.multiply(z, half_difference, out=terms[:, :-1])
-        terms[:, -1] = direct + (z @ mean if len(mean) > 1 else z.sum(axis=1) * mean)
-        edges = terms * np.copysign(1.0, terms.imag)
-        # A key that rises with the angle from 0 to pi, without the cost of an arctangent.
-        keys = 0.5 - 0.5 * edges.real / (np.abs(edges.real) + edges.imag + 5e-324)
-        vertex = farthest_vertex(-0.5 * edges.sum(axis=1), edges, keys, radians_per_key=4)
-        terms *= _undo_phase(vertex)
-        against = terms.real < 0
-        flipped = against[:, :-1] != against[:, -1:]
-        flipped &= half_difference != 0  # an element whose states are alike stays in state 0
-        return np.asarray(flipped, np.int64)
+        (a, b), (batch, n) = self._by_state, z.shape
+        edges = np.empty((batch, n + 1), np.complex128)
+        fixed, alike = 2 * direct, []
+        for part in blocks(n):
+            own = part if len(a) > 1 else slice(1)
+            difference = a[own] - b[own]
+            np.multiply(z[:, part], difference, out=edges[:, part])
+            total = a[own] + b[own]
+            fixed = fixed + (
+                dot(z[:, part], total) if len(a) > 1 else z[:, part].sum(axis=1) * total
+            )
+            alike.append(
+                None if np.count_nonzero(difference.real) == len(total) else difference == 0
+            )
+        edges[:, n] = fixed
+
+        negated, ranks = np.empty(edges.shape, bool), np.empty(edges.shape, np.int64)
+        start = np.zeros(batch, np.complex128)
+        for part in blocks(n + 1):
+            upwards = edges[:, part]
+            np.signbit(upwards.imag.copy(), out=negated[:, part])
+            upwards *= 1.0 - 2.0 * negated[:, part]
+            start -= upwards.sum(axis=1)
+            # A key that falls with the angle from 1 to -1, without the cost of an arctangent.
+            key = np.abs(upwards.real)
+            key += upwards.imag
+            key += 5e-324
+            np.divide(upwards.real, key, out=key)
+            key -= 1
+            key *= -RANKS / 2
+            ranks[:, part] = key
+        undo = _undo_phase(farthest_vertex(start / 2, edges, ranks, span=4))
+
+        states = np.empty(z.shape, np.int64)
+        fixed_is_against = (fixed[:, None] * undo).real < 0
+        for part, same in zip(blocks(n), alike, strict=True):
+            against = ((edges[:, part] * undo).real < 0) != negated[:, part]
+            against ^= fixed_is_against
+            # An element whose states are alike stays in state 0.
+            states[:, part] = against if same is None else against & ~same
+        return states
 
     def _best_of_many(self, z: Complexes, direct: Complexes) -> Ints:
         hulls = self._hulls
@@ -89,17 +128,12 @@ class Alphabet:
         keys -= laps
         # Edges whose keys wrapped round shift the vertex at which their hull's walk starts.
         start = direct + (hulls.first * z).sum(axis=1) - (laps * edges).sum(axis=1)
-        vertex = farthest_vertex(start, edges, keys, radians_per_key=2 * np.pi)
-        return self.aligned_states(z * _undo_phase(vertex))
+        vertex = _farthest_round(start, edges, keys)
+        return self._argmax(z * _undo_phase(vertex), [0.0] * self.size)
 
     @cached_property
     def _hulls(self) -> Hulls:
         return convex_hulls(self.weights)
-
-    @cached_property
-    def mean_and_half_difference(self) -> tuple[Complexes, Complexes]:
-        a, b = self._by_state
-        return (a + b) * 0.5, (a - b) * 0.5
 
     @cached_property
     def _row_starts(self) -> Ints:
@@ -110,10 +144,20 @@ def best_of_terms(terms: Complexes, direct: complex = 0) -> Ints:
     """Like `Alphabet.best_states`, where each row has its own terms: (batch, n, k)."""
     batch, n, k = terms.shape
     hulls = convex_hulls(terms.reshape(-1, k))
-    edges, keys = hulls.edges.T.reshape(batch, -1), hulls.turns.T.reshape(batch, -1)
-    start = direct + hulls.first.reshape(batch, n).sum(axis=1)
-    vertex = farthest_vertex(start, edges, keys, radians_per_key=2 * np.pi)
+    edges, turns = hulls.edges.T.reshape(batch, -1), hulls.turns.T.reshape(batch, -1)
+    vertex = _farthest_round(direct + hulls.first.reshape(batch, n).sum(axis=1), edges, turns)
     return np.asarray((terms * _undo_phase(vertex)[:, :, None]).real.argmax(axis=2), np.int64)
+
+
+def dot(a: Complexes, b: Complexes) -> Complexes:
+    """The sum of products along the last axis, row by row and block by block."""
+    if a.shape[-1] > BLOCK:
+        return np.asarray(sum(dot(a[..., part], b[..., part]) for part in blocks(a.shape[-1])))
+    return np.asarray((a[..., None, :] @ b[..., None])[..., 0, 0])
+
+
+def _farthest_round(start: Complexes, edges: Complexes, turns: np.ndarray) -> Complexes:
+    return farthest_vertex(start, edges, (turns * RANKS).astype(np.int64), span=2 * np.pi)
 
 
 def _undo_phase(values: Complexes) -> Complexes:

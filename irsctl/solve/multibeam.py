@@ -1,8 +1,8 @@
 """Several beams at once: the largest sum of |G_j|, with a proof of how close it is.
 
 For phases alpha, H(alpha) = max |sum of alpha_j G_j| is a single-beam problem, and the optimum is
-the largest H. If the optimum's phases lie within h of alpha, the optimum is at most
-H(alpha) / cos h. So cells of phases are halved until each is ruled out or too small to matter.
+the largest H. If the optimum's phases lie within h of alpha, after any common turn, the optimum
+is at most H(alpha) / cos h. So a grid of phases is refined until each point is ruled out.
 """
 
 import math
@@ -17,13 +17,13 @@ from irsctl.arrays import Complexes, Floats, Ints
 from irsctl.errors import InputError
 from irsctl.solve.alphabet import Alphabet
 from irsctl.solve.single import checked_alphabet, checked_terms
+from irsctl.solve.sweep import BLOCK, blocks
 
 MAX_BEAMS = 32
 
 _PROVED = 1e-10  # a relative gap this small counts as optimal
 _WORK = 6e7  # elements times states times single-beam solutions, for each of the two searches
-_PAPERS_STARTS = 30  # for each extra beam; this grid alone proves 0.048 dB
-_BLOCK = 1 << 14
+_PAPERS_STARTS = 30  # for each extra beam; this grid alone proves 0.021 dB
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +68,8 @@ def best_sum(
         bound = min(bound, search.branch_and_bound())
     if bound > search.value * (1 + 2 * _PROVED):
         if beams <= 3:  # too flat to finish the proof: run the paper's Algorithm 5 in full
-            starts = _grid(beams, _PAPERS_STARTS)
-            bound = min(bound, search.visit(starts)[0].max() / math.cos(math.pi / _PAPERS_STARTS))
+            starts = _phases(_grid(beams, _PAPERS_STARTS), _PAPERS_STARTS)
+            bound = min(bound, search.visit(starts)[0].max() / _worst_cosine(beams, _PAPERS_STARTS))
             search.iterate(starts, thinning=False)
         else:
             count = min(4096, max(32, search.allowance // 12))
@@ -90,10 +90,9 @@ class _Search:
     def visit(self, alphas: np.ndarray) -> tuple[Floats, Complexes]:
         """H for each row of `alphas`, and the beams' values there."""
         values = np.empty(alphas.shape, np.complex128)
-        rows = max(1, _BLOCK // self._z.shape[1])
-        for start in range(0, len(alphas), rows):
-            states = self._solve(alphas[start : start + rows] @ self._z)
-            block = values[start : start + rows] = self._alphabet.pick(states) @ self._z.T
+        for part in blocks(len(alphas), max(1, BLOCK // self._z.shape[1])):
+            states = self._solve(alphas[part] @ self._z)
+            block = values[part] = self._alphabet.pick(states) @ self._z.T
             sums = np.abs(block).sum(axis=1)
             if sums.max() > self.value:
                 self.value, self.states = float(sums.max()), states[sums.argmax()]
@@ -116,28 +115,49 @@ class _Search:
 
     def branch_and_bound(self) -> float:
         beams, per_turn = len(self._z), 8
-        cells, half_width = _grid(beams, per_turn), math.pi / per_turn
-        corners = np.array([(0, *signs) for signs in product((-1, 1), repeat=beams - 1)])
+        # A point's cell lies within the cells of these points of a grid twice as fine, and its own.
+        around = np.array([(0, *rest) for rest in product(range(-2, 3), repeat=beams - 1)])
+        spread = np.ptp(around, axis=1)
+        around = around[(spread > 0) & (spread * beams < 3 * (beams - 1))]
+        new = _grid(beams, per_turn)
+        points, reach = new[:0], np.zeros(0)
         bound, spent = math.inf, 0
-        while spent + len(cells) <= self.allowance:
-            spent += len(cells)
-            reach = self.visit(cells)[0]
-            bound = min(bound, reach.max() / math.cos(half_width))
-            can_win = reach > self.value * math.cos(half_width) * (1 + _PROVED)
+        while (spent := spent + len(new)) <= self.allowance:
+            points = np.concatenate([points, new])
+            reach = np.concatenate([reach, self.visit(_phases(new, per_turn))[0]])
+            cosine = _worst_cosine(beams, per_turn)
+            bound = min(bound, max(reach.max() / cosine, self.value * (1 + _PROVED)))
+            can_win = reach > self.value * cosine * (1 + _PROVED)
             if not can_win.any():
-                return min(bound, self.value * (1 + _PROVED))
-            promising = cells[np.argsort(reach)[-32:]]
-            half_width /= 2
-            cells = (cells[can_win, None] * np.exp(1j * half_width * corners)).reshape(-1, beams)
-        if spent:
-            self.iterate(promising, thinning=False)
+                return bound
+            points, reach, per_turn = 2 * points[can_win], reach[can_win], 2 * per_turn
+            if len(points) * (2 ** (beams - 1) - 1) > self.allowance - spent:
+                break
+            new = _distinct_rows((points[:, None] + around).reshape(-1, beams) % per_turn)
+        self.iterate(_phases(points[np.argsort(reach)[-32:]], per_turn), thinning=False)
         return bound
 
 
-def _grid(beams: int, per_turn: int) -> Complexes:
-    """All combinations of phases, with the first beam's fixed."""
-    steps = np.array([(0, *rest) for rest in product(range(per_turn), repeat=beams - 1)])
-    return np.asarray(np.exp(2j * np.pi * steps / per_turn))
+def _grid(beams: int, per_turn: int) -> Ints:
+    """All combinations of steps, with the first beam's fixed."""
+    return np.array([(0, *rest) for rest in product(range(per_turn), repeat=beams - 1)])
+
+
+def _phases(steps: Ints, per_turn: int) -> Complexes:
+    return np.asarray(np.exp(2j * np.pi / per_turn * steps))
+
+
+def _worst_cosine(beams: int, per_turn: int) -> float:
+    """Of any phases' remainders within a step, two neighbours lie 1 / beams of it apart or more.
+
+    So after a common turn, some grid point is within (1 - 1 / beams) half steps of them all.
+    """
+    return math.cos(math.pi / per_turn * (1 - 1 / beams))
+
+
+def _distinct_rows(rows: Ints) -> Ints:
+    rows = rows[np.lexsort(rows.T)]
+    return np.asarray(rows[np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]])
 
 
 def _spectral_bound(z: Complexes, alphabet: Alphabet) -> float:

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from irsctl.arrays import Complexes, Ints
 from irsctl.errors import InputError
-from irsctl.solve.alphabet import Alphabet
+from irsctl.solve.alphabet import Alphabet, dot
+from irsctl.solve.sweep import BLOCK, blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,9 @@ def gopa(z: ArrayLike, a: ArrayLike, b: ArrayLike, direct: ArrayLike = 0) -> Sol
     terms = checked_terms(z)
     n = terms.shape[-1]
     first, second = _one_or_many("a", a, n, "element"), _one_or_many("b", b, n, "element")
-    pairs = np.empty((max(len(first), len(second)), 2), np.complex128)
-    pairs[:, 0], pairs[:, 1] = first, second
-    return _best(terms, Alphabet(pairs), direct)
+    if len(first) != len(second):
+        first, second = np.broadcast_arrays(first, second)
+    return _best(terms, Alphabet((first, second)), direct)
 
 
 def kopa(z: ArrayLike, alphabet: ArrayLike, direct: ArrayLike = 0) -> Solution:
@@ -78,7 +79,7 @@ def checked_alphabet(alphabet: ArrayLike, n: int) -> Alphabet:
         raise InputError(
             f"alphabet has shape {weights.shape}, but z has {n} elements. Give (k,) or ({n}, k)."
         )
-    return Alphabet(np.ascontiguousarray(weights.reshape(-1, weights.shape[-1])))
+    return Alphabet(np.ascontiguousarray(weights.reshape(-1, weights.shape[-1]).T))
 
 
 def _best(terms: Complexes, alphabet: Alphabet, direct: ArrayLike) -> Solution:
@@ -89,9 +90,11 @@ def _best(terms: Complexes, alphabet: Alphabet, direct: ArrayLike) -> Solution:
     return _solution(terms, alphabet, states, offsets)
 
 
-def _solution(terms: Complexes, alphabet: Alphabet, states: Ints, direct: ArrayLike) -> Solution:
+def _solution(
+    terms: Complexes, alphabet: Alphabet, states: Ints, direct: Complexes | complex
+) -> Solution:
     weights = alphabet.pick(states)
-    values = (weights * terms).sum(axis=1) + direct
+    values = dot(weights, terms) + direct
     if terms.ndim == 1:
         return Solution(states[0], weights[0], complex(values[0]))
     return Solution(states, weights, values)
@@ -111,7 +114,9 @@ def _numbers(name: str, given: ArrayLike) -> Complexes:
         values = np.asarray(given, np.complex128)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from error
-    if not np.vdot(values, values).real < 1e200:  # one pass finds NaN, infinity and overflow
+    flat = values.ravel()
+    parts = [flat] if flat.size <= BLOCK else [flat[part] for part in blocks(flat.size)]
+    if not all(np.vdot(part, part).real < 1e200 for part in parts):  # NaN, infinity or overflow
         index = np.unravel_index(np.abs(values).argmax(), values.shape)
         place = f"[{', '.join(map(str, index))}]" if index else ""
         raise InputError(f"{name}{place} is {values[index]}. Give finite numbers below 1e90.")

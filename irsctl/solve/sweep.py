@@ -1,31 +1,36 @@
 """The exact core: the vertex of a convex polygon that lies farthest from the origin.
 
-The polygon is given as a start point and its edges in any order, each with a key in [0, 1] that
-rises with the edge's direction. Walking the edges in the order of their keys visits every vertex.
+The polygon is given as a start point and its edges in any order, each with a rank below RANKS that
+rises with the edge's direction. Walking the edges in the order of their ranks visits every vertex.
 """
 
 import math
 
 import numpy as np
 
-from irsctl.arrays import Complexes, Floats, Ints
+from irsctl.arrays import Complexes, Ints
 
 _BIN_FROM = 8000  # edges; with fewer, one sort is quicker
-_KEY_BITS = 62
+_RANK_BITS = 62
+RANKS = 2.0**_RANK_BITS - 1024
+# Terms handled together: enough to hide NumPy's overhead, and few enough to stay in the cache.
+# Beyond this OpenBLAS also threads a dot product, which on a busy machine is many times slower.
+BLOCK = 10_000
 
 
-def farthest_vertex(
-    start: Complexes, edges: Complexes, keys: Floats, radians_per_key: float
-) -> Complexes:
-    """For a batch: `start` is (batch,), and `edges` and `keys` are (batch, edges).
+def blocks(count: int, size: int = BLOCK) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
-    `radians_per_key` bounds how fast the edges' direction turns as the key rises. The walk's
-    last vertex stands for its start, which it equals or mirrors.
+
+def farthest_vertex(start: Complexes, edges: Complexes, ranks: Ints, span: float) -> Complexes:
+    """For a batch: `start` is (batch,), and `edges` and `ranks` are (batch, edges).
+
+    The direction turns by at most `span` / RANKS radians from one rank to the next. The walk's
+    last vertex stands for its start, which it equals or mirrors. Spoils `ranks`.
     """
-    ranks = (keys * (2.0**_KEY_BITS - 1024)).astype(np.int64)
     if edges.shape[1] >= _BIN_FROM:
         rows = zip(start, edges, ranks, strict=True)
-        return np.array([_by_binning(*row, radians_per_key) for row in rows])
+        return np.array([_by_binning(*row, span) for row in rows])
     vertices = edges.take(_sorting_order(ranks))
     vertices[:, 0] += start
     vertices = vertices.cumsum(axis=1)
@@ -47,26 +52,28 @@ def _sorting_order(ranks: Ints) -> Ints:
     return ranks
 
 
-def _by_binning(start: complex, edges: Complexes, ranks: Ints, radians_per_key: float) -> complex:
+def _by_binning(start: complex, edges: Complexes, ranks: Ints, span: float) -> complex:
     """Visit the vertices between bins of ranks, and sort only the bins that can hold a better one.
 
     The number of bins grows as the root of the number of edges. That keeps the bins' sums in
     the cache, and still resolves the nearly circular polygons that lattices give.
     """
     bin_bits = max(5, (6 * math.isqrt(len(edges))).bit_length())
-    bin_of = ranks >> (_KEY_BITS - bin_bits)
+    to_bin, parts = _RANK_BITS - bin_bits, blocks(len(edges), 4 * BLOCK)
     chords = np.zeros(1 << bin_bits, np.complex128)
-    np.add.at(chords, bin_of, edges)
+    for part in parts:
+        np.add.at(chords, ranks[part] >> to_bin, edges[part])
     ends = chords.cumsum() + start
     best = complex(ends[np.abs(ends).argmax()])
     scale = 1 / max(abs(best), 1e-300)
-    is_open = _can_beat_one(ends * scale, chords * scale, 1.001 * radians_per_key / len(chords))
-    chosen = np.flatnonzero(is_open.take(bin_of))
+    is_open = _can_beat_one(ends * scale, chords * scale, 1.001 * span / len(chords))
+    chosen = np.flatnonzero(np.concatenate([is_open.take(ranks[p] >> to_bin) for p in parts]))
     if not chosen.size:
         return best
     chosen = chosen.take(_sorting_order(ranks.take(chosen)))
     chords[is_open] = 0  # their edges are walked one by one instead
-    vertices = edges.take(chosen).cumsum() + (chords.cumsum() + start).take(bin_of.take(chosen))
+    vertices = edges.take(chosen).cumsum()
+    vertices += (chords.cumsum() + start).take(ranks.take(chosen) >> to_bin)
     return max(best, complex(vertices[np.abs(vertices).argmax()]), key=abs)
 
 

@@ -168,6 +168,14 @@ def test_what_physics_forbids_is_explained(goals, why):
     assert "null" not in goals or beam.loss_db == 0
 
 
+@pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
+@pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 2), (3, 3), (9, 1)], ids=str)
+def test_tiny_surfaces_take_every_goal(shape):
+    with irsctl.open("sim://", surface(*shape, states=3)) as irs:
+        beam = irs.steer(90, low_sidelobes=np.True_, null=(-20, 0, 5), band=(2.9e9, 3.1e9))
+    assert beam.loss_db < 2
+
+
 @posix_only
 def test_the_goals_combine_alike_on_every_front(cli, tmp_path, write):
 

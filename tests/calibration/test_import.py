@@ -40,6 +40,9 @@ FORMS = {
     "zeros.s2p": "# Hz S RI R 50\n3e9 0 0 -.25 0 0 0 0 0\n2e9 0 0 0 .5 0 0 0 0\n",
     "two.ts": "[Version] 2.0\n# GHz S RI R 50\n[Number of Ports] 2\n[Two-Port Data Order] 12_21\n"
     "[Number of Frequencies] 2\n[Network Data]\n2 1 0 1 0 0 .5 1 0\n3 1 0 1 0 -.25 0 1 0\n[End]\n",
+    "half.ts": "[Version] 2.0\n# GHz S RI R 50\n[Number of Ports] 2\n[Two-Port Data Order] 21_12\n"
+    "[Matrix Format] Lower\n[Network Data]\n2 1 0 0 .5 1 0\n3 1 0 -.25 0 1 0\n[End]\n",
+    "noise.s2p": "# GHz S RI R 50\n2 1 0 0 .5 1 0 1 0\n3 1 0 -.25 0 1 0 1 0\n2 1 1 1 1\n3 1 1 1 1\n",
     "touchstone.txt": "# GHz S RI R 50\n2 0 0.5\n3 -0.25 0\n",
     "pna.csv": "!CSV A.01.01\nBEGIN CH1_DATA\nFreq(Hz),S11(DB),S11(DEG),S21(DB),S21(DEG)\n"
     "2e9,0,0,-6.0206,90\n3e9,0,0,-12.0412,180\nEND\n\nBEGIN CH2_DATA\n"
@@ -136,6 +139,9 @@ def test_each_open_question_is_settled_by_its_option(imported, write):
     [
         ("cw.s1p", "# Hz S RI\n0 1 0\n0.001 1 0", "CW or time sweep"),
         ("cut.s2p", "# GHz S RI\n1 1 0 1 0 1 0 1 0\n2 1 0 1 0", "line 3: there are 5 numbers"),
+        ("short.s2p", "# GHz S RI\n1 1 0 1 0 1 0 1 0\n2 1 0 1 0\n3 1 0 1 0", "line 3: there are 5"),
+        ("y.s1p", "# GHz Y RI R 50\n5.5 0.5 0", "Export S-parameters"),
+        ("bare.s1p", "5500 0.5 90", "--frequency-unit and --magnitude-unit"),
         ("nan.s1p", "# GHz S RI\n1 nan 0", "not a finite number"),
         ("twice.s1p", "# GHz S RI\n1 1 0\n1 0 1", "a second time"),
         ("cut.ts", FORMS["two.ts"].partition("3 1 0")[0], "1 of 2 frequencies"),

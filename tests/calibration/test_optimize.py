@@ -65,7 +65,7 @@ def test_a_small_budget_is_kept_and_warned_of(kind, budget):
     assert link.calls <= budget
 
 
-@pytest.mark.parametrize("reading", [None, "-40", float("inf"), [1, 2], 1e6])
+@pytest.mark.parametrize("reading", [None, "-40", float("inf"), [1, 2], 1e6, -40.0])
 def test_a_useless_reading_is_explained(reading):
     with irsctl.open("sim://", surface()) as irs, pytest.raises(irsctl.IrsError, match="measure: "):
         irs.optimize(lambda: reading)
@@ -92,6 +92,8 @@ def test_a_labs_log_is_fitted_and_latched_or_refused(cli, write):
     fit = ["optimize", "--surface", write("s.toml", toml(surface())), "--json", "--from-log"]
     assert link.gap_db(cli(*fit, write("a.csv", "\n".join(rows))).json["states"]) < 0.05
     assert "cannot identify" in cli(*fit, write("b.csv", "\n".join(rows[:40] * 9))).err
+    linear = [f"0x{bit_string(p).hex()},{abs(link.field(p)) ** 2}" for p in patterns]
+    assert "seem to be in dB" in cli(*fit, write("d.csv", "\n".join(["hex,power_mW", *linear]))).err
     numbered = write("c.csv", "\n".join(f"{i};{row}" for i, row in enumerate(rows)))
     assert "--column: 1 or 4" in cli(*fit, numbered).err
     assert cli(*fit, numbered, "--column", 4).status == 0

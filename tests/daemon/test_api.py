@@ -34,6 +34,7 @@ def test_steer_answers_like_the_command_and_state_follows(demo, cli):
         ("steer", {"to": [[95, 0]]}, 422, "to"),
         ("steer", b'{"to": [[NaN, 0]]}', 422, "to"),
         ("steer", {}, 422, "to"),
+        ("steer", {"to": 0, "frequency_hz": 1e13}, 422, "frequency_hz"),
         ("steer", {"to": [[0, 0]] * 33}, 422, "to"),
         ("steer", {"to": 0, "weights": [1, 2]}, 422, "weights"),
         ("steer", {"to": 0, "calibration": "cal.csv"}, 422, "calibration"),
@@ -51,6 +52,7 @@ def test_steer_answers_like_the_command_and_state_follows(demo, cli):
         ("calibration/reload", {"path": "x"}, 422, "path"),
         ("pattern?step_deg=0.01", None, 422, "step_deg"),
         ("pattern?step_deg=nan", None, 422, "step_deg"),
+        ("pattern?step=5", None, 422, "step"),
         ("nothing", None, 404, None),
     ],
     ids=lambda value: str(value)[:24],
@@ -141,6 +143,7 @@ def test_a_bad_new_calibration_leaves_the_old_one_in_use(tmp_path, write):
         assert irs.steer(to=0).gain_db == pytest.approx(0)
         table.write_text("state,re,im\n0,0.5,0\n1,-0.5,0")
         one.ok("calibration/reload", {})
+        assert irs.solve(to=0).gain_db == pytest.approx(-6.02, abs=0.01)
         assert (
             irs.steer(to=0).gain_db == one.ok("state")["gain_db"] == pytest.approx(-6.02, abs=0.01)
         )
@@ -194,6 +197,15 @@ def test_state_format_1_opens_whole(tmp_path, write):
         assert one.ok("read", {})["states"] == [[1] * 6, [0] * 6, [0] * 6, [1] * 6]
         assert one.ok("state")["request"] == {"to": [[30, 90]]}
         assert one.ok("codebook/step", {})["index"] == 0
+
+
+def test_two_daemons_never_share_a_state_file(tmp_path, cli):
+    with daemon(tmp_path, "--state", tmp_path / "s.jsonl"):
+        assert "another daemon uses it" in cli("serve", "--state", tmp_path / "s.jsonl").err
+    with daemon(tmp_path) as first:
+        first.ok("steer", {"to": 20})
+        with daemon(tmp_path) as second:
+            assert not np.any(second.ok("state")["states"])
 
 
 def test_another_file_is_not_taken_for_the_state(cli, write):

@@ -38,6 +38,7 @@ def test_a_tile_that_is_absent_then_killed_ends_in_the_last_confirmed_states(tmp
         with tile_process(link, preset) as tile:
             eventually(lambda: one.ok("health")["ok"])
             confirmed = one.ok("steer", {"to": 25})["states"]
+            link.unlink()  # as with a real unplug; another test may get the same pty next
             tile.kill()
         eventually(lambda: not one.ok("health")["ok"])
         status, answer = one.call("steer", {"to": -40})

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from oracles import best_by_every_tie, brute_force, db, random_complex, unit
+from oracles import best_by_every_tie, brute_force, db, random_complex, sort_sweep, unit
 
 import irsctl
 from irsctl.solve import sweep
@@ -112,6 +112,17 @@ def test_binning_equals_the_plain_sort(k, ideal, monkeypatch):
     binned = irsctl.kopa(z, alphabet).value
     monkeypatch.setattr(sweep, "_BIN_FROM", np.inf)
     np.testing.assert_allclose(abs(binned), abs(irsctl.kopa(z, alphabet).value), rtol=1e-12)
+
+
+@pytest.mark.parametrize("n", [2**14, 40_001])
+def test_long_rows_match_an_independent_sort(n):
+    z, a, b = random_complex(np.random.default_rng(n), 3, n)
+    a[::7] = b[::7]
+    terms = np.append((a - b) / 2 * z, 5j + (a + b) / 2 @ z)
+    found = irsctl.gopa([z, 1j * z], a, b, [5j, -5])
+    assert abs(found.value) == pytest.approx([abs(sort_sweep(terms) @ terms)] * 2, rel=1e-12)
+    assert np.array_equal(found.weights, np.where(found.states, b, a))
+    assert not found.states[:, ::7].any()
 
 
 def test_threshold_takes_the_nearest_state():

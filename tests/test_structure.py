@@ -1,0 +1,117 @@
+"""What stays the same for good, and which way imports point."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from dataclasses import fields, is_dataclass
+
+import pytest
+from helpers import ROOT, SAMPLES, surface
+from typer.main import get_command
+
+import firmware_protocol
+import irsctl
+from irsctl.cli import app
+from irsctl.daemon.commands import COMMANDS
+from irsctl.model.surface import Surface, Tile
+
+# A module may import from its own row and from those above it here.
+LAYERS = [
+    {"errors", "arrays", "files", "progress", "extras", "listening"},
+    {"solve"},
+    {"model"},
+    {"devices", "analysis"},
+    {"calibration"},
+    {"sim"},
+    {"assembly", "beam", "codebook", "codebook_export", "sweep", "lab"},
+    {"controller"},
+    {"client", "daemon"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+
+
+def imports_in(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_one_way():
+    level = {name: index for index, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "irsctl").rglob("*.py"):
+        own = level[path.relative_to(ROOT / "irsctl").parts[0].removesuffix(".py")]
+        used = [name for name in imports_in(path) if name.startswith("irsctl.")]
+        assert [name for name in used if level[name.split(".")[1]] > own] == [], path
+    for path in (ROOT / "firmware_protocol").glob("*.py"):
+        assert not any(name.startswith("irsctl") for name in imports_in(path))
+
+
+def test_steering_loads_no_extra():
+    code = "import sys, irsctl.cli; irsctl.cli.run(['steer', '--to', '9']); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "Confirmed by" in loaded
+    assert not {"matplotlib", "scipy", "skrf", "pyvisa", "fastapi", "usb"} & set(loaded.split())
+
+
+def commands(group=None, prefix="irsctl"):
+    command = group or get_command(app)
+    yield prefix, command
+    for name, child in getattr(command, "commands", {}).items():
+        yield from commands(child, f"{prefix} {name}")
+
+
+@pytest.mark.parametrize("name", dict(commands()))
+def test_every_help_has_an_example(cli, name):
+    assert name in cli(*name.split()[1:], "--help").out.partition("Example:")[2]
+
+
+def describe(name, thing):
+    """A line for a callable with its arguments, or for each of an object's public attributes."""
+    if inspect.isroutine(thing):
+        parameters = inspect.signature(thing).parameters.values()
+        bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+        return [f"{name}{inspect.Signature(bare)}"]
+    keys = getattr(thing, "_fields", None) or [key for key in dir(thing) if key[0] != "_"]
+    keys = {*keys, *(field.name for field in (fields(thing) if is_dataclass(thing) else ()))}
+    members = {key: getattr(thing, key) for key in sorted(keys)}
+    return [
+        describe(f"{name}.{key}", member)[0] if inspect.isroutine(member) else f"{name}.{key}"
+        for key, member in members.items()
+    ]
+
+
+def public_names(folder):
+    lines = []
+    for package in (irsctl, firmware_protocol):
+        for key in package.__all__:
+            name, thing = f"{package.__name__}.{key}", getattr(package, key)
+            lines += describe(name, thing) if inspect.isroutine(thing) else [name]
+    with irsctl.open("sim://", surface()) as irs, irs.instrument("sim://") as bench:
+        beam, lobes = irs.solve(30, null=(20, 90)), irs.lobes(source=45, step_deg=45)
+        results = [irs, beam, beam.nulls[0], beam.pattern(), beam.pattern().metrics()]
+        results += [beam.grating_lobes[0], lobes, lobes.best_tilt, irs.walk(), irs.sweep([0])[0]]
+        results += [irs.tiles()[0], irsctl.opa([1]), irsctl.multibeam([[1]], [1, -1])]
+        results += [irs.optimize(bench), irs.calibrate(bench, folder / "c.csv", to=30)]
+        results += [irs.design_prephase([10])]
+    for result in results:
+        lines += describe(type(result).__name__, result)
+    for name, command in commands():
+        lines += [
+            f"{name} {flag}" for one in command.params for flag in one.opts + one.secondary_opts
+        ]
+    for name, (model, path, _) in COMMANDS.items():
+        lines += [f"{name} at /v1/{path} {key}".strip() for key in ["", *model.model_fields]]
+    lines += [f"surface file: {key}" for key in Surface.model_fields]
+    return lines + [f"surface file: tiles.{key}" for key in Tile.model_fields]
+
+
+@pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
+def test_the_public_names_are_those_promised(tmp_path):
+    """Released names may never go. To add one, add its line to the file."""
+    promised = (SAMPLES.parent / "public_names.txt").read_text().splitlines()
+    assert sorted(public_names(tmp_path)) == sorted(promised)
