@@ -3,6 +3,7 @@
 Needs the `bench` extra. Name sections on the command line to run only those.
 """
 
+import os
 import subprocess
 import sys
 import time
@@ -15,7 +16,6 @@ import baselines
 import numpy as np
 
 import irsctl
-from firmware_protocol import Command, Frame, encode, pack
 
 SURFACE = {"frequency_hz": 3e9, "rows": 30, "columns": 30, "pitch_m": baselines.PITCH_M}
 TARGET = (-31.7, 23.0)
@@ -103,6 +103,19 @@ def scaling() -> None:
             row(f"`kopa`, k = {k}, n = 10⁶, {kind}", many_s, "n = 10⁴", few_s, growth, gains)
 
 
+def share_before_sending(irs: irsctl.Controller) -> float:
+    """How much of a call of `steer` has passed when its frame reaches the link."""
+    (line,), sent, shares = irs._lines, [], []
+    send = line.send
+    line.send = lambda frame: (sent.append(time.perf_counter()), send(frame))
+    for _ in range(2000):
+        start = time.perf_counter()
+        irs.steer(TARGET)
+        shares.append((sent[-1] - start) / (time.perf_counter() - start))
+    del line.send
+    return float(np.median(shares))
+
+
 def steering() -> None:
     a, b = pairs(900)
     irs, points = irsctl.open("sim://", SURFACE, np.c_[a, b]), baselines.positions(30)
@@ -113,18 +126,15 @@ def steering() -> None:
         chosen = baselines.thresholding(points, to, a, b)
         return abs(np.where(chosen, b, a) @ baselines.steering(points, *to)) / 900
 
-    def to_frame() -> bytes:
-        return encode(Frame(Command.SET, 1, 1, pack(irs.solve(TARGET).states, 1)))
-
     threshold = partial(baselines.thresholding, points, TARGET, a, b)
     for work, call, directions in [
         ("Codebook, a direction of 1,000 random", partial(irs.codebook, spread), spread),
         ("Codebook, a direction of 1,000 on a grid", partial(irs.codebook, grid), grid),
-        ("From angles to the encoded frame", to_frame, [TARGET]),
-        ("`irs.steer`, with the simulated tile's work", partial(irs.steer, TARGET), [TARGET]),
+        ("`irs.steer`, up to the encoded frame", partial(irs.steer, TARGET), [TARGET]),
+        ("The same, with the simulated tile's answer", partial(irs.steer, TARGET), [TARGET]),
     ]:
         ours_s, theirs_s = seconds(call, threshold)
-        ours_s /= len(directions)
+        ours_s *= share_before_sending(irs) if "frame" in work else 1 / len(directions)
         exact = np.mean(10 ** (np.array(irs.codebook(directions).gains_db) / 20))
         gains = both_db(exact, np.mean([threshold_gain(to) for to in directions]))
         row(work, ours_s, "thresholding", theirs_s, f"{ours_s / theirs_s:.2f} times as long", gains)
@@ -174,7 +184,8 @@ def pattern() -> None:
 
 
 def process() -> None:
-    run = partial(subprocess.run, capture_output=True, check=True)
+    compiled = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # as any installed package is
+    run = partial(subprocess.run, capture_output=True, check=True, env=compiled)
     ours_s, theirs_s = seconds(
         partial(run, [Path(sys.executable).with_name("irsctl"), "steer", "--to", "-30,0"]),
         partial(run, [sys.executable, "-c", "import numpy, pydantic"]),

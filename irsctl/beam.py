@@ -34,12 +34,6 @@ class Beam:
     states: Ints
     """(rows, columns), in reading order."""
 
-    gain_db: float
-    """20 log10 |G| at the first target; 0 dB is a lossless surface with every element in phase."""
-
-    gains_db: list[float]
-    """The same for each target: directions first, then points."""
-
     gap_db: float | None
     """No states raise the weighted sum of the beams by more. None after a search: no proof."""
 
@@ -58,8 +52,16 @@ class Beam:
             self.gap_db, self.loss_db = None, self._sum_db(exact) - self._sum_db(states)
         self._states = states
         self.states = states.reshape(aperture.surface.shape).copy()
-        self.gains_db = [decibels(field) for field in aperture.field(states, z).tolist()]
-        self.gain_db = self.gains_db[0]
+
+    @property
+    def gain_db(self) -> float:
+        """20 log10 |G| at the first target; 0 dB is a lossless surface, all of it in phase."""
+        return self.gains_db[0]
+
+    @cached_property
+    def gains_db(self) -> list[float]:
+        """The same for each target: directions first, then points."""
+        return [decibels(field) for field in self._aperture.field(self._states, self._z).tolist()]
 
     @cached_property
     def threshold_gain_db(self) -> float:
@@ -161,7 +163,7 @@ class Beam:
 
     def _warned(self) -> Self:
         """A goal that was asked for and missed must not pass in silence."""
-        for message in self._shortfalls:
+        for message in self._shortfalls if self._request.needs_search else ():
             warn(message)
         return self
 

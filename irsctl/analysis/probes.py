@@ -72,9 +72,6 @@ def sidelobe_terms(
     for one in apertures:
         lattice, field = one.surface.geometry, Field.of(one, states, source, spared)
         uv = highest_lobes(field, [end.uv for end in spared], count)
-        if not len(uv):  # a small surface may have no sidelobe at all
-            parts.append(np.zeros((1, len(one.lines), one.surface.states), complex))
-            continue
         lit = Field.illumination(one, source, spared)
         parts.append(one.line_terms(lattice.plane_wave(one.wavenumber, uv) * lit))
     return _stacked(parts)

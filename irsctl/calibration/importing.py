@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -167,7 +168,7 @@ def _check_order(names: list[str]) -> None:
 def _joined(parts: list[Readings]) -> Readings:
     if len(parts) == 1:
         return parts[0]
-    joined = {}
+    joined: dict[str, Any] = {}
     for key in ("frequencies_hz", "states", "rows", "columns"):
         have = [getattr(part, key) is not None for part in parts]
         if any(have) and not all(have):

@@ -152,7 +152,8 @@ def _readings(
     looks_linear = linear or ((found.real > 0) & (found.real < 1.5)).all()
     if np.abs(found).max() > 300 or (looks_linear and "db" not in chosen[0]):
         raise InputError(
-            f"{path}: column {chosen[0]} does not seem to be in dB. Convert it, or call it power_db."
+            f"{path}: column {chosen[0]} does not seem to be in dB. "
+            "Convert it, or call it power_db."
         )
     return found.real
 

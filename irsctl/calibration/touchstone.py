@@ -110,7 +110,7 @@ def _version_1_rows(
     """In rising order: a falling frequency would pass for the start of noise data."""
     if ports > 2:
         return list(data.values())
-    rows = []
+    rows: list[tuple[float, str]] = []
     noise_from = max((n for n, width in widths.items() if width != 5), default=0) + 1
     has_noise = ports == 2 and sum(number >= noise_from for number in data) > 1
     for number, line in data.items():

@@ -78,14 +78,17 @@ class Keeper:
                 states=states, index=saved.index, beam=_beam_for(aperture, saved.request, states)
             )
 
+    @property
+    def ok(self) -> bool:
+        return self._held and not any(driver.fault for driver in self._wall.drivers)
+
     def health(self) -> Answer:
         tiles = [
             {"address": driver.setup.address, **(vars(driver.info) if driver.info else {})}
             | {"ok": not driver.fault, "error": driver.fault}
             for driver in self._wall.drivers
         ]
-        ok = self._held and all(tile["ok"] for tile in tiles)
-        return self._tiles.to_json() | {"ok": ok, "tiles": tiles}
+        return self._tiles.to_json() | {"ok": self.ok, "tiles": tiles}
 
     def steer(self, request: BeamRequest) -> Answer:
         beam = Beam(self.state.aperture, request)

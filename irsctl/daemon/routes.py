@@ -71,7 +71,7 @@ def _command_handler(service: Service, name: str) -> Callable[[Request], Awaitab
         except Exception as error:
             log_command(origin, name, started, error)
             return await _on_error(request, error)
-        log_command(origin, name, started, answer)
+        asyncio.get_running_loop().call_soon(log_command, origin, name, started, answer)
         return _json(answer)
 
     return handle

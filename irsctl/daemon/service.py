@@ -116,11 +116,11 @@ class Service:
         self._announce()
 
     def _announce(self, always: bool = False) -> None:
-        health = self.keeper.health()
-        if health["ok"] != self._announced[1] and not self.stopping:
-            faults = " ".join(tile["error"] or "" for tile in health["tiles"]).strip()
-            log.info("the tiles are ready" if health["ok"] else f"waiting for the tiles: {faults}")
-        if (now := (self.keeper.state.version, health["ok"])) != self._announced or always:
+        ok = self.keeper.ok
+        if ok != self._announced[1] and not self.stopping:
+            faults = " ".join(tile["error"] or "" for tile in self.keeper.health()["tiles"]).strip()
+            log.info("the tiles are ready" if ok else f"waiting for the tiles: {faults}")
+        if (now := (self.keeper.state.version, ok)) != self._announced or always:
             self._announced = now
             for listener in list(self.listeners):
                 try:

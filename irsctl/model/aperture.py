@@ -86,13 +86,15 @@ class Aperture:
     def best_states(self, z: Complexes) -> Ints:
         """The states with the largest |G|, for each row of `z`."""
         if not self.grouped:
-            return self._with_stuck(self.alphabet.best_states(z, self._tie_breaker))
+            return self._with_fixed(self.alphabet.best_states(z, self._tie_breaker))
         rows = max(1, _GROUPED_BLOCK // self.reflections.size)
         blocks = (self.line_terms(z[i : i + rows]) for i in range(0, len(z), rows))
         return self.spread(np.concatenate([best_of_terms(b, self._tie_breaker) for b in blocks]))
 
     def threshold_states(self, z: Complexes) -> Ints:
         """The states nearest to the continuous solution, (n,); on average, within a group."""
+        if not self.grouped:
+            return self._with_fixed(self.alphabet.nearest_states(z[None])[0])
         distances = np.abs(self.reflections - np.exp(-1j * np.angle(z))[:, None]) ** 2
         return self.spread(self.sum_by_line(distances).argmin(axis=1))
 
@@ -102,7 +104,7 @@ class Aperture:
 
     def spread(self, line_states: Ints) -> Ints:
         """From the states of the control lines to those of the elements."""
-        return self._with_stuck(line_states[..., self.line_of])
+        return self._with_fixed(line_states[..., self.line_of])
 
     def at(self, frequency_hz: float) -> "Aperture":
         if frequency_hz == self.frequency_hz:
@@ -148,17 +150,22 @@ class Aperture:
         starts = np.searchsorted(self.line_of[order], np.arange(len(self.lines)))
         return np.add.reduceat(per_element[..., order, :], starts, axis=-2)
 
-    def _with_stuck(self, states: Ints) -> Ints:
-        """Command a stuck element to the state that it is in, unless it shares its line."""
-        for element, state in self._stuck_alone:
-            states[..., element] = state
+    def _with_fixed(self, states: Ints) -> Ints:
+        """Send a stuck element its own state and a dead one 0, unless it shares its line."""
+        elements, fixed = self._fixed
+        if len(elements):
+            states[..., elements] = fixed
         return states
 
     @cached_property
-    def _stuck_alone(self) -> list[tuple[int, int]]:
+    def _fixed(self) -> tuple[Ints, Ints]:
+        states = np.zeros(self.surface.shape, np.int64)
+        for row, column, state in self.surface.stuck:
+            states[row, column] = state
         alone = np.bincount(self.line_of)[self.line_of] == 1
-        stuck = [(r * self.surface.columns + c, state) for r, c, state in self.surface.stuck]
-        return [(element, state) for element, state in stuck if alone[element]]
+        alike = (self.reflections == self.reflections[:, :1]).all(axis=1)
+        elements = np.flatnonzero(alone & alike)
+        return elements, states.ravel()[elements]
 
 
 def decibels(field: complex) -> float:

@@ -117,10 +117,14 @@ class Lattice:
 
     def plane_wave(self, wavenumber: float, uv: Floats) -> Complexes:
         """exp(+jk r.u) for each row of `uv`, (batch, 2), as (batch, n)."""
-        phases = np.asarray(1j * wavenumber * uv, np.complex128)
-        along = np.exp(phases[:, :1] * self.x_m)
-        down = np.exp(phases[:, :1] * self.shift_m + phases[:, 1:] * self.y_m)
-        return np.reshape(down[:, :, None] * along[:, None, :], (len(uv), -1))
+        waves = np.exp((1j * wavenumber) * (uv @ self._columns_then_rows))
+        along, down = waves[:, None, : self.columns], waves[:, self.columns :, None]
+        return np.asarray((down * along).reshape(len(uv), self.rows * self.columns))
+
+    @cached_property
+    def _columns_then_rows(self) -> Floats:
+        """(2, columns + rows): the x and y that each column, then each row, adds."""
+        return np.array([np.r_[self.x_m, self.shift_m], np.r_[0 * self.x_m, self.y_m]])
 
     def grid_factors(
         self, wavenumber: float, u: Floats, v: Floats

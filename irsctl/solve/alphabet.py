@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from irsctl.arrays import Complexes, Ints
+from irsctl.arrays import Complexes, Floats, Ints
 from irsctl.solve.hull import Hulls, convex_hulls
 from irsctl.solve.sweep import BLOCK, RANKS, blocks, farthest_vertex
 
@@ -34,11 +34,12 @@ class Alphabet:
         """The weight of each element in the given states, (..., n)."""
         if len(self._by_state[0]) <= BLOCK:
             return np.asarray(self.weights.ravel().take(states + self._row_starts))
+        within = np.arange(BLOCK)
         picked = np.empty(states.shape, np.complex128)
         for part in blocks(states.shape[-1]):  # without a copy of all the weights
             table = np.concatenate([weights[part] for weights in self._by_state])
             index = states[..., part] * (part.stop - part.start)
-            index += np.arange(part.stop - part.start)
+            index += within[: part.stop - part.start]
             table.take(index, out=picked[..., part], mode="clip")
         return picked
 
@@ -60,7 +61,8 @@ class Alphabet:
     def nearest_states(self, z: Complexes) -> Ints:
         """The states nearest to the unit weights that would make each w_i z_i real and positive."""
         penalties = [np.abs(weights) ** 2 / 2 for weights in self._by_state]
-        return self._argmax(np.exp(1j * np.angle(z)), penalties)
+        size = np.abs(z)
+        return self._argmax(z, [penalty * size for penalty in penalties])
 
     def _argmax(self, z: Complexes, penalties: Sequence[np.ndarray | float]) -> Ints:
         states = np.zeros(z.shape, np.int64)
@@ -79,46 +81,26 @@ class Alphabet:
         Its edges are twice the terms, each negated where needed to point upwards.
         """
         (a, b), (batch, n) = self._by_state, z.shape
-        edges = np.empty((batch, n + 1), np.complex128)
-        fixed, alike = 2 * direct, []
+        edges, fixed = np.empty((batch, n + 1), np.complex128), direct + direct
         for part in blocks(n):
             own = part if len(a) > 1 else slice(1)
-            difference = a[own] - b[own]
-            np.multiply(z[:, part], difference, out=edges[:, part])
+            np.multiply(z[:, part], a[own] - b[own], out=edges[:, part])
             total = a[own] + b[own]
-            fixed = fixed + (
-                dot(z[:, part], total) if len(a) > 1 else z[:, part].sum(axis=1) * total
-            )
-            alike.append(
-                None if np.count_nonzero(difference.real) == len(total) else difference == 0
-            )
+            fixed += dot(z[:, part], total) if len(a) > 1 else z[:, part].sum(axis=1) * total
         edges[:, n] = fixed
 
         negated, ranks = np.empty(edges.shape, bool), np.empty(edges.shape, np.int64)
-        start = np.zeros(batch, np.complex128)
         for part in blocks(n + 1):
             upwards = edges[:, part]
-            np.signbit(upwards.imag.copy(), out=negated[:, part])
-            upwards *= 1.0 - 2.0 * negated[:, part]
-            start -= upwards.sum(axis=1)
-            # A key that falls with the angle from 1 to -1, without the cost of an arctangent.
-            key = np.abs(upwards.real)
-            key += upwards.imag
-            key += 5e-324
-            np.divide(upwards.real, key, out=key)
-            key -= 1
-            key *= -RANKS / 2
-            ranks[:, part] = key
-        undo = _undo_phase(farthest_vertex(start / 2, edges, ranks, span=4))
-
-        states = np.empty(z.shape, np.int64)
-        fixed_is_against = (fixed[:, None] * undo).real < 0
-        for part, same in zip(blocks(n), alike, strict=True):
-            against = ((edges[:, part] * undo).real < 0) != negated[:, part]
-            against ^= fixed_is_against
-            # An element whose states are alike stays in state 0.
-            states[:, part] = against if same is None else against & ~same
-        return states
+            signs = np.copysign(1.0, upwards.imag)
+            np.less(signs, 0, out=negated[:, part])
+            upwards *= signs
+            ranks[:, part] = _upward_rank(upwards.real, upwards.imag)
+        vertex = farthest_vertex(None, edges, ranks, span=4)[:, None]
+        # The edges before the vertex's own direction of travel are added, and the rest subtracted.
+        travel = _upward_rank(-vertex.imag * np.copysign(1.0, vertex.real), np.abs(vertex.real))
+        subtracted = (ranks > travel.astype(np.int64)) != negated
+        return np.asarray(subtracted[:, :n] != subtracted[:, n:], np.int64)
 
     def _best_of_many(self, z: Complexes, direct: Complexes) -> Ints:
         hulls = self._hulls
@@ -154,6 +136,17 @@ def dot(a: Complexes, b: Complexes) -> Complexes:
     if a.shape[-1] > BLOCK:
         return np.asarray(sum(dot(a[..., part], b[..., part]) for part in blocks(a.shape[-1])))
     return np.asarray((a[..., None, :] @ b[..., None])[..., 0, 0])
+
+
+def _upward_rank(x: Floats, y: Floats) -> Floats:
+    """Rises with the angle from 0 to pi, without the cost of an arctangent."""
+    rank: Floats = np.abs(x)
+    rank += y
+    rank += 5e-324
+    np.divide(x, rank, out=rank)
+    rank -= 1
+    rank *= -RANKS / 2
+    return rank
 
 
 def _farthest_round(start: Complexes, edges: Complexes, turns: np.ndarray) -> Complexes:

@@ -19,40 +19,44 @@ BLOCK = 10_000
 
 
 def blocks(count: int, size: int = BLOCK) -> list[slice]:
+    if 0 < count <= size:
+        return [slice(0, count)]
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def farthest_vertex(start: Complexes, edges: Complexes, ranks: Ints, span: float) -> Complexes:
+def farthest_vertex(
+    start: Complexes | None, edges: Complexes, ranks: Ints, span: float
+) -> Complexes:
     """For a batch: `start` is (batch,), and `edges` and `ranks` are (batch, edges).
 
-    The direction turns by at most `span` / RANKS radians from one rank to the next. The walk's
-    last vertex stands for its start, which it equals or mirrors. Spoils `ranks`.
+    The direction turns by at most `span` / RANKS radians from one rank to the next. Without a
+    `start`, the edges are half of a polygon that is symmetric about the origin.
     """
     if edges.shape[1] >= _BIN_FROM:
-        rows = zip(start, edges, ranks, strict=True)
+        starts = [None] * len(edges) if start is None else start.tolist()
+        rows = zip(starts, edges, ranks, strict=True)
         return np.array([_by_binning(*row, span) for row in rows])
-    vertices = edges.take(_sorting_order(ranks))
-    vertices[:, 0] += start
-    vertices = vertices.cumsum(axis=1)
-    best: Complexes = vertices[np.arange(len(start)), np.abs(vertices).argmax(axis=1)]
+    vertices = edges.take(_sorting_order(ranks)).cumsum(axis=1)
+    vertices += -0.5 * vertices[:, -1:] if start is None else start[:, None]
+    best: Complexes = vertices[np.arange(len(edges)), np.abs(vertices).argmax(axis=1)]
     return best
 
 
 def _sorting_order(ranks: Ints) -> Ints:
-    """The flat indices that sort each row, three times quicker than `argsort`. Spoils `ranks`.
+    """The flat indices that sort each row, three times quicker than `argsort`.
 
     The index replaces each rank's lowest bits. That can swap only edges that are parallel to
     within about 1e-11 radians, which changes the farthest distance by the square of that.
     """
     low_bits = (1 << ranks.size.bit_length()) - 1
-    ranks &= ~low_bits
+    ranks = ranks & ~low_bits
     ranks |= np.arange(ranks.size).reshape(ranks.shape)
     ranks.sort()
     ranks &= low_bits
     return ranks
 
 
-def _by_binning(start: complex, edges: Complexes, ranks: Ints, span: float) -> complex:
+def _by_binning(start: complex | None, edges: Complexes, ranks: Ints, span: float) -> complex:
     """Visit the vertices between bins of ranks, and sort only the bins that can hold a better one.
 
     The number of bins grows as the root of the number of edges. That keeps the bins' sums in
@@ -63,6 +67,8 @@ def _by_binning(start: complex, edges: Complexes, ranks: Ints, span: float) -> c
     chords = np.zeros(1 << bin_bits, np.complex128)
     for part in parts:
         np.add.at(chords, ranks[part] >> to_bin, edges[part])
+    if start is None:
+        start = complex(chords.sum() / -2)
     ends = chords.cumsum() + start
     best = complex(ends[np.abs(ends).argmax()])
     scale = 1 / max(abs(best), 1e-300)

@@ -42,7 +42,8 @@ FORMS = {
     "[Number of Frequencies] 2\n[Network Data]\n2 1 0 1 0 0 .5 1 0\n3 1 0 1 0 -.25 0 1 0\n[End]\n",
     "half.ts": "[Version] 2.0\n# GHz S RI R 50\n[Number of Ports] 2\n[Two-Port Data Order] 21_12\n"
     "[Matrix Format] Lower\n[Network Data]\n2 1 0 0 .5 1 0\n3 1 0 -.25 0 1 0\n[End]\n",
-    "noise.s2p": "# GHz S RI R 50\n2 1 0 0 .5 1 0 1 0\n3 1 0 -.25 0 1 0 1 0\n2 1 1 1 1\n3 1 1 1 1\n",
+    "noise.s2p": "# GHz S RI R 50\n2 1 0 0 .5 1 0 1 0\n3 1 0 -.25 0 1 0 1 0\n"
+    "2 1 1 1 1\n3 1 1 1 1\n",
     "touchstone.txt": "# GHz S RI R 50\n2 0 0.5\n3 -0.25 0\n",
     "pna.csv": "!CSV A.01.01\nBEGIN CH1_DATA\nFreq(Hz),S11(DB),S11(DEG),S21(DB),S21(DEG)\n"
     "2e9,0,0,-6.0206,90\n3e9,0,0,-12.0412,180\nEND\n\nBEGIN CH2_DATA\n"

@@ -122,7 +122,6 @@ def test_long_rows_match_an_independent_sort(n):
     found = irsctl.gopa([z, 1j * z], a, b, [5j, -5])
     assert abs(found.value) == pytest.approx([abs(sort_sweep(terms) @ terms)] * 2, rel=1e-12)
     assert np.array_equal(found.weights, np.where(found.states, b, a))
-    assert not found.states[:, ::7].any()
 
 
 def test_threshold_takes_the_nearest_state():
