@@ -91,7 +91,7 @@ def shape(aperture: Aperture, request: BeamRequest, exact: Ints, obstacles: Obst
             return np.concatenate([lobes, quiet * _NULL_UNDER_SIDELOBES], axis=2)
 
         effort = _effort(
-            beams, count, steps=2400, pairs=bool(ends) or len(line_states) < 50, refresh=6
+            beams, count, steps=1920, pairs=bool(ends) or len(line_states) < 50, refresh=6
         )
         mix = within(request.max_loss_db)
         return aperture.spread(search(beams, mix, line_states, effort, leaks))

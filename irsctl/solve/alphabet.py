@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from irsctl.arrays import Complexes, Floats, Ints
+from irsctl.arrays import Complexes, Ints
 from irsctl.solve.hull import Hulls, convex_hulls
 from irsctl.solve.sweep import BLOCK, RANKS, blocks, farthest_vertex
 
@@ -50,12 +51,11 @@ class Alphabet:
         sweep finds its farthest vertex, and each element then takes the state that reaches
         farthest that way. Ties and rounding in the sweep thus cannot give inconsistent states.
         """
-        if not isinstance(direct, np.ndarray):
-            direct = np.full(len(z), direct, np.complex128)
         solve = self._best_of_two if self.size == 2 else self._best_of_many
         rows = max(1, BLOCK // (z.shape[1] * max(1, self.size - 1)))
         if len(z) <= rows:
             return solve(z, direct)
+        direct = np.broadcast_to(direct, len(z))
         return np.concatenate([solve(z[part], direct[part]) for part in blocks(len(z), rows)])
 
     def nearest_states(self, z: Complexes) -> Ints:
@@ -74,19 +74,19 @@ class Alphabet:
             np.maximum(record, score, out=record)
         return states
 
-    def _best_of_two(self, z: Complexes, direct: Complexes) -> Ints:
+    def _best_of_two(self, z: Complexes, direct: Complexes | complex) -> Ints:
         """With w = m ± d, the fixed part acts as one more ± term (the paper's Algorithm 3).
 
         The polygon is then symmetric about the origin, and half a turn visits all that matters.
         Its edges are twice the terms, each negated where needed to point upwards.
         """
         (a, b), (batch, n) = self._by_state, z.shape
-        edges, fixed = np.empty((batch, n + 1), np.complex128), direct + direct
+        edges, fixed = np.empty((batch, n + 1), np.complex128), 2 * direct
         for part in blocks(n):
             own = part if len(a) > 1 else slice(1)
             np.multiply(z[:, part], a[own] - b[own], out=edges[:, part])
             total = a[own] + b[own]
-            fixed += dot(z[:, part], total) if len(a) > 1 else z[:, part].sum(axis=1) * total
+            fixed = fixed + (dot(z[:, part], total) if len(a) > 1 else z[:, part].sum(1) * total)
         edges[:, n] = fixed
 
         negated, ranks = np.empty(edges.shape, bool), np.empty(edges.shape, np.int64)
@@ -96,13 +96,15 @@ class Alphabet:
             np.less(signs, 0, out=negated[:, part])
             upwards *= signs
             ranks[:, part] = _upward_rank(upwards.real, upwards.imag)
-        vertex = farthest_vertex(None, edges, ranks, span=4)[:, None]
         # The edges before the vertex's own direction of travel are added, and the rest subtracted.
-        travel = _upward_rank(-vertex.imag * np.copysign(1.0, vertex.real), np.abs(vertex.real))
-        subtracted = (ranks > travel.astype(np.int64)) != negated
+        travel = [
+            [int(_upward_rank(-vertex.imag if vertex.real > 0 else vertex.imag, abs(vertex.real)))]
+            for vertex in farthest_vertex(None, edges, ranks, span=4).tolist()
+        ]
+        subtracted = (ranks > np.array(travel)) != negated
         return np.asarray(subtracted[:, :n] != subtracted[:, n:], np.int64)
 
-    def _best_of_many(self, z: Complexes, direct: Complexes) -> Ints:
+    def _best_of_many(self, z: Complexes, direct: Complexes | complex) -> Ints:
         hulls = self._hulls
         edges = (hulls.edges * z[:, None, :]).reshape(len(z), -1)
         keys = (hulls.turns + (np.angle(z) / (2 * np.pi))[:, None, :]).reshape(len(z), -1)
@@ -138,15 +140,9 @@ def dot(a: Complexes, b: Complexes) -> Complexes:
     return np.asarray((a[..., None, :] @ b[..., None])[..., 0, 0])
 
 
-def _upward_rank(x: Floats, y: Floats) -> Floats:
-    """Rises with the angle from 0 to pi, without the cost of an arctangent."""
-    rank: Floats = np.abs(x)
-    rank += y
-    rank += 5e-324
-    np.divide(x, rank, out=rank)
-    rank -= 1
-    rank *= -RANKS / 2
-    return rank
+def _upward_rank(x: Any, y: Any) -> Any:
+    """Rises with the angle from 0 to pi, without the cost of an arctangent. Numbers or arrays."""
+    return (x / (abs(x) + y + 5e-324) - 1) * (-RANKS / 2)
 
 
 def _farthest_round(start: Complexes, edges: Complexes, turns: np.ndarray) -> Complexes:

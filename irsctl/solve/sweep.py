@@ -37,7 +37,7 @@ def farthest_vertex(
         rows = zip(starts, edges, ranks, strict=True)
         return np.array([_by_binning(*row, span) for row in rows])
     vertices = edges.take(_sorting_order(ranks)).cumsum(axis=1)
-    vertices += -0.5 * vertices[:, -1:] if start is None else start[:, None]
+    vertices += vertices[:, -1:] * -0.5 if start is None else start[:, None]
     best: Complexes = vertices[np.arange(len(edges)), np.abs(vertices).argmax(axis=1)]
     return best
 
