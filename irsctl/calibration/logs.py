@@ -42,8 +42,8 @@ def fit_log(aperture: Aperture, path: PathLike, column: str | int | None) -> Opt
     if len(distinct) * 0.9 >= enough:
         held_out = which.ravel() % 10 == 5
         predicted = fitted(~held_out).predict(patterns[held_out])[:, 0]
-        seen = readings[held_out] if is_complex else 10 ** (readings[held_out] / 20)
-        misses = (predicted if is_complex else np.abs(predicted)) - seen
+        seen = readings if is_complex else 10 ** (readings / 20)
+        misses = (predicted if is_complex else np.abs(predicted)) - seen[held_out]
         error_db = decibels(np.sqrt(np.mean(np.abs(misses) ** 2))) - decibels(np.std(seen))
         if error_db > -3:
             warn(f"{path}: the fit hardly predicts patterns that it has not seen. Do not trust it.")

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import real_file, surface, toml
+from helpers import SAMPLES, real_file, surface, toml
 from oracles import best_by_every_tie, bit_string, db, random_complex
 
 import irsctl
@@ -79,6 +79,14 @@ def test_our_own_log_is_fitted_again(kind, tmp_path):
         again = irs.fit_log(tmp_path / "log.csv")
     assert link.gap_db(again.states) < 0.05
     assert (again.readings, again.held_out_error_db < -15) == (200, True)
+
+
+def test_log_format_1_opens_whole():
+    """Its readings are 5 + (1, -2, 3j, 4) . signs."""
+    with irsctl.open("sim://", surface(1, 4)) as irs:
+        best = irs.fit_log(SAMPLES / "log-1.csv")
+        assert len(irs.load_codebook(SAMPLES / "log-1.csv")) == best.readings == 20
+    assert best.predicted_db == pytest.approx(db(12 + 3j))
 
 
 def test_a_labs_log_is_fitted_and_latched_or_refused(cli, write):
