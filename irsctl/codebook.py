@@ -13,7 +13,7 @@ from pydantic import Field
 from irsctl.arrays import Ints
 from irsctl.beam import Beam
 from irsctl.errors import InputError, warn
-from irsctl.files import PathLike, decode, read_bytes, write_text
+from irsctl.files import PathLike, decode, read_bytes, refuse_newer, write_text
 from irsctl.model import patterns
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.geometry import Direction, direction
@@ -176,8 +176,7 @@ def load_codebook(path: PathLike, aperture: Aperture) -> Codebook:
 
 def codebook_from(content: Mapping[str, Any], path: str, aperture: Aperture) -> Codebook:
     """From what a codebook's file holds."""
-    if isinstance(version := content.get("format"), int) and version > FORMAT:
-        raise InputError(f"{path}: format {version} is newer than this irsctl reads. Upgrade it.")
+    refuse_newer(path, content.get("format"), FORMAT)
     file, surface = validated(_File, content, lambda _: f"{path}: "), aperture.surface
     if (file.rows, file.columns, file.bits) != (*surface.shape, surface.bits):
         raise InputError(

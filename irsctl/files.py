@@ -91,6 +91,12 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
+def refuse_newer(path: PathLike, version: object, known: int) -> None:
+    """Before a stored file's keys are checked: a later format's would only look like mistakes."""
+    if isinstance(version, int) and version > known:
+        raise InputError(f"{path}: format {version} is newer than this irsctl reads. Upgrade it.")
+
+
 def cannot_write(path: PathLike, error: OSError) -> InputError:
     return InputError(f"{path}: cannot write it: {reason(error)}. Check the folder and its space.")
 

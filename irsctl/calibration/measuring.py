@@ -14,7 +14,7 @@ from irsctl.calibration.inspection import suspected_dead, swing
 from irsctl.calibration.instruments import checked_reading
 from irsctl.calibration.plan import Role, calibration_plan
 from irsctl.calibration.run_file import MAX_VALUES, Header, Run
-from irsctl.calibration.tables import write_calibration
+from irsctl.calibration.writer import write_calibration
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.files import PathLike

@@ -14,7 +14,7 @@ from pydantic import Field
 from irsctl.arrays import Complexes
 from irsctl.calibration.row_log import append_whole
 from irsctl.errors import InputError
-from irsctl.files import MEGABYTE, PathLike, cannot_write, read_bytes, write_text
+from irsctl.files import MEGABYTE, PathLike, cannot_write, read_bytes, refuse_newer, write_text
 from irsctl.model.patterns import load_json
 from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
@@ -72,14 +72,7 @@ class Run:
         if not lines or b'"calibration run"' not in lines[0][:100]:
             raise InputError(f"{path}: this is no measurement run. Give --run another name.")
         first = load_json(lines[0].decode("utf-8-sig", "replace"), f"{path}, line 1")
-        if (
-            isinstance(first, dict)
-            and isinstance(version := first.get("format"), int)
-            and version > FORMAT
-        ):
-            raise InputError(
-                f"{path}: format {version} is newer than this irsctl reads. Upgrade it."
-            )
+        refuse_newer(path, isinstance(first, dict) and first.get("format"), FORMAT)
         run = cls(path, validated(Header, first, lambda _: f"{path}, line 1: "))
         run._whole_bytes = len(data) - len(torn)
         for number, line in enumerate(lines[1:], 2):

@@ -12,7 +12,7 @@ from irsctl.calibration.headings import UNCLEAR, VALUE_ROLES, Heading, trace_nam
 from irsctl.calibration.readings import Readings, ReadOptions, check_plausible, tabulate
 from irsctl.calibration.sheet import Sheet, find_sheet
 from irsctl.errors import InputError, warn
-from irsctl.files import MEGABYTE, PathLike, atomic_write, read_text
+from irsctl.files import MEGABYTE, PathLike, read_text, refuse_newer
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.model.units import HERTZ
@@ -38,39 +38,9 @@ def notes_in(text: str) -> dict[str, str]:
     return dict(re.findall(r'(?m)^"?# ([a-z][a-z -]*): (.*?)[",;\t ]*$', text[:20_000]))
 
 
-def write_calibration(path: PathLike, table: ReflectionTable) -> None:
-    _, rows, columns, states = table.values.shape
-    keys = [
-        f"{row},{column}," * table.per_element + f"{state},"
-        for row, column, state in np.ndindex(rows, columns, states)
-    ]
-    swept = table.frequencies_hz is not None
-    frequencies = (
-        [""] if table.frequencies_hz is None else [f"{f:.15g}," for f in table.frequencies_hz]
-    )
-    head = [f"# irsctl calibration, format {FORMAT}"]
-    # A note holds no separator, so no part of a file's name can become a spreadsheet's formula.
-    head += [f"# {key}: " + re.sub(r'[\s,;"]+', " ", note) for key, note in table.notes.items()]
-    head += ["row,column," * table.per_element + "state," + "frequency_hz," * swept + "re,im\n"]
-    with atomic_write(path) as file:
-        file.write("\n".join(head).encode(errors="replace"))
-        for frequency, values in zip(frequencies, table.values, strict=True):
-            pairs = zip(keys, values.ravel().tolist(), strict=True)
-            lines = (f"{key}{frequency}{value.real:.9g},{value.imag:.9g}\n" for key, value in pairs)
-            file.write("".join(lines).encode())
-        if file.tell() > MAX_BYTES:
-            raise InputError(
-                f"{path}: it would exceed the limit of {MAX_BYTES // MEGABYTE} MB. "
-                "Keep fewer frequencies."
-            )
-
-
 def read_table(name: str, text: str, how: ReadOptions, surface: Surface | None) -> Readings:
     version = re.search(r"(?i)irsctl calibration\W+format (\d{1,9})", text[:4000])
-    if version and int(version[1]) > FORMAT:
-        raise InputError(
-            f"{name}: format {version[1]} is newer than this irsctl reads. Upgrade it."
-        )
+    refuse_newer(name, version and int(version[1]), FORMAT)
     traces = {
         channel + trace: (sheet, columns)
         for channel, sheet in _sheets(name, text, how)

@@ -59,7 +59,7 @@ def import_(
     """
     from irsctl.calibration.importing import import_table, list_files
     from irsctl.calibration.readings import ReadOptions
-    from irsctl.calibration.tables import write_calibration
+    from irsctl.calibration.writer import write_calibration
 
     listed = list_files(files, pattern)
     protect([to], [*(name for name, _ in listed), reference, surface])

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, Literal
 
 from irsctl.calibration.row_log import append_whole
 from irsctl.errors import InputError
-from irsctl.files import MEGABYTE, cannot_write, read_bytes, write_text
+from irsctl.files import MEGABYTE, cannot_write, read_bytes, refuse_newer, write_text
 from irsctl.model.patterns import load_json
 from irsctl.model.validation import Checked, validated
 
@@ -103,10 +103,7 @@ class StateFile:
         if '"daemon state"' not in line:
             raise InputError(f"{self.path}: this is not a daemon's state. {fix}")
         content = load_json(line, self.path)
-        if isinstance(content, dict) and isinstance(v := content.get("format"), int) and v > FORMAT:
-            raise InputError(
-                f"{self.path}: format {v} is newer than this irsctl reads. Upgrade it."
-            )
+        refuse_newer(self.path, isinstance(content, dict) and content.get("format"), FORMAT)
         saved = validated(Saved, content, lambda _: f"{self.path}: ")
         if saved.shape != self._shape:
             raise InputError(f"{self.path}: it is for a surface of another shape. {fix}")

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.files import MEGABYTE, PathLike, read_text
+from irsctl.files import MEGABYTE, PathLike, read_text, refuse_newer
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import FORMAT, Surface
 from irsctl.model.units import LIGHT_M_PER_S
@@ -67,8 +67,7 @@ def load_surface(given: SurfaceLike | Surface) -> LoadedSurface:
 
 
 def _loaded(name: str, data: Mapping[str, Any], folder: Path, text: str) -> LoadedSurface:
-    if isinstance(version := data.get("format"), int) and version > FORMAT:
-        raise InputError(f"{name}: format {version} is newer than this irsctl reads. Upgrade it.")
+    refuse_newer(name, data.get("format"), FORMAT)
     surface = validated(Surface, data, lambda at: f"{name}{_line_of(at, text)}: ")
     if surface.calibration is None:
         return LoadedSurface(name, surface, None)
