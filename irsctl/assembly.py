@@ -78,7 +78,7 @@ def tile_addresses(surface: Surface, given: AddressLike) -> list[str] | None:
         raise InputError(f"device: {given!r} is no address. Give a port's name, or {SIMULATED}.")
     if addresses[0].lower().startswith(("http://", "https://")):
         raise InputError(f"{addresses[0]}: this is a daemon. In Python, use irsctl.connect for it.")
-    if len(addresses) == 1 and _is_simulated(addresses[0]):
+    if len(addresses) == 1 and is_simulated(addresses[0]):
         return addresses * count
     if len(addresses) != count:
         raise InputError(
@@ -87,7 +87,7 @@ def tile_addresses(surface: Surface, given: AddressLike) -> list[str] | None:
         )
     ports = [port_identity(address) for address in addresses] if count > 1 else []
     for index, port in enumerate(ports):
-        if (first := ports.index(port)) < index and not _is_simulated(addresses[index]):
+        if (first := ports.index(port)) < index and not is_simulated(addresses[index]):
             raise InputError(
                 f"tiles {first} ({addresses[first]}) and {index} ({addresses[index]}) name the "
                 "same port. Give each tile its own."
@@ -104,7 +104,7 @@ def build_wall(
     for index, (tile, address) in enumerate(zip(surface.all_tiles, addresses, strict=True)):
         baud = options.baud or surface.baud
         opener = partial(open_link, address, baud)
-        if _is_simulated(address):
+        if is_simulated(address):
             lines.append(line := line_for(surface, index, options_in(address, Conditions)))
             opener, baud = partial(_open_simulated, line), line.conditions.baud or 100_000_000
         shape, bits = tile.firmware_shape, surface.bits
@@ -114,7 +114,7 @@ def build_wall(
     return Wall(surface, setups), lines
 
 
-def _is_simulated(address: str) -> bool:
+def is_simulated(address: str) -> bool:
     return address.lower().startswith(SIMULATED)
 
 

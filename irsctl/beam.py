@@ -46,9 +46,10 @@ class Beam:
         self._request = request
         self._z = z = aperture.terms(request.transmitter, request.targets)
         states, bound = exact_states(aperture, request, z) if known is None else (known, None)
-        self.gap_db, self.loss_db = decibels(bound) - self._sum_db(states) if bound else 0.0, 0.0
+        self.gap_db = decibels(bound) - self._sum_db(states) if bound else 0.0
+        self.loss_db = 0.0
         if request.needs_search and known is None:
-            exact, states = states, shape(aperture, request, states, self._obstacles)
+            exact, states = states, shape(aperture, request, states, self._obstacles, self._band)
             self.gap_db, self.loss_db = None, self._sum_db(exact) - self._sum_db(states)
         self._states = states
         self.states = states.reshape(aperture.surface.shape).copy()
@@ -163,7 +164,7 @@ class Beam:
 
     def _warned(self) -> Self:
         """A goal that was asked for and missed must not pass in silence."""
-        for message in self._shortfalls if self._request.needs_search else ():
+        for message in self._shortfalls:
             warn(message)
         return self
 

@@ -159,15 +159,15 @@ class _Client(Controller):
             self._tiles.confirmed = None
             answer = self._daemon.call("steer", given_keys(checked))
             self._tiles.confirmed = states = np.ravel(answer["states"])
-            if answer["calibration_version"] != self._daemon.calibration_version:
-                self._aperture = self._daemon.aperture()
+            self._follow(answer)
         return Beam._as_solved(self._aperture, checked, states, answer)._warned()
 
     def _current(self) -> Aperture:
         with self._tiles.call():
-            if (
-                self._daemon.call("health")["calibration_version"]
-                != self._daemon.calibration_version
-            ):
-                self._aperture = self._daemon.aperture()
+            self._follow(self._daemon.call("health"))
         return self._aperture
+
+    def _follow(self, answer: dict[str, Any]) -> None:
+        """Fetch the calibration again if the daemon has reloaded it, or has restarted."""
+        if answer["calibration_version"] != self._daemon.calibration_version:
+            self._aperture = self._daemon.aperture()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsctl.assembly import is_simulated
 from irsctl.calibration import measuring
 from irsctl.calibration.instruments import Instrument, Sweep, open_instrument
 from irsctl.calibration.run_file import Header, Run
@@ -27,7 +28,7 @@ def instrument(
     address: str, options: dict[str, Any], aperture: Aperture, lines: Sequence[Line]
 ) -> Instrument:
     """The simulated bench also takes the antennas' positions among its options."""
-    if not address.lower().startswith("sim://"):
+    if not is_simulated(address):
         return open_instrument(address, validated(Sweep, options))
     if len(lines) != len(aperture.surface.all_tiles):
         raise InputError(

@@ -59,12 +59,19 @@ class Obstacles:
         return cls(nulls, why, [Direction(*lobe[:2]) for lobe in lobes[:16]])
 
 
-def shape(aperture: Aperture, request: BeamRequest, exact: Ints, obstacles: Obstacles) -> Ints:
+def shape(
+    aperture: Aperture,
+    request: BeamRequest,
+    exact: Ints,
+    obstacles: Obstacles,
+    fine: list[Aperture],
+) -> Ints:
+    """`fine` has the aperture on the fine grid of frequencies that the result is reported on."""
     source, targets = request.transmitter, request.targets
     across = probes.band_apertures(aperture, request.band, fine=False)
     beams, states = probes.probe_terms(across, source, targets), exact
     if request.band or (request.fair and len(targets) > 1):
-        states = _strongest(aperture, request, beams, exact)
+        states = _strongest(aperture, request, beams, exact, fine)
     nulls = [null for null in request.nulls if null not in obstacles.nulls]
     if not (nulls or request.low_sidelobes):
         return states
@@ -113,7 +120,9 @@ def merit(request: BeamRequest, gains: Floats) -> float:
     return float((gains / weights).min() if request.fair else (gains @ weights).min())
 
 
-def _strongest(aperture: Aperture, request: BeamRequest, beams: Complexes, exact: Ints) -> Ints:
+def _strongest(
+    aperture: Aperture, request: BeamRequest, beams: Complexes, exact: Ints, fine: list[Aperture]
+) -> Ints:
     source, targets, weights = request.transmitter, request.targets, weights_of(request)
     count = beams.shape[2] // len(targets)
     mix = np.asarray(
@@ -129,7 +138,6 @@ def _strongest(aperture: Aperture, request: BeamRequest, beams: Complexes, exact
     found = rebalance(beams, mix, starts[-1][aperture.lines], bends)
     found = search(beams, mix, found, _effort(beams, 0, steps=200, pairs=True))
     # Between the probes the band can dip, so the choice is made on a finer grid.
-    fine = probes.band_apertures(aperture, request.band, fine=True)
     return max(
         [*starts, aperture.spread(found)],
         key=lambda states: merit(request, probes.gains(fine, states, source, targets)),

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from irsctl.assembly import SIMULATED, tile_addresses
+from irsctl.assembly import is_simulated, tile_addresses
 from irsctl.cli.options import Device, text
 from irsctl.controller import Controller
 from irsctl.errors import DeviceError, InputError
@@ -57,7 +57,7 @@ class Meter:
             return
         if self.measure:
             raise InputError("give either --instrument or --measure.")
-        if self.instrument.lower().startswith(SIMULATED):
+        if is_simulated(self.instrument):
             options |= ends
         elif not tile_addresses(irs._aperture.surface, device.device or None):
             raise InputError("an instrument cannot see the simulated tile. Give --device.")
