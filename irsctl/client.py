@@ -3,6 +3,7 @@
 import io
 import json
 import os
+from collections.abc import Iterable
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import Any
 from urllib.parse import urlsplit
@@ -18,9 +19,11 @@ from irsctl.errors import DeviceError, InputError
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.patterns import to_hex
+from irsctl.model.prephase import Prephase
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import BeamRequest
 from irsctl.model.surface import Surface
+from irsctl.model.tiles import Tile
 from irsctl.model.validation import given_keys, parsed, validated
 
 
@@ -76,7 +79,10 @@ class _Daemon:
         table = ReflectionTable(
             calibration["name"], arrays["values"], grid if len(grid) else None, calibration["notes"]
         )
-        self._surface = validated(Surface, described["surface"])
+        keys = _only(Surface.model_fields, described["surface"])
+        keys["tiles"] = [_only(Tile.model_fields, tile) for tile in keys["tiles"]]
+        keys["prephase"] = keys["prephase"] and _only(Prephase.model_fields, keys["prephase"])
+        self._surface = validated(Surface, keys)
         self.calibration_version = calibration["version"]
         return Aperture("the daemon's surface", self._surface, table, described["frequency_hz"])
 
@@ -85,7 +91,9 @@ class _Daemon:
             self._exchange(path, None if body is None else json.dumps(body).encode())
         )
         if body is not None and "tiles" in answer:
-            self.known = [TileInfo(**tile) for tile in answer["tiles"]]
+            self.known = [
+                TileInfo(**_only(TileInfo.__annotations__, tile)) for tile in answer["tiles"]
+            ]
             self.verified = answer["verified"]
         return answer
 
@@ -171,3 +179,8 @@ class _Client(Controller):
         """Fetch the calibration again if the daemon has reloaded it, or has restarted."""
         if answer["calibration_version"] != self._daemon.calibration_version:
             self._aperture = self._daemon.aperture()
+
+
+def _only(keys: Iterable[str], described: dict[str, Any]) -> dict[str, Any]:
+    """A later daemon may say more than this client knows."""
+    return {key: described[key] for key in keys if key in described}

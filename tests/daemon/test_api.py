@@ -216,3 +216,18 @@ def test_another_file_is_not_taken_for_the_state(cli, write):
         state = write("s.jsonl", content)
         assert message in cli("serve", "--state", state).err
         assert state.read_text() == content
+
+
+def test_the_client_ignores_keys_that_a_later_daemon_adds(tmp_path, write, mocker):
+    def with_more_keys(pairs):
+        return dict(pairs) | {"added_later": 1}
+
+    described = toml(surface(tiles=[{"rotation": 180}])).replace(
+        "\n[[tiles]]", "prephase = { fraction = 0.5 }\n[[tiles]]"
+    )
+    with daemon(tmp_path, "--surface", path := write("s.toml", described)) as one:
+        later = mocker.patch("irsctl.client.json", wraps=json)
+        later.loads = lambda data: json.loads(data, object_pairs_hook=with_more_keys)
+        with irsctl.connect(one.url) as remote, irsctl.open("sim://", path) as local:
+            assert remote.tiles() == local.tiles()
+            assert remote.steer(20).gain_db == local.steer(20).gain_db
