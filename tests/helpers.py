@@ -128,9 +128,9 @@ class Daemon:
 
 
 @contextmanager
-def daemon(folder, *arguments, token=""):
+def daemon(folder, *arguments, token="", **variables):
     """`irsctl serve` in another process, with its state and its log in `folder`."""
-    environment = os.environ | {"IRSCTL_TOKEN": token, "XDG_STATE_HOME": str(folder)}
+    environment = os.environ | {"IRSCTL_TOKEN": token, "XDG_STATE_HOME": str(folder)} | variables
     with (folder / "daemon.log").open("ab") as log:
         command = *IRSCTL, "serve", "--port", 0, *arguments
         with running(*command, env=environment, stderr=log) as process:
