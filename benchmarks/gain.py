@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 
 import irsctl
-from irsctl.calibration.tables import read_calibration
+from irsctl.formats.tables import read_calibration
 from irsctl.model.units import frequency
 
 SIDES = (4, 16, 64)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from irsctl.errors import DeviceError, InputError, IrsError, IrsWarning
 
 if TYPE_CHECKING:
-    from irsctl.beam import Beam
+    from irsctl.beams.beam import Beam
+    from irsctl.beams.codebook import Codebook
     from irsctl.client import connect
-    from irsctl.codebook import Codebook
     from irsctl.controller import Controller, open
     from irsctl.solve.multibeam import multibeam
     from irsctl.solve.single import gopa, kopa, opa, threshold
@@ -35,9 +35,9 @@ __all__ = [
 
 # Loaded at first use: a solver needs no device code, and the command sets up NumPy itself.
 _HOMES = {
-    "beam": ("Beam",),
+    "beams.beam": ("Beam",),
     "client": ("connect",),
-    "codebook": ("Codebook",),
+    "beams.codebook": ("Codebook",),
     "controller": ("Controller", "open"),
     "solve.multibeam": ("multibeam",),
     "solve.single": ("gopa", "kopa", "opa", "threshold"),

@@ -13,15 +13,15 @@ from irsctl.devices.driver import TileSetup
 from irsctl.devices.link import Link
 from irsctl.devices.wall import Wall
 from irsctl.errors import InputError
-from irsctl.files import PathLike
+from irsctl.formats.surface_file import SurfaceLike, load_surface
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable, array_table, ideal_table
 from irsctl.model.surface import Surface
-from irsctl.model.surface_file import SurfaceLike, load_surface
 from irsctl.model.validation import Checked, parsed
 from irsctl.sim.line import Conditions, Line, line_for
-from irsctl.sim.link import SimLink, options_in
+from irsctl.sim.sim_link import SimLink, options_in
+from irsctl.support.files import PathLike
 
 AddressLike = PathLike | Sequence[PathLike] | None
 CalibrationLike = PathLike | ArrayLike | None
@@ -47,7 +47,7 @@ def load_aperture(
     elif isinstance(chosen, ReflectionTable):
         table = chosen
     elif isinstance(chosen, str | os.PathLike):
-        from irsctl.calibration.tables import read_calibration
+        from irsctl.formats.tables import read_calibration
 
         table = read_calibration(chosen, loaded.surface)
     else:

@@ -10,21 +10,21 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from irsctl.arrays import Ints
-from irsctl.beam import Beam
+from irsctl.beams.beam import Beam
 from irsctl.controller import Controller
 from irsctl.devices.driver import TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.errors import DeviceError, InputError
+from irsctl.formats.state_lists import to_hex
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
-from irsctl.model.patterns import to_hex
+from irsctl.model.mounting import Tile
 from irsctl.model.prephase import Prephase
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import BeamRequest
 from irsctl.model.surface import Surface
-from irsctl.model.tiles import Tile
 from irsctl.model.validation import given_keys, parsed, validated
+from irsctl.support.arrays import Ints
 
 
 def connect(

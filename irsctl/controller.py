@@ -7,10 +7,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.analysis.lobe_map import LobeMap, map_lobes
-from irsctl.analysis.pattern import Pattern
-from irsctl.analysis.prephase import PrephaseDesign, PrephaseRequest, design_prephase
-from irsctl.arrays import Complexes, Ints
 from irsctl.assembly import (
     SIMULATED,
     AddressLike,
@@ -20,24 +16,28 @@ from irsctl.assembly import (
     load_aperture,
     tile_addresses,
 )
-from irsctl.beam import Beam
-from irsctl.codebook import Codebook, load_codebook, solve_codebook, walking_codebook
+from irsctl.beams.beam import Beam
+from irsctl.beams.codebook import Codebook, load_codebook, solve_codebook, walking_codebook
+from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design_prephase
+from irsctl.bench.sweep import Step, Timing, run_sweep
 from irsctl.devices.driver import TileInfo
 from irsctl.devices.tiles import AnyWall, Tiles
 from irsctl.errors import InputError, warn
-from irsctl.files import PathLike
+from irsctl.formats.state_lists import any_states
+from irsctl.formats.surface_file import SurfaceLike
 from irsctl.model.aperture import Aperture
-from irsctl.model.patterns import any_states
 from irsctl.model.request import BeamRequest, Goals, Illumination, Paths
-from irsctl.model.surface_file import SurfaceLike
 from irsctl.model.validation import validated
+from irsctl.radiation.lobe_map import LobeMap, map_lobes
+from irsctl.radiation.pattern import Pattern
 from irsctl.sim.line import Line
-from irsctl.sweep import Step, Timing, run_sweep
+from irsctl.support.arrays import Complexes, Ints
+from irsctl.support.files import PathLike
 
 if TYPE_CHECKING:  # these load when first used, to keep the command quick to start
-    from irsctl.calibration.instruments import Instrument
-    from irsctl.calibration.measuring import Calibrated
-    from irsctl.calibration.optimize import Optimum
+    from irsctl.bench.calibrate import Calibrated
+    from irsctl.bench.optimize import Optimum
+    from irsctl.instruments.analysers import Instrument
 
 
 def open(
@@ -255,7 +255,7 @@ class Controller:
         `measure()` returns power in dB, or complex S21. Neither geometry nor a calibration is
         used. The default budget is four readings for each unknown.
         """
-        from irsctl.calibration.optimize import Budget, optimize
+        from irsctl.bench.optimize import Budget, optimize
         from irsctl.lab import at_one_frequency
 
         if budget is None:
@@ -267,7 +267,7 @@ class Controller:
 
     def fit_log(self, path: PathLike, column: str | int | None = None) -> "Optimum":
         """The best states by an existing log of hex patterns and readings. Sends nothing."""
-        from irsctl.calibration.logs import fit_log
+        from irsctl.formats.lab_logs import fit_log
 
         return fit_log(self._aperture, path, column)
 
@@ -290,7 +290,7 @@ class Controller:
         calibration serves as the unit cell.
         """
         from irsctl import lab
-        from irsctl.calibration.measuring import fit_run, play
+        from irsctl.bench.calibrate import fit_run, play
 
         settle_s = validated(Timing, {"settle_s": settle_s}).settle_s
         lab.check_callable(measure)

@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.assembly import is_simulated
-from irsctl.calibration import measuring
-from irsctl.calibration.instruments import Instrument, Sweep, open_instrument
-from irsctl.calibration.run_file import Header, Run
+from irsctl.bench import calibrate as measuring
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError
-from irsctl.files import PathLike
+from irsctl.formats.run_file import Header, Run
+from irsctl.instruments.analysers import Instrument, Sweep, open_instrument
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Paths
 from irsctl.model.validation import parsed, validated
-from irsctl.sim.bench import Bench, Flaws
 from irsctl.sim.line import Line
-from irsctl.sim.link import options_in
+from irsctl.sim.rf_bench import Bench, Flaws
+from irsctl.sim.sim_link import options_in
+from irsctl.support.files import PathLike
 
 
 def instrument(

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import irsctl
-from irsctl.sim import server
+from irsctl.sim import endpoints as server
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "formats"

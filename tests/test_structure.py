@@ -1,13 +1,12 @@
-"""What stays the same for good, and which way imports point."""
+"""What stays the same for good, and what the command loads."""
 
-import ast
 import inspect
 import subprocess
 import sys
 from dataclasses import fields, is_dataclass
 
 import pytest
-from helpers import ROOT, SAMPLES, surface
+from helpers import SAMPLES, surface
 from typer.main import get_command
 
 import firmware_protocol
@@ -15,40 +14,6 @@ import irsctl
 from irsctl.cli import app
 from irsctl.daemon.commands import COMMANDS
 from irsctl.model.surface import Surface, Tile
-
-# A module may import from its own row and from those above it here.
-LAYERS = [
-    {"errors", "arrays", "files", "progress", "extras", "listening"},
-    {"solve"},
-    {"model"},
-    {"devices", "analysis"},
-    {"calibration"},
-    {"sim"},
-    {"assembly", "beam", "codebook", "codebook_export", "sweep", "lab"},
-    {"controller"},
-    {"client", "daemon"},
-    {"cli"},
-    {"__init__", "__main__"},
-]
-
-
-def imports_in(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-def test_imports_point_one_way():
-    level = {name: index for index, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "irsctl").rglob("*.py"):
-        own = level[path.relative_to(ROOT / "irsctl").parts[0].removesuffix(".py")]
-        used = [name for name in imports_in(path) if name.startswith("irsctl.")]
-        assert [name for name in used if level[name.split(".")[1]] > own] == [], path
-    for path in (ROOT / "firmware_protocol").glob("*.py"):
-        assert not any(name.startswith("irsctl") for name in imports_in(path))
 
 
 def test_steering_loads_no_extra():

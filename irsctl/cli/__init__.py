@@ -8,7 +8,16 @@ from typing import Annotated
 
 import typer
 
-from irsctl.cli import analysis, beams, calibration, codebooks, optimize, serve, simulate, tiles
+from irsctl.cli import (
+    calibration_commands,
+    codebook_commands,
+    optimize_command,
+    predict_commands,
+    serve_command,
+    simulate_command,
+    steer_command,
+    tile_commands,
+)
 from irsctl.errors import DeviceError, IrsError, IrsWarning
 
 app = typer.Typer(
@@ -19,25 +28,25 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _command in (
-    beams.steer,
-    tiles.apply,
-    tiles.status,
-    tiles.devices,
-    codebooks.sweep,
-    codebooks.codebook,
-    analysis.pattern,
-    analysis.lobes,
-    analysis.prephase,
-    optimize.optimize,
-    simulate.simulate,
-    serve.serve,
+    steer_command.steer,
+    tile_commands.apply,
+    tile_commands.status,
+    tile_commands.devices,
+    codebook_commands.sweep,
+    codebook_commands.codebook,
+    predict_commands.pattern,
+    predict_commands.lobes,
+    predict_commands.prephase,
+    optimize_command.optimize,
+    simulate_command.simulate,
+    serve_command.serve,
 ):
     app.command()(_command)
 
 _calibration = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
-_calibration.command("import")(calibration.import_)
-_calibration.command()(calibration.show)
-_calibration.command()(calibration.measure)
+_calibration.command("import")(calibration_commands.import_)
+_calibration.command()(calibration_commands.show)
+_calibration.command()(calibration_commands.measure)
 app.add_typer(
     _calibration,
     name="calibration",

@@ -3,11 +3,11 @@
 import json
 from typing import Any
 
-from irsctl.arrays import Ints
 from irsctl.controller import Controller
 from irsctl.devices.driver import TileInfo
 from irsctl.model.aperture import Aperture
 from irsctl.model.units import show_frequency
+from irsctl.support.arrays import Ints
 
 _MAX_GRID = 128
 

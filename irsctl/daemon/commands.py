@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from irsctl.errors import DeviceError, InputError, IrsError
-from irsctl.files import MEGABYTE
 from irsctl.model.request import BeamRequest, CheckedDirection, Goals
 from irsctl.model.validation import Checked, given_keys, validated
+from irsctl.support.files import MEGABYTE
 
 MAX_BODY = 8 * MEGABYTE
 MAX_ENTRIES = 10_000

@@ -12,21 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.analysis.pattern import Pattern
-from irsctl.arrays import Ints
-from irsctl.beam import Beam
-from irsctl.codebook import Codebook, Entry, codebook_from, load_codebook, solve_codebook
+from irsctl.beams.beam import Beam
+from irsctl.beams.codebook import Codebook, Entry, codebook_from, load_codebook, solve_codebook
 from irsctl.daemon import commands
-from irsctl.daemon.state_file import StateFile
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Tiles
 from irsctl.devices.wall import Wall
 from irsctl.errors import DeviceError, InputError, IrsError
+from irsctl.formats.state_file import StateFile
+from irsctl.formats.state_lists import any_states, from_hex, to_hex
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction
-from irsctl.model.patterns import any_states, from_hex, to_hex
 from irsctl.model.request import BeamRequest, Illumination
 from irsctl.model.validation import given_keys, validated
+from irsctl.radiation.pattern import Pattern
+from irsctl.support.arrays import Ints
 
 log = logging.getLogger("irsctl.daemon")
 Answer = dict[str, Any]

@@ -9,7 +9,7 @@ import uvicorn
 from irsctl.daemon.guard import Guard
 from irsctl.daemon.routes import build_app
 from irsctl.daemon.service import Service
-from irsctl.listening import listen
+from irsctl.support.listening import listen
 
 _MAX_CONNECTIONS = 512
 

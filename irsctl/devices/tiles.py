@@ -7,11 +7,11 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from irsctl.arrays import Ints
 from irsctl.devices.driver import TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.devices.turns import Turns
 from irsctl.errors import DeviceError, InputError, warn
+from irsctl.support.arrays import Ints
 
 _T = TypeVar("_T")
 _QUICK_S = 0.02  # no tile restarts and recovers within a reading this short

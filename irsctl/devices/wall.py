@@ -5,14 +5,14 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import count
 from typing import TypeVar
 
-from irsctl.arrays import Ints
 from irsctl.devices.driver import Driver, TileInfo, TileSetup
 from irsctl.devices.link import Deadline
 from irsctl.devices.native import NativeDriver
 from irsctl.devices.open_source_ris import OpenSourceRisDriver
-from irsctl.devices.wiring import Wiring, decode
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.surface import Surface
+from irsctl.model.wiring import Wiring, decode
+from irsctl.support.arrays import Ints
 
 _T = TypeVar("_T")
 _DRIVERS: dict[str, Callable[[TileSetup], Driver]] = {

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.arrays import Complexes, Ints
 from irsctl.errors import InputError
 from irsctl.model.geometry import Direction, End
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import MAX_PITCH, Surface
 from irsctl.model.units import LIGHT_M_PER_S
 from irsctl.solve.alphabet import Alphabet, best_of_terms, dot
+from irsctl.support.arrays import Complexes, Ints
 
 _GROUPED_BLOCK = 1 << 18
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.arrays import Complexes, Floats
 from irsctl.model.units import numbers
+from irsctl.support.arrays import Complexes, Floats
 
 
 class Direction(NamedTuple):

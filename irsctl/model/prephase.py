@@ -6,8 +6,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, StrictBool, model_validator
 
-from irsctl.arrays import Floats
 from irsctl.model.validation import Checked
+from irsctl.support.arrays import Floats
 
 
 class Prephase(Checked):

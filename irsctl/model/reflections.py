@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.arrays import Complexes, Floats
 from irsctl.errors import InputError
 from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
+from irsctl.support.arrays import Complexes, Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from irsctl.arrays import Ints
 from irsctl.model import units
 from irsctl.model.geometry import Lattice
+from irsctl.model.mounting import Count, Element, Index, Tile, check_inside, check_tiling
 from irsctl.model.prephase import Prephase
-from irsctl.model.tiles import Count, Element, Index, Tile, check_inside, check_tiling
 from irsctl.model.validation import Checked
+from irsctl.support.arrays import Ints
 
 FORMAT = 1
 MAX_PITCH = 20  # wavelengths

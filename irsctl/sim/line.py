@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field
 from firmware_protocol import Identity
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked
-from irsctl.sim.native import NativeTile
-from irsctl.sim.open_source_ris import OpenSourceRisTile
+from irsctl.sim.native_tile import NativeTile
+from irsctl.sim.open_source_ris_tile import OpenSourceRisTile
 
 Fault = Literal[
     "lost-byte",

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.arrays import Complexes, Ints
 from irsctl.solve.hull import Hulls, convex_hulls
-from irsctl.solve.sweep import BLOCK, RANKS, blocks, farthest_vertex
+from irsctl.solve.polygon import BLOCK, RANKS, blocks, farthest_vertex
+from irsctl.support.arrays import Complexes, Ints
 
 
 class Alphabet:

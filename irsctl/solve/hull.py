@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irsctl.arrays import Complexes, Floats
+from irsctl.support.arrays import Complexes, Floats
 
 
 @dataclass(frozen=True)

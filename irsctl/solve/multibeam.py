@@ -13,11 +13,11 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.arrays import Complexes, Floats, Ints
 from irsctl.errors import InputError
 from irsctl.solve.alphabet import Alphabet
+from irsctl.solve.polygon import BLOCK, blocks
 from irsctl.solve.single import checked_alphabet, checked_terms
-from irsctl.solve.sweep import BLOCK, blocks
+from irsctl.support.arrays import Complexes, Floats, Ints
 
 MAX_BEAMS = 32
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irsctl.arrays import Complexes, Floats, Ints
+from irsctl.support.arrays import Complexes, Floats, Ints
 
 _STARTS = 24
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.arrays import Complexes, Ints
 from irsctl.errors import InputError
 from irsctl.solve.alphabet import Alphabet, dot
-from irsctl.solve.sweep import BLOCK, blocks
+from irsctl.solve.polygon import BLOCK, blocks
+from irsctl.support.arrays import Complexes, Ints
 
 
 @dataclass(frozen=True, eq=False)

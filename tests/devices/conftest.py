@@ -5,7 +5,7 @@ import pytest
 from fake_usb import Bus, Gadget
 from helpers import serving
 
-from irsctl.sim.server import PtyEndpoint, TcpEndpoint
+from irsctl.sim.endpoints import PtyEndpoint, TcpEndpoint
 
 
 @pytest.fixture

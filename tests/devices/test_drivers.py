@@ -4,7 +4,7 @@ from helpers import surface
 
 import irsctl
 from firmware_protocol import Decoder, Frame, encode
-from irsctl.sim.open_source_ris import OpenSourceRisTile
+from irsctl.sim.open_source_ris_tile import OpenSourceRisTile
 
 LEFT_HALF = b"FF00" * 16
 
@@ -36,7 +36,7 @@ class TestNative:
             request = Decoder().feed(data)[0]
             return encode(Frame(0xFF, request.session, request.sequence, b"\1", version=2))
 
-        mocker.patch("irsctl.sim.native.NativeTile.receive", newer)
+        mocker.patch("irsctl.sim.native_tile.NativeTile.receive", newer)
         with pytest.raises(irsctl.DeviceError, match="speaks protocol version 2"):
             irsctl.open("sim://")
 

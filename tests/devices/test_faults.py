@@ -7,7 +7,7 @@ from helpers import surface
 from oracles import bit_string
 
 import irsctl
-from irsctl.model.surface_file import load_surface
+from irsctl.formats.surface_file import load_surface
 from irsctl.sim.line import Conditions, line_for
 
 NATIVE, ASCII = surface(16, 16), surface(16, 16, protocol="open-source-ris")

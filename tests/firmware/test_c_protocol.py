@@ -9,7 +9,7 @@ from oracles import bit_string
 
 import irsctl
 from firmware_protocol import Decoder, Frame, Identity, crc32, encode, packed_size
-from irsctl.sim.native import NativeTile
+from irsctl.sim.native_tile import NativeTile
 
 pytestmark = needs_cc
 

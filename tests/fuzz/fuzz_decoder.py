@@ -4,9 +4,9 @@ import sys
 
 import atheris
 
-with atheris.instrument_imports(include=["firmware_protocol", "irsctl.sim.native"]):
+with atheris.instrument_imports(include=["firmware_protocol", "irsctl.sim.native_tile"]):
     from firmware_protocol import Decoder, Frame, Identity, encode
-    from irsctl.sim.native import NativeTile
+    from irsctl.sim.native_tile import NativeTile
 
 
 def one_input(data):

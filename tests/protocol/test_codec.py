@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from oracles import bit_string, wire_frame
 
 from firmware_protocol import Decoder, Frame, Identity, crc32, encode, pack, unpack
-from irsctl.sim.native import NativeTile
+from irsctl.sim.native_tile import NativeTile
 
 PAYLOADS = st.binary(max_size=40) | st.integers(230, 520).map(lambda n: b"\7" * n)
 FRAMES = st.builds(

@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from oracles import best_by_every_tie, brute_force, db, random_complex, sort_sweep, unit
 
 import irsctl
-from irsctl.solve import sweep
+from irsctl.solve import polygon
 
 # Small Gaussian integers are full of ties, zeros, and repeated, collinear and interior states.
 GRID = st.builds(complex, st.integers(-2, 2), st.integers(-2, 2))
@@ -17,7 +17,7 @@ ANY = st.builds(lambda r, p: r * np.exp(1j * p), st.floats(1e-6, 10), st.floats(
 @pytest.fixture(params=["sorted", "binned"], scope="module")
 def _either_path(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sweep, "_BIN_FROM", 0 if request.param == "binned" else np.inf)
+        patch.setattr(polygon, "_BIN_FROM", 0 if request.param == "binned" else np.inf)
         yield
 
 
@@ -110,7 +110,7 @@ def test_binning_equals_the_plain_sort(k, ideal, monkeypatch):
         alphabet = alphabet + 0.1 * random_complex(rng, side * side, k)
     z = np.array([*large_inputs(rng, side)])
     binned = irsctl.kopa(z, alphabet).value
-    monkeypatch.setattr(sweep, "_BIN_FROM", np.inf)
+    monkeypatch.setattr(polygon, "_BIN_FROM", np.inf)
     np.testing.assert_allclose(abs(binned), abs(irsctl.kopa(z, alphabet).value), rtol=1e-12)
 
 

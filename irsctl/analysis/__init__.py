@@ -1,1 +1,0 @@
-"""What states radiate: patterns, lobes, prephase layouts, and their plots."""

@@ -1,0 +1,1 @@
+"""From a request to states: beams, shaping, codebooks and prephase design."""

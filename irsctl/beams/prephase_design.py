@@ -1,0 +1,182 @@
+"""Designing a prephase layout that keeps the sidelobes low over a scan."""
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+from pydantic import Field as Bounds
+
+from irsctl.errors import InputError
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import Direction, End
+from irsctl.model.prephase import Prephase
+from irsctl.model.reflections import ReflectionTable
+from irsctl.model.request import Illumination
+from irsctl.model.units import numbers
+from irsctl.radiation.field import Field
+from irsctl.radiation.peaks import find_peaks
+from irsctl.support.arrays import Complexes, Floats, Ints
+from irsctl.support.files import PathLike, write_text
+from irsctl.support.progress import progress_bar
+
+_WORK = 5e7  # elements times angles times trial layouts
+
+
+class PrephaseRequest(Illumination):
+    thetas_deg: Annotated[
+        tuple[Annotated[float, Bounds(ge=-90, le=90)], ...],
+        BeforeValidator(numbers),
+        Bounds(min_length=1, max_length=181),
+    ]
+    phi_deg: float = 0
+    values: Annotated[int, Bounds(ge=2, le=16)] = 2
+    seed: Annotated[int, Bounds(ge=0)] = 0
+
+
+class PrephaseDesign:
+    """A layout, and the worst sidelobe levels of the best states over the scan, in dB."""
+
+    def __init__(self, blank: Aperture, request: PrephaseRequest, layout_deg: Floats) -> None:
+        self._aperture = _with_layout(blank, layout_deg)
+        self.layout_deg = layout_deg
+        thetas = sorted(set(request.thetas_deg))
+        between = [
+            theta
+            for low, high in pairwise(thetas)
+            for theta in np.linspace(low, high, max(3, math.ceil(high - low) + 1))[1:-1]
+        ]
+        self.cut_db = self._worst(request, thetas, request.phi_deg)
+        self.hemisphere_db = self._worst(request, thetas, None)
+        self.between_db = self._worst(request, between, request.phi_deg)
+
+    def save(self, path: PathLike) -> None:
+        """A .csv file lists the elements for fabrication; a .toml file is a whole surface file."""
+        check_suffix(path)
+        is_table = Path(path).suffix.lower() == ".csv"
+        write_text(path, self._as_csv() if is_table else self._as_toml(Path(path).parent))
+
+    def _worst(
+        self, request: PrephaseRequest, thetas: Sequence[float], cut: float | None
+    ) -> float | None:
+        aperture, source, levels = self._aperture, request.transmitter, []
+        for target in (Direction(theta, request.phi_deg) for theta in thetas):
+            states = aperture.best_states(aperture.terms(source, [target]))[0]
+            peaks = find_peaks(Field.of(aperture, states, source), [target.uv], cut)
+            levels += [peaks.sidelobe_db] if peaks.sidelobe_db is not None else []
+        return max(levels, default=None)
+
+    def _as_csv(self) -> str:
+        lattice = self._aperture.surface.geometry
+        lines = [
+            f"{r},{c},{lattice.x_m[c] + lattice.shift_m[r]:.6f},{lattice.y_m[r]:.6f},{degrees:g}\n"
+            for (r, c), degrees in np.ndenumerate(self.layout_deg)
+        ]
+        return "row,column,x_m,y_m,prephase_deg\n" + "".join(lines)
+
+    def _as_toml(self, folder: Path) -> str:
+        surface, table = self._aperture.surface, self._aperture.table
+        keys: dict[str, Any] = {"format": 1} | surface.model_dump(
+            exclude_defaults=True, exclude={"prephase", "calibration"}
+        )
+        keys["frequency_hz"] = self._aperture.frequency_hz
+        if Path(table.name).is_file():
+            keys["calibration"] = Path(os.path.relpath(table.name, folder)).as_posix()
+        tiles = keys.pop("tiles", ())
+
+        def assignments(table: dict[str, object]) -> str:
+            return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in table.items())
+
+        rows = "".join(f"  [{', '.join(f'{d:g}' for d in row)}],\n" for row in self.layout_deg)
+        return f"{assignments(keys)}\n[prephase]\nlayout_deg = [\n{rows}]\n" + "".join(
+            f"\n[[tiles]]\n{assignments(tile)}" for tile in tiles
+        )
+
+
+def check_suffix(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in (".csv", ".toml"):
+        raise InputError(f"{path}: end the name in .toml for a surface file, or .csv for a list.")
+
+
+def design_prephase(aperture: Aperture, request: PrephaseRequest) -> PrephaseDesign:
+    """Simulated annealing. Each trial layout is judged by its exact solutions' worst cut."""
+    blank, surface = _average_cell(aperture), aperture.surface
+    values_deg = (np.arange(request.values) * 360 / surface.states / request.values).round(3)
+    judge = _CutJudge(blank, request)
+    rng = np.random.default_rng(request.seed)
+    layout = best = rng.permutation(surface.size) % request.values
+    turns = np.exp(1j * np.radians(values_deg))
+    level = best_level = judge.worst_db(turns[layout])
+    steps = int(
+        np.clip(_WORK / surface.size / len(request.thetas_deg) / (surface.states - 1), 1500, 1e4)
+    )
+    with progress_bar("Prephase", steps, None) as advance:
+        for temperature_db in np.geomspace(0.1, 0.005, steps):
+            trial = layout.copy()
+            trial[judge.some_in_line(rng)] = rng.integers(request.values)
+            trial_level = judge.worst_db(turns[trial])
+            if trial_level < level + temperature_db * rng.exponential():
+                layout, level = trial, trial_level
+            if level < best_level:
+                best, best_level = layout, level
+            advance("")
+    return PrephaseDesign(blank, request, values_deg[best].reshape(surface.shape))
+
+
+class _CutJudge:
+    """Elements in a line across the cut radiate alike within it, so they are summed first."""
+
+    def __init__(self, blank: Aperture, request: PrephaseRequest) -> None:
+        lattice, k = blank.surface.geometry, blank.wavenumber
+        source: End = request.transmitter
+        self._blank = blank
+        self._z = blank.terms(source, [Direction(t, request.phi_deg) for t in request.thetas_deg])
+        self._lit = lattice.factors(k, source)
+        u, v = Direction(90, request.phi_deg).uv
+        along = (u * (lattice.x_m + lattice.shift_m[:, None]) + v * lattice.y_m[:, None]).ravel()
+        # Lines a fortieth of a wavelength apart are as good as one, and bound the work.
+        self._order = np.argsort(along, kind="stable")
+        _, self._starts = np.unique(np.rint(along[self._order] * k * 6.4), return_index=True)
+        lobe_width = min(0.5, 2 * math.pi / k / (np.ptp(along) + min(lattice.pitch_m)))
+        sines = np.linspace(-1, 1, math.ceil(16 / lobe_width))
+        self._to_cut = np.exp(1j * k * np.outer(along[self._order[self._starts]], sines))
+        aimed = np.sin(np.radians(request.thetas_deg))[:, None]
+        self._in_beam = np.abs(sines - aimed) < 0.6 * lobe_width
+        self._line_length = max(lattice.rows, lattice.columns)
+
+    def worst_db(self, prephases: Complexes) -> float:
+        states = self._blank.best_states(self._z * prephases)
+        excitation = self._blank.alphabet.pick(states) * (prephases * self._lit)
+        lines = np.add.reduceat(excitation[:, self._order], self._starts, axis=1)
+        cut = np.abs(lines @ self._to_cut)
+        is_sidelobe = ~self._in_beam
+        is_sidelobe[:, 1:] &= cut[:, 1:] >= cut[:, :-1]
+        is_sidelobe[:, :-1] &= cut[:, :-1] >= cut[:, 1:]
+        levels = (cut * is_sidelobe).max(axis=1) / ((cut * self._in_beam).max(axis=1) + 1e-30)
+        return 20 * math.log10(levels.max() + 1e-15)
+
+    def some_in_line(self, rng: np.random.Generator) -> Ints:
+        start = rng.choice(self._starts)
+        line = self._order[start : start + self._line_length]
+        return rng.choice(line, rng.integers(1, 2 + len(line) // 3))
+
+
+def _average_cell(aperture: Aperture) -> Aperture:
+    """The surface as it would be built anew: every element the same, and no prephase."""
+    surface, table = aperture.surface, aperture.table
+    if table.per_element:
+        table = ReflectionTable("the average cell", aperture.average_cell().reshape(1, 1, 1, -1))
+    fresh = surface.model_copy(update={"prephase": None})
+    return Aperture(aperture.name, fresh, table, aperture.frequency_hz)
+
+
+def _with_layout(blank: Aperture, layout_deg: Floats) -> Aperture:
+    surface = blank.surface.model_copy(
+        update={"prephase": Prephase(layout_deg=layout_deg.tolist())}
+    )
+    return Aperture(blank.name, surface, blank.table, blank.frequency_hz)

@@ -1,0 +1,101 @@
+"""Where a beam request looks at the field: across its band, around its nulls, on its sidelobes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from irsctl.errors import InputError
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import End, Point, direction_of
+from irsctl.model.request import Null
+from irsctl.radiation.field import Field
+from irsctl.radiation.peaks import highest_lobes
+from irsctl.support.arrays import Complexes, Floats, Ints
+
+MAX_TERMS = 20_000_000  # elements times states times probes
+_MAX_RINGS = 8
+
+
+def band_apertures(
+    aperture: Aperture, band: tuple[float, float] | None, fine: bool
+) -> list[Aperture]:
+    """Enough frequencies to follow the squint; `fine` adds far more, and the table's own."""
+    if not band:
+        return [aperture]
+    lattice, grid = aperture.surface.geometry, aperture.table.frequencies_hz
+    size_m = math.hypot(np.ptp(lattice.x_m), np.ptp(lattice.y_m))
+    cycles = size_m * (band[1] - band[0]) / 3e8
+    frequencies = np.linspace(*band, int(np.clip(4 * cycles, 5, 16)) * (8 if fine else 2) + 1)
+    if fine and grid is not None:
+        inside = grid[(grid > band[0]) & (grid < band[1])]
+        frequencies = np.union1d(frequencies, inside[:: 1 + len(inside) // 256])
+    return [aperture.at(frequency) for frequency in frequencies.tolist()]
+
+
+def null_ends(aperture: Aperture, null: Null, per_lobe: float) -> list[End]:
+    """Its centre, and rings out to half its width, `per_lobe` to the width of a lobe."""
+    if not null.width_deg:
+        return [null.end]
+    lattice, radius = aperture.surface.geometry, math.radians(null.width_deg / 2)
+    size_m = max(np.ptp(lattice.x_m), np.ptp(lattice.y_m), 1e-9)
+    rings = math.ceil(radius * per_lobe * size_m * aperture.wavenumber / (2 * math.pi))
+    rings = min(rings, round(_MAX_RINGS * per_lobe / 4))
+    u, v = null.end.uv
+    centre = np.array([u, v, math.sqrt(max(0.0, 1 - u * u - v * v))])
+    first, second = np.linalg.svd(centre[None])[2][1:]
+    ends: list[End] = [null.end]
+    for ring in range(1, rings + 1):
+        angle = radius * ring / rings
+        for turn in np.linspace(0, 2 * math.pi, 6 * ring + 2, endpoint=False):
+            x, y, z = math.cos(angle) * centre + math.sin(angle) * (
+                math.cos(turn) * first + math.sin(turn) * second
+            )
+            if z > 1e-6 and isinstance(null.end, Point):
+                ends.append(Point(*(math.hypot(*null.end) * part for part in (x, y, z))))
+            elif z > 1e-6:
+                ends.append(direction_of(x, y))
+    return ends
+
+
+def probe_terms(apertures: Sequence[Aperture], source: End, ends: Sequence[End]) -> Complexes:
+    """(lines, states, probes), with the ends running fastest and then the frequencies."""
+    check_work(apertures[0], len(apertures) * len(ends))
+    return _stacked([one.line_terms(one.terms(source, ends)) for one in apertures])
+
+
+def sidelobe_terms(
+    apertures: Sequence[Aperture], states: Ints, source: End, spared: Sequence[End], count: int
+) -> Complexes:
+    """Probes on the `count` highest lobes at each frequency, but for the lobes of `spared`."""
+    parts = []
+    for one in apertures:
+        lattice, field = one.surface.geometry, Field.of(one, states, source, spared)
+        uv = highest_lobes(field, [end.uv for end in spared], count)
+        lit = Field.illumination(one, source, spared)
+        parts.append(one.line_terms(lattice.plane_wave(one.wavenumber, uv) * lit))
+    return _stacked(parts)
+
+
+def gains(apertures: Sequence[Aperture], states: Ints, source: End, ends: Sequence[End]) -> Floats:
+    """|G| as (frequencies, ends)."""
+    step = max(1, 2**20 // len(states))
+    blocks = [ends[start : start + step] for start in range(0, len(ends), step)]
+    return np.abs(
+        [
+            np.concatenate([one.field(states, one.terms(source, b)) for b in blocks])
+            for one in apertures
+        ]
+    )
+
+
+def check_work(aperture: Aperture, probes: int) -> None:
+    if probes * aperture.reflections.size > MAX_TERMS:
+        raise InputError(
+            f"this request has {probes} probes, and the limit for this surface is "
+            f"{MAX_TERMS // aperture.reflections.size}. Use fewer or narrower nulls, or less band."
+        )
+
+
+def _stacked(parts: list[Complexes]) -> Complexes:
+    return np.ascontiguousarray(np.concatenate(parts).transpose(1, 2, 0))

@@ -1,0 +1,176 @@
+"""Nulls, low sidelobes, bandwidth and fair beams: the search, started from the exact solution."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from irsctl.beams import probes
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import Direction, End
+from irsctl.model.request import BeamRequest, Null
+from irsctl.radiation.grating import predicted_lobes
+from irsctl.solve.multibeam import best_sum
+from irsctl.solve.search import Effort, fields, rebalance, search
+from irsctl.support.arrays import Complexes, Floats, Ints
+
+_DEEP_ENOUGH_DB = -50  # a null that is shallower may use all of the allowed loss
+_THRIFTY_LOSS_DB = 0.45  # but this much is tried first
+_NULL_UNDER_SIDELOBES = 10 ** (30 / 20)
+_LOBES = 72
+_ALIKE = 0.7  # two fields this correlated cannot be set apart
+
+
+def exact_states(
+    aperture: Aperture, request: BeamRequest, z: Complexes
+) -> tuple[Ints, float | None]:
+    """The states with the largest weighted sum of |G|, and for several beams a bound on it."""
+    if len(z) == 1:
+        return aperture.best_states(z)[0], None
+    return best_sum(z * weights_of(request)[:, None], aperture.alphabet, aperture.best_states)
+
+
+def weights_of(request: BeamRequest) -> Floats:
+    return np.array(request.weights or [1.0] * len(request.targets))
+
+
+@dataclass(frozen=True)
+class Obstacles:
+    """The goals that physics forbids, each with the reason."""
+
+    nulls: dict[Null, str]
+    sidelobes: str | None
+    lobes: list[End]  # the grating lobes that must stay
+
+    @classmethod
+    def of(cls, aperture: Aperture, request: BeamRequest) -> "Obstacles":
+        source, targets = request.transmitter, request.targets
+        nulls = {null: why for null in request.nulls if (why := _forbids(aperture, request, null))}
+        far = [target for target in targets if isinstance(target, Direction)]
+        lobes = predicted_lobes(aperture, source, far) if isinstance(source, Direction) else []
+        if not (request.low_sidelobes and lobes):
+            return cls(nulls, None, [])
+        cause = "two states of one phase always give the beam an equally strong twin"
+        if lobes[0].kind == "pitch":
+            cause = "at this pitch the beam repeats, whatever the states"
+        where = Direction(*lobes[0][:2])
+        why = f"the sidelobes cannot all be low: {cause}, here at {where}."
+        why += " Only the others are lowered."
+        return cls(nulls, why, [Direction(*lobe[:2]) for lobe in lobes[:16]])
+
+
+def shape(
+    aperture: Aperture,
+    request: BeamRequest,
+    exact: Ints,
+    obstacles: Obstacles,
+    fine: list[Aperture],
+) -> Ints:
+    """`fine` has the aperture on the fine grid of frequencies that the result is reported on."""
+    source, targets = request.transmitter, request.targets
+    across = probes.band_apertures(aperture, request.band, fine=False)
+    beams, states = probes.probe_terms(across, source, targets), exact
+    if request.band or (request.fair and len(targets) > 1):
+        states = _strongest(aperture, request, beams, exact, fine)
+    nulls = [null for null in request.nulls if null not in obstacles.nulls]
+    if not (nulls or request.low_sidelobes):
+        return states
+
+    # The loss counts from each beam's worst over the band; for fair beams, from the weakest.
+    line_states = states[aperture.lines]
+    floors = np.abs(fields(beams, line_states)).reshape(-1, len(targets)).min(axis=0)
+    if request.fair:
+        floors = (floors / weights_of(request)).min() * weights_of(request)
+
+    def within(loss_db: float) -> Floats:
+        lowest = floors * 10 ** (-loss_db / 20) * (1 - 1e-12) + 1e-30
+        return np.diag(np.tile(1 / lowest, len(across)))
+
+    ends = [end for null in nulls for end in probes.null_ends(aperture, null, per_lobe=4)]
+    quiet = probes.probe_terms(across[::2], source, ends) if ends else beams[..., :0]
+
+    if request.low_sidelobes:
+        few, spared = across[:: max(1, len(across) // 2)], [*targets, *obstacles.lobes]
+        probes.check_work(aperture, count := _LOBES * len(few) + quiet.shape[2])
+
+        def leaks(now: Ints) -> Complexes:
+            lobes = probes.sidelobe_terms(few, aperture.spread(now), source, spared, _LOBES)
+            return np.concatenate([lobes, quiet * _NULL_UNDER_SIDELOBES], axis=2)
+
+        effort = _effort(
+            beams, count, steps=1920, pairs=bool(ends) or len(line_states) < 50, refresh=6
+        )
+        mix = within(request.max_loss_db)
+        return aperture.spread(search(beams, mix, line_states, effort, leaks))
+
+    effort = _effort(
+        beams, quiet.shape[2], steps=90 + 30 * min(max(len(ends) - 2, 0), 30), pairs=True
+    )
+    for loss_db in sorted({min(_THRIFTY_LOSS_DB, request.max_loss_db), request.max_loss_db}):
+        line_states = search(beams, within(loss_db), line_states, effort, lambda _: quiet)
+        leak, beam = (np.abs(fields(terms, line_states)).max() for terms in (quiet, beams))
+        if leak < beam * 10 ** (_DEEP_ENOUGH_DB / 20):
+            break
+    return aperture.spread(line_states)
+
+
+def merit(request: BeamRequest, gains: Floats) -> float:
+    """What `band` and `fair` raise, from |G| as (frequencies, targets)."""
+    weights = weights_of(request)
+    return float((gains / weights).min() if request.fair else (gains @ weights).min())
+
+
+def _strongest(
+    aperture: Aperture, request: BeamRequest, beams: Complexes, exact: Ints, fine: list[Aperture]
+) -> Ints:
+    source, targets, weights = request.transmitter, request.targets, weights_of(request)
+    count = beams.shape[2] // len(targets)
+    mix = np.asarray(
+        np.kron(np.eye(count), np.diag(1 / weights) if request.fair else [weights]), float
+    )
+    starts = [exact]
+    if request.band:
+        centre = aperture.at(sum(request.band) / 2)
+        starts.append(exact_states(centre, request, centre.terms(source, targets))[0])
+    # Each beam may take its own phase, delay and curvature across the band.
+    place = np.linspace(-1, 1, count)
+    bends = np.asarray(np.kron([place**0, place, 2 * place**2], np.eye(len(targets))), float)
+    found = rebalance(beams, mix, starts[-1][aperture.lines], bends)
+    found = search(beams, mix, found, _effort(beams, 0, steps=200, pairs=True))
+    # Between the probes the band can dip, so the choice is made on a finer grid.
+    return max(
+        [*starts, aperture.spread(found)],
+        key=lambda states: merit(request, probes.gains(fine, states, source, targets)),
+    )
+
+
+def _effort(beams: Complexes, leaks: int, steps: int, pairs: bool, refresh: int = 1) -> Effort:
+    """Fewer steps where each costs more, so that no search takes much over ten seconds."""
+    lines, states, count = beams.shape
+    work = lines * states * (count + leaks) * (1 if refresh == 1 else 3)
+    candidates = int(np.clip(math.sqrt(24_000 / (count + leaks)), 20, 90)) if pairs else 40
+    steps = int(np.clip(4e9 / work, 4 * refresh, steps * max(1, math.sqrt(lines * states / 1800))))
+    return Effort(steps, candidates, pairs, refresh)
+
+
+def _forbids(aperture: Aperture, request: BeamRequest, null: Null) -> str | None:
+    def alike(a: Complexes, b: Complexes) -> bool:
+        norms = np.linalg.norm(a, axis=1)[:, None] * np.linalg.norm(b, axis=1)
+        return bool((np.abs(a @ b.conj().T) > _ALIKE * norms).any())
+
+    source, ends = request.transmitter, probes.null_ends(aperture, null, per_lobe=3)
+    probes.check_work(aperture, len(ends))
+    there, beams = (
+        aperture.line_terms(aperture.terms(source, some)) for some in (ends, request.targets)
+    )
+    swings = [
+        (terms - terms.mean(axis=2, keepdims=True)).reshape(len(terms), -1)
+        for terms in (there, beams)
+    ]
+    if alike(*swings):
+        cause = "it lies inside the main lobe, or on a copy of it that the pitch or the groups make"
+    elif alike(swings[0], swings[1].conj()) and aperture.surface.states == 2:
+        cause = "it lies on the twin lobe, which two states of one phase always give the beam"
+    else:
+        return None
+    return f"no null can be made at {null.end}: {cause}. It is left out of the search."

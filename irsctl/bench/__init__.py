@@ -1,0 +1,1 @@
+"""Procedures that alternate states and readings."""

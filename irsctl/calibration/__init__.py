@@ -1,1 +1,0 @@
-"""Calibrations: reading what labs have, and measuring what they lack."""

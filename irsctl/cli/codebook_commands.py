@@ -1,0 +1,141 @@
+"""irsctl codebook and sweep."""
+
+import sys
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, TextIO
+
+from typer import Argument, Option
+
+from irsctl.beams.codebook import WALKS, Codebook
+from irsctl.bench.sweep import Step
+from irsctl.cli import output
+from irsctl.cli.meter import Meter, Settle
+from irsctl.cli.options import Device, Goals, Json, Model, Source, angles, given, text, with_groups
+from irsctl.controller import Controller
+from irsctl.errors import InputError
+from irsctl.formats.codebook_export import check_suffix
+from irsctl.formats.row_log import flattened
+from irsctl.formats.state_lists import check_count
+
+
+@dataclass
+class Steps:
+    file: Annotated[
+        str | None, Argument(help="A codebook, or a file of patterns.", show_default=False)
+    ] = None
+    theta: Annotated[str | None, text("A:B:STEP", "Thetas in degrees: a range or a list.")] = None
+    phi: Annotated[str | None, text("A:B:STEP", "The phis for each theta; else 0.")] = None
+    to: Annotated[list[str] | None, text("T,P", "Or one direction for each --to.")] = None
+    walk: Annotated[
+        str | None, text("|".join(WALKS), "Or one part at a time, to check wiring.")
+    ] = None
+
+    def codebook(self, irs: Controller, request: dict[str, Any]) -> Codebook:
+        if len(given(self).keys() - {"phi"}) != 1 or (self.phi and not self.theta):
+            raise InputError("give one of: a file, --theta (with any --phi), --to, or --walk.")
+        if request and not (self.theta or self.to):
+            option = next(iter(request)).replace("_", "-")
+            raise InputError(f"--{option} only applies to --theta and --to. Drop it.")
+        if self.theta:
+            thetas, phis = angles("theta", self.theta), angles("phi", self.phi or "0")
+            check_count(len(thetas) * len(phis), irs._aperture.surface, "theta and phi")
+            return irs.codebook([(theta, phi) for phi in phis for theta in thetas], **request)
+        if self.to:
+            return irs.codebook(self.to, **request)
+        return irs.walk(self.walk) if self.walk else irs.load_codebook(self.file or "")
+
+
+@with_groups
+def codebook(
+    steps: Steps,
+    source: Source,
+    goals: Goals,
+    model: Model,
+    device: Device,
+    outputs: Annotated[
+        list[str] | None,
+        text("FILE", "Save as .json, or export as .hex, .csv, .npy or .h.", "-o", "--output"),
+    ] = None,
+    store: Annotated[bool, Option("--store", help="Store it on native tiles.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Solve a grid of directions in one batch, or convert a file of patterns.
+
+    \b
+    Example:
+      irsctl codebook --theta -60:60:5 --phi 0,90 -o book.json -o book.h
+    """
+    if not outputs and not store:
+        raise InputError("say where the codebook goes: -o book.json, or --store.")
+    for path in outputs or ():
+        check_suffix(path, Path(path).suffix.lower())
+    model.protect(outputs, steps.file)
+    with device.controller(model.aperture) as irs:
+        book = steps.codebook(irs, given(source, goals))
+        for path in outputs or ():
+            book.save(path)
+        if store:
+            irs.store(book)
+    if as_json:
+        result = {"patterns": len(book), "files": outputs or [], "gains_db": book.gains_db}
+        output.print_json(result | (irs._tiles.to_json() if store else {}))
+        return
+    output.print_model(model.aperture)
+    gains = [gain for gain in book.gains_db if gain is not None]
+    span = f", with gains from {min(gains):.2f} to {max(gains):.2f} dB" if gains else ""
+    output.print_field("Patterns", f"{len(book)}{span}")
+    output.print_files(outputs)
+    if store:
+        output.print_tiles("Stored on", irs._tiles.wall.known)
+
+
+@with_groups
+def sweep(
+    steps: Steps,
+    source: Source,
+    goals: Goals,
+    model: Model,
+    device: Device,
+    meter: Meter,
+    dwell: Annotated[float | None, text("S", "From step to step; else 0, or 1 in a walk.")] = None,
+    settle: Settle = 0,
+    log: Annotated[str | None, text("FILE", "A new CSV file, written row by row.")] = None,
+    store: Annotated[bool, Option("--store", help="Store it first, and step by index.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Step through directions or a codebook, with a measurement at each step.
+
+    \b
+    Example:
+      irsctl sweep --theta -60:60:5 --dwell 0.1 --log sweep.csv
+    """
+    with device.controller(model.aperture) as irs:
+        book = steps.codebook(irs, given(source, goals))
+        with meter.reader(irs, device, given(source)) as measure:
+            if store:
+                irs.store(book)
+            dwell_s = float(bool(steps.walk)) if dwell is None else dwell
+            echo = partial(_print_step, sys.stderr if as_json else sys.stdout)
+            done = irs.sweep(
+                book,
+                measure,
+                dwell_s=dwell_s,
+                settle_s=settle,
+                log=log,
+                on_step=echo if measure and not log else None,
+            )
+    if as_json:
+        rows = [asdict(step) for step in done]
+        rows = [flattened("reading", row.pop("reading")) | row for row in rows]
+        output.print_json({"steps": rows} | irs._tiles.to_json())
+        return
+    output.print_field("Steps", f"{len(done)}, the last at {done[-1].time_s:.3f} s")
+    if log:
+        output.print_field("Wrote", log)
+    output.print_confirmation(irs)
+
+
+def _print_step(stream: TextIO, step: Step) -> None:
+    print(f"{step.index:>6}  {step.to or step.label!s:<24}{step.reading}", file=stream, flush=True)

@@ -1,0 +1,99 @@
+"""The options that say how a command takes a reading."""
+
+import cmath
+import os
+import shlex
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+from typer import Option
+
+from irsctl.assembly import is_simulated, tile_addresses
+from irsctl.cli.options import Device, text
+from irsctl.controller import Controller
+from irsctl.errors import DeviceError, InputError
+from irsctl.support.files import reason
+
+Settle = Annotated[float, Option(metavar="S", help="From confirmation to measurement.")]
+
+
+@dataclass
+class Receiver:
+    to: Annotated[str | None, text("T,P", "The receiver's direction, in the far field.")] = None
+    to_point: Annotated[str | None, text("X,Y,Z", "Or its position in metres.")] = None
+
+
+@dataclass
+class Meter:
+    instrument: Annotated[
+        str | None, text("ADDRESS", "An analyser: a VISA resource, nanovna:PORT or sim://.")
+    ] = None
+    parameter: Annotated[str | None, text("SNN", "Its trace; else S21.")] = None
+    span: Annotated[str | None, text("LO,HI", "Set its sweep; else it keeps its own.")] = None
+    points: Annotated[int | None, text("N", "The points of that sweep; else 21.")] = None
+    measure: Annotated[
+        str | None, text("COMMAND", "Or a program that prints dB, as -41.2, or S21, as 0.1-0.2j.")
+    ] = None
+    measure_timeout: Annotated[
+        float, Option(metavar="S", min=0.001, max=3600, help="The deadline for each reading.")
+    ] = 30.0
+
+    @contextmanager
+    def reader(
+        self, irs: Controller, device: Device, ends: dict[str, Any]
+    ) -> Iterator[Callable[[], Any] | None]:
+        """`ends` says where the simulated bench has its antennas."""
+        sweep = {"parameter": self.parameter, "span": self.span, "points": self.points}
+        options = {key: value for key, value in sweep.items() if value is not None}
+        if self.instrument is None:
+            if options:
+                raise InputError(f"--{next(iter(options))} only applies to an --instrument.")
+            yield (
+                None if self.measure is None else partial(_run, self.measure, self.measure_timeout)
+            )
+            return
+        if self.measure:
+            raise InputError("give either --instrument or --measure.")
+        if is_simulated(self.instrument):
+            options |= ends
+        elif not tile_addresses(irs._aperture.surface, device.device or None):
+            raise InputError("an instrument cannot see the simulated tile. Give --device.")
+        with irs.instrument(self.instrument, timeout_s=self.measure_timeout, **options) as analyser:
+            yield analyser
+
+    @contextmanager
+    def required(
+        self, irs: Controller, device: Device, ends: dict[str, Any]
+    ) -> Iterator[Callable[[], Any]]:
+        with self.reader(irs, device, ends) as read:
+            if not read:
+                raise InputError("give --instrument or --measure; --instrument sim:// rehearses.")
+            yield read
+
+
+def _run(command: str, timeout_s: float) -> complex:
+    import subprocess
+
+    try:
+        arguments = command if os.name == "nt" else shlex.split(command)
+        done = subprocess.run(
+            arguments, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, timeout=timeout_s
+        )
+    except subprocess.TimeoutExpired as error:
+        raise DeviceError(
+            f"measure: no reading within {timeout_s:g} s. Check it, or raise --measure-timeout."
+        ) from error
+    except (OSError, ValueError, IndexError) as error:
+        raise InputError(f"measure: cannot run {command!r}: {reason(error)}.") from error
+    if done.returncode:
+        raise DeviceError(f"measure: {command!r} failed with status {done.returncode}.")
+    last = done.stdout.decode(errors="replace").strip().rpartition("\n")[2].strip()
+    try:
+        if cmath.isfinite(reading := complex(last)):
+            return reading if "j" in last.lower() else reading.real
+    except ValueError:
+        pass
+    raise DeviceError(f"measure: its last line is {last[:60]!r}. Make it print one number.")

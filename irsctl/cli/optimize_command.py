@@ -1,0 +1,57 @@
+"""irsctl optimize."""
+
+from typing import Annotated
+
+from typer import Option
+
+from irsctl.cli import output
+from irsctl.cli.meter import Meter, Settle
+from irsctl.cli.options import Device, Json, Model, text, with_groups
+from irsctl.errors import InputError
+
+
+@with_groups
+def optimize(
+    model: Model,
+    device: Device,
+    meter: Meter,
+    budget: Annotated[int | None, text("N", "The most readings; else 4 for each unknown.")] = None,
+    seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
+    settle: Settle = 0,
+    log: Annotated[str | None, text("FILE", "A new CSV file for the readings.")] = None,
+    from_log: Annotated[str | None, text("FILE", "Fit logged readings instead.")] = None,
+    column: Annotated[str | None, text("NAME|N", "That log's readings, if unclear.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Find and latch the best states for a real link, from complex or power readings.
+
+    \b
+    Example:
+      irsctl optimize --surface open-source-ris --instrument sim:// --budget 600
+    """
+    with device.controller(model.aperture) as irs:
+        if from_log:
+            if meter.instrument or meter.measure or budget or log:
+                raise InputError("--from-log takes no new readings. Drop the options for them.")
+            best = irs.fit_log(from_log, column)
+            irs.apply(best.states)
+        else:
+            with meter.required(irs, device, {}) as read:
+                best = irs.optimize(read, budget, seed=seed, settle_s=settle, log=log)
+    if as_json:
+        output.print_json(vars(best) | {"states": best.states.tolist()} | irs._tiles.to_json())
+        return
+    output.print_grid(best.states, model.aperture.surface.states)
+    output.print_field(
+        "Readings",
+        f"{best.readings}, with a mean power of {best.random_db:.1f} dB"
+        + " for random patterns" * (not from_log),
+    )
+    output.print_field("Predicted", f"{best.predicted_db:.1f} dB")
+    if best.measured_db is not None:
+        output.print_field("Measured", f"{best.measured_db:.1f} dB")
+    if best.held_out_error_db is not None:
+        output.print_field(
+            "Held out", f"{best.held_out_error_db:.1f} dB of error on unseen patterns"
+        )
+    output.print_confirmation(irs)

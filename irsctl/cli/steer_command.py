@@ -1,0 +1,71 @@
+"""irsctl steer."""
+
+from typing import Annotated
+
+from irsctl.beams.beam import Beam
+from irsctl.cli import output
+from irsctl.cli.options import Device, Goals, Json, Model, Source, Targets, given, text, with_groups
+from irsctl.errors import warn
+from irsctl.model.units import show_frequency
+
+
+@with_groups
+def steer(
+    targets: Targets,
+    source: Source,
+    goals: Goals,
+    model: Model,
+    device: Device,
+    plot: Annotated[str | None, text("FILE", "Draw it as .png, .svg or .pdf.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Latch the best states for one or more beams, and wait for the tiles to confirm them.
+
+    \b
+    Example:
+      irsctl steer --to 30,0 --source -20,0 --surface open-source-ris --device /dev/ttyUSB0
+    """
+    with device.controller(model.aperture) as irs:
+        beam = irs.solve(**given(targets, source, goals))
+        if plot:  # first, so that a bad file name leaves the tiles alone
+            beam.pattern().save(plot)
+        irs.apply(beam.states)
+    if as_json:
+        output.print_json(beam._to_json() | irs._tiles.to_json())
+    else:
+        output.print_grid(beam.states, model.aperture.surface.states)
+        output.print_model(model.aperture)
+        print_beam(beam)
+        output.print_confirmation(irs)
+    for message in beam._lobe_warnings:
+        warn(message)
+
+
+def print_beam(beam: Beam, sidelobes: bool = True) -> None:
+    request, field = beam._request, output.print_field
+    field("Source", request.transmitter)
+    if len(request.targets) == 1:
+        margin_db = round(beam.gain_db - beam.threshold_gain_db, 2) + 0
+        field("Target", request.targets[0])
+        over = "" if request.needs_search else f", {margin_db:.2f} dB over thresholding"
+        field("Gain", f"{beam.gain_db:.2f} dB{over}")
+    else:
+        for target, gain_db in zip(request.targets, beam.gains_db, strict=True):
+            field("Gain", f"{gain_db:.2f} dB to {target}")
+        if beam.gap_db is not None:
+            field("Their sum", f"proved within {beam.gap_db:.3f} dB of the best possible")
+    if request.band:
+        band = " to ".join(map(show_frequency, request.band))
+        field("Worst gain", f"{beam.worst_gain_db:.2f} dB from {band}")
+    if sidelobes and request.low_sidelobes and beam.sidelobe_db is not None:
+        field("Sidelobes", f"{beam.sidelobe_db:.1f} dB over the hemisphere")
+    for null, depth in zip(request.nulls, beam.nulls, strict=True):
+        expected = f"expect {depth.expected_db:.1f} dB on a bench"
+        field("Null", f"{depth.level_db:.1f} dB at {null.end} in the model; {expected}")
+    if beam.nulls:
+        assumed = request.uncertainty is None and beam._aperture.table.uncertainty is None
+        error = f"with an rms error of {beam._uncertainty:.2g} in each reflection"
+        field("", error + " (assumed; set --uncertainty)" * assumed)
+    if request.needs_search:
+        cost = f"{round(beam.loss_db, 2) + 0:.2f} dB against the exact solution"
+        field("Cost", f"{cost}. These states come from a search, and may not be the best.")

@@ -1,0 +1,100 @@
+"""irsctl apply, status and devices."""
+
+import re
+from typing import Annotated
+
+from typer import Argument, Option
+
+from irsctl.beams.codebook import load_codebook
+from irsctl.cli import output
+from irsctl.cli.options import Device, Json, Model, is_file, text, with_groups
+from irsctl.devices.addresses import candidates
+from irsctl.errors import InputError
+from irsctl.formats.state_lists import from_hex, to_hex
+from irsctl.model.aperture import Aperture
+from irsctl.support.arrays import Ints
+
+Index = Annotated[int | None, text("N", "Which of a file's patterns, from 0.")]
+
+
+@with_groups
+def apply(
+    states: Annotated[str, Argument(help="Hex, or a file: hex, a CSV grid, JSON or .npy.")],
+    model: Model,
+    device: Device,
+    index: Index = None,
+    as_json: Json = False,
+) -> None:
+    """Latch the given states, and wait for the tiles to confirm them.
+
+    \b
+    Example:
+      irsctl apply grid.csv --surface open-source-ris --device /dev/ttyUSB0
+    """
+    grid = one_pattern(states, index, model.aperture)
+    with device.controller(model.aperture) as irs:
+        irs.apply(grid)
+    if as_json:
+        output.print_json({"states": grid.tolist()} | irs._tiles.to_json())
+    else:
+        output.print_grid(grid, model.aperture.surface.states)
+        output.print_confirmation(irs)
+
+
+@with_groups
+def status(
+    model: Model,
+    device: Device,
+    reset: Annotated[bool, Option("--reset", help="First reboot an Open Source RIS.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Ask the tiles who they are and which states they hold.
+
+    \b
+    Example:
+      irsctl status --surface open-source-ris --device /dev/ttyUSB0
+    """
+    surface = model.aperture.surface
+    with device.controller(model.aperture) as irs:
+        if reset:
+            irs.reset()
+        tiles, states = irs.tiles(), irs.read_states()
+    if as_json:
+        result = {"states": states.tolist(), "hex": to_hex(states, surface)}
+        output.print_json(result | irs._tiles.to_json(tiles))
+    else:
+        output.print_grid(states, surface.states)
+        output.print_tiles("Read from", tiles)
+
+
+def devices(as_json: Json = False) -> None:
+    """List the serial ports and USB devices that could be tiles. Nothing is sent to them.
+
+    \b
+    Example:
+      irsctl devices
+    """
+    found = candidates()
+    if as_json:
+        output.print_json({"devices": [one._asdict() for one in found]})
+        return
+    for one in found:
+        port = f" on {one.port}" if one.port not in (None, one.address) else ""
+        hint = "; use --surface open-source-ris" * ("Open Source RIS" in one.description)
+        print(f"{one.address:<32} {one.description}{port}{hint}")
+    if not found:
+        print("No serial port or USB bulk device was found. sim:// needs none.")
+
+
+def one_pattern(given: str, index: int | None, aperture: Aperture) -> Ints:
+    """The (rows, columns) states that an argument names."""
+    if re.fullmatch(r"\s*([!#]?0[xX]\w*|[0-9a-fA-F]+)\s*", given) and not is_file(given):
+        if index:
+            raise InputError("index: hex holds one pattern. Drop --index.")
+        return from_hex(given, aperture, "states").reshape(aperture.surface.shape)
+    book = load_codebook(given, aperture)
+    if (index is None and len(book) > 1) or not 0 <= (index or 0) < len(book):
+        raise InputError(
+            f"{given}: it holds {len(book)} pattern(s). Choose with --index, 0 to {len(book) - 1}."
+        )
+    return book[index or 0]

@@ -1,0 +1,106 @@
+"""A CSV file that grows by whole rows, so that it is complete whenever the program stops."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from irsctl.devices.tiles import Tiles
+from irsctl.errors import InputError
+from irsctl.formats.state_lists import to_hex
+from irsctl.model.surface import Surface
+from irsctl.model.units import plain
+from irsctl.support.arrays import Ints
+from irsctl.support.files import PathLike, atomic_write, cannot_write
+
+FORMAT = 1
+
+
+class RowLog:
+    """The rows' keys become the headings."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path = path
+        self._headings: list[str] = []
+        try:
+            if Path(path).is_file() and Path(path).stat().st_size:
+                raise InputError(f"{path}: this log exists. Choose another name, or remove it.")
+            self._file = Path(path).open("ab", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise cannot_write(path, error) from error
+
+    def add(self, row: Mapping[str, object]) -> None:
+        cells = flattened("", row)
+        known = self._headings
+        if new := [
+            key for key in cells if key not in known and (cells[key] is not None or not known)
+        ]:
+            self._widen(new)
+        append_whole(self._file, _line(cells.get(key) for key in self._headings), self._path)
+
+    def _widen(self, new: list[str]) -> None:
+        """A reading of a new kind, such as a complex one after a None, must not be lost."""
+        first, self._headings = not self._headings, self._headings + new
+        if first:
+            append_whole(self._file, _line(self._headings), self._path)
+            return
+        self._file.close()
+        with Path(self._path).open(newline="", encoding="utf-8") as old:
+            rows = list(csv.reader(old))[1:]
+        with atomic_write(self._path) as file:
+            file.write(_line(self._headings))
+            file.writelines(_line(row + [""] * len(new), guard=False) for row in rows)
+        self._file = Path(self._path).open("ab", buffering=0)  # noqa: SIM115
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+
+def states_columns(states: Ints, surface: Surface, tiles: Tiles) -> dict[str, object]:
+    """The end of every log's rows."""
+    marks = {"simulated": int(tiles.simulated), "verified": int(tiles.wall.verified)}
+    return {"states": to_hex(states, surface), **marks, "format": FORMAT}
+
+
+def append_whole(file: io.FileIO, data: bytes, path: PathLike) -> None:
+    """One write, which Ctrl-C cannot split. On a full disk, the part written is taken back."""
+    try:
+        if (written := file.write(data) or 0) < len(data):
+            with suppress(OSError):
+                file.truncate(os.fstat(file.fileno()).st_size - written)
+            raise OSError("the disk is full")
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def flattened(name: str, value: object) -> dict[str, object]:
+    """Cells for a value: two for a complex number, and one for each item of a list or mapping."""
+    value = plain(value)
+    if isinstance(value, complex):
+        value = {"re": value.real, "im": value.imag}
+    elif isinstance(value, list | tuple):
+        value = dict(enumerate(value))
+    if not isinstance(value, Mapping):
+        return {name: value}
+    parts = (flattened(f"{name}_{key}" if name else str(key), item) for key, item in value.items())
+    return {key: cell for part in parts for key, cell in part.items()}
+
+
+def _line(cells: Iterable[object], guard: bool = True) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(map(_as_text, cells) if guard else cells)
+    return text.getvalue().encode()
+
+
+def _as_text(cell: object) -> object:
+    """Keep a spreadsheet from running text as a formula."""
+    if cell is None or isinstance(cell, int | float):
+        return cell
+    text = str(cell).replace("\r", " ")
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

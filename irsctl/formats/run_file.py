@@ -1,0 +1,125 @@
+"""A measurement run on disk: a line of JSON that describes it, then one for each reading."""
+
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from irsctl.errors import InputError
+from irsctl.formats.row_log import append_whole
+from irsctl.formats.state_lists import load_json
+from irsctl.model.request import Paths
+from irsctl.model.surface import Surface
+from irsctl.model.validation import Checked, as_plain, validated
+from irsctl.support.arrays import Complexes
+from irsctl.support.files import (
+    MEGABYTE,
+    PathLike,
+    cannot_write,
+    read_bytes,
+    refuse_newer,
+    write_text,
+)
+
+FORMAT = 1
+MAX_BYTES = 1000 * MEGABYTE
+MAX_VALUES = 16_000_000  # readings times frequencies
+
+
+class Header(Checked):
+    irsctl: Literal["calibration run"] = "calibration run"
+    format: Literal[1] = 1
+    surface: Surface
+    paths: Paths
+    frequencies_hz: Annotated[tuple[float, ...], Field(min_length=1)]
+    repeats: Annotated[int, Field(ge=1, le=64)] = 1
+    seed: Annotated[int, Field(ge=0)] = 0
+    cell_name: str
+    cell: list[float] | None  # the unit cell's (frequencies, states) as re, im; None for ideal
+    instrument: str
+    tiles: tuple[str, ...]
+    synthetic: bool
+
+
+class _Record(Checked):
+    time: float
+    states: str
+    values: list[float]  # re, im for each frequency
+
+
+class Run:
+    def __init__(self, path: PathLike, header: Header) -> None:
+        self.path, self.header = path, header
+        self.times_s: list[float] = []
+        self.states: list[str] = []
+        self.values: list[Complexes] = []
+        self._whole_bytes = 0
+
+    @classmethod
+    def create(cls, path: PathLike, header: Header) -> "Run":
+        line = json.dumps(as_plain(header)) + "\n"
+        write_text(path, line)
+        run = cls(path, header)
+        run._whole_bytes = len(line)
+        return run
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Run | None":
+        """None if there is no such file. A last line that a kill cut short is left out."""
+        if not Path(path).exists():
+            return None
+        data = read_bytes(path, MAX_BYTES)
+        *lines, torn = data.split(b"\n")
+        if not lines or b'"calibration run"' not in lines[0][:100]:
+            raise InputError(f"{path}: this is no measurement run. Give --run another name.")
+        first = load_json(lines[0].decode("utf-8-sig", "replace"), f"{path}, line 1")
+        refuse_newer(path, isinstance(first, dict) and first.get("format"), FORMAT)
+        run = cls(path, validated(Header, first, lambda _: f"{path}, line 1: "))
+        run._whole_bytes = len(data) - len(torn)
+        for number, line in enumerate(lines[1:], 2):
+            if not line.strip():
+                continue
+            place = f"{path}, line {number}"
+            content = load_json(line.decode(errors="replace"), place)
+            record = validated(_Record, content, lambda _, place=place: f"{place}: ")  # type: ignore[misc]
+            if len(record.values) != 2 * len(run.header.frequencies_hz):
+                raise InputError(
+                    f"{place}: values are missing. Remove this line and those after it."
+                )
+            run._remember(record.time, record.states, np.array(record.values).view(np.complex128))
+        return run
+
+    @contextmanager
+    def appending(self) -> Iterator[Callable[[str, Complexes], None]]:
+        """Yields a function that has a reading on the disk before it returns."""
+        try:
+            file = Path(self.path).open("ab", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise cannot_write(self.path, error) from error
+
+        def add(states: str, values: Complexes) -> None:
+            if os.fstat(file.fileno()).st_size != self._whole_bytes:
+                raise InputError(f"{self.path}: another program is writing to this run. Stop it.")
+            record = {"time": round(time.time(), 3), "states": states}
+            line = (
+                json.dumps(record | {"values": values.view(np.float64).tolist()}).encode() + b"\n"
+            )
+            append_whole(file, line, self.path)
+            os.fsync(file.fileno())
+            self._whole_bytes += len(line)
+            self._remember(time.time(), states, values)
+
+        with file:
+            file.truncate(self._whole_bytes)
+            yield add
+
+    def _remember(self, time_s: float, states: str, values: Complexes) -> None:
+        self.times_s.append(time_s)
+        self.states.append(states)
+        self.values.append(values)

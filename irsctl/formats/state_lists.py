@@ -1,0 +1,233 @@
+"""States as labs keep them: hex, grids of integers, JSON lists and .npy arrays."""
+
+import io
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from firmware_protocol import pack, packed_size, unpack
+from irsctl.errors import InputError
+from irsctl.model.aperture import Aperture
+from irsctl.model.surface import Surface
+from irsctl.support.arrays import Ints
+from irsctl.support.files import COMMENT, MEGABYTE, PathLike, decode
+
+MAX_BYTES = 256 * MEGABYTE
+MAX_PATTERNS = 100_000
+MAX_STATES = 100_000_000  # patterns times elements
+
+_HEX = re.compile(r"([!#]?0x)?([0-9a-f]+)", re.IGNORECASE)
+_SEPARATORS = re.compile(r"\s*[,;]\s*|\s+")
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    states: np.ndarray  # (count, n), one byte each
+    labels: tuple[str, ...]
+
+
+def to_hex(states: Ints, surface: Surface) -> str:
+    return "0x" + pack(states, surface.bits).hex().upper()
+
+
+def from_hex(text: str, aperture: Aperture, place: str) -> Ints:
+    surface = aperture.surface
+    match = _HEX.fullmatch(text.strip())
+    if not match:
+        raise InputError(f"{place}: {text!r:.40} is not hex. Use the digits 0-9 and A-F.")
+    digits, bits = match[2], surface.size * surface.bits
+    full = 2 * packed_size(surface.size, surface.bits)
+    if len(digits) not in (full, (bits + 3) // 4):
+        raise InputError(
+            f"{place}: there are {len(digits)} hex digits, but the {surface.rows}x"
+            f"{surface.columns} {surface.bits}-bit elements of {aperture.name} take {full}. "
+            "Check the surface, and keep leading zeros."
+        )
+    if not match[1] and len(digits) == surface.columns > 1 and set(digits) <= {"0", "1"}:
+        raise InputError(
+            f"{place}: {digits:.40} may be hex or a row of bits. Start hex with 0x, or put commas "
+            "between the bits."
+        )
+    data = bytes.fromhex(digits.ljust(full, "0"))
+    if data[-1] & ((1 << -bits % 8) - 1):
+        raise InputError(
+            f"{place}: the last {-bits % 8} bits are padding and must be 0. "
+            "The first element is the first digit's highest bit."
+        )
+    return aperture.checked_states(unpack(data, surface.size, surface.bits), place)
+
+
+def any_states(given: Any, aperture: Aperture, place: str) -> Ints:
+    """From hex or an array."""
+    if isinstance(given, str):
+        return from_hex(given, aperture, place)
+    return aperture.checked_states(given, place)
+
+
+def parse_patterns(data: bytes, path: PathLike, aperture: Aperture) -> Patterns:
+    if data.startswith(b"\x93NUMPY"):
+        found = _from_npy(load_npy(data, path), path, aperture)
+    elif (text := decode(data, path)).lstrip().startswith(("{", "[")):
+        found = _from_json(load_json(text, path), f"{path}", "", aperture)
+    else:
+        found = _from_lines(text, path, aperture)
+    states, labels = [], []
+    for pattern, label in found:
+        states.append(pattern.astype(np.uint8))
+        labels.append(label)
+        check_count(len(states), aperture.surface, f"{path}")
+    if not states:
+        raise InputError(f"{path}: there is no pattern in it. Give hex or a grid of states.")
+    return Patterns(np.array(states), tuple(labels))
+
+
+def check_count(count: int, surface: Surface, place: str) -> None:
+    if count > (limit := min(MAX_PATTERNS, MAX_STATES // surface.size)):
+        raise InputError(
+            f"{place}: the limit for this surface is {limit} patterns. Use fewer at a time."
+        )
+
+
+def load_npy(data: bytes, path: PathLike) -> np.ndarray:
+    try:
+        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+    except Exception as error:  # a damaged header can raise almost anything
+        raise InputError(f"{path}: cannot read the array: {error}. Save it again.") from error
+
+
+def load_json(text: str, path: PathLike) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := dict(pairs)) < len(pairs):
+            repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise ValueError(f"the name {repeated!r:.40} is used twice")
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid JSON: {error}.") from error
+
+
+def _from_npy(array: np.ndarray, path: PathLike, aperture: Aperture) -> Iterator[tuple[Ints, str]]:
+    surface = aperture.surface
+    if array.ndim == 3 or (array.shape[1:] == (surface.size,) and array.shape != surface.shape):
+        for index, one in enumerate(array):
+            yield aperture.checked_states(one, f"{path}, pattern {index}"), ""
+    else:
+        yield aperture.checked_states(array, f"{path}"), ""
+
+
+def _from_json(node: Any, place: str, label: str, aperture: Aperture) -> Iterator[tuple[Ints, str]]:
+    """Hex strings and grids, bare, in lists, by name, or in objects with a name beside them."""
+    if isinstance(node, str):
+        yield from_hex(node, aperture, place), label
+    elif isinstance(node, dict):
+        keys = {key.lower(): value for key, value in node.items()}
+        held = next((key for key in ("hex", "pattern", "states") if key in keys), None)
+        alike = [v for v in node.values() if isinstance(v, str) and _HEX.fullmatch(v)]
+        if held and sum(len(v) == len(str(keys[held])) > 5 for v in alike) < 2:
+            names = (keys.get(key) for key in ("desc", "description", "name", "label", "id"))
+            name = next((str(name) for name in names if name is not None), label)
+            yield from _from_json(keys[held], place, name, aperture)
+        elif "patterns" in keys:
+            yield from _from_json(keys["patterns"], place, label, aperture)
+        else:
+            for key, value in node.items():
+                yield from _from_json(value, f"{place}, '{key}'", key, aperture)
+    elif isinstance(node, list) and not _is_grid(node, aperture.surface):
+        for index, item in enumerate(node):
+            yield from _from_json(item, f"{place}, pattern {index}", label, aperture)
+    else:
+        yield aperture.checked_states(node, place), label
+
+
+def _is_grid(node: list[Any], surface: Surface) -> bool:
+    """Whether a list is one pattern, flat or in rows, and not a list of patterns."""
+    first = node[0] if node else None
+    if isinstance(first, list) and first and isinstance(first[0], int | float):
+        return len(first) != surface.size
+    return isinstance(first, int | float)
+
+
+def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple[Ints, str]]:
+    """One hex pattern a line, one flat pattern a line, or grids one after another."""
+    surface = aperture.surface
+    grid: list[list[float]] = []
+    started = False
+    named: list[int] | None = None  # where the states are, under headings such as r0c0
+    for number, line in enumerate(text.split("\n"), 1):
+        place = f"{path}, line {number}"
+        cells = [cell.strip("\"' ") for cell in _SEPARATORS.split(line.strip().rstrip(",; \t"))]
+        if not any(cells) or COMMENT.match(line):
+            continue
+        if not grid and not named and (found := hex_cell(cells, place, surface)):
+            yield from_hex(found, aperture, place), ""
+        elif not started and not any(re.fullmatch(r"[-+\d.e]+", cell) for cell in cells[:2]):
+            named = _element_columns(cells, place, surface)
+            continue  # a title or a row of headings
+        else:
+            if named:
+                cells = [cells[column] for column in named if column < len(cells)]
+            grid.append(_grid_row(cells, place, aperture, flat_allowed=not grid))
+            if len(grid) * len(cells) == surface.size:
+                last = place if len(grid) == 1 else f"{path}, grid ending on line {number}"
+                yield aperture.checked_states(np.ravel(grid), last), ""
+                grid = []
+        started = True
+    if grid:
+        raise InputError(
+            f"{path}: the last grid has {len(grid)} rows, but {aperture.name} has {surface.rows}. "
+            "Check the surface, and remove any row or column of headings."
+        )
+
+
+def hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
+    """The line's hex pattern. A damaged one is refused, lest it pass for a title."""
+    if len(cells) == surface.columns and all(len(cell) <= 3 for cell in cells):
+        return None
+    enough = max(6, surface.size * surface.bits // 8)  # half of a pattern's digits
+    hexes = [
+        cell
+        for cell in cells
+        if re.match(r"[!#]?0[xX]", cell) or re.search(rf"(?i)^\W?\w*[0-9a-f]{{{enough}}}\w*$", cell)
+    ]
+    if len(hexes) == 1 or (len(cells) == 1 and _HEX.fullmatch(cells[0])):
+        return (hexes or cells)[0]
+    pieces = [cell for cell in cells if re.fullmatch(r"(?i)([0-9a-f]{2})+", cell)]
+    if hexes or (
+        len(cells) != surface.size and len("".join(pieces)) >= 2 * enough > 2 * len(cells) - 1
+    ):
+        raise InputError(f"{place}: give one hex pattern on a line, without spaces in it.")
+    return None
+
+
+def element_headings(surface: Surface) -> list[str]:
+    return [f"r{row}c{column}" for row, column in np.ndindex(surface.shape)]
+
+
+def _element_columns(headings: list[str], place: str, surface: Surface) -> list[int] | None:
+    found = {h.lower(): i for i, h in enumerate(headings) if re.fullmatch(r"(?i)r\d+c\d+", h)}
+    if found and found.keys() != set(element_headings(surface)):
+        raise InputError(
+            f"{place}: the headings name other elements than r0c0 to r{surface.rows - 1}"
+            f"c{surface.columns - 1}. Give the --surface that the file was made for."
+        )
+    return [found[heading] for heading in element_headings(surface)] if found else None
+
+
+def _grid_row(cells: list[str], place: str, aperture: Aperture, flat_allowed: bool) -> list[float]:
+    surface = aperture.surface
+    if len(cells) != surface.columns and not (flat_allowed and len(cells) == surface.size):
+        raise InputError(
+            f"{place}: there are {len(cells)} values, but {aperture.name} has {surface.columns} "
+            "columns. Check the surface, and remove any row or column of headings."
+        )
+    try:
+        return [float(cell) for cell in cells]
+    except ValueError as error:
+        raise InputError(f"{place}: {error}. Give each state as a whole number.") from error

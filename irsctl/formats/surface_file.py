@@ -1,0 +1,97 @@
+"""Surfaces from presets, TOML files and mappings."""
+
+import cmath
+import math
+import os
+import random
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from irsctl.errors import InputError
+from irsctl.model.reflections import ReflectionTable
+from irsctl.model.surface import FORMAT, Surface
+from irsctl.model.units import LIGHT_M_PER_S
+from irsctl.model.validation import Location, validated
+from irsctl.support.files import MEGABYTE, PathLike, read_text, refuse_newer
+
+SurfaceLike = PathLike | Mapping[str, Any]
+
+_MAX_BYTES = 8 * MEGABYTE
+_PRESETS: dict[str, dict[str, Any]] = {
+    "demo": {"frequency_hz": 5.5e9, "rows": 30, "columns": 30, "pitch_m": LIGHT_M_PER_S / 11e9},
+    "open-source-ris": {
+        "frequency_hz": 5.53e9,
+        "rows": 16,
+        "columns": 16,
+        "pitch_m": [0.020, 0.013],
+        "protocol": "open-source-ris",
+    },
+}
+
+
+@dataclass(frozen=True)
+class LoadedSurface:
+    name: str
+    surface: Surface
+    calibration: Path | ReflectionTable | None  # the surface's own
+
+
+def load_surface(given: SurfaceLike | Surface) -> LoadedSurface:
+    if isinstance(given, Surface):
+        return LoadedSurface("surface", given, None)
+    if isinstance(given, Mapping):
+        return _loaded("surface", given, Path(), text="")
+    if isinstance(given, str) and given in _PRESETS:
+        surface = validated(Surface, _PRESETS[given])
+        return LoadedSurface(given, surface, _synthetic_pairs(surface) if given == "demo" else None)
+    if not isinstance(given, str | os.PathLike) or not os.path.exists(given):  # noqa: PTH110
+        raise InputError(
+            f"surface: '{given}' is neither a file nor a preset. "
+            f"Give a TOML file, or one of {', '.join(_PRESETS)}."
+        )
+    text = read_text(given, _MAX_BYTES)
+    try:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{given}: this is not valid TOML: {error}. Text needs straight quotes, numbers a "
+            "decimal point, and a path with backslashes 'single quotes'."
+        ) from error
+    return _loaded(str(given), data, Path(given).parent, text)
+
+
+def _loaded(name: str, data: Mapping[str, Any], folder: Path, text: str) -> LoadedSurface:
+    refuse_newer(name, data.get("format"), FORMAT)
+    surface = validated(Surface, data, lambda at: f"{name}{_line_of(at, text)}: ")
+    if surface.calibration is None:
+        return LoadedSurface(name, surface, None)
+    return LoadedSurface(name, surface, folder / surface.calibration.replace("\\", "/"))
+
+
+def _line_of(location: Location, text: str) -> str:
+    """Where a key stands, if it stands in the usual layout; tomllib keeps no positions."""
+    at = 0
+    if location[:1] == ("tiles",) and len(location) > 2:
+        headings = [m.end() for m in re.finditer(r"(?m)^[ \t]*\[\[\s*tiles\s*]]", text)]
+        if int(location[1]) < len(headings):
+            at, location = headings[int(location[1])], location[2:]
+    key = location and re.compile(rf"(?m)^[ \t\[]*{re.escape(str(location[0]))}\s*[=\]]")
+    if key and (found := key.search(text, at)):
+        return ", line " + str(text.count("\n", 0, found.start()) + 1)
+    return ""
+
+
+def _synthetic_pairs(surface: Surface) -> ReflectionTable:
+    """Imperfect pairs as in the paper: magnitudes 0.75 to 1, from 160 to 180 degrees apart."""
+    draw = random.Random(0).random  # unlike NumPy's generators, promised never to change
+    pairs = [
+        (1 - draw() / 4, cmath.rect(1 - draw() / 4, math.radians(180 - 20 * draw())))
+        for _ in range(surface.size)
+    ]
+    return ReflectionTable("synthetic imperfect pairs", np.array(pairs).reshape(1, 30, 30, 2))

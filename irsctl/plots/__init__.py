@@ -1,0 +1,1 @@
+"""Arrays to pictures. Matplotlib is imported only when one is drawn."""

@@ -1,0 +1,52 @@
+"""Figures in one style, saved whole. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from irsctl.errors import InputError
+from irsctl.support.extras import require
+from irsctl.support.files import PathLike, atomic_write
+
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "legend.fontsize": 8,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "text.parse_math": False,  # file names are text, whatever they hold
+}
+
+
+def check_picture(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path}: end a picture's name in .png, .svg or .pdf.")
+    require("plot", "Drawing", "matplotlib")
+
+
+@contextmanager
+def canvas(path: PathLike, rows: int, columns: int, caption: str = "") -> Iterator[list[Any]]:
+    """Yields the axes of a grid of panels, and writes the picture when the block ends."""
+    check_picture(path)
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    with rc_context(_STYLE):
+        figure = Figure(figsize=(4.7 * columns, 3.9 * rows), layout="constrained")
+        yield list(figure.subplots(rows, columns, squeeze=False).flat)
+        if caption:
+            figure.supxlabel(caption, fontsize=7, color="0.35", wrap=True)
+        with atomic_write(path) as file:
+            figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150, bbox_inches="tight")
+
+
+def legend_below(axes: Any, columns: int = 4) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.15),
+            ncols=columns,
+            frameon=False,
+            columnspacing=1.2,
+            handletextpad=0.4,
+        )

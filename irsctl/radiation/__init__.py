@@ -1,0 +1,1 @@
+"""From states to fields: patterns, peaks and lobes."""

@@ -1,0 +1,93 @@
+"""The far field of given states, by separable sums over the lattice, in bounded memory."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import End, Lattice, Point
+from irsctl.support.arrays import Complexes, Floats, Ints
+
+_BLOCK = 1 << 15  # directions times rows or columns, handled together
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """G against u and v, the x and y parts of the direction's unit vector."""
+
+    lattice: Lattice
+    wavenumber: float
+    excitation: Complexes  # (rows, columns): each reflection times its illumination, over n
+    cosine: float = 0.0  # the element pattern's field goes as cos(theta) to this power
+
+    @classmethod
+    def of(
+        cls,
+        aperture: Aperture,
+        states: Ints,
+        source: End,
+        targets: Sequence[End] = (),
+        cosine: float = 0.0,
+    ) -> Self:
+        excitation = aperture.alphabet.pick(states) * cls.illumination(aperture, source, targets)
+        grid = excitation.reshape(aperture.surface.shape)
+        return cls(aperture.surface.geometry, aperture.wavenumber, grid, cosine)
+
+    @staticmethod
+    def illumination(aperture: Aperture, source: End, targets: Sequence[End]) -> Complexes:
+        """With one target at a point, the field is taken at that range, where it is in focus."""
+        lattice, k = aperture.surface.geometry, aperture.wavenumber
+        lit = lattice.factors(k, source) / aperture.surface.size
+        if len(targets) == 1 and isinstance(focus := targets[0], Point):
+            lit *= lattice.factors(k, focus) / lattice.plane_wave(k, np.array([focus.uv]))[0]
+        return lit
+
+    @cached_property
+    def lobe_widths(self) -> Floats:
+        """From a lobe's peak to its first null, in u and v: the wavelength over the size."""
+        size = np.multiply((self.lattice.columns, self.lattice.rows), self.lattice.pitch_m)
+        return np.asarray(2 * math.pi / self.wavenumber / size)
+
+    def at(self, u: Floats, v: Floats) -> Complexes:
+        """At any directions; `u` and `v` have one shape."""
+        lattice, k = self.lattice, self.wavenumber
+        us, vs = np.ravel(u), np.ravel(v)
+        field = np.empty(len(us), np.complex128)
+        step = max(16, _BLOCK // max(lattice.rows, lattice.columns))
+        for start in range(0, len(us), step):
+            ku, kv = k * us[start : start + step], k * vs[start : start + step]
+            rows = self.excitation @ _powers(np.exp(1j * lattice.pitch_m[0] * ku), lattice.columns)
+            if lattice.triangular:
+                rows[1::2] *= np.exp(0.5j * lattice.pitch_m[0] * ku)
+            rows *= _powers(np.exp(-1j * lattice.pitch_m[1] * kv), lattice.rows)
+            corner = ku * (lattice.x_m[0] + lattice.shift_m[0]) + kv * lattice.y_m[0]
+            field[start : start + step] = rows.sum(axis=0) * np.exp(1j * corner)
+        return np.asarray((field * self._element(us, vs)).reshape(np.shape(u)))
+
+    def on_grid(self, u: Floats, v: Floats) -> Complexes:
+        """At every pair, as (len(v), len(u))."""
+        return self.on_factors(self.lattice.grid_factors(self.wavenumber, u, v), u, v)
+
+    def on_factors(self, factors: tuple[Complexes, ...], u: Floats, v: Floats) -> Complexes:
+        """The same, from the grid's factors, and in their precision."""
+        along, shift, down = factors
+        field: Complexes = down @ (self.excitation.astype(along.dtype) @ along * shift)
+        return field * self._element(u, v[:, None]) if self.cosine else field
+
+    def _element(self, u: Floats, v: Floats) -> Floats | float:
+        return np.maximum(0, 1 - u**2 - v**2) ** (self.cosine / 2) if self.cosine else 1.0
+
+
+def _powers(base: Complexes, count: int) -> Complexes:
+    """base**0 to base**(count - 1) as rows, by doubling: far cheaper than an exponential each."""
+    powers = np.empty((count, len(base)), np.complex128)
+    powers[0], known = 1, 1
+    while known < count:
+        more = min(known, count - known)
+        np.multiply(powers[:more], base, out=powers[known : known + more])
+        base, known = base * base, known + more
+    return powers

@@ -1,0 +1,172 @@
+"""Grating lobes: where theory puts them, which of them given states have, and the cure."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import Direction, End, direction_of
+from irsctl.radiation.field import Field
+from irsctl.radiation.peaks import find_peaks
+from irsctl.support.arrays import Bools, Complexes, Floats
+
+WITHIN_DB = 3.0
+
+
+class GratingLobe(NamedTuple):
+    theta_deg: float
+    phi_deg: float
+    level_db: float  # against the strongest beam
+    kind: str  # "twin", "pitch", "specular" or "other"
+
+
+@dataclass(frozen=True)
+class Theory:
+    """Lobes as strong as the beam, for an infinite surface. A direction is a complex u + jv.
+
+    With reflections m ± d, where all d share one phase, the beam has twins at
+    -2 u_source - u_target + g for each reciprocal lattice vector g. Whatever the states, it
+    repeats at u_target + g.
+    """
+
+    across: complex  # the two reciprocal lattice vectors, in wavelengths
+    down: complex
+    has_twins: bool
+
+    def lobes(self, source: complex, target: complex) -> list[tuple[complex, str]]:
+        found: dict[complex, tuple[complex, str]] = {}
+        for kind, origin in self._origins(source, target).items():
+            points, are_lobes = self._images(np.array(origin), np.array(target))
+            for point in points[are_lobes].tolist():
+                found.setdefault(complex(round(point.real, 8), round(point.imag, 8)), (point, kind))
+        return list(found.values())
+
+    def free(self, source: Complexes | complex, target: Complexes) -> Bools:
+        """Whether each target has no lobe."""
+        if max(self.across.real, self.down.imag) <= 0.5:  # every direction has neighbours in view
+            return np.zeros(target.shape, bool)
+        origins = np.array([*self._origins(source, target).values()])
+        return np.asarray(~self._images(origins, target)[1].any(axis=(0, -1)))
+
+    def kind_at(self, lobe: complex, source: End, targets: Sequence[End], widths: Floats) -> str:
+        def near(offset: complex) -> bool:
+            return bool(abs(offset.real) < widths[0] and abs(offset.imag) < widths[1])
+
+        for target in map(as_complex, targets):
+            for kind, origin in self._origins(as_complex(source), target).items():
+                if near(self._reduced(lobe - origin)) and not (
+                    kind == "pitch" and near(lobe - target)
+                ):
+                    return kind
+        return "specular" if near(self._reduced(lobe + as_complex(source))) else "other"
+
+    def _origins(self, source: Any, target: Any) -> dict[str, Any]:
+        return {"pitch": target} | ({"twin": -2 * source - target} if self.has_twins else {})
+
+    def _images(self, origin: Complexes, target: Complexes) -> tuple[Complexes, Bools]:
+        """`origin` + g near the visible disc, on a new last axis, and which of them are lobes."""
+        points = np.asarray(self._reduced(origin))[..., None] + self._nearby
+        return points, (np.abs(points - target[..., None]) > 1e-9) & (np.abs(points) <= 1 + 1e-12)
+
+    @cached_property
+    def _nearby(self) -> Complexes:
+        across = math.floor(1 / self.across.real + 0.501)
+        down = math.floor(1 / self.down.imag + 0.501 + across * self.across.imag / self.down.imag)
+        steps = np.arange(-across, across + 1) * self.across, np.arange(-down, down + 1) * self.down
+        return np.ravel(np.add.outer(*steps))
+
+    def _reduced(self, point: Any) -> Any:
+        """The same point of the reciprocal lattice, in the cell around the origin."""
+        point = point - (point.real / self.across.real + 0.5) // 1 * self.across
+        return point - (point.imag / self.down.imag + 0.5) // 1 * self.down
+
+
+@lru_cache(maxsize=4)
+def theory_of(aperture: Aperture, triangular: bool = False) -> Theory:
+    """`triangular` asks what would hold if the rows were staggered."""
+    lattice = aperture.surface.geometry
+    across, down = (2 * math.pi / aperture.wavenumber / pitch for pitch in lattice.pitch_m)
+    shear = down / 2 if triangular or lattice.triangular else 0
+    twins = False
+    if aperture.surface.states == 2:
+        squares = aperture.alphabet.mean_and_half_difference[1] ** 2
+        twins = abs(squares.sum()) > np.abs(squares).sum() * 10 ** (-WITHIN_DB / 20)
+    return Theory(complex(across, shear), complex(0, down), bool(twins))
+
+
+def as_complex(end: End) -> complex:
+    return complex(*end.uv)
+
+
+def predicted_lobes(aperture: Aperture, source: End, targets: Sequence[End]) -> list[GratingLobe]:
+    return [
+        GratingLobe(*direction_of(point.real, point.imag, phi_of(target)), 0.0, kind)
+        for target in targets
+        for point, kind in theory_of(aperture).lobes(as_complex(source), as_complex(target))
+    ]
+
+
+def grating_lobes(
+    aperture: Aperture, field: Field, source: End, targets: Sequence[End]
+) -> list[GratingLobe]:
+    """The peaks of the computed pattern, other than the beams, within 3 dB of the strongest."""
+    peaks = find_peaks(field, [target.uv for target in targets], within_db=WITHIN_DB, precise=False)
+    theory, phi = theory_of(aperture), phi_of(targets[0]) if targets else 0.0
+    return [
+        GratingLobe(
+            *direction_of(peak.u, peak.v, phi),
+            peaks.level_db(peak),
+            theory.kind_at(complex(peak.u, peak.v), source, targets, field.lobe_widths),
+        )
+        for peak in peaks.others
+    ]
+
+
+def explain(aperture: Aperture, lobe: GratingLobe, source: End, targets: Sequence[End]) -> str:
+    where = Direction(round(lobe.theta_deg, 1), round(lobe.phi_deg, 1))
+    level = f"{round(lobe.level_db, 1) + 0:+.1f} dB against the beam"
+    if lobe.kind == "twin":
+        cures = _twin_cures(aperture, source, targets)
+        return f"a twin lobe at {where} has {level}. To remove it: {'; or '.join(cures)}."
+    if lobe.kind == "pitch":
+        reach = max(math.hypot(*target.uv) for target in targets)
+        pitch_mm = 2e3 * math.pi / aperture.wavenumber / (1 + reach)
+        cure = f"use a pitch below {pitch_mm:.1f} mm or a lower frequency, or steer less far"
+    elif aperture.grouped:
+        cure = "steer only in the plane that the groups can, or use smaller groups"
+    elif lobe.kind == "specular":
+        cure = "use states that lie nearer 180 degrees apart, as at the design frequency"
+    else:
+        cure = "use more states, fewer beams or a larger surface"
+    name = "the mirror reflection" if lobe.kind == "specular" else "a grating lobe"
+    return f"{name} at {where} has {level}. To remove it: {cure}."
+
+
+def phi_of(end: End) -> float:
+    return end.phi_deg if isinstance(end, Direction) else direction_of(*end.uv).phi_deg
+
+
+def turn(degrees: Floats) -> Complexes:
+    """What a fixed direction is multiplied by when the surface turns clockwise, from the front."""
+    return np.asarray(np.exp(1j * np.radians(degrees)))
+
+
+_TURNS = turn(np.arange(-10.0, 190, 5))
+
+
+def _twin_cures(aperture: Aperture, source: End, targets: Sequence[End]) -> list[str]:
+    cures = ["build in a prephase (irsctl prephase)", "use more than two states"]
+    incoming, outgoing = as_complex(source), np.array([as_complex(target) for target in targets])
+    if not incoming:  # at normal incidence, no lattice and no tilt helps
+        return cures
+    if theory_of(aperture, triangular=True).free(incoming, outgoing).all():
+        cures[:0] = [] if aperture.surface.geometry.triangular else ["use a triangular lattice"]
+    free = theory_of(aperture).free(incoming * _TURNS, outgoing[:, None] * _TURNS).all(axis=0)
+    # The two tilts on either side must be free too: a lobe just past the horizon still shows.
+    if (first := free.tobytes().find(b"\1" * 5)) >= 0:
+        cures.insert(0, f"turn the surface {5 * first} degrees clockwise (irsctl lobes)")
+    return cures

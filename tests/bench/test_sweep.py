@@ -1,0 +1,165 @@
+import csv
+import signal
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import IRSCTL, ROOT, posix_only, running, simulator, surface
+from oracles import bit_string
+
+import irsctl
+
+
+@pytest.fixture
+def irs():
+    with irsctl.open("sim://", surface()) as irs:
+        yield irs
+
+
+@pytest.fixture
+def clock(mocker):
+    """Time that passes only in sleeps, each of which overshoots by 3 ms."""
+
+    class Clock:
+        now = 0.0
+
+        def monotonic(self):
+            return self.now
+
+        def sleep(self, seconds):
+            self.now += seconds + 0.003
+
+    return mocker.patch("irsctl.bench.sweep.time", Clock())
+
+
+def rows_of(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_each_reading_is_taken_under_its_states_and_logged_at_once(irs, tmp_path):
+    log = tmp_path / "log.csv"
+
+    def measure():
+        return {"held": "0x" + irs._lines[0].tile.outputs.hex().upper(), "rows": len(rows_of(log))}
+
+    steps = irs.sweep([-20, (35, 90), 50], measure, log=log, source=10)
+    rows = rows_of(log)
+    assert [step.reading["rows"] for step in steps] == [0, 1, 2]
+    assert [(row["theta_deg"], row["phi_deg"]) for row in rows][1] == ("35.0", "90.0")
+    assert all(row["reading_held"] == row["states"] and row["simulated"] == "1" for row in rows)
+    assert steps[2].gain_db == pytest.approx(irs.solve(50, source=10).gain_db)
+
+
+def test_the_dwell_does_not_drift(irs, clock):
+    steps = irs.sweep(range(80), lambda: clock.sleep(0.02), dwell_s=0.1, settle_s=0.01)
+    assert [step.time_s for step in steps] == pytest.approx(0.1 * np.arange(80), abs=0.0031)
+
+
+def test_a_stall_delays_later_steps_instead_of_cutting_them_short(irs, clock):
+    delays = iter([0, 0, 1, 0, 0, 0])
+    with pytest.warns(irsctl.IrsWarning, match="1 of 6 steps came late"):
+        steps = irs.sweep(range(6), lambda: clock.sleep(next(delays)), dwell_s=0.1)
+    assert np.diff([step.time_s for step in steps]).min() > 0.09
+
+
+def test_complex_readings_get_two_columns_and_labels_stay_text(irs, write, tmp_path):
+    book = write("p.json", '{"=1+1": "0x000001", "a,\\"b": "0x000002"}')
+    irs.sweep(book, lambda: np.complex64(1 - 2j), log=tmp_path / "log.csv")
+    rows = rows_of(tmp_path / "log.csv")
+    assert [row["label"] for row in rows] == ["'=1+1", 'a,"b']
+    assert (rows[0]["reading_re"], rows[0]["reading_im"]) == ("1.0", "-2.0")
+
+
+def test_a_reading_of_a_new_kind_widens_the_log(irs, tmp_path):
+    irs.sweep([0, 1, 2], iter([None, 2j, -3.5]).__next__, log=tmp_path / "log.csv")
+    cells = [(row["reading"], row["reading_im"]) for row in rows_of(tmp_path / "log.csv")]
+    assert cells == [("", ""), ("", "2.0"), ("-3.5", "")]
+
+
+@pytest.mark.parametrize("preset", ["demo", "open-source-ris"])
+def test_a_reading_during_which_a_tile_rebooted_is_taken_again(preset):
+    def slow_instrument():
+        calls.append(1)
+        if len(calls) == 2:
+            irs._lines[0].reboot()
+        time.sleep(0.03)
+        return any(irs._lines[0].tile.outputs)
+
+    calls = []
+    with irsctl.open("sim://?delay_s=0", preset) as irs:
+        with pytest.warns(irsctl.IrsWarning, match="taken again"):
+            assert [s.reading for s in irs.sweep([20, 30, 40], slow_instrument)] == [True] * 3
+        with pytest.warns(irsctl.IrsWarning, match="lost the states of step 0"):
+            irs.sweep([20, 30], on_step=lambda step: step.index or irs._lines[0].reboot())
+
+
+def test_closing_from_another_thread_ends_a_sweep():
+    with (
+        irsctl.open("sim://", timeout_s=0.2) as irs,
+        pytest.raises(irsctl.InputError, match="closed"),
+    ):
+        irs.sweep([0, 10], on_step=lambda _: ThreadPoolExecutor(1).submit(irs.close).result())
+
+
+def test_bad_input_overwrites_and_sends_nothing(irs, write):
+    log = write("log.csv", "yesterday")
+    for options, message in [
+        ({"steps": [0], "log": log}, "this log exists"),
+        ({"steps": [0, 10, 95]}, r"directions\[2\]: theta is 95"),
+        ({"steps": [0], "dwell_s": -1}, "dwell_s"),
+        ({"steps": [0], "measure": -41.2}, "function itself"),
+        ({"steps": irs.walk(), "source": 5}, "already solved"),
+    ]:
+        with pytest.raises(irsctl.InputError, match=message):
+            irs.sweep(**options)
+    assert (log.read_text(), irs._lines[0].tile.latches) == ("yesterday", 0)
+
+
+def test_a_native_wall_stages_the_next_step_with_each_latch():
+    wall = surface(tiles=[{"shape": [2, 6]}, {"shape": [2, 6], "origin": [2, 0]}])
+    with irsctl.open("sim://", wall, timeout_s=60) as irs:
+        book = irs.walk()
+        steps = irs.sweep(book, lambda: [line.tile.outputs for line in irs._lines])
+        assert [s.reading for s in steps] == [[bit_string(s[:2]), bit_string(s[2:])] for s in book]
+        assert irs._lines[0].exchanges == 2 + len(book)  # identify, and stage the first
+
+
+def test_the_progress_bar_counts_the_steps(irs, capsys):
+    irs.sweep(irs.walk("rows"), progress=True)
+    assert "4/4" in capsys.readouterr().err
+
+
+def test_the_command_measures_with_a_program(cli):
+    program = f'"{sys.executable}" -c "print(-41.5)"'
+    steps = cli("sweep", "--theta", "-10:10:10", "--measure", program, "--json").json["steps"]
+    assert [(step["to"][0], step["reading"]) for step in steps] == [
+        (t, -41.5) for t in (-10, 0, 10)
+    ]
+    assert cli("sweep", "--to", "5", "--measure", program).out.split()[:4] == [
+        "0",
+        "(5,",
+        "0)",
+        "-41.5",
+    ]
+    failed = cli("sweep", "--to", "0", "--measure", program.replace("-41.5", "'overload'"))
+    assert (failed.status, "'overload'" in failed.err) == (3, True)
+
+
+@posix_only
+def test_ctrl_c_leaves_the_ports_free_and_the_log_whole(tmp_path):
+    wall, log = ROOT / "calibration" / "wall-2x2.toml", tmp_path / "log.csv"
+    with simulator("--surface", wall, "--baud", 115200, tiles=4) as ptys:
+        devices = [f"--device={pty}" for pty in ptys]
+        sweep = ["sweep", "--theta=-80:80:0.1", "--surface", wall, *devices, "--log", log]
+        with running(*IRSCTL, *sweep) as process:
+            while process.poll() is None and not (log.exists() and len(rows_of(log)) > 3):
+                time.sleep(0.01)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(20) == 130
+        with irsctl.open(ptys, wall) as irs:
+            irs.steer(to=0)
+    assert log.read_text().endswith("\n")
+    assert all(len(row["states"]) == 258 and row["format"] == "1" for row in rows_of(log))
