@@ -24,7 +24,7 @@ def run(protocol: str, updates: int, seed: int, in_c: bool = False) -> None:
         ExitStack() as stack,
         irsctl.open(address, SURFACE | {"protocol": protocol}, timeout_s=TIMEOUT_S) as irs,
     ):
-        (line,) = irs._lines
+        (line,) = irs._rig.lines
         if in_c:
             sys.path.append(str(Path(__file__).parent.parent / "tests"))
             from c_tile import c_tile

@@ -105,7 +105,7 @@ def scaling() -> None:
 
 def share_before_sending(irs: irsctl.Controller) -> float:
     """How much of a call of `steer` has passed when its frame reaches the link."""
-    (line,), sent, shares = irs._lines, [], []
+    (line,), sent, shares = irs._rig.lines, [], []
     send = line.send
     line.send = lambda frame: (sent.append(time.perf_counter()), send(frame))
     for _ in range(2000):

@@ -54,9 +54,9 @@ def seconds_per_step(surface: Path, tiles: int, baud: int) -> tuple[float, float
 
 def bytes_per_step(surface: Path) -> float:
     with irsctl.open("sim://", surface) as irs:
-        before = irs._lines[0].bytes_carried
+        before = irs._rig.lines[0].bytes_carried
         irs.sweep(np.linspace(-60, 60, STEPS), progress=False)
-        return (irs._lines[0].bytes_carried - before) / STEPS
+        return (irs._rig.lines[0].bytes_carried - before) / STEPS
 
 
 def main() -> None:

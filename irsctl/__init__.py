@@ -11,19 +11,48 @@ from irsctl.errors import DeviceError, InputError, IrsError, IrsWarning
 if TYPE_CHECKING:
     from irsctl.beams.beam import Beam
     from irsctl.beams.codebook import Codebook
+    from irsctl.beams.prephase_design import PrephaseDesign
+    from irsctl.beams.solved import NullDepth
+    from irsctl.bench.calibrate import Calibrated
+    from irsctl.bench.optimize import Optimum
+    from irsctl.bench.sweep import Step
     from irsctl.client import connect
     from irsctl.controller import Controller, open
-    from irsctl.solve.multibeam import multibeam
-    from irsctl.solve.single import gopa, kopa, opa, threshold
+    from irsctl.devices.driver import TileInfo
+    from irsctl.instruments.instrument import Instrument
+    from irsctl.model.geometry import Direction, Point
+    from irsctl.radiation.grating import GratingLobe
+    from irsctl.radiation.lobe_map import LobeMap, Scan
+    from irsctl.radiation.pattern import Metrics, Pattern
+    from irsctl.solve.multibeam import MultibeamSolution, multibeam
+    from irsctl.solve.single import Solution, gopa, kopa, opa, threshold
+
+    __version__: str
 
 __all__ = [
     "Beam",
+    "Calibrated",
     "Codebook",
     "Controller",
     "DeviceError",
+    "Direction",
+    "GratingLobe",
     "InputError",
+    "Instrument",
     "IrsError",
     "IrsWarning",
+    "LobeMap",
+    "Metrics",
+    "MultibeamSolution",
+    "NullDepth",
+    "Optimum",
+    "Pattern",
+    "Point",
+    "PrephaseDesign",
+    "Scan",
+    "Solution",
+    "Step",
+    "TileInfo",
     "connect",
     "gopa",
     "kopa",
@@ -35,21 +64,35 @@ __all__ = [
 
 # Loaded at first use: a solver needs no device code, and the command sets up NumPy itself.
 _HOMES = {
-    "beams.beam": ("Beam",),
-    "client": ("connect",),
-    "beams.codebook": ("Codebook",),
-    "controller": ("Controller", "open"),
-    "solve.multibeam": ("multibeam",),
-    "solve.single": ("gopa", "kopa", "opa", "threshold"),
+    "beams.beam": "Beam",
+    "beams.codebook": "Codebook",
+    "beams.prephase_design": "PrephaseDesign",
+    "beams.solved": "NullDepth",
+    "bench.calibrate": "Calibrated",
+    "bench.optimize": "Optimum",
+    "bench.sweep": "Step",
+    "client": "connect",
+    "controller": "Controller open",
+    "devices.driver": "TileInfo",
+    "instruments.instrument": "Instrument",
+    "model.geometry": "Direction Point",
+    "radiation.grating": "GratingLobe",
+    "radiation.lobe_map": "LobeMap Scan",
+    "radiation.pattern": "Metrics Pattern",
+    "solve.multibeam": "MultibeamSolution multibeam",
+    "solve.single": "Solution gopa kopa opa threshold",
 }
 
+if not TYPE_CHECKING:  # or a type checker would accept any name
 
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return globals().setdefault(name, getattr(import_module(f"irsctl.{home}"), name))
-    raise AttributeError(f"module 'irsctl' has no attribute '{name}'")
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("irsctl")
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return globals().setdefault(name, getattr(import_module(f"irsctl.{home}"), name))
+        raise AttributeError(f"module 'irsctl' has no attribute '{name}'")
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -16,6 +16,7 @@ from irsctl.errors import InputError
 from irsctl.formats.surface_file import SurfaceLike, load_surface
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
+from irsctl.model.keywords import Hertz
 from irsctl.model.reflections import ReflectionTable, array_table, ideal_table
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked, parsed
@@ -38,7 +39,7 @@ class LinkOptions(Checked):
 def load_aperture(
     surface: SurfaceLike | Surface,
     calibration: CalibrationLike | ReflectionTable,
-    frequency_hz: float | str | None,
+    frequency_hz: Hertz | None,
 ) -> Aperture:
     loaded = load_surface(surface)
     chosen = loaded.calibration if calibration is None else calibration
@@ -47,7 +48,7 @@ def load_aperture(
     elif isinstance(chosen, ReflectionTable):
         table = chosen
     elif isinstance(chosen, str | os.PathLike):
-        from irsctl.formats.tables import read_calibration
+        from irsctl.formats.calibration_file import read_calibration
 
         table = read_calibration(chosen, loaded.surface)
     else:

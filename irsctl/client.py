@@ -10,23 +10,26 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from irsctl.beams.beam import Beam
+from irsctl.beams.solved import SolvedBeam
 from irsctl.controller import Controller
 from irsctl.devices.driver import TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.errors import DeviceError, InputError
-from irsctl.formats.state_lists import to_hex
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.mounting import Tile
 from irsctl.model.prephase import Prephase
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import BeamRequest
+from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
 from irsctl.model.validation import given_keys, parsed, validated
+from irsctl.rig import Rig, warned
 from irsctl.support.arrays import Ints
+from irsctl.support.signatures import public
 
 
+@public
 def connect(
     url: str = "http://127.0.0.1:8417", *, token: str | None = None, timeout_s: float = 90.0
 ) -> Controller:
@@ -36,12 +39,12 @@ def connect(
     """
     daemon = _Daemon(url, token or os.environ.get("IRSCTL_TOKEN"), timeout_s)
     try:
-        client = _Client(daemon.aperture(), daemon)
+        rig = _RemoteRig(daemon.aperture(), daemon)
         daemon.connect(daemon.deadline())
     except BaseException:
         daemon.close()
         raise
-    return client
+    return Controller(rig)
 
 
 class _Daemon:
@@ -113,8 +116,8 @@ class _Daemon:
     def read(self, deadline: Deadline) -> Ints:
         return np.ravel(self.call("read", {})["states"])
 
-    def store(self, patterns: Ints) -> None:
-        self.call("codebook", {"patterns": [to_hex(states, self._surface) for states in patterns]})
+    def store(self, entries: Ints) -> None:
+        self.call("codebook", {"patterns": [to_hex(states, self._surface) for states in entries]})
 
     def recall(self, slot: int, states: Ints, deadline: Deadline) -> None:
         self.apply(states, deadline)  # by index, another client's codebook could answer
@@ -155,30 +158,31 @@ class _Daemon:
         raise (InputError if is_ours else DeviceError)(f"{self._url}: {message}")
 
 
-class _Client(Controller):
+class _RemoteRig(Rig):
     def __init__(self, aperture: Aperture, daemon: _Daemon) -> None:
         super().__init__(aperture, daemon)
         self._daemon = daemon
 
-    def steer(self, to: Any = None, **request: Any) -> Beam:
+    def steer(self, request: BeamRequest) -> SolvedBeam:
         """The daemon solves it, so that its page and other clients see the request too."""
-        checked = validated(BeamRequest, {"to": to, **request})
-        with self._tiles.call():
-            self._tiles.confirmed = None
-            answer = self._daemon.call("steer", given_keys(checked))
-            self._tiles.confirmed = states = np.ravel(answer["states"])
+        with self.tiles.call():
+            self.tiles.confirmed = None
+            answer = self._daemon.call("steer", given_keys(request))
+            self.tiles.confirmed = states = np.ravel(answer["states"])
             self._follow(answer)
-        return Beam._as_solved(self._aperture, checked, states, answer)._warned()
+        beam = SolvedBeam(self.aperture, request, states)
+        beam.gap_db, beam.loss_db = answer["gap_db"], answer["loss_db"]  # only the solver knows
+        return warned(beam)
 
-    def _current(self) -> Aperture:
-        with self._tiles.call():
+    def current(self) -> Aperture:
+        with self.tiles.call():
             self._follow(self._daemon.call("health"))
-        return self._aperture
+        return self.aperture
 
     def _follow(self, answer: dict[str, Any]) -> None:
         """Fetch the calibration again if the daemon has reloaded it, or has restarted."""
         if answer["calibration_version"] != self._daemon.calibration_version:
-            self._aperture = self._daemon.aperture()
+            self.aperture = self._daemon.aperture()
 
 
 def _only(keys: Iterable[str], described: dict[str, Any]) -> dict[str, Any]:

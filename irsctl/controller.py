@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from functools import partial
+from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,40 +14,55 @@ from irsctl.assembly import (
     CalibrationLike,
     LinkOptions,
     build_wall,
+    is_simulated,
     load_aperture,
     tile_addresses,
 )
 from irsctl.beams.beam import Beam
-from irsctl.beams.codebook import Codebook, load_codebook, solve_codebook, walking_codebook
+from irsctl.beams.codebook import Codebook, book_of, solve_codebook, walking_codebook
 from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design_prephase
+from irsctl.bench.calibrate import Calibrated, fit_run, play, run_path, start_run
+from irsctl.bench.log_fit import fit_log
+from irsctl.bench.optimize import Budget, Optimum, optimize
 from irsctl.bench.sweep import Step, Timing, run_sweep
 from irsctl.devices.driver import TileInfo
-from irsctl.devices.tiles import AnyWall, Tiles
 from irsctl.errors import InputError, warn
-from irsctl.formats.state_lists import any_states
+from irsctl.formats.codebook_file import load_codebook
 from irsctl.formats.surface_file import SurfaceLike
-from irsctl.model.aperture import Aperture
+from irsctl.instruments.analysers import open_instrument
+from irsctl.instruments.instrument import Instrument, Trace, at_one_frequency, check_callable
+from irsctl.model.book import Book
+from irsctl.model.keywords import (
+    BeamKeys,
+    GoalKeys,
+    Hertz,
+    Integer,
+    Numbers,
+    OneOrMore,
+    PathKeys,
+    SourceKeys,
+)
 from irsctl.model.request import BeamRequest, Goals, Illumination, Paths
 from irsctl.model.validation import validated
+from irsctl.radiation.field import Scene
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
 from irsctl.radiation.pattern import Pattern
-from irsctl.sim.line import Line
+from irsctl.rig import Rig
+from irsctl.sim.rf_bench import Bench, Flaws
+from irsctl.sim.sim_link import options_in
 from irsctl.support.arrays import Complexes, Ints
 from irsctl.support.files import PathLike
-
-if TYPE_CHECKING:  # these load when first used, to keep the command quick to start
-    from irsctl.bench.calibrate import Calibrated
-    from irsctl.bench.optimize import Optimum
-    from irsctl.instruments.analysers import Instrument
+from irsctl.support.signatures import public
 
 
+@public
 def open(
     address: AddressLike = None,
     surface: SurfaceLike = "demo",
     calibration: CalibrationLike = None,
     *,
-    frequency_hz: float | str | None = None,
-    baud: int | None = None,
+    frequency_hz: Hertz | None = None,
+    baud: Integer | None = None,
     timeout_s: float = 5.0,
     verify: bool = True,
 ) -> "Controller":
@@ -64,15 +80,16 @@ def open(
         warn(
             f'No address was given, so no hardware is touched. Pass "{SIMULATED}" if you meant it.'
         )
-    controller = Controller(aperture, *build_wall(aperture.surface, addresses, options))
+    rig = Rig(aperture, *build_wall(aperture.surface, addresses, options))
     try:
-        controller._tiles.connect()
+        rig.tiles.connect()
     except BaseException:
-        controller.close()
+        rig.tiles.close()
         raise
-    return controller
+    return Controller(rig)
 
 
+@public
 class Controller:
     """Get one from `irsctl.open`. Threads may share it; their calls take turns.
 
@@ -80,35 +97,32 @@ class Controller:
     by its deadline. After a reboot or replug, the next call reconnects.
     """
 
-    def __init__(self, aperture: Aperture, wall: AnyWall, lines: Sequence[Line] = ()) -> None:
-        self._aperture = aperture
-        self._tiles = Tiles(wall)
-        self._lines = lines  # to the tiles that are simulated in this process
-        self._stored: Codebook | None = None
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._aperture.surface.shape
+        return self._rig.aperture.surface.shape
 
     @property
     def frequency_hz(self) -> float:
-        return self._aperture.frequency_hz
+        return self._rig.aperture.frequency_hz
 
     @property
     def reflections(self) -> Complexes:
         """(rows, columns, states) at this frequency, as the solver sees them."""
-        return self._current().reflections.reshape(*self.shape, -1)
+        return self._rig.current().reflections.reshape(*self.shape, -1)
 
     @property
     def simulated(self) -> bool:
         """Whether any tile is simulated, in this process or another."""
-        return self._tiles.simulated
+        return self._rig.tiles.simulated
 
-    def solve(self, to: Any = None, **request: Any) -> Beam:
+    def solve(self, to: OneOrMore | None = None, **request: Unpack[BeamKeys]) -> Beam:
         """The best states for a beam request, without sending them. See `steer`."""
-        return Beam(self._current(), validated(BeamRequest, {"to": to, **request}))._warned()
+        return Beam(self._rig.solve(validated(BeamRequest, {"to": to, **request})))
 
-    def steer(self, to: Any = None, **request: Any) -> Beam:
+    def steer(self, to: OneOrMore | None = None, **request: Unpack[BeamKeys]) -> Beam:
         """Latch the best states for a beam.
 
         The target is `to=(theta, phi)` in degrees, or `to_point=(x, y, z)` in metres. The
@@ -120,79 +134,87 @@ class Controller:
         `null_point`, `low_sidelobes=True`, `band=(low_hz, high_hz)` and `fair=True`. Nulls and
         sidelobes may cost `max_loss_db` of gain.
         """
-        beam = self.solve(to, **request)
-        self._tiles.show(beam._states)
-        return beam
+        return Beam(self._rig.steer(validated(BeamRequest, {"to": to, **request})))
 
     def apply(self, states: ArrayLike | str) -> None:
         """Latch a (rows, columns) array of states, or their hex."""
-        self._tiles.show(any_states(states, self._aperture, "states"))
+        self._rig.tiles.show(self._rig.states_of(states))
 
     def read_states(self) -> Ints:
         """Ask the tiles what they hold, as (rows, columns)."""
-        return self._tiles.read().reshape(self.shape)
+        return self._rig.tiles.read().reshape(self.shape)
 
     def tiles(self) -> list[TileInfo]:
         """Each tile's address, serial number and shape, and its supply voltage if it has one."""
-        with self._tiles.call() as deadline:
-            return self._tiles.wall.describe(deadline)
+        with self._rig.tiles.call() as deadline:
+            return self._rig.tiles.wall.describe(deadline)
 
     def reset(self) -> None:
         """Reboot Open Source RIS tiles, which turns every element off."""
-        with self._tiles.call() as deadline:
-            self._tiles.confirmed = None
-            self._tiles.wall.reset(deadline)
+        with self._rig.tiles.call() as deadline:
+            self._rig.tiles.confirmed = None
+            self._rig.tiles.wall.reset(deadline)
 
-    def pattern(self, states: ArrayLike | str, element_cosine: float = 0, **paths: Any) -> Pattern:
+    def pattern(
+        self, states: ArrayLike | str, element_cosine: float = 0, **paths: Unpack[PathKeys]
+    ) -> Pattern:
         """The predicted pattern of any states. `paths` has the source and any targets."""
         ends = validated(Paths, paths)
-        checked = any_states(states, self._aperture, "states")
-        return Pattern(self._current(), checked, ends.transmitter, ends.targets, element_cosine)
+        checked = self._rig.states_of(states)
+        return Pattern(
+            Scene(self._rig.current(), checked, ends.transmitter, ends.targets, element_cosine)
+        )
 
     def lobes(
-        self, *, tilted: bool = False, step_deg: float = 3, simulate: bool = True, **source: Any
+        self,
+        *,
+        tilted: bool = False,
+        step_deg: float = 3,
+        simulate: bool = True,
+        **source: Unpack[SourceKeys],
     ) -> LobeMap:
         """Map the targets that are free of grating lobes, and find the best mounting tilt."""
         transmitter = validated(Illumination, source).transmitter
-        return map_lobes(self._current(), transmitter, tilted, step_deg, simulate)
+        return map_lobes(self._rig.current(), transmitter, tilted, step_deg, simulate)
 
-    def design_prephase(self, thetas_deg: ArrayLike, **options: Any) -> PrephaseDesign:
-        """Design a prephase for a scan. Options: `phi_deg`, `values`, `seed` and the source."""
-        request = validated(PrephaseRequest, {"thetas_deg": thetas_deg, **options})
-        return design_prephase(self._current(), request)
+    def design_prephase(
+        self,
+        thetas_deg: ArrayLike,
+        *,
+        phi_deg: float = 0,
+        values: Integer = 2,
+        seed: Integer = 0,
+        **source: Unpack[SourceKeys],
+    ) -> PrephaseDesign:
+        """Design a prephase of so many `values` for a scan in the plane at `phi_deg`."""
+        scan = {"thetas_deg": thetas_deg, "phi_deg": phi_deg, "values": values, "seed": seed}
+        return design_prephase(self._rig.current(), validated(PrephaseRequest, scan | source))
 
-    def codebook(self, directions: Iterable[Any], **request: Any) -> Codebook:
+    def codebook(self, directions: Iterable[Numbers], **request: Unpack[GoalKeys]) -> Codebook:
         """Solve a list of directions in one batch. `request` is as for `steer`, less the target."""
-        return solve_codebook(self._current(), directions, validated(Goals, request))
+        return Codebook(solve_codebook(self._rig.current(), directions, validated(Goals, request)))
 
     def load_codebook(self, path: PathLike) -> Codebook:
-        """Read a saved codebook, or a file of patterns as hex, JSON, CSV or .npy."""
-        return load_codebook(path, self._current())
+        """Read a saved codebook, or a file of states as hex, JSON, CSV or .npy."""
+        return Codebook(load_codebook(path, self._rig.current()))
 
     def walk(self, by: str = "elements") -> Codebook:
-        """Patterns to check the wiring by eye: "elements", "rows", "columns" or "tiles" in turn."""
-        return walking_codebook(self._aperture, by)
+        """States to check the wiring by eye: "elements", "rows", "columns" or "tiles" in turn."""
+        return Codebook(walking_codebook(self._rig.aperture, by))
 
     def store(self, codebook: Codebook | PathLike) -> None:
         """Put a codebook in the memory of native tiles, for `recall` and their trigger inputs."""
-        book = self._as_codebook(codebook)
-        with self._tiles.call():
-            self._stored = None
-            self._tiles.wall.store(book._states)
-            self._stored = book
+        self._rig.store(self._book(codebook))
 
-    def recall(self, index: int) -> None:
+    def recall(self, index: Integer) -> None:
         """Latch an entry of the stored codebook, sending only its index and CRC."""
-        with self._tiles.turn:
-            if not self._stored:
-                raise InputError("recall: no codebook is stored. Call store(codebook) first.")
-            if not isinstance(index, int | np.integer) or not 0 <= index < len(self._stored):
-                raise InputError(f"index: give 0 to {len(self._stored) - 1}, not {index!r}.")
-            self._tiles.show(self._stored._states[index], slot=int(index))
+        if not (book := self._rig.stored):
+            raise InputError("recall: no codebook is stored. Call store(codebook) first.")
+        self._rig.show_entry(book, index)
 
     def sweep(
         self,
-        steps: Codebook | PathLike | Iterable[Any],
+        steps: Codebook | PathLike | Iterable[Numbers],
         measure: Callable[[], Any] | None = None,
         *,
         dwell_s: float = 0,
@@ -200,7 +222,7 @@ class Controller:
         log: PathLike | None = None,
         progress: bool | None = None,
         on_step: Callable[[Step], object] | None = None,
-        **request: Any,
+        **request: Unpack[GoalKeys],
     ) -> list[Step]:
         """Step through directions, a codebook or its file, one step every `dwell_s` seconds.
 
@@ -210,66 +232,81 @@ class Controller:
         """
         timing = validated(Timing, {"dwell_s": dwell_s, "settle_s": settle_s})
         if measure is not None:
-            from irsctl.lab import at_one_frequency
-
             measure = at_one_frequency(measure, self.frequency_hz)
         if isinstance(steps, Codebook | str | os.PathLike):
             if request:
                 raise InputError(f"{next(iter(request))}: a codebook is already solved. Drop it.")
-            book = self._as_codebook(steps)
+            book = self._book(steps)
         else:
-            book = self.codebook(steps, **request)
+            book = book_of(self.codebook(steps, **request))
+        show = partial(self._rig.show_entry, book)
+        self._rig.tiles.connect()
+        return run_sweep(self._rig.tiles, book, show, measure, timing, log, progress, on_step)
 
-        def show(index: int) -> None:
-            if self._stored and book._states is self._stored._states:
-                self.recall(index)
-            else:
-                upcoming = book._states[index + 1] if index + 1 < len(book) else None
-                self._tiles.show(book._states[index], upcoming)
-
-        self._tiles.connect()
-        return run_sweep(self._tiles, book, show, measure, timing, log, progress, on_step)
-
-    def instrument(self, address: str, **options: Any) -> "Instrument":
+    def instrument(
+        self,
+        address: str,
+        *,
+        parameter: str = "S21",
+        span: Sequence[Hertz] | np.ndarray | str | None = None,
+        points: Integer | None = None,
+        timeout_s: float = 30,
+        **paths: Unpack[PathKeys],
+    ) -> Instrument:
         """Open an analyser, to pass as `measure`: a VISA resource, `nanovna:PORT` or `sim://`.
 
-        Options: `parameter`, `span=(low, high)`, `points` and `timeout_s`. The simulated bench
-        also takes its antennas' places, as `steer` does.
+        With a `span` of two frequencies it sweeps 21 or so many `points`; without, it keeps its own
+        sweep. The simulated bench also takes its antennas' places, as `steer` does.
         """
-        from irsctl.lab import instrument
-
-        return instrument(address, options, self._aperture, self._lines)
+        trace: dict[str, Any] = {
+            "parameter": parameter,
+            "span": span,
+            "points": points,
+            "timeout_s": timeout_s,
+        }
+        options = {key: value for key, value in trace.items() if value is not None}
+        if not is_simulated(address):
+            return open_instrument(address, validated(Trace, {**options, **paths}))
+        if len(self._rig.lines) != len(self._rig.aperture.surface.all_tiles):
+            raise InputError(
+                "instrument: sim:// can only see tiles that are at sim:// too. For tiles in "
+                "another process, use irsctl simulate --bench."
+            )
+        checked = validated(Trace, options)
+        bench = Bench(
+            self._rig.aperture, validated(Paths, paths), self._rig.lines, options_in(address, Flaws)
+        )
+        if checked.span:
+            bench.tune(np.linspace(*checked.span, checked.points).round(3))
+        return bench
 
     def optimize(
         self,
         measure: Callable[[], Any],
-        budget: int | None = None,
+        budget: Integer | None = None,
         *,
-        seed: int = 0,
+        seed: Integer = 0,
         settle_s: float = 0,
         log: PathLike | None = None,
         progress: bool | None = None,
-    ) -> "Optimum":
+    ) -> Optimum:
         """Latch the best states for a real link, calling `measure` at most `budget` times.
 
         `measure()` returns power in dB, or complex S21. Neither geometry nor a calibration is
         used. The default budget is four readings for each unknown.
         """
-        from irsctl.bench.optimize import Budget, optimize
-        from irsctl.lab import at_one_frequency
-
         if budget is None:
-            budget = max(64, 4 * len(self._aperture.lines) * (self._aperture.surface.states - 1))
+            budget = max(
+                64, 4 * len(self._rig.aperture.lines) * (self._rig.aperture.surface.states - 1)
+            )
         options = validated(Budget, {"budget": budget, "seed": seed, "settle_s": settle_s})
         read = at_one_frequency(measure, self.frequency_hz)
-        self._tiles.connect()
-        return optimize(self._aperture, self._tiles, read, options, log, progress)
+        self._rig.tiles.connect()
+        return optimize(self._rig.aperture, self._rig.tiles, read, options, log, progress)
 
-    def fit_log(self, path: PathLike, column: str | int | None = None) -> "Optimum":
-        """The best states by an existing log of hex patterns and readings. Sends nothing."""
-        from irsctl.formats.lab_logs import fit_log
-
-        return fit_log(self._aperture, path, column)
+    def fit_log(self, path: PathLike, column: str | Integer | None = None) -> Optimum:
+        """The best states by an existing log of hex states and readings. Sends nothing."""
+        return fit_log(self._rig.aperture, path, column)
 
     def calibrate(
         self,
@@ -280,30 +317,32 @@ class Controller:
         frequencies_hz: ArrayLike | None = None,
         settle_s: float = 0,
         progress: bool | None = None,
-        **options: Any,
-    ) -> "Calibrated":
+        repeats: Integer = 1,
+        seed: Integer = 0,
+        **paths: Unpack[PathKeys],
+    ) -> Calibrated:
         """Calibrate every element over the air, and write the calibration file `output`.
 
         `measure()` returns complex S21 at each of `frequencies_hz`; an instrument knows its own.
-        `options` has the antennas' places, as for `steer`, and any `repeats` and `seed`. Readings
-        go to the file `run` as they come, and a second call resumes it. This controller's
-        calibration serves as the unit cell.
+        The antennas' places are as for `steer`. The `seed`'s plan is played `repeats` times.
+        Readings go to the file `run` as they come, and a second call resumes it.
+        This controller's calibration serves as the unit cell.
         """
-        from irsctl import lab
-        from irsctl.bench.calibrate import fit_run, play
-
         settle_s = validated(Timing, {"settle_s": settle_s}).settle_s
-        lab.check_callable(measure)
-        path = lab.run_path(output, run)
-        started = lab.start_run(
-            self._current(), self._tiles, measure, path, frequencies_hz, options
+        check_callable(measure)
+        path, tiles, plan = (
+            run_path(output, run),
+            self._rig.tiles,
+            {"repeats": repeats, "seed": seed},
         )
-        play(started, self._tiles, measure, settle_s, progress)
+        ends = validated(Paths, paths)
+        started = start_run(self._rig.current(), tiles, measure, path, frequencies_hz, ends, plan)
+        play(started, tiles, measure, settle_s, progress)
         return fit_run(started, output)
 
     def close(self) -> None:
         """Free the ports. The tiles keep their states."""
-        self._tiles.close()
+        self._rig.tiles.close()
 
     def __enter__(self) -> Self:
         return self
@@ -311,13 +350,14 @@ class Controller:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _current(self) -> Aperture:
-        """For whatever depends on the calibration, which a daemon can reload."""
-        return self._aperture
+    def __repr__(self) -> str:
+        aperture, tiles = self._rig.aperture, self._rig.tiles.wall.known
+        addresses = ", ".join(dict.fromkeys(tile.address for tile in tiles))
+        return f"<Controller of {aperture}, with {aperture.table.title}, on {addresses}>"
 
-    def _as_codebook(self, given: Codebook | PathLike) -> Codebook:
+    def _book(self, given: Codebook | PathLike) -> Book:
         if isinstance(given, Codebook):
-            return given._fitted_to(self._current())
+            return book_of(given).fitted_to(self._rig.current())
         if isinstance(given, str | os.PathLike):
-            return self.load_codebook(given)
+            return load_codebook(given, self._rig.current())
         raise InputError(f"codebook: give a codebook or its file, not {given!r:.60}.")

@@ -1,6 +1,9 @@
 """The errors and the warning that the package raises."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class IrsError(Exception):
@@ -9,8 +12,6 @@ class IrsError(Exception):
 
 class InputError(IrsError, ValueError):
     """A file, argument or request is wrong. No states were sent. The command exits with 2."""
-
-    _field: str | None = None  # the request's key at fault, where a model found it
 
 
 class DeviceError(IrsError):
@@ -21,5 +22,22 @@ class IrsWarning(UserWarning):
     """The work went on, under an assumption that the user should check."""
 
 
+_kept: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, IrsWarning, stacklevel=2)
+    if (kept := _kept.get()) is None:
+        warnings.warn(message, IrsWarning, stacklevel=2)
+    else:
+        kept.append(message)
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """This thread's warnings go into a list instead."""
+    kept: list[str] = []
+    token = _kept.set(kept)
+    try:
+        yield kept
+    finally:
+        _kept.reset(token)

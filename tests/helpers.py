@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import select
 import subprocess
 import sys
@@ -14,11 +15,13 @@ from pathlib import Path
 import pytest
 
 import irsctl
-from irsctl.sim import endpoints as server
+from irsctl.sim.endpoints import serve
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "formats"
 VECTORS = json.loads((ROOT / "firmware_protocol" / "vectors.json").read_text())
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?ms)^```(\w+)([^\n]*)\n(.*?)^```")
 IRSCTL = [sys.executable, "-m", "irsctl"]
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs ptys and signals")
@@ -72,7 +75,7 @@ def simulator(*arguments, tiles=1):
 def serving(*endpoints):
     """Endpoints on a thread, so that the test can look at their tiles. Yields the addresses."""
     stop = threading.Event()
-    thread = threading.Thread(target=server.serve, args=(endpoints, stop), daemon=True)
+    thread = threading.Thread(target=serve, args=(endpoints, stop), daemon=True)
     thread.start()
     try:
         yield [endpoint.address for endpoint in endpoints]

@@ -13,10 +13,8 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT, daemon
+from helpers import BLOCK, PAGES, ROOT, daemon
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?ms)^```(\w+)([^\n]*)\n(.*?)^```")
 RUNNABLE = [page for page in PAGES if re.search(r"(?m)^```(sh|python)$", page.read_text("utf-8"))]
 
 

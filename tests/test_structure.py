@@ -3,10 +3,11 @@
 import inspect
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import fields, is_dataclass
 
 import pytest
-from helpers import SAMPLES, surface
+from helpers import ROOT, SAMPLES, surface
 from typer.main import get_command
 
 import firmware_protocol
@@ -21,6 +22,12 @@ def test_steering_loads_no_extra():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "Confirmed by" in loaded
     assert not {"matplotlib", "scipy", "skrf", "pyvisa", "fastapi", "usb"} & set(loaded.split())
+
+
+def test_no_two_modules_share_a_name():
+    paths = (ROOT / "irsctl").rglob("*.py")
+    names = Counter(path.parent.name if path.stem == "__init__" else path.stem for path in paths)
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def commands(group=None, prefix="irsctl"):

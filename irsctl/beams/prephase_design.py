@@ -1,18 +1,15 @@
 """Designing a prephase layout that keeps the sidelobes low over a scan."""
 
-import json
 import math
-import os
 from collections.abc import Sequence
 from itertools import pairwise
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import BeforeValidator
 from pydantic import Field as Bounds
 
-from irsctl.errors import InputError
+from irsctl.formats.prephase_file import save_prephase
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End
 from irsctl.model.prephase import Prephase
@@ -22,8 +19,9 @@ from irsctl.model.units import numbers
 from irsctl.radiation.field import Field
 from irsctl.radiation.peaks import find_peaks
 from irsctl.support.arrays import Complexes, Floats, Ints
-from irsctl.support.files import PathLike, write_text
+from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
+from irsctl.support.signatures import public
 
 _WORK = 5e7  # elements times angles times trial layouts
 
@@ -39,6 +37,7 @@ class PrephaseRequest(Illumination):
     seed: Annotated[int, Bounds(ge=0)] = 0
 
 
+@public
 class PrephaseDesign:
     """A layout, and the worst sidelobe levels of the best states over the scan, in dB."""
 
@@ -57,9 +56,7 @@ class PrephaseDesign:
 
     def save(self, path: PathLike) -> None:
         """A .csv file lists the elements for fabrication; a .toml file is a whole surface file."""
-        check_suffix(path)
-        is_table = Path(path).suffix.lower() == ".csv"
-        write_text(path, self._as_csv() if is_table else self._as_toml(Path(path).parent))
+        save_prephase(path, self._aperture, self.layout_deg)
 
     def _worst(
         self, request: PrephaseRequest, thetas: Sequence[float], cut: float | None
@@ -71,41 +68,10 @@ class PrephaseDesign:
             levels += [peaks.sidelobe_db] if peaks.sidelobe_db is not None else []
         return max(levels, default=None)
 
-    def _as_csv(self) -> str:
-        lattice = self._aperture.surface.geometry
-        lines = [
-            f"{r},{c},{lattice.x_m[c] + lattice.shift_m[r]:.6f},{lattice.y_m[r]:.6f},{degrees:g}\n"
-            for (r, c), degrees in np.ndenumerate(self.layout_deg)
-        ]
-        return "row,column,x_m,y_m,prephase_deg\n" + "".join(lines)
-
-    def _as_toml(self, folder: Path) -> str:
-        surface, table = self._aperture.surface, self._aperture.table
-        keys: dict[str, Any] = {"format": 1} | surface.model_dump(
-            exclude_defaults=True, exclude={"prephase", "calibration"}
-        )
-        keys["frequency_hz"] = self._aperture.frequency_hz
-        if Path(table.name).is_file():
-            keys["calibration"] = Path(os.path.relpath(table.name, folder)).as_posix()
-        tiles = keys.pop("tiles", ())
-
-        def assignments(table: dict[str, object]) -> str:
-            return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in table.items())
-
-        rows = "".join(f"  [{', '.join(f'{d:g}' for d in row)}],\n" for row in self.layout_deg)
-        return f"{assignments(keys)}\n[prephase]\nlayout_deg = [\n{rows}]\n" + "".join(
-            f"\n[[tiles]]\n{assignments(tile)}" for tile in tiles
-        )
-
-
-def check_suffix(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in (".csv", ".toml"):
-        raise InputError(f"{path}: end the name in .toml for a surface file, or .csv for a list.")
-
 
 def design_prephase(aperture: Aperture, request: PrephaseRequest) -> PrephaseDesign:
     """Simulated annealing. Each trial layout is judged by its exact solutions' worst cut."""
-    blank, surface = _average_cell(aperture), aperture.surface
+    blank, surface = blank_aperture(aperture), aperture.surface
     values_deg = (np.arange(request.values) * 360 / surface.states / request.values).round(3)
     judge = _CutJudge(blank, request)
     rng = np.random.default_rng(request.seed)
@@ -138,7 +104,7 @@ class _CutJudge:
         self._z = blank.terms(source, [Direction(t, request.phi_deg) for t in request.thetas_deg])
         self._lit = lattice.factors(k, source)
         u, v = Direction(90, request.phi_deg).uv
-        along = (u * (lattice.x_m + lattice.shift_m[:, None]) + v * lattice.y_m[:, None]).ravel()
+        along = u * lattice.centres_m[:, 0] + v * lattice.centres_m[:, 1]
         # Lines a fortieth of a wavelength apart are as good as one, and bound the work.
         self._order = np.argsort(along, kind="stable")
         _, self._starts = np.unique(np.rint(along[self._order] * k * 6.4), return_index=True)
@@ -166,7 +132,7 @@ class _CutJudge:
         return rng.choice(line, rng.integers(1, 2 + len(line) // 3))
 
 
-def _average_cell(aperture: Aperture) -> Aperture:
+def blank_aperture(aperture: Aperture) -> Aperture:
     """The surface as it would be built anew: every element the same, and no prephase."""
     surface, table = aperture.surface, aperture.table
     if table.per_element:

@@ -1,5 +1,6 @@
 """Calibration over the air: play the plan, keep each reading, and fit the run."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -7,21 +8,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
-from irsctl.estimate.inspection import suspected_dead, swing
+from irsctl.estimate.elements import element_reflections, unseen_error
+from irsctl.estimate.inspection import suspected_dead
 from irsctl.estimate.link_fit import fit_drifting, unknowns
 from irsctl.estimate.plan import Role, calibration_plan
 from irsctl.formats.calibration_file import write_calibration
 from irsctl.formats.run_file import MAX_VALUES, Header, Run
-from irsctl.formats.state_lists import to_hex
-from irsctl.instruments.analysers import checked_reading
+from irsctl.instruments.instrument import Instrument, checked_reading
+from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable, ideal_table
 from irsctl.model.request import Paths
-from irsctl.model.validation import as_plain
-from irsctl.support.arrays import Complexes, Floats, Ints
+from irsctl.model.states import to_hex
+from irsctl.model.validation import as_plain, parsed, validated
+from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 
@@ -50,6 +54,50 @@ def check_paths(paths: Paths) -> None:
             "give where the receiver is, once: to_point in metres, or `to` if it is in the far "
             "field. The transmitter goes in source_point or source."
         )
+
+
+def run_path(output: PathLike, run: PathLike | None) -> Path:
+    chosen = Path(output).with_suffix(".run.jsonl") if run is None else Path(run)
+    if os.path.realpath(chosen) == os.path.realpath(output):
+        raise InputError(f"{output}: the run and the calibration need different names.")
+    if not Path(output).absolute().parent.is_dir() or Path(output).is_dir():
+        raise InputError(f"{output}: cannot write there. Give a file in a folder that exists.")
+    return chosen
+
+
+def start_run(
+    aperture: Aperture,
+    tiles: Tiles,
+    measure: Callable[[], Any],
+    path: Path,
+    frequencies_hz: ArrayLike | None,
+    paths: Paths,
+    plan: dict[str, Any],
+) -> Run:
+    check_paths(paths)
+    if frequencies_hz is None:
+        frequencies_hz = getattr(measure, "frequencies_hz", aperture.frequency_hz)
+    grid = np.array(
+        [parsed("frequencies_hz", units.frequency, f) for f in np.ravel(frequencies_hz)]
+    )
+    if not len(grid) or (np.diff(grid) <= 0).any():
+        raise InputError("frequencies_hz: they must rise. Use a frequency sweep, not a CW sweep.")
+    cell = cell_values(aperture, grid)
+    tiles.connect()
+    # Where the tiles are plugged in does not describe the surface, and may change on a resume.
+    unplugged = tuple(tile.model_copy(update={"device": None}) for tile in aperture.surface.tiles)
+    surface = aperture.surface.model_copy(update={"tiles": unplugged, "calibration": None})
+    header = plan | {
+        "surface": surface,
+        "paths": paths,
+        "frequencies_hz": grid.tolist(),
+        "cell_name": Path(aperture.table.title).name,
+        "cell": cell,
+        "instrument": measure.name if isinstance(measure, Instrument) else "the user's own",
+        "tiles": [tile.serial for tile in tiles.wall.known],
+        "synthetic": tiles.simulated,
+    }
+    return start_or_resume(path, validated(Header, header))
 
 
 def is_finished(run: Run) -> bool:
@@ -95,8 +143,8 @@ def play(
         run.appending() as add,
         progress_bar("Measure", len(plan), progress, done) as advance,
     ):
-        for _, pattern in plan[done:]:
-            tiles.show(states := aperture.spread(pattern))
+        for _, line_states in plan[done:]:
+            tiles.show(states := aperture.spread(line_states))
             values = checked_reading(tiles.measure(measure, settle_s))
             if values.dtype.kind != "c" or values.size != count:
                 raise InputError(
@@ -119,10 +167,8 @@ def fit_run(
     aperture, plan = _plan(header)
     _check_states(run, aperture, plan)
     roles, readings = np.array([role for role, _ in plan]), np.array(run.values)
-    patterns = np.array([pattern for _, pattern in plan])
-    fit = fit_drifting(
-        patterns, readings, surface.states, np.array(run.times_s), roles == "held-out"
-    )
+    tried = np.array([line_states for _, line_states in plan])
+    fit = fit_drifting(tried, readings, surface.states, np.array(run.times_s), roles == "held-out")
     if fit.held_out_db > -3:
         raise DeviceError(
             f"{run.path}: the readings do not follow the patterns (held-out error "
@@ -130,7 +176,9 @@ def fit_run(
             "face the surface, the trace, the settling time and the noise; then give a new --run."
         )
     paths = paths or header.paths
-    values, scales, swings, agreement = _reflections(aperture, header, paths, fit.link.terms)
+    values, scales, swings, agreement = element_reflections(
+        aperture, frequencies, paths, fit.link.terms
+    )
     if agreement < 0.6:
         warn(
             f"the elements agree with each other to only {agreement:.2f} of 1, so the antennas' "
@@ -147,7 +195,7 @@ def fit_run(
     )
     notes = _notes(run, header, paths, result)
     notes["unseen"] = (
-        f"{_unseen(aperture, values):.3g} rms estimated for the part common to all states"
+        f"{unseen_error(aperture, values):.3g} rms estimated for the part common to all states"
     )
     write_calibration(output, ReflectionTable(str(output), values, frequencies, notes))
     return result
@@ -178,43 +226,6 @@ def _check_states(run: Run, aperture: Aperture, plan: list[tuple[Role, Ints]]) -
                 f"{run.path}, line {index + 2}: this is not the pattern that belongs here. "
                 "Remove this line and those after it, and resume."
             )
-
-
-def _reflections(
-    cell: Aperture, header: Header, paths: Paths, terms: Complexes
-) -> tuple[Complexes, Floats, Floats, float]:
-    """Divide out the geometry and the link's gain, and add the part that switching cannot see.
-
-    Returns the table's values, the factor from a term to a reflection at each frequency, each
-    element's swing over the band, and how alike the elements came out, from 0 to 1.
-    """
-    values, scales, swings, agreements = [], [], [], []
-    for column, frequency in enumerate(header.frequencies_hz):
-        here = cell.at(frequency)
-        common = here.reflections.mean(axis=1, keepdims=True)
-        z = here.sum_by_line(here.terms(paths.transmitter, paths.targets).T)
-        found = (terms[..., column] / z)[here.line_of]
-        alive = ~suspected_dead(swing(found))
-        expected = (here.reflections - common)[alive]
-        size = swing(expected).mean() / swing(found[alive]).mean()
-        found *= size * np.exp(-1j * np.angle(np.vdot(expected, found[alive])))
-        values.append((found + common).reshape(*cell.surface.shape, -1))
-        scales.append(size / np.median(np.abs(z)))
-        swings.append(swing(found))
-        plain = (found * here.prephases.conj()[:, None])[alive]
-        agreements.append(swing(plain.mean(axis=0)) / swing(plain).mean())
-    return np.array(values), np.array(scales), np.mean(swings, axis=0), float(np.median(agreements))
-
-
-def _unseen(cell: Aperture, values: Complexes) -> float:
-    """If each state errs on its own, the differences' scatter tells that of the common part.
-
-    A dead element's constant reflection is all unseen, and its scatter stands for that too.
-    """
-    found = (
-        values[len(values) // 2].reshape(cell.reflections.shape) * cell.prephases.conj()[:, None]
-    )
-    return float(np.sqrt(found.var(axis=0).mean() / (cell.surface.states - 1)))
 
 
 def _notes(run: Run, header: Header, paths: Paths, result: Calibrated) -> dict[str, str]:

@@ -14,11 +14,12 @@ from pydantic import Field
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.link_fit import LinkFit, fit_steady, unknowns
-from irsctl.estimate.plan import block_length, orthogonal_patterns
+from irsctl.estimate.plan import block_length, orthogonal_states
 from irsctl.estimate.power_fit import fit_power
 from irsctl.formats.row_log import RowLog, states_columns
-from irsctl.instruments.analysers import checked_reading
+from irsctl.instruments.instrument import checked_reading
 from irsctl.model.aperture import Aperture, decibels
+from irsctl.model.states import to_hex
 from irsctl.model.units import Seconds
 from irsctl.model.validation import Checked
 from irsctl.support.arrays import Ints
@@ -78,7 +79,7 @@ def optimize(
             raise DeviceError(
                 "measure: its reading never changes. Check that it takes a new sweep."
             )
-        candidates = [fit.best_states(), link.patterns[seen.argmax()]][: link.left]
+        candidates = [fit.best_states(), link.tried[seen.argmax()]][: link.left]
         for candidate in candidates:
             link.probe(candidate, spare=0)
         confirmed = link.levels_db()[len(seen) :]
@@ -117,7 +118,7 @@ class _Link:
         self._settle_s, self._log, self._advance = options.settle_s, log, advance
         self._started = time.monotonic()
         self.left = options.budget
-        self.patterns: list[Ints] = []
+        self.tried: list[Ints] = []
         self.readings: list[complex] = []
 
     @property
@@ -131,20 +132,21 @@ class _Link:
     def levels_db(self) -> np.ndarray:
         return np.array([decibels(y) for y in self.readings] if self.is_complex else self.readings)
 
-    def probe(self, pattern: Ints, spare: int = _CONFIRMATIONS) -> None:
+    def probe(self, line_states: Ints, spare: int = _CONFIRMATIONS) -> None:
         if self.left <= spare:
             return
-        states = self._aperture.spread(pattern)
+        states = self._aperture.spread(line_states)
         self._tiles.show(states)
         reading = self._tiles.measure(self._read, self._settle_s, min(3, self.left - spare))
-        self.patterns.append(pattern)
+        self.tried.append(line_states)
         self.readings.append(reading)
         if isinstance(reading, complex) != self.is_complex:
             raise DeviceError("measure: it mixes real and complex readings. Return one kind.")
         if self._log:
             time_s = round(time.monotonic() - self._started, 6)
             row = {"index": len(self.readings) - 1, "time_s": time_s, "reading": reading}
-            self._log.add(row | states_columns(states, self._aperture.surface, self._tiles))
+            digits, tiles = to_hex(states, self._aperture.surface), self._tiles
+            self._log.add(row | states_columns(digits, tiles.simulated, tiles.wall.verified))
 
     def _read(self) -> complex:
         self.left -= 1
@@ -162,11 +164,11 @@ def _explore_linear(link: _Link, lines: int, states: int, rng: np.random.Generat
     length = block_length(lines)
     blocks = link.free // length if link.free >= length * (states - 1) else 0
     draw = random.Random(int(rng.integers(1 << 30))).random
-    for pattern in islice(orthogonal_patterns(lines, states, draw), blocks * length):
-        link.probe(pattern)
+    for line_states in islice(orthogonal_states(lines, states, draw), blocks * length):
+        link.probe(line_states)
     while link.free > 0:
         link.probe(rng.integers(states, size=lines))
-    return fit_steady(np.array(link.patterns), np.array(link.readings), states)
+    return fit_steady(np.array(link.tried), np.array(link.readings), states)
 
 
 def _explore_power(link: _Link, lines: int, states: int, rng: np.random.Generator) -> LinkFit:
@@ -178,6 +180,6 @@ def _explore_power(link: _Link, lines: int, states: int, rng: np.random.Generato
         while link.free > round(total * (1 - share)):
             redrawn = rng.random(lines) < (_REDRAWN if fit else 1)
             link.probe(np.where(redrawn, rng.integers(states, size=lines), centre))
-        fit = fit_power(np.array(link.patterns), np.array(link.readings), states, fit)
+        fit = fit_power(np.array(link.tried), np.array(link.readings), states, fit)
     assert fit
     return fit

@@ -6,11 +6,12 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from irsctl.beams.codebook import Codebook
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import warn
 from irsctl.formats.row_log import RowLog, states_columns
+from irsctl.model.book import Book
 from irsctl.model.geometry import Direction
+from irsctl.model.states import to_hex
 from irsctl.model.units import Seconds
 from irsctl.model.validation import Checked
 from irsctl.support.files import PathLike
@@ -61,31 +62,30 @@ class Metronome:
 
 def run_sweep(
     tiles: Tiles,
-    book: Codebook,
-    show: Callable[[int], None],
+    book: Book,
+    show: Callable[[int, bool], None],
     measure: Callable[[], Any] | None,
     timing: Timing,
     log: PathLike | None,
     progress: bool | None,
     on_step: Callable[[Step], object] | None,
 ) -> list[Step]:
-    """`show` latches one entry. Other threads are kept from the tiles during each step."""
+    """`show` latches one entry, and hears if more follow. Other threads wait during each step."""
     steps: list[Step] = []
-    surface = book._aperture.surface
     with (
         nullcontext() if log is None else RowLog(log) as rows,
-        progress_bar("Sweep", len(book), progress) as advance,
+        progress_bar("Sweep", len(book.entries), progress) as advance,
     ):
         clock = Metronome(timing.dwell_s)
-        for index, entry in enumerate(book._entries):
+        for index, entry in enumerate(book.entries):
             with tiles.turn:
                 before, handshakes = time.monotonic(), tiles.wall.handshakes
-                show(index)
+                show(index, index + 1 < len(book.entries))
                 confirmed = time.monotonic()
                 clock.confirmed(confirmed - before)
                 if steps and tiles.wall.handshakes != handshakes:
                     warn(f"a tile restarted, and may have lost the states of step {index - 1}.")
-                advance(entry.label or f"to {entry.to}" * bool(entry.to))
+                advance(entry.label or (f"to {entry.to}" if entry.to else ""))
                 reading = tiles.measure(measure, timing.settle_s) if measure else None
                 if isinstance(reading, str):  # as an instrument's query returns it
                     with suppress(ValueError):
@@ -93,14 +93,17 @@ def run_sweep(
                 time_s = confirmed - clock.started
                 steps.append(Step(index, time_s, entry.to, entry.label, entry.gain_db, reading))
                 if rows:
-                    rows.add(_row(steps[-1]) | states_columns(book._states[index], surface, tiles))
+                    marks = tiles.simulated, tiles.wall.verified
+                    digits = to_hex(book.states[index], book.aperture.surface)
+                    rows.add(_row(steps[-1]) | states_columns(digits, *marks))
                 if on_step:
                     on_step(steps[-1])
                 clock.wait()
     if clock.late_steps:
         warn(
-            f"{clock.late_steps} of {len(book)} steps came late for a dwell of {timing.dwell_s:g} "
-            "s, and put off the rest. Use each step's time_s, or a longer dwell."
+            f"{clock.late_steps} of {len(book.entries)} steps came late for a dwell of "
+            f"{timing.dwell_s:g} s, and put off the rest. Use each step's time_s, or a longer "
+            "dwell."
         )
     return steps
 

@@ -1,22 +1,27 @@
 """irsctl calibration import, show and measure."""
 
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
 
+import irsctl
 from irsctl.assembly import load_aperture
 from irsctl.cli import output
 from irsctl.cli.meter import Meter, Receiver, Settle
 from irsctl.cli.options import Device, Json, Model, Source, given, protect, text, with_groups
 from irsctl.errors import DeviceError, InputError, warn
+from irsctl.estimate.inspection import USABLE_DB, Inspection, inspect
 from irsctl.formats.surface_file import load_surface
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import Paths
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.model.validation import validated
+from irsctl.plots.calibration_plots import draw_band, draw_map, draw_reflections
+from irsctl.plots.canvas import canvas
 
 Output = Annotated[str, text("FILE", "The calibration file to write.", "-o", "--output")]
 AnySurface = Annotated[str | None, text("PRESET|FILE", "The surface that it belongs to.")]
@@ -93,12 +98,10 @@ def show(
     Example:
       irsctl calibration show cal.csv --plot cal.png
     """
-    from irsctl.estimate.inspection import USABLE_DB, draw, inspect
-
     aperture = _aperture_for(file or calibration, surface, frequency)
     table, found = aperture.table, inspect(aperture)
     if plot:
-        draw(found, aperture, plot)
+        _draw(found, aperture, plot)
     if as_json:
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(found).items()}
         output.print_json(plain | {"frequency_hz": aperture.frequency_hz, "notes": table.notes})
@@ -145,9 +148,8 @@ def measure(
     Example:
       irsctl calibration measure --instrument sim:// --to-point 1,0,2 -o cal.csv
     """
-    from irsctl.bench import calibrate as measuring
+    from irsctl.bench.calibrate import check_paths, fit_run, is_finished, run_path
     from irsctl.formats.run_file import Run
-    from irsctl.lab import run_path
 
     protect([to_file], [model.surface, model.calibration])
     path, ends = run_path(to_file, run), given(receiver, source)
@@ -155,27 +157,27 @@ def measure(
     if run and not (earlier or meter.instrument or meter.measure):
         raise InputError(f"{run}: there is no such run. To start it, give an --instrument.")
     if earlier:
-        if not measuring.is_finished(earlier):
+        if not is_finished(earlier):
             raise InputError(f"{path}: it is unfinished. Repeat the command that started it.")
         if model.surface != "demo" and model.aperture.surface.shape != earlier.header.surface.shape:
             raise InputError(f"{path}: it measured another surface. Drop --surface.")
         paths = validated(Paths, _merged(earlier.header.paths, receiver, source))
-        measuring.check_paths(paths)
+        check_paths(paths)
         surface = earlier.header.surface
         cell = (
             load_aperture(surface, model.calibration, earlier.header.frequencies_hz[0])
             if model.calibration
             else None
         )
-        result = measuring.fit_run(earlier, to_file, paths, cell)
+        result = fit_run(earlier, to_file, paths, cell)
     else:
-        measuring.check_paths(validated(Paths, ends))
-        with device.controller(model.aperture) as irs, meter.required(irs, device, ends) as read:
+        check_paths(validated(Paths, ends))
+        with device.rig(model.aperture) as rig, meter.required(rig, device, ends) as read:
             plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
             try:
-                result = irs.calibrate(read, to_file, run=path, **plan, **ends)
+                result = irsctl.Controller(rig).calibrate(read, to_file, run=path, **plan, **ends)
             except (KeyboardInterrupt, DeviceError):
-                if (kept := Run.load(path)) and not measuring.is_finished(kept):
+                if (kept := Run.load(path)) and not is_finished(kept):
                     warn(f"{len(kept.states)} readings are in {path}. The same command resumes.")
                 raise
     if as_json:
@@ -199,8 +201,26 @@ def _merged(stored: Paths, receiver: Receiver, source: Source) -> dict[str, obje
     return ends
 
 
+def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
+    table, frequency_hz = aperture.table, aperture.frequency_hz
+    caption = f"{Path(table.title).name} at {show_frequency(frequency_hz)}"
+    far = int(np.abs(found.mean_phase_difference_deg - 180).argmin()) or 1
+    dead = np.zeros(aperture.surface.shape, bool)
+    dead[tuple(np.array(found.suspected_dead, int).reshape(-1, 2).T)] = True
+    with canvas(path, 2 if table.per_element else 1, 2, caption) as (*maps, plane, band):
+        if maps:
+            levels, phases = found.magnitude_db.mean(axis=-1), found.phase_difference_deg[..., far]
+            draw_map(maps[0], "Magnitude, mean of the states", "dB", "viridis", levels, dead)
+            title = f"Phase of state {far} less state 0"
+            draw_map(maps[1], title, "degrees", "coolwarm", phases, dead)
+        draw_reflections(plane, table.at(frequency_hz).reshape(-1, aperture.surface.states))
+        grid = np.array([frequency_hz]) if table.frequencies_hz is None else table.frequencies_hz
+        label = f"within {USABLE_DB:g} dB of the best"
+        draw_band(band, grid, found.beam_gain_db, found.usable_band_hz, label)
+
+
 def _aperture_for(file: str | None, surface: str | None, frequency: str | None) -> Aperture:
-    from irsctl.formats.tables import read_calibration
+    from irsctl.formats.calibration_file import read_calibration
 
     if surface:
         return load_aperture(surface, file, frequency)
@@ -226,12 +246,11 @@ def _extent(table: ReflectionTable) -> str:
     grid, (count, rows, columns, states) = table.frequencies_hz, table.values.shape
     band = "any frequency"
     if grid is not None:
-        band = show_frequency(grid[0]) + f" to {show_frequency(grid[-1])} in {count} points" * (
-            count > 1
-        )
+        band = show_frequency(grid[0])
+        band += f" to {show_frequency(grid[-1])} in {count} points" if count > 1 else ""
     elements = f"{rows}x{columns} elements" if table.per_element else "one cell for all elements"
     return f"{elements}, {states} state(s), {band}"
 
 
 def _dead(elements: list[list[int]]) -> str:
-    return f"{len(elements)} suspected" + f": {elements[:100]}" * bool(elements)
+    return f"{len(elements)} suspected: {elements[:100]}" if elements else "0 suspected"

@@ -3,21 +3,20 @@
 import sys
 from dataclasses import asdict, dataclass
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any, TextIO
 
 from typer import Argument, Option
 
+import irsctl
 from irsctl.beams.codebook import WALKS, Codebook
-from irsctl.bench.sweep import Step
 from irsctl.cli import output
 from irsctl.cli.meter import Meter, Settle
 from irsctl.cli.options import Device, Goals, Json, Model, Source, angles, given, text, with_groups
-from irsctl.controller import Controller
 from irsctl.errors import InputError
 from irsctl.formats.codebook_export import check_suffix
 from irsctl.formats.row_log import flattened
-from irsctl.formats.state_lists import check_count
+from irsctl.model.states import check_count
+from irsctl.rig import Rig
 
 
 @dataclass
@@ -32,15 +31,16 @@ class Steps:
         str | None, text("|".join(WALKS), "Or one part at a time, to check wiring.")
     ] = None
 
-    def codebook(self, irs: Controller, request: dict[str, Any]) -> Codebook:
+    def codebook(self, rig: Rig, request: dict[str, Any]) -> Codebook:
         if len(given(self).keys() - {"phi"}) != 1 or (self.phi and not self.theta):
             raise InputError("give one of: a file, --theta (with any --phi), --to, or --walk.")
         if request and not (self.theta or self.to):
             option = next(iter(request)).replace("_", "-")
             raise InputError(f"--{option} only applies to --theta and --to. Drop it.")
+        irs = irsctl.Controller(rig)
         if self.theta:
             thetas, phis = angles("theta", self.theta), angles("phi", self.phi or "0")
-            check_count(len(thetas) * len(phis), irs._aperture.surface, "theta and phi")
+            check_count(len(thetas) * len(phis), rig.aperture.surface, "theta and phi")
             return irs.codebook([(theta, phi) for phi in phis for theta in thetas], **request)
         if self.to:
             return irs.codebook(self.to, **request)
@@ -70,17 +70,17 @@ def codebook(
     if not outputs and not store:
         raise InputError("say where the codebook goes: -o book.json, or --store.")
     for path in outputs or ():
-        check_suffix(path, Path(path).suffix.lower())
+        check_suffix(path)
     model.protect(outputs, steps.file)
-    with device.controller(model.aperture) as irs:
-        book = steps.codebook(irs, given(source, goals))
+    with device.rig(model.aperture) as rig:
+        book = steps.codebook(rig, given(source, goals))
         for path in outputs or ():
             book.save(path)
         if store:
-            irs.store(book)
+            irsctl.Controller(rig).store(book)
     if as_json:
         result = {"patterns": len(book), "files": outputs or [], "gains_db": book.gains_db}
-        output.print_json(result | (irs._tiles.to_json() if store else {}))
+        output.print_json(result | (rig.tiles.to_json() if store else {}))
         return
     output.print_model(model.aperture)
     gains = [gain for gain in book.gains_db if gain is not None]
@@ -88,7 +88,7 @@ def codebook(
     output.print_field("Patterns", f"{len(book)}{span}")
     output.print_files(outputs)
     if store:
-        output.print_tiles("Stored on", irs._tiles.wall.known)
+        output.print_tiles("Stored on", rig.tiles.wall.known)
 
 
 @with_groups
@@ -111,14 +111,14 @@ def sweep(
     Example:
       irsctl sweep --theta -60:60:5 --dwell 0.1 --log sweep.csv
     """
-    with device.controller(model.aperture) as irs:
-        book = steps.codebook(irs, given(source, goals))
-        with meter.reader(irs, device, given(source)) as measure:
+    with device.rig(model.aperture) as rig:
+        book = steps.codebook(rig, given(source, goals))
+        with meter.reader(rig, device, given(source)) as measure:
             if store:
-                irs.store(book)
+                irsctl.Controller(rig).store(book)
             dwell_s = float(bool(steps.walk)) if dwell is None else dwell
             echo = partial(_print_step, sys.stderr if as_json else sys.stdout)
-            done = irs.sweep(
+            done = irsctl.Controller(rig).sweep(
                 book,
                 measure,
                 dwell_s=dwell_s,
@@ -129,13 +129,13 @@ def sweep(
     if as_json:
         rows = [asdict(step) for step in done]
         rows = [flattened("reading", row.pop("reading")) | row for row in rows]
-        output.print_json({"steps": rows} | irs._tiles.to_json())
+        output.print_json({"steps": rows} | rig.tiles.to_json())
         return
     output.print_field("Steps", f"{len(done)}, the last at {done[-1].time_s:.3f} s")
     if log:
         output.print_field("Wrote", log)
-    output.print_confirmation(irs)
+    output.print_confirmation(rig)
 
 
-def _print_step(stream: TextIO, step: Step) -> None:
+def _print_step(stream: TextIO, step: "irsctl.Step") -> None:
     print(f"{step.index:>6}  {step.to or step.label!s:<24}{step.reading}", file=stream, flush=True)

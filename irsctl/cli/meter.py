@@ -11,10 +11,11 @@ from typing import Annotated, Any
 
 from typer import Option
 
+import irsctl
 from irsctl.assembly import is_simulated, tile_addresses
 from irsctl.cli.options import Device, text
-from irsctl.controller import Controller
 from irsctl.errors import DeviceError, InputError
+from irsctl.rig import Rig
 from irsctl.support.files import reason
 
 Settle = Annotated[float, Option(metavar="S", help="From confirmation to measurement.")]
@@ -43,11 +44,11 @@ class Meter:
 
     @contextmanager
     def reader(
-        self, irs: Controller, device: Device, ends: dict[str, Any]
+        self, rig: Rig, device: Device, ends: dict[str, Any]
     ) -> Iterator[Callable[[], Any] | None]:
         """`ends` says where the simulated bench has its antennas."""
         sweep = {"parameter": self.parameter, "span": self.span, "points": self.points}
-        options = {key: value for key, value in sweep.items() if value is not None}
+        options: dict[str, Any] = {key: value for key, value in sweep.items() if value is not None}
         if self.instrument is None:
             if options:
                 raise InputError(f"--{next(iter(options))} only applies to an --instrument.")
@@ -59,16 +60,18 @@ class Meter:
             raise InputError("give either --instrument or --measure.")
         if is_simulated(self.instrument):
             options |= ends
-        elif not tile_addresses(irs._aperture.surface, device.device or None):
+        elif not tile_addresses(rig.aperture.surface, device.device or None):
             raise InputError("an instrument cannot see the simulated tile. Give --device.")
-        with irs.instrument(self.instrument, timeout_s=self.measure_timeout, **options) as analyser:
+        with irsctl.Controller(rig).instrument(
+            self.instrument, timeout_s=self.measure_timeout, **options
+        ) as analyser:
             yield analyser
 
     @contextmanager
     def required(
-        self, irs: Controller, device: Device, ends: dict[str, Any]
+        self, rig: Rig, device: Device, ends: dict[str, Any]
     ) -> Iterator[Callable[[], Any]]:
-        with self.reader(irs, device, ends) as read:
+        with self.reader(rig, device, ends) as read:
             if not read:
                 raise InputError("give --instrument or --measure; --instrument sim:// rehearses.")
             yield read

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+import irsctl
 from irsctl.cli import output
 from irsctl.cli.meter import Meter, Settle
 from irsctl.cli.options import Device, Json, Model, text, with_groups
@@ -29,24 +30,23 @@ def optimize(
     Example:
       irsctl optimize --surface open-source-ris --instrument sim:// --budget 600
     """
-    with device.controller(model.aperture) as irs:
+    with device.rig(model.aperture) as rig:
         if from_log:
             if meter.instrument or meter.measure or budget or log:
                 raise InputError("--from-log takes no new readings. Drop the options for them.")
-            best = irs.fit_log(from_log, column)
-            irs.apply(best.states)
+            best = irsctl.Controller(rig).fit_log(from_log, column)
+            irsctl.Controller(rig).apply(best.states)
         else:
-            with meter.required(irs, device, {}) as read:
-                best = irs.optimize(read, budget, seed=seed, settle_s=settle, log=log)
+            with meter.required(rig, device, {}) as read:
+                best = irsctl.Controller(rig).optimize(
+                    read, budget, seed=seed, settle_s=settle, log=log
+                )
     if as_json:
-        output.print_json(vars(best) | {"states": best.states.tolist()} | irs._tiles.to_json())
+        output.print_json(vars(best) | {"states": best.states.tolist()} | rig.tiles.to_json())
         return
-    output.print_grid(best.states, model.aperture.surface.states)
-    output.print_field(
-        "Readings",
-        f"{best.readings}, with a mean power of {best.random_db:.1f} dB"
-        + " for random patterns" * (not from_log),
-    )
+    output.print_grid(best.states, model.aperture.surface)
+    mean = f"a mean power of {best.random_db:.1f} dB" + ("" if from_log else " for random patterns")
+    output.print_field("Readings", f"{best.readings}, with {mean}")
     output.print_field("Predicted", f"{best.predicted_db:.1f} dB")
     if best.measured_db is not None:
         output.print_field("Measured", f"{best.measured_db:.1f} dB")
@@ -54,4 +54,4 @@ def optimize(
         output.print_field(
             "Held out", f"{best.held_out_error_db:.1f} dB of error on unseen patterns"
         )
-    output.print_confirmation(irs)
+    output.print_confirmation(rig)

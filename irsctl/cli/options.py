@@ -10,12 +10,12 @@ from typing import Annotated, Any
 from typer import Option
 
 from irsctl.assembly import LinkOptions, build_wall, load_aperture, tile_addresses
-from irsctl.controller import Controller
 from irsctl.devices.wall import Wall
 from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
 from irsctl.model.units import number, numbers
 from irsctl.model.validation import parsed, validated
+from irsctl.rig import Rig
 from irsctl.sim.line import Line
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of text.")]
@@ -68,9 +68,9 @@ class Model:
         """Refuse to write over a file that the command reads."""
         protect(outputs, [self.surface, self.aperture.table.name, *inputs])
 
-    def offline(self) -> Controller:
+    def offline(self) -> Rig:
         """For commands that only compute."""
-        return Controller(self.aperture, *build_wall(self.aperture.surface, None, LinkOptions()))
+        return Rig(self.aperture, *build_wall(self.aperture.surface, None, LinkOptions()))
 
 
 @dataclass
@@ -83,9 +83,8 @@ class Device:
     timeout: Annotated[float, Option(metavar="S", help="The deadline for each update.")] = 5.0
     verify: Annotated[bool, Option(help="Read the states back from an Open Source RIS.")] = True
 
-    def controller(self, aperture: Aperture) -> Controller:
-        """It connects at its first use, so input that is checked before then opens no port."""
-        return Controller(aperture, *self.wall(aperture))
+    def rig(self, aperture: Aperture) -> Rig:
+        return Rig(aperture, *self.wall(aperture))
 
     def wall(self, aperture: Aperture) -> tuple[Wall, list[Line]]:
         options = {"baud": self.baud, "timeout_s": self.timeout, "verify": self.verify}

@@ -3,10 +3,10 @@
 import json
 from typing import Any
 
-from irsctl.controller import Controller
 from irsctl.devices.driver import TileInfo
 from irsctl.model.aperture import Aperture
-from irsctl.model.units import show_frequency
+from irsctl.model.surface import Surface
+from irsctl.rig import Rig
 from irsctl.support.arrays import Ints
 
 _MAX_GRID = 128
@@ -25,7 +25,8 @@ def print_files(paths: list[str] | None) -> None:
         print_field("Wrote", path)
 
 
-def print_grid(states: Ints, count: int) -> None:
+def print_grid(states: Ints, surface: Surface) -> None:
+    states, count = states.reshape(surface.shape), surface.states
     if max(states.shape) > _MAX_GRID:
         print(f"({states.shape[0]}x{states.shape[1]} states; --json lists them)")
         return
@@ -36,9 +37,7 @@ def print_grid(states: Ints, count: int) -> None:
 
 
 def print_model(aperture: Aperture) -> None:
-    surface = aperture.surface
-    shape = f"{surface.rows}x{surface.columns}, {surface.states} states"
-    print_field("Surface", f"{aperture.name}: {shape}, {show_frequency(aperture.frequency_hz)}")
+    print_field("Surface", aperture)
     print_field("Calibration", aperture.table.title)
 
 
@@ -50,8 +49,8 @@ def print_tiles(heading: str, tiles: list[TileInfo]) -> None:
         print("Simulated: no hardware was touched.")
 
 
-def print_confirmation(irs: Controller) -> None:
-    checked = irs._tiles.wall.verified
-    print_tiles("Confirmed by" if checked else "Sent to", irs._tiles.wall.known)
+def print_confirmation(rig: Rig) -> None:
+    checked = rig.tiles.wall.verified
+    print_tiles("Confirmed by" if checked else "Sent to", rig.tiles.wall.known)
     if not checked:
         print("Not verified: the states were acknowledged, but not read back.")

@@ -6,12 +6,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import irsctl
 from irsctl.cli import output
 from irsctl.cli.options import Goals, Json, Model, Source, Targets, angles, given, text, with_groups
 from irsctl.cli.steer_command import print_beam
-from irsctl.cli.tile_commands import Index, one_pattern
+from irsctl.cli.tile_commands import Index, chosen_states
 from irsctl.errors import InputError
+from irsctl.formats.prephase_file import check_suffix
 from irsctl.model.geometry import Direction
+from irsctl.model.request import BeamRequest
+from irsctl.model.validation import validated
 from irsctl.plots.canvas import check_picture
 
 Pictures = Annotated[
@@ -48,23 +52,23 @@ def pattern(
     """
     _check_pictures(outputs)
     model.protect(outputs, states)
-    irs, request = model.offline(), given(targets, source, goals)
+    rig, request = model.offline(), given(targets, source, goals)
     beam = None
     if states is None:
-        beam = irs.solve(**request)
+        beam = rig.solve(validated(BeamRequest, request))
         found = beam.pattern(element_cosine)
     elif given(goals) or targets.weights:
         raise InputError("the states are given, so there is nothing to solve. Drop the goals.")
     else:
-        grid = one_pattern(states, index, model.aperture)
-        found = irs.pattern(grid, element_cosine=element_cosine, **request)
+        grid = chosen_states(states, index, model.aperture)
+        found = irsctl.Controller(rig).pattern(grid, element_cosine=element_cosine, **request)
     metrics = found.metrics(phi)
     for path in outputs or ():
         found.save(path, show, phi, step)
     lobes = {"grating_lobes": found.grating_lobes, "predicted_lobes": found.predicted_lobes}
     if as_json:
         listed = {name: [lobe._asdict() for lobe in some] for name, some in lobes.items()}
-        output.print_json((beam._to_json() if beam else {}) | asdict(metrics) | listed)
+        output.print_json((beam.to_json() if beam else {}) | asdict(metrics) | listed)
         return
     in_cut = f"in the cut at phi = {metrics.cut_phi_deg:.4g}"
     output.print_model(model.aperture)
@@ -102,7 +106,9 @@ def lobes(
     """
     _check_pictures(outputs)
     model.protect(outputs)
-    found = model.offline().lobes(tilted=tilted, step_deg=step, simulate=simulate, **given(source))
+    found = irsctl.Controller(model.offline()).lobes(
+        tilted=tilted, step_deg=step, simulate=simulate, **given(source)
+    )
     for path in outputs or ():
         found.save(path)
     shares = {"free_in_theory": float(found.free.mean())}
@@ -121,8 +127,9 @@ def lobes(
             output.print_field(heading, "no lobe-free range in the source's plane")
             continue
         span = f"theta {scan.first_theta_deg:g} to {scan.last_theta_deg:g} in the source's plane"
-        turn = f"{abs(scan.tilt_deg):g} degrees {'anti' * (scan.tilt_deg < 0)}clockwise: "
-        output.print_field(heading, turn * (heading == "Best tilt") + f"free for {span}")
+        sense = "anticlockwise" if scan.tilt_deg < 0 else "clockwise"
+        turn = f"{abs(scan.tilt_deg):g} degrees {sense}: " if heading == "Best tilt" else ""
+        output.print_field(heading, f"{turn}free for {span}")
     output.print_files(outputs)
 
 
@@ -148,12 +155,12 @@ def prephase(
     Example:
       irsctl prephase --theta -30:30:10 -o prephased.toml -o layout.csv
     """
-    from irsctl.beams.prephase_design import check_suffix
+    from irsctl.beams.prephase_design import blank_aperture
 
     for path in outputs or ():
         check_suffix(path)
     model.protect(outputs)
-    design = model.offline().design_prephase(
+    design = irsctl.Controller(model.offline()).design_prephase(
         angles("theta", theta), phi_deg=phi, values=values, seed=seed, **given(source)
     )
     for path in outputs or ():
@@ -162,7 +169,7 @@ def prephase(
         levels = {name: getattr(design, name) for name in ("cut_db", "between_db", "hemisphere_db")}
         output.print_json(levels | {"layout_deg": design.layout_deg.tolist()})
         return
-    output.print_model(design._aperture)
+    output.print_model(blank_aperture(model.aperture))
     output.print_field("Sidelobes", _amount(design.cut_db, "dB in the cut, at the design angles"))
     output.print_field("", _amount(design.between_db, "dB in the cut, between them"))
     output.print_field("", _amount(design.hemisphere_db, "dB over the hemisphere"))

@@ -38,7 +38,7 @@ def serve(
     Example:
       irsctl serve --surface open-source-ris --device /dev/ttyUSB0
     """
-    require("daemon", "The daemon", "fastapi", "uvicorn", *["paho"] * bool(mqtt))
+    require("daemon", "The daemon", "fastapi", "uvicorn", *(["paho"] if mqtt else []))
     from irsctl.daemon import server
     from irsctl.daemon.guard import is_loopback
     from irsctl.daemon.keeper import Keeper, log

@@ -51,7 +51,7 @@ def simulate(
     """
     from tempfile import TemporaryDirectory
 
-    from irsctl.sim import endpoints as server
+    from irsctl.sim.endpoints import Endpoint, PtyEndpoint, TcpEndpoint, serve
 
     described, conditions = model.aperture.surface, validated(Conditions, given(wire))
     count = len(described.all_tiles)
@@ -62,15 +62,15 @@ def simulate(
     with ExitStack() as stack:
         if not link and conditions.faults and "unplug" in conditions.kinds:
             link = f"{stack.enter_context(TemporaryDirectory(prefix='irsctl-'))}/tile"
-        endpoints: list[server.Endpoint] = []
+        endpoints: list[Endpoint] = []
         for index in range(count):
             line = line_for(described, index, conditions)
             if listen:
                 number = int(port) and int(port) + index
-                endpoints.append(server.TcpEndpoint(line, host or "127.0.0.1", number))
+                endpoints.append(TcpEndpoint(line, host or "127.0.0.1", number))
             else:
                 name = Path(f"{link}{index if count > 1 else ''}") if link else None
-                endpoints.append(server.PtyEndpoint(line, name))
+                endpoints.append(PtyEndpoint(line, name))
             stack.enter_context(closing(endpoints[-1]))
         addresses = [endpoint.address for endpoint in endpoints]
         if bench:
@@ -86,4 +86,4 @@ def simulate(
             signal.signal(number, lambda *_: stop.set())
         print("\n".join(addresses), flush=True)
         print(f"Simulating {count} {described.protocol} tile(s). Ctrl-C stops.", file=sys.stderr)
-        server.serve(endpoints, stop)
+        serve(endpoints, stop)

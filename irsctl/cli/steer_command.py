@@ -2,11 +2,13 @@
 
 from typing import Annotated
 
-from irsctl.beams.beam import Beam
+from irsctl.beams.solved import SolvedBeam
 from irsctl.cli import output
 from irsctl.cli.options import Device, Goals, Json, Model, Source, Targets, given, text, with_groups
 from irsctl.errors import warn
+from irsctl.model.request import BeamRequest
 from irsctl.model.units import show_frequency
+from irsctl.model.validation import validated
 
 
 @with_groups
@@ -25,30 +27,30 @@ def steer(
     Example:
       irsctl steer --to 30,0 --source -20,0 --surface open-source-ris --device /dev/ttyUSB0
     """
-    with device.controller(model.aperture) as irs:
-        beam = irs.solve(**given(targets, source, goals))
+    with device.rig(model.aperture) as rig:
+        beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
         if plot:  # first, so that a bad file name leaves the tiles alone
             beam.pattern().save(plot)
-        irs.apply(beam.states)
+        rig.tiles.show(beam.states)
     if as_json:
-        output.print_json(beam._to_json() | irs._tiles.to_json())
+        output.print_json(beam.to_json() | rig.tiles.to_json())
     else:
-        output.print_grid(beam.states, model.aperture.surface.states)
+        output.print_grid(beam.states, model.aperture.surface)
         output.print_model(model.aperture)
         print_beam(beam)
-        output.print_confirmation(irs)
-    for message in beam._lobe_warnings:
+        output.print_confirmation(rig)
+    for message in beam.lobe_warnings:
         warn(message)
 
 
-def print_beam(beam: Beam, sidelobes: bool = True) -> None:
-    request, field = beam._request, output.print_field
+def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
+    request, field = beam.request, output.print_field
     field("Source", request.transmitter)
     if len(request.targets) == 1:
-        margin_db = round(beam.gain_db - beam.threshold_gain_db, 2) + 0
+        margin_db = round(beam.gains_db[0] - beam.threshold_gain_db, 2) + 0
         field("Target", request.targets[0])
         over = "" if request.needs_search else f", {margin_db:.2f} dB over thresholding"
-        field("Gain", f"{beam.gain_db:.2f} dB{over}")
+        field("Gain", f"{beam.gains_db[0]:.2f} dB{over}")
     else:
         for target, gain_db in zip(request.targets, beam.gains_db, strict=True):
             field("Gain", f"{gain_db:.2f} dB to {target}")
@@ -63,9 +65,9 @@ def print_beam(beam: Beam, sidelobes: bool = True) -> None:
         expected = f"expect {depth.expected_db:.1f} dB on a bench"
         field("Null", f"{depth.level_db:.1f} dB at {null.end} in the model; {expected}")
     if beam.nulls:
-        assumed = request.uncertainty is None and beam._aperture.table.uncertainty is None
-        error = f"with an rms error of {beam._uncertainty:.2g} in each reflection"
-        field("", error + " (assumed; set --uncertainty)" * assumed)
+        assumed = request.uncertainty is None and beam.aperture.table.uncertainty is None
+        error = f"with an rms error of {beam.uncertainty:.2g} in each reflection"
+        field("", f"{error} (assumed; set --uncertainty)" if assumed else error)
     if request.needs_search:
         cost = f"{round(beam.loss_db, 2) + 0:.2f} dB against the exact solution"
         field("Cost", f"{cost}. These states come from a search, and may not be the best.")

@@ -5,13 +5,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from irsctl.beams.codebook import load_codebook
+import irsctl
+from irsctl.beams.codebook import Codebook
 from irsctl.cli import output
 from irsctl.cli.options import Device, Json, Model, is_file, text, with_groups
 from irsctl.devices.addresses import candidates
 from irsctl.errors import InputError
-from irsctl.formats.state_lists import from_hex, to_hex
+from irsctl.formats.codebook_file import load_codebook
 from irsctl.model.aperture import Aperture
+from irsctl.model.states import from_hex, to_hex
 from irsctl.support.arrays import Ints
 
 Index = Annotated[int | None, text("N", "Which of a file's patterns, from 0.")]
@@ -31,14 +33,14 @@ def apply(
     Example:
       irsctl apply grid.csv --surface open-source-ris --device /dev/ttyUSB0
     """
-    grid = one_pattern(states, index, model.aperture)
-    with device.controller(model.aperture) as irs:
-        irs.apply(grid)
+    grid = chosen_states(states, index, model.aperture)
+    with device.rig(model.aperture) as rig:
+        irsctl.Controller(rig).apply(grid)
     if as_json:
-        output.print_json({"states": grid.tolist()} | irs._tiles.to_json())
+        output.print_json({"states": grid.tolist()} | rig.tiles.to_json())
     else:
-        output.print_grid(grid, model.aperture.surface.states)
-        output.print_confirmation(irs)
+        output.print_grid(grid, model.aperture.surface)
+        output.print_confirmation(rig)
 
 
 @with_groups
@@ -55,15 +57,16 @@ def status(
       irsctl status --surface open-source-ris --device /dev/ttyUSB0
     """
     surface = model.aperture.surface
-    with device.controller(model.aperture) as irs:
+    with device.rig(model.aperture) as rig:
+        irs = irsctl.Controller(rig)
         if reset:
             irs.reset()
         tiles, states = irs.tiles(), irs.read_states()
     if as_json:
         result = {"states": states.tolist(), "hex": to_hex(states, surface)}
-        output.print_json(result | irs._tiles.to_json(tiles))
+        output.print_json(result | rig.tiles.to_json(tiles))
     else:
-        output.print_grid(states, surface.states)
+        output.print_grid(states, surface)
         output.print_tiles("Read from", tiles)
 
 
@@ -80,19 +83,19 @@ def devices(as_json: Json = False) -> None:
         return
     for one in found:
         port = f" on {one.port}" if one.port not in (None, one.address) else ""
-        hint = "; use --surface open-source-ris" * ("Open Source RIS" in one.description)
+        hint = "; use --surface open-source-ris" if "Open Source RIS" in one.description else ""
         print(f"{one.address:<32} {one.description}{port}{hint}")
     if not found:
         print("No serial port or USB bulk device was found. sim:// needs none.")
 
 
-def one_pattern(given: str, index: int | None, aperture: Aperture) -> Ints:
+def chosen_states(given: str, index: int | None, aperture: Aperture) -> Ints:
     """The (rows, columns) states that an argument names."""
     if re.fullmatch(r"\s*([!#]?0[xX]\w*|[0-9a-fA-F]+)\s*", given) and not is_file(given):
         if index:
             raise InputError("index: hex holds one pattern. Drop --index.")
         return from_hex(given, aperture, "states").reshape(aperture.surface.shape)
-    book = load_codebook(given, aperture)
+    book = Codebook(load_codebook(given, aperture))
     if (index is None and len(book) > 1) or not 0 <= (index or 0) < len(book):
         raise InputError(
             f"{given}: it holds {len(book)} pattern(s). Choose with --index, 0 to {len(book) - 1}."

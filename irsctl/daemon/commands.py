@@ -97,7 +97,10 @@ def failure(error: BaseException) -> tuple[int, dict[str, Any]]:
     """The HTTP status and the answer for an error."""
     if isinstance(error, InputError):
         leading = re.match(r"(\w+)[\[:,]", str(error))
-        return 422, {"error": str(error), "field": error._field or (leading and leading[1])}
+        return 422, {
+            "error": str(error),
+            "field": getattr(error, "key", None) or (leading and leading[1]),
+        }
     if isinstance(error, RefusedError | DeviceError):
         return getattr(error, "status", 503), {"error": str(error)}
     return 500, {"error": f"a bug in irsctl: {error!r}. The daemon's log has the traceback."}

@@ -27,7 +27,11 @@ class Guard:
         self._app = app
         self._token = token.encode() if token else None
         self._public = not is_loopback(bound_to)
-        own = [bound_to, socket.gethostname(), f"{socket.gethostname()}.local"] * self._public
+        own = (
+            [bound_to, socket.gethostname(), f"{socket.gethostname()}.local"]
+            if self._public
+            else []
+        )
         self._names = {name.lower() for name in (*names, *own)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

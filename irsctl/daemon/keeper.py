@@ -5,27 +5,29 @@ One thread calls all of this. Others read only `state` and `aperture`, which are
 
 import logging
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from irsctl.beams.beam import Beam
-from irsctl.beams.codebook import Codebook, Entry, codebook_from, load_codebook, solve_codebook
+from irsctl.beams.codebook import solve_codebook
+from irsctl.beams.solved import SolvedBeam
 from irsctl.daemon import commands
 from irsctl.devices.link import Deadline
-from irsctl.devices.tiles import Tiles
 from irsctl.devices.wall import Wall
-from irsctl.errors import DeviceError, InputError, IrsError
+from irsctl.errors import DeviceError, InputError, IrsError, kept_warnings
+from irsctl.formats.codebook_file import codebook_from, load_codebook, save_codebook
 from irsctl.formats.state_file import StateFile
-from irsctl.formats.state_lists import any_states, from_hex, to_hex
 from irsctl.model.aperture import Aperture
+from irsctl.model.book import Book, book_from
 from irsctl.model.geometry import Direction
 from irsctl.model.request import BeamRequest, Illumination
+from irsctl.model.states import from_hex, to_hex
 from irsctl.model.validation import given_keys, validated
+from irsctl.radiation.field import Scene
 from irsctl.radiation.pattern import Pattern
+from irsctl.rig import Rig
 from irsctl.support.arrays import Ints
 
 log = logging.getLogger("irsctl.daemon")
@@ -43,13 +45,13 @@ class State:
     version: int = 0  # rises with every change
     calibration_version: int = field(default_factory=_unique)
     states: Ints | None = None  # the last confirmed
-    beam: Beam | None = None  # with its predictions made, so that reading them takes no time
+    beam: SolvedBeam | None = None  # with its predictions made, so that reading them takes no time
     index: int | None = None
     entries: int = 0
 
     @property
     def request(self) -> BeamRequest | None:
-        return self.beam._request if self.beam else None
+        return self.beam.request if self.beam else None
 
     @property
     def pattern(self) -> Pattern | None:
@@ -57,21 +59,22 @@ class State:
             return None
         if self.beam:
             return self.beam.pattern()
-        return Pattern(self.aperture, self.states, Direction(0, 0), ())
+        return Pattern(Scene(self.aperture, self.states, Direction(0, 0), ()))
 
 
 class Keeper:
     def __init__(
         self, aperture: Aperture, wall: Wall, file: StateFile, reload: Callable[[], Aperture]
     ) -> None:
-        self._wall, self._tiles, self._file, self._reload = wall, Tiles(wall), file, reload
-        self._book: Codebook | None = None
+        self._rig, self._wall, self._file, self._reload = Rig(aperture, wall), wall, file, reload
+        self._tiles = self._rig.tiles
+        self._book: Book | None = None
         self._probe_deadline = Deadline(0)
         self._held = False  # whether the tiles are known to hold the last confirmed states
         self.state = State(aperture)
         if file.codebook_path.exists():
             self._book = load_codebook(file.codebook_path, aperture)
-            self._change(entries=len(self._book))
+            self._change(entries=len(self._book.states))
         if saved := file.saved:
             states = from_hex(saved.states, aperture, str(file.path))
             self._change(
@@ -91,12 +94,13 @@ class Keeper:
         return self._tiles.to_json() | {"ok": self.ok, "tiles": tiles}
 
     def steer(self, request: BeamRequest) -> Answer:
-        beam = Beam(self.state.aperture, request)
-        answer = beam._to_json()
-        return answer | self._show(beam._states, beam)
+        with kept_warnings():  # the answer has them
+            beam = self._rig.solve(request)
+        answer = beam.to_json()
+        return answer | self._show(beam.states, beam)
 
     def apply(self, request: commands.Apply) -> Answer:
-        states = any_states(request.states, self.state.aperture, "states")
+        states = self._rig.states_of(request.states)
         return self._grid(states) | self._show(states)
 
     def read(self, _: commands.Nothing) -> Answer:
@@ -106,37 +110,31 @@ class Keeper:
 
     def codebook(self, request: commands.LoadCodebook) -> Answer:
         aperture = self.state.aperture
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with kept_warnings() as notes:
             if request.directions is not None:
                 book = solve_codebook(aperture, request.directions, request.options())
             elif request.patterns is not None:
-                given = enumerate(request.patterns)
-                states = [
-                    any_states(one, aperture, f"patterns[{i}]").astype(np.uint8) for i, one in given
-                ]
-                book = Codebook(aperture, np.array(states), [Entry()] * len(states), {})
+                book = book_from(request.patterns, aperture)
             else:
                 book = codebook_from(request.codebook or {}, "codebook", aperture)
         try:
-            book.save(self._file.codebook_path)
+            save_codebook(self._file.codebook_path, book)
         except InputError as error:
             raise commands.RefusedError(507, f"the codebook is not loaded: {error}") from error
         self._book = book
-        self._change(entries=len(book), index=None)
+        self._change(entries=len(book.states), index=None)
         self._save()
-        notes = [str(one.message) for one in caught or ()]
-        return {"entries": len(book), "gains_db": book.gains_db, "warnings": notes}
+        gains_db = [entry.gain_db for entry in book.entries]
+        return {"entries": len(book.states), "gains_db": gains_db, "warnings": notes}
 
     def step(self, request: commands.Step) -> Answer:
         if not (book := self._book):
             raise commands.RefusedError(409, "no codebook is loaded. Load one first.")
         index = request.index
         if index is None:
-            index = 0 if self.state.index is None else (self.state.index + 1) % len(book)
-        if index >= len(book):
-            raise InputError(f"index: give 0 to {len(book) - 1}, not {index}.")
-        to, states = book._entries[index].to, book[index].ravel()
-        options = book._made_from.get("request")
+            index = 0 if self.state.index is None else (self.state.index + 1) % len(book.states)
+        states, to = book.states_at(index), book.entries[index].to
+        options = book.made_from.get("request")
         aim = None
         if to and isinstance(options, dict):  # its goals would make each step slow to describe
             source = {key: options.get(key) for key in Illumination.model_fields}
@@ -144,15 +142,15 @@ class Keeper:
         return self._grid(states) | {"index": index, "to": to} | self._show(states, aim, index)
 
     def reload(self, _: commands.Nothing) -> Answer:
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with kept_warnings() as notes:
             try:
                 aperture = self._reload()
             except InputError as error:
                 raise InputError(f"calibration: the old one stays in use. {error}") from error
-            self._book = self._book and self._book._fitted_to(aperture)
+            self._book = self._book and self._book.fitted_to(aperture)
         beam = _beam_for(aperture, _plain(self.state.request), self.state.states)
+        self._rig.aperture = aperture
         self._change(aperture=aperture, calibration_version=_unique(), beam=beam)
-        notes = [str(one.message) for one in caught or ()]
         return {"calibration": aperture.table.title, "warnings": notes}
 
     def check(self) -> None:
@@ -180,7 +178,9 @@ class Keeper:
         self._tiles.close()
         self._file.close()
 
-    def _show(self, states: Ints, beam: Beam | None = None, index: int | None = None) -> Answer:
+    def _show(
+        self, states: Ints, beam: SolvedBeam | None = None, index: int | None = None
+    ) -> Answer:
         try:
             self._tiles.show(states)
         except IrsError as error:  # a tile of another shape is no fault of the request's
@@ -210,13 +210,13 @@ class Keeper:
         return {"states": states.reshape(self.state.aperture.surface.shape).tolist()}
 
 
-def _beam_for(aperture: Aperture, request: Answer | None, states: Ints | None) -> Beam | None:
+def _beam_for(aperture: Aperture, request: Answer | None, states: Ints | None) -> SolvedBeam | None:
     """The beam of a stored request, unless the calibration no longer covers its frequencies."""
     if not request or states is None:
         return None
     try:
-        beam = Beam(aperture, validated(BeamRequest, request), states)
-        beam._predictions()
+        beam = SolvedBeam(aperture, validated(BeamRequest, request), states)
+        beam.predictions()
     except InputError:
         return None
     return beam
@@ -229,7 +229,7 @@ def describe(state: State, health: Answer) -> Answer:
         "states": None if state.states is None else state.states.reshape(shape).tolist()
     }
     if state.beam:
-        answer |= state.beam._predictions()
+        answer |= state.beam.predictions()
     codebook = {"entries": state.entries, "index": state.index}
     versions = {"version": state.version, "calibration_version": state.calibration_version}
     return answer | {"request": _plain(state.request), "codebook": codebook} | versions | health

@@ -135,7 +135,7 @@ def log_command(origin: str, name: str, started: float, outcome: Answer | BaseEx
         result = f"{status} {answer['error']!r:.300}"
     else:
         gain = f", {outcome['gain_db']:.2f} dB" if "gain_db" in outcome else ""
-        result = "200" + f" version {outcome.get('version')}" * ("version" in outcome) + gain
+        result = f"200 version {outcome['version']}{gain}" if "version" in outcome else "200"
     log.info("%s %s in %.1f ms: %s", origin, name, 1e3 * (time.monotonic() - started), result)
 
 

@@ -14,7 +14,8 @@ class UsbAddress(NamedTuple):
     serial: str | None
 
     def __str__(self) -> str:
-        return f"usb://{self.vendor:04x}:{self.product:04x}" + f"/{self.serial}" * bool(self.serial)
+        ids = f"usb://{self.vendor:04x}:{self.product:04x}"
+        return f"{ids}/{self.serial}" if self.serial else ids
 
     def names(self, other: "UsbAddress") -> bool:
         serials = [self.serial]
@@ -112,12 +113,12 @@ def _open_bulk(address: str, wanted: UsbAddress) -> Link:
     present = [(wanted._replace(serial=usb_link.serial_number(one)), one) for one in devices]
     matches = [(name, device) for name, device in present if wanted.names(name)]
     if not matches:
-        hidden = any(name.serial is None for name, _ in present)
-        raise LinkLostError(
-            f"{address}: no such device is plugged in. Check the cable and `irsctl devices`."
-            + f" One with this id did not show a serial number. {usb_link.PERMISSION_ADVICE}"
-            * hidden
-        )
+        message = f"{address}: no such device is plugged in. Check the cable and `irsctl devices`."
+        if any(name.serial is None for name, _ in present):
+            message += (
+                f" One with this id did not show a serial number. {usb_link.PERMISSION_ADVICE}"
+            )
+        raise LinkLostError(message)
     _refuse_several(address, [str(name) for name, _ in matches])
     return usb_link.UsbLink(address, matches[0][1])
 

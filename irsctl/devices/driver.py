@@ -31,7 +31,8 @@ class TileInfo:
 
     def __str__(self) -> str:
         kind = f"{self.rows}x{self.columns} {self.bits}-bit {self.protocol} tile"
-        return f"{self.address}: {'simulated ' * self.simulated}{kind}, serial {self.serial}"
+        kind = f"simulated {kind}" if self.simulated else kind
+        return f"{self.address}: {kind}, serial {self.serial}"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class TileSetup:
     verify: bool = True
 
     @property
-    def pattern_bytes(self) -> int:
+    def packed_bytes(self) -> int:
         return packed_size(self.shape[0] * self.shape[1], self.bits)
 
     def wire_s(self, byte_count: int) -> float:
@@ -59,7 +60,7 @@ class RebootedError(DeviceError):
 
 
 class Driver(ABC):
-    """One tile. Patterns are packed bits. A method returns only once the tile has confirmed."""
+    """One tile. States come as packed bits. A method returns only once the tile has confirmed."""
 
     def __init__(self, setup: TileSetup) -> None:
         self.setup = setup
@@ -83,29 +84,29 @@ class Driver(ABC):
         return self.connect(deadline)
 
     @abstractmethod
-    def set(self, pattern: bytes, deadline: Deadline) -> None: ...
+    def set(self, packed: bytes, deadline: Deadline) -> None: ...
 
     @abstractmethod
     def read(self, deadline: Deadline) -> bytes: ...
 
-    def stage(self, pattern: bytes, deadline: Deadline) -> None:
+    def stage(self, packed: bytes, deadline: Deadline) -> None:
         """Prepare for `latch` without changing the outputs, as far as the protocol can."""
         self.connect(deadline)
 
-    def has_staged(self, pattern: bytes) -> bool:
+    def has_staged(self, packed: bytes) -> bool:
         """Whether `stage` has nothing left to do."""
         return self._greeted
 
-    def latch(self, pattern: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
-        """Show a staged pattern. `upcoming` is the one that will probably follow."""
-        self.set(pattern, deadline)
+    def latch(self, packed: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
+        """Show staged states. `upcoming` are those that will probably follow."""
+        self.set(packed, deadline)
 
-    def store(self, slot: int, pattern: bytes, deadline: Deadline) -> None:
+    def store(self, slot: int, packed: bytes, deadline: Deadline) -> None:
         raise InputError(f"{self.setup.address}: the tile stores no codebook. Sweep without.")
 
-    def recall(self, slot: int, pattern: bytes, deadline: Deadline) -> None:
-        """Show a stored pattern; send it instead if the tile no longer has it."""
-        self.set(pattern, deadline)
+    def recall(self, slot: int, packed: bytes, deadline: Deadline) -> None:
+        """Show stored states; send them instead if the tile no longer has them."""
+        self.set(packed, deadline)
 
     def reset(self, deadline: Deadline) -> None:
         raise InputError(f"{self.setup.address}: this kind of tile has no reset command.")
@@ -187,7 +188,8 @@ class Driver(ABC):
         wire_s = self.setup.wire_s(len(request) + reply_bytes)
         heard = 0
         while deadline.remaining_s:
-            self._link.write(before_repeat * self._repeated + request, deadline.remaining_s)
+            data = before_repeat + request if self._repeated else request
+            self._link.write(data, deadline.remaining_s)
             sent = time.monotonic()
             while deadline.remaining_s and time.monotonic() - sent < wire_s + self._patience_s:
                 data = self._link.read()

@@ -37,43 +37,43 @@ class NativeDriver(Driver):
         self._max_payload = MAX_PAYLOAD
         self._staged: bytes | None = None
 
-    def set(self, pattern: bytes, deadline: Deadline) -> None:
+    def set(self, packed: bytes, deadline: Deadline) -> None:
         def at_once() -> None:
-            if len(pattern) > self._max_payload:
-                self._latch(pattern, None, deadline)
+            if len(packed) > self._max_payload:
+                self._latch(packed, None, deadline)
             else:
                 self._staged = None
-                self._confirm(self._request(Command.SET, pattern, deadline), pattern, deadline)
+                self._confirm(self._request(Command.SET, packed, deadline), packed, deadline)
 
         self._run(deadline, at_once)
 
-    def stage(self, pattern: bytes, deadline: Deadline) -> None:
-        self._run(deadline, lambda: self._stage(pattern, deadline))
+    def stage(self, packed: bytes, deadline: Deadline) -> None:
+        self._run(deadline, lambda: self._stage(packed, deadline))
 
-    def has_staged(self, pattern: bytes) -> bool:
-        return self._greeted and self._staged == pattern
+    def has_staged(self, packed: bytes) -> bool:
+        return self._greeted and self._staged == packed
 
-    def latch(self, pattern: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
-        self._run(deadline, lambda: self._latch(pattern, upcoming, deadline))
+    def latch(self, packed: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
+        self._run(deadline, lambda: self._latch(packed, upcoming, deadline))
 
     def read(self, deadline: Deadline) -> bytes:
         return self._run(deadline, lambda: self._read(deadline))
 
-    def store(self, slot: int, pattern: bytes, deadline: Deadline) -> None:
+    def store(self, slot: int, packed: bytes, deadline: Deadline) -> None:
         def stage_and_store() -> None:
-            self._stage(pattern, deadline)
+            self._stage(packed, deadline)
             self._staged = None
-            self._request(Command.STORE, struct.pack("<H", slot) + crc32(pattern), deadline)
+            self._request(Command.STORE, struct.pack("<H", slot) + crc32(packed), deadline)
 
         self._run(deadline, stage_and_store)
 
-    def recall(self, slot: int, pattern: bytes, deadline: Deadline) -> None:
-        request = struct.pack("<H", slot) + crc32(pattern)
+    def recall(self, slot: int, packed: bytes, deadline: Deadline) -> None:
+        request = struct.pack("<H", slot) + crc32(packed)
         try:
             self._run(
                 deadline,
                 lambda: self._confirm(
-                    self._request(Command.RECALL, request, deadline), pattern, deadline
+                    self._request(Command.RECALL, request, deadline), packed, deadline
                 ),
             )
         except _RefusedError as refusal:
@@ -83,7 +83,7 @@ class NativeDriver(Driver):
                 f"{self.setup.address}: the tile has lost its codebook, as it does in a reboot. "
                 "The states are sent in full until it is stored again."
             )
-            self.set(pattern, deadline)
+            self.set(packed, deadline)
 
     def _greet(self, deadline: Deadline) -> TileInfo:
         self._session = int.from_bytes(os.urandom(4)) or 1
@@ -98,45 +98,45 @@ class NativeDriver(Driver):
             self.setup.address, "native", tile.serial, *shape, tile.simulated, tile.slots
         )
 
-    def _stage(self, pattern: bytes, deadline: Deadline) -> None:
-        if self._staged != pattern:
+    def _stage(self, packed: bytes, deadline: Deadline) -> None:
+        if self._staged != packed:
             self._staged = None
             room = self._max_payload - 4
-            for offset in range(0, len(pattern), room):
-                piece = struct.pack("<I", offset) + pattern[offset : offset + room]
+            for offset in range(0, len(packed), room):
+                piece = struct.pack("<I", offset) + packed[offset : offset + room]
                 self._request(Command.STAGE, piece, deadline)
-            self._staged = pattern
+            self._staged = packed
 
-    def _latch(self, pattern: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
-        self._stage(pattern, deadline)
+    def _latch(self, packed: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
+        self._stage(packed, deadline)
         if upcoming and len(upcoming) > self._max_payload - 4:
             upcoming = None
-        reply = self._request(Command.LATCH, crc32(pattern) + (upcoming or b""), deadline)
+        reply = self._request(Command.LATCH, crc32(packed) + (upcoming or b""), deadline)
         self._staged = upcoming
-        self._confirm(reply, pattern, deadline)
+        self._confirm(reply, packed, deadline)
 
-    def _confirm(self, reply: bytes, pattern: bytes, deadline: Deadline) -> None:
+    def _confirm(self, reply: bytes, packed: bytes, deadline: Deadline) -> None:
         # After a repeat, the reply may answer an early copy, from before a reboot. Only the reply
         # to the very last frame tells what the tile holds now.
         while self._repeated:
             reply = self._request(Command.READ, struct.pack("<IH", 0, 0), deadline)
-        if reply != crc32(pattern):
+        if reply != crc32(packed):
             raise DeviceError(
                 f"{self.setup.address}: the tile holds other states than those sent. "
                 "Check its firmware, and that its trigger input is quiet."
             )
 
     def _read(self, deadline: Deadline) -> bytes:
-        size, room = self.setup.pattern_bytes, self._max_payload - 4
+        size, room = self.setup.packed_bytes, self._max_payload - 4
         while True:  # again if a trigger changed the outputs between the pieces, or as in _confirm
-            pattern = b""
+            packed = b""
             for offset in range(0, size, room):
                 length = min(room, size - offset)
                 request = struct.pack("<IH", offset, length)
                 reply = self._request(Command.READ, request, deadline, _SHORT_REPLY + length)
-                pattern += reply[4:]
-            if len(pattern) == size and reply[:4] == crc32(pattern) and not self._repeated:
-                return pattern
+                packed += reply[4:]
+            if len(packed) == size and reply[:4] == crc32(packed) and not self._repeated:
+                return packed
 
     def _request(
         self, command: Command, payload: bytes, deadline: Deadline, reply_bytes: int = _SHORT_REPLY

@@ -30,14 +30,14 @@ class OpenSourceRisDriver(Driver):
         self._partial_line = b""
         self._under_way: re.Pattern[bytes] | None = None  # the kind of reply that may still come
 
-    def set(self, pattern: bytes, deadline: Deadline) -> None:
-        command = b"!0x" + pattern.hex().upper().encode()
+    def set(self, packed: bytes, deadline: Deadline) -> None:
+        command = b"!0x" + packed.hex().upper().encode()
 
         def until_it_holds() -> None:
             wrong = 0
             while True:
                 self._ask(command, _OK, deadline)
-                if not self.setup.verify or self._pattern(deadline) == pattern:
+                if not self.setup.verify or self._read_back(deadline) == packed:
                     return
                 wrong += 1
                 if wrong == 8:
@@ -50,8 +50,8 @@ class OpenSourceRisDriver(Driver):
 
     def read(self, deadline: Deadline) -> bytes:
         def until_two_agree() -> bytes:
-            last = self._pattern(deadline)
-            while (again := self._pattern(deadline)) != last:
+            last = self._read_back(deadline)
+            while (again := self._read_back(deadline)) != last:
                 last = again
             return last
 
@@ -81,7 +81,7 @@ class OpenSourceRisDriver(Driver):
                 simulated = serial == _SIMULATED_SERIAL
                 return TileInfo(self.setup.address, "open-source-ris", serial, 16, 16, 1, simulated)
 
-    def _pattern(self, deadline: Deadline) -> bytes:
+    def _read_back(self, deadline: Deadline) -> bytes:
         """From a reply to the very last bytes sent, so that nothing can have changed it since."""
         while True:
             digits = self._ask(b"?Pattern", _PATTERN, deadline)

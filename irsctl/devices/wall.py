@@ -32,8 +32,8 @@ class Wall:
         self._wirings = [Wiring(surface, tile) for tile in surface.all_tiles]
         self.verified = surface.protocol == "native" or setups[0].verify
         self._pool = ThreadPoolExecutor(len(setups), "irsctl-tile")
-        # With time for a few crossings of the wire, so that large patterns need no other timeout.
-        self._allowed_s = max(s.timeout_s + s.wire_s(8 * s.pattern_bytes) for s in setups)
+        # With time for a few crossings of the wire, so that large surfaces need no other timeout.
+        self._allowed_s = max(s.timeout_s + s.wire_s(8 * s.packed_bytes) for s in setups)
 
     def deadline(self) -> Deadline:
         return Deadline(self._allowed_s)
@@ -46,38 +46,36 @@ class Wall:
 
     def apply(self, states: Ints, deadline: Deadline, upcoming: Ints | None = None) -> None:
         """Stage on all tiles, then latch all. `upcoming` states ride along, to be staged early."""
-        patterns = self._encode(states)
-        if len(patterns) == 1:
-            self._change(lambda driver, i: driver.set(patterns[i], deadline), patterns, deadline)
+        packed = self._encode(states)
+        if len(packed) == 1:
+            self._change(lambda driver, i: driver.set(packed[i], deadline), packed, deadline)
             return
-        following = [None] * len(patterns) if upcoming is None else self._encode(upcoming)
-        if not all(d.has_staged(p) for d, p in zip(self.drivers, patterns, strict=True)):
-            self._each(
-                lambda d, i: d.stage(patterns[i], deadline), deadline, _UNCHANGED, _UNLATCHED
-            )
-        self._change(lambda d, i: d.latch(patterns[i], following[i], deadline), patterns, deadline)
+        following = [None] * len(packed) if upcoming is None else self._encode(upcoming)
+        if not all(d.has_staged(p) for d, p in zip(self.drivers, packed, strict=True)):
+            self._each(lambda d, i: d.stage(packed[i], deadline), deadline, _UNCHANGED, _UNLATCHED)
+        self._change(lambda d, i: d.latch(packed[i], following[i], deadline), packed, deadline)
 
     def read(self, deadline: Deadline) -> Ints:
-        patterns = self._each(lambda driver, _: driver.read(deadline), deadline)
-        return decode(self._surface, self._wirings, patterns)
+        packed = self._each(lambda driver, _: driver.read(deadline), deadline)
+        return decode(self._surface, self._wirings, packed)
 
-    def store(self, patterns: Ints) -> None:
-        """Each pattern has a deadline of its own."""
+    def store(self, entries: Ints) -> None:
+        """Each entry has a deadline of its own."""
         for tile in self.connect(self.deadline()):
-            if tile.protocol == "native" and len(patterns) > tile.codebook_slots:
+            if tile.protocol == "native" and len(entries) > tile.codebook_slots:
                 raise InputError(
                     f"{tile.address}: the tile can store {tile.codebook_slots} patterns, not "
-                    f"{len(patterns)}. Use a smaller codebook, or sweep without storing it."
+                    f"{len(entries)}. Use a smaller codebook, or sweep without storing it."
                 )
-        for slot, states in enumerate(patterns):
+        for slot, states in enumerate(entries):
             self._store(slot, self._encode(states), self.deadline())
 
-    def _store(self, slot: int, patterns: list[bytes], deadline: Deadline) -> None:
-        self._each(lambda driver, i: driver.store(slot, patterns[i], deadline), deadline)
+    def _store(self, slot: int, packed: list[bytes], deadline: Deadline) -> None:
+        self._each(lambda driver, i: driver.store(slot, packed[i], deadline), deadline)
 
     def recall(self, slot: int, states: Ints, deadline: Deadline) -> None:
-        patterns = self._encode(states)
-        self._change(lambda d, i: d.recall(slot, patterns[i], deadline), patterns, deadline)
+        packed = self._encode(states)
+        self._change(lambda d, i: d.recall(slot, packed[i], deadline), packed, deadline)
 
     def reset(self, deadline: Deadline) -> None:
         self._each(lambda driver, _: driver.reset(deadline), deadline, "was reset", _UNKNOWN)
@@ -91,10 +89,10 @@ class Wall:
         return [wiring.encode(states) for wiring in self._wirings]
 
     def _change(
-        self, action: Callable[[Driver, int], None], patterns: list[bytes], deadline: Deadline
+        self, action: Callable[[Driver, int], None], packed: list[bytes], deadline: Deadline
     ) -> None:
         def unless_held(driver: Driver, index: int) -> None:
-            if driver.read(deadline) != patterns[index]:
+            if driver.read(deadline) != packed[index]:
                 action(driver, index)
 
         step = action
@@ -102,7 +100,7 @@ class Wall:
             handshakes, repeats = self.handshakes, self._repeats
             self._each(step, deadline, _NEW, _UNKNOWN)
             stumbled = self.handshakes != handshakes or (self._repeats != repeats and round_ < 2)
-            if len(patterns) == 1 or not stumbled:
+            if len(packed) == 1 or not stumbled:
                 return
             # What held up one tile, such as a dip in power, may have hit the others after they
             # had confirmed.

@@ -1,18 +1,14 @@
 """What a calibration says about a surface: its states, its band, its faults and its worth."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction
 from irsctl.model.reflections import ReflectionTable, ideal_table
-from irsctl.model.units import show_frequency
-from irsctl.plots.canvas import canvas, legend_below
 from irsctl.solve.hull import convex_hulls
 from irsctl.support.arrays import Bools, Complexes, Floats
-from irsctl.support.files import PathLike
 
 USABLE_DB = 1.0
 _DEAD_BELOW = 0.4  # of a typical element's swing
@@ -60,62 +56,6 @@ def inspect(aperture: Aperture) -> Inspection:
         usable_band_hz=_usable_band(table.frequencies_hz, beam_gain_db),
         gain_over_ideal_db=_gain_over_ideal(aperture),
     )
-
-
-def draw(found: Inspection, aperture: Aperture, path: PathLike) -> None:
-    table, states = aperture.table, aperture.surface.states
-    caption = f"{Path(table.title).name} at {show_frequency(aperture.frequency_hz)}"
-    far = int(np.abs(found.mean_phase_difference_deg - 180).argmin()) or 1
-    maps = [
-        ("Magnitude, mean of the states", "dB", "viridis", found.magnitude_db.mean(axis=-1)),
-        (
-            f"Phase of state {far} less state 0",
-            "degrees",
-            "coolwarm",
-            found.phase_difference_deg[..., far],
-        ),
-    ] * table.per_element
-    with canvas(path, 1 + table.per_element, 2, caption) as (*upper, plane, band):
-        dead = np.array(found.suspected_dead, int).reshape(-1, 2)
-        for axes, (title, unit, colours, values) in zip(upper, maps, strict=True):
-            alive = np.delete(values.ravel(), dead @ [values.shape[1], 1])
-            limits = {"vmin": alive.min(), "vmax": alive.max()} if alive.size else {}
-            axes.figure.colorbar(
-                axes.imshow(values, cmap=colours, **limits), label=unit, shrink=0.8
-            )
-            if len(dead):
-                axes.plot(
-                    *dead.T[::-1],
-                    "wX",
-                    markersize=6,
-                    markeredgecolor="k",
-                    markeredgewidth=0.5,
-                    label="suspected dead",
-                )
-            axes.set(title=title, xlabel="Column", ylabel="Row")
-            axes.locator_params(integer=True)
-            legend_below(axes)
-        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
-        plane.plot(circle.real, circle.imag, color="0.8", linewidth=0.8)
-        for state, values in enumerate(table.at(aperture.frequency_hz).reshape(-1, states).T):
-            plane.plot(values.real, values.imag, ".", markersize=4 if len(values) > 1 else 10)
-            plane.annotate(
-                str(state),
-                (np.median(values.real), np.median(values.imag)),
-                (4, 4),
-                textcoords="offset points",
-            )
-        plane.set(
-            title="Reflections, by state", xlabel="Real part", ylabel="Imaginary part", aspect=1
-        )
-        grid = [aperture.frequency_hz] if found.frequencies_hz is None else found.frequencies_hz
-        band.plot(np.divide(grid, 1e9), found.beam_gain_db, marker="." if len(grid) < 30 else "")
-        if found.usable_band_hz:
-            label = f"within {USABLE_DB:g} dB of the best"
-            band.axvspan(*np.divide(found.usable_band_hz, 1e9), alpha=0.12, label=label)
-        band.set(title="Beam gain of a large surface", xlabel="Frequency (GHz)", ylabel="Gain (dB)")
-        band.grid(alpha=0.3)
-        legend_below(band)
 
 
 def _db(values: np.ndarray) -> Floats:

@@ -23,9 +23,9 @@ class LinkFit:
     static: Complexes
     terms: Complexes  # (lines, states, frequencies)
 
-    def predict(self, patterns: np.ndarray) -> Complexes:
+    def predict(self, tried: np.ndarray) -> Complexes:
         every = np.arange(len(self.terms))
-        return np.array([self.static + self.terms[every, one].sum(axis=0) for one in patterns])
+        return np.array([self.static + self.terms[every, one].sum(axis=0) for one in tried])
 
     def best_states(self) -> Ints:
         """At the first frequency."""
@@ -58,9 +58,9 @@ def contrasts(states: int) -> Floats:
     return np.asarray(orthonormal[:, 1:] * states**0.5)
 
 
-def design(patterns: np.ndarray, states: int) -> Floats:
+def design(tried: np.ndarray, states: int) -> Floats:
     """A row for each pattern, and a column for each unknown but the static path."""
-    return np.asarray(contrasts(states)[patterns].reshape(len(patterns), -1))
+    return np.asarray(contrasts(states)[tried].reshape(len(tried), -1))
 
 
 def as_link(static: Complexes, coefficients: Complexes, states: int) -> LinkFit:
@@ -72,29 +72,28 @@ def real_times(matrix: np.ndarray, values: Complexes) -> Complexes:
     return np.asarray((matrix @ np.ascontiguousarray(values).view(np.float64)).view(np.complex128))
 
 
-def fit_steady(patterns: np.ndarray, readings: Complexes, states: int) -> LinkFit:
+def fit_steady(tried: np.ndarray, readings: Complexes, states: int) -> LinkFit:
     """Least squares with a slight ridge, so that too few readings still give a useful guess."""
-    matrix = design(patterns, states)
+    matrix = design(tried, states)
     centre = matrix.mean(axis=0)
     matrix -= centre
     gram = matrix.T @ matrix
-    gram[np.diag_indices_from(gram)] += (
-        0.02 * min(len(matrix), len(gram)) * (len(matrix) < 1.5 * len(gram)) + 1e-9
-    )
+    ridge = 0.02 * min(matrix.shape) if len(matrix) < 1.5 * len(gram) else 0
+    gram[np.diag_indices_from(gram)] += ridge + 1e-9
     right = real_times(matrix.T, readings[:, None])
     coefficients = np.linalg.solve(gram, right.view(np.float64)).view(np.complex128)
     return as_link(readings.mean() - centre @ coefficients, coefficients, states)
 
 
 def fit_drifting(
-    patterns: np.ndarray, readings: Complexes, states: int, times_s: Floats, held_out: Bools
+    tried: np.ndarray, readings: Complexes, states: int, times_s: Floats, held_out: Bools
 ) -> DriftingFit:
     """y = static(t) + gain(t) (the sum of terms), with both piecewise linear in time.
 
     `readings` is (patterns, frequencies). Every reading informs the drift; the repeated
     reference pattern is what tells it from the terms.
     """
-    matrix, slow, used = design(patterns, states), _slow_shapes(times_s), ~held_out
+    matrix, slow, used = design(tried, states), _slow_shapes(times_s), ~held_out
     to_slow = np.linalg.pinv(slow[used])
     quick = matrix[used] - slow[used] @ (to_slow @ matrix[used])
     inverse = np.linalg.inv(quick.T @ quick)
@@ -113,7 +112,7 @@ def fit_drifting(
         if not misfit < 0.99 * last:
             break
     spare = max(1, used.sum() - len(inverse) - 2 * slow.shape[1])
-    variance = errors[used].sum(axis=0) / spare * np.trace(inverse) / patterns.shape[1]
+    variance = errors[used].sum(axis=0) / spare * np.trace(inverse) / tried.shape[1]
     variation = np.mean(np.abs(readings - static)[held_out] ** 2)
     held_out_db = 10 * np.log10((errors[held_out].mean() + 1e-60) / (variation + 1e-60))
     link = as_link((static / gain).mean(axis=0), coefficients, states)

@@ -28,7 +28,7 @@ def block_length(lines: int) -> int:
     return prime + 1
 
 
-def orthogonal_patterns(lines: int, states: int, draw: Callable[[], float]) -> Iterator[Ints]:
+def orthogonal_states(lines: int, states: int, draw: Callable[[], float]) -> Iterator[Ints]:
     """Ring after ring, without end."""
     prime = block_length(lines) - 1
     is_square = np.zeros(prime, bool)
@@ -49,17 +49,17 @@ def calibration_plan(lines: int, states: int, repeats: int, seed: int) -> list[t
     count = repeats * states * block_length(lines)
     spare_every = max(2, count // min(64, max(8, lines // 4)))
 
-    def any_pattern() -> Ints:
+    def any_line_states() -> Ints:
         return np.asarray((_draws(draw, lines) * states).astype(np.uint8))
 
-    reference: tuple[Role, Ints] = "reference", any_pattern()
+    reference: tuple[Role, Ints] = "reference", any_line_states()
     plan = [reference]
-    patterns = [p.astype(np.uint8) for p in islice(orthogonal_patterns(lines, states, draw), count)]
+    tried = [p.astype(np.uint8) for p in islice(orthogonal_states(lines, states, draw), count)]
     # With the blocks mixed in time, drift cannot pass for a difference between states.
     for done, index in enumerate(_draws(draw, count).argsort(), 1):
-        plan.append(("fit", patterns[index]))
+        plan.append(("fit", tried[index]))
         if done % spare_every == 0:
-            plan.append(("held-out", any_pattern()))
+            plan.append(("held-out", any_line_states()))
         if done % REFERENCE_EVERY == 0 or done == count:
             plan.append(reference)
     return plan

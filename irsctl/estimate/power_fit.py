@@ -12,12 +12,12 @@ _ROUNDS = 300
 
 
 def fit_power(
-    patterns: np.ndarray, power_db: Floats, states: int, previous: LinkFit | None = None
+    tried: np.ndarray, power_db: Floats, states: int, previous: LinkFit | None = None
 ) -> LinkFit:
     """Expectation-maximisation over the unseen phases, from several starts; the best fit wins."""
     amplitude = 10 ** ((power_db - power_db.max()) / 20)
     unit = 10 ** (power_db.max() / 20)
-    matrix = np.c_[np.ones(len(patterns)), design(patterns, states)]
+    matrix = np.c_[np.ones(len(tried)), design(tried, states)]
     count, size = matrix.shape
     gram = matrix.T @ matrix
     # As if the noise were 10 dB below a random pattern's reflected power; less with more data.

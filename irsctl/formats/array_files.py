@@ -104,7 +104,7 @@ def _axes(
                 f"{', '.join(_AXES)}. Use row with column, or element alone."
             )
         return axes
-    places = [[], ["row", "column"], *[["element"]] * bool(surface)]
+    places = [[], ["row", "column"], ["element"]] if surface else [[], ["row", "column"]]
     orders = places if one_state else [o for p in places for o in ([*p, "state"], ["state", *p])]
 
     def fits(order: list[str]) -> bool:

@@ -1,29 +1,48 @@
-"""Writing irsctl's own calibration file."""
+"""irsctl's own calibration file."""
 
 import re
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.formats.tables import FORMAT, MAX_BYTES
+from irsctl.formats.reflection_lists import ReadOptions, check_plausible, tabulate
+from irsctl.formats.tables import FORMAT, IMPORT, MAX_BYTES, read_table
 from irsctl.model.reflections import ReflectionTable
-from irsctl.support.files import MEGABYTE, PathLike, atomic_write
+from irsctl.model.surface import Surface
+from irsctl.support.files import MEGABYTE, PathLike, atomic_write, read_text
+
+
+def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable:
+    if re.fullmatch(r"(?i)\.(s\d+p|ts|npy|npz|mat)", Path(path).suffix) or Path(path).is_dir():
+        raise InputError(f"{path}: this is no plain table. Convert it with {IMPORT} first.")
+    text = read_text(path, MAX_BYTES)
+    readings = read_table(str(path), text, ReadOptions(), surface)
+    table = tabulate(readings, surface)
+    check_plausible(readings, table)
+    return replace(table, notes=notes_in(text))
+
+
+def notes_in(text: str) -> dict[str, str]:
+    """The provenance in lines such as `# uncertainty: 0.05`."""
+    return dict(re.findall(r'(?m)^"?# ([a-z][a-z -]*): (.*?)[",;\t ]*$', text[:20_000]))
 
 
 def write_calibration(path: PathLike, table: ReflectionTable) -> None:
     _, rows, columns, states = table.values.shape
     keys = [
-        f"{row},{column}," * table.per_element + f"{state},"
+        f"{row},{column},{state}," if table.per_element else f"{state},"
         for row, column, state in np.ndindex(rows, columns, states)
     ]
-    swept = table.frequencies_hz is not None
+    place = "row,column,state" if table.per_element else "state"
     frequencies = (
         [""] if table.frequencies_hz is None else [f"{f:.15g}," for f in table.frequencies_hz]
     )
     head = [f"# irsctl calibration, format {FORMAT}"]
     # A note holds no separator, so no part of a file's name can become a spreadsheet's formula.
     head += [f"# {key}: " + re.sub(r'[\s,;"]+', " ", note) for key, note in table.notes.items()]
-    head += ["row,column," * table.per_element + "state," + "frequency_hz," * swept + "re,im\n"]
+    head += [place + (",re,im\n" if table.frequencies_hz is None else ",frequency_hz,re,im\n")]
     with atomic_write(path) as file:
         file.write("\n".join(head).encode(errors="replace"))
         for frequency, values in zip(frequencies, table.values, strict=True):

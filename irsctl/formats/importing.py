@@ -11,6 +11,7 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.array_files import is_array, read_array
+from irsctl.formats.calibration_file import notes_in
 from irsctl.formats.reflection_lists import (
     Readings,
     ReadOptions,
@@ -18,7 +19,7 @@ from irsctl.formats.reflection_lists import (
     check_size,
     tabulate,
 )
-from irsctl.formats.tables import MAX_BYTES, notes_in, read_table
+from irsctl.formats.tables import MAX_BYTES, read_table
 from irsctl.formats.touchstone import is_touchstone, read_touchstone
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
@@ -98,7 +99,9 @@ def import_table(
     check_plausible(readings, table)
     if table.values.shape[-1] == 1:
         warn("it has only state 0, but a surface has at least two. Give one file for each state.")
-    names = " ".join(Path(name).name for name, _ in files[:16]) + " ..." * (len(files) > 16)
+    names = " ".join(Path(name).name for name, _ in files[:16]) + (
+        " ..." if len(files) > 16 else ""
+    )
     notes["imported"] = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC from {names}"
     return replace(table, notes=notes | ({"parameter": how.parameter} if how.parameter else {}))
 

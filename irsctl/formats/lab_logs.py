@@ -1,4 +1,4 @@
-"""The best states from an existing log of patterns and readings."""
+"""Labs' logs of states and readings."""
 
 import csv
 import re
@@ -6,56 +6,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from irsctl.bench.optimize import Optimum, mean_power_db
-from irsctl.errors import InputError, warn
-from irsctl.estimate.link_fit import LinkFit, design, fit_steady, unknowns
-from irsctl.estimate.power_fit import fit_power
-from irsctl.formats.state_lists import MAX_BYTES, check_count, from_hex, hex_cell
-from irsctl.model.aperture import Aperture, decibels
+from irsctl.errors import InputError
+from irsctl.formats.state_lists import MAX_BYTES, hex_cell
+from irsctl.model.aperture import Aperture
+from irsctl.model.states import check_count, from_hex
 from irsctl.support.files import COMMENT, PathLike, read_text
 
 
-def fit_log(aperture: Aperture, path: PathLike, column: str | int | None) -> Optimum:
-    lines, states = len(aperture.lines), aperture.surface.states
-    needed = unknowns(lines, states)
-    patterns, columns, numbers = _read(path, aperture)
-    distinct, which = np.unique(patterns, axis=0, return_inverse=True)
-    rank = np.linalg.matrix_rank(np.c_[np.ones(len(distinct)), design(distinct, states)])
-    unidentifiable = InputError(
-        f"{path}: this log cannot identify the elements. Its {len(patterns)} readings have "
-        f"{len(distinct)} distinct patterns, {rank} of them independent. {lines} control lines "
-        f"need {needed} independent ones, and with power alone {2 * needed} distinct ones. "
-        "Take new readings with irsctl optimize, or log random patterns."
-    )
-    if rank < needed:
-        raise unidentifiable
-    readings = _readings(path, columns, numbers, column)
-    is_complex = readings.dtype.kind == "c"
-    if len(distinct) < (enough := needed if is_complex else 2 * needed):
-        raise unidentifiable
-
-    def fitted(used: np.ndarray) -> LinkFit:
-        fit = fit_steady if is_complex else fit_power
-        return fit(patterns[used], readings[used], states)
-
-    error_db = None
-    if len(distinct) * 0.9 >= enough:
-        held_out = which.ravel() % 10 == 5
-        predicted = fitted(~held_out).predict(patterns[held_out])[:, 0]
-        seen = readings if is_complex else 10 ** (readings / 20)
-        misses = (predicted if is_complex else np.abs(predicted)) - seen[held_out]
-        error_db = decibels(np.sqrt(np.mean(np.abs(misses) ** 2))) - decibels(np.std(seen))
-        if error_db > -3:
-            warn(f"{path}: the fit hardly predicts patterns that it has not seen. Do not trust it.")
-    fit = fitted(np.ones(len(patterns), bool))
-    best = fit.best_states()
-    levels_db = np.array([decibels(y) for y in readings]) if is_complex else readings
-    grid = aperture.spread(best).reshape(aperture.surface.shape)
-    predicted_db = decibels(fit.predict(best[None]).item())
-    return Optimum(grid, None, predicted_db, mean_power_db(levels_db), len(patterns), error_db)
-
-
-def _read(path: PathLike, aperture: Aperture) -> tuple[np.ndarray, dict[str, list[str]], list[int]]:
+def read_log(
+    path: PathLike, aperture: Aperture
+) -> tuple[np.ndarray, dict[str, list[str]], list[int]]:
     """The control lines' states, the other cells by heading or by number from 1, and the lines."""
     text = read_text(path, MAX_BYTES).split("\n")
     rows = [
@@ -66,7 +26,7 @@ def _read(path: PathLike, aperture: Aperture) -> tuple[np.ndarray, dict[str, lis
     check_count(len(rows) - 1, aperture.surface, str(path))
     delimiter = next((d for d in "\t;," if rows and d in rows[-1][1].strip()), " ")
     headings: list[str] = []
-    patterns, others, numbers = [], [], []
+    tried, others, numbers = [], [], []
     for number, line in rows:
         place = f"{path}, line {number}"
         try:
@@ -77,14 +37,14 @@ def _read(path: PathLike, aperture: Aperture) -> tuple[np.ndarray, dict[str, lis
         except csv.Error as error:
             raise InputError(f"{place}: {error}.") from error
         if found := hex_cell(cells, place, aperture.surface):
-            patterns.append(from_hex(found, aperture, place)[aperture.lines].astype(np.uint8))
+            tried.append(from_hex(found, aperture, place)[aperture.lines].astype(np.uint8))
             others.append([cell if cell != found else "" for cell in cells])
             numbers.append(number)
-        elif patterns:
+        elif tried:
             raise InputError(f"{place}: there is no hex pattern. Complete or remove the line.")
         else:
             headings = [cell.lower() for cell in cells]
-    if not patterns:
+    if not tried:
         raise InputError(
             f"{path}: no line has a hex pattern. Give a pattern and a reading on each."
         )
@@ -96,11 +56,11 @@ def _read(path: PathLike, aperture: Aperture) -> tuple[np.ndarray, dict[str, lis
         name: [row[index] if index < len(row) else "" for row in others]
         for index, name in enumerate(names or map(str, range(1, width + 1)))
     }
-    return np.array(patterns), columns, numbers
+    return np.array(tried), columns, numbers
 
 
-def _readings(
-    path: PathLike, columns: dict[str, list[str]], numbers: list[int], wanted: str | int | None
+def readings_in(
+    path: PathLike, columns: dict[str, list[str]], numbers: list[int], wanted: object
 ) -> np.ndarray:
     """Power in dB, or complex values."""
 

@@ -2,19 +2,13 @@
 
 import csv
 import io
-import os
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError
-from irsctl.formats.state_lists import to_hex
-from irsctl.model.surface import Surface
 from irsctl.model.units import plain
-from irsctl.support.arrays import Ints
-from irsctl.support.files import PathLike, atomic_write, cannot_write
+from irsctl.support.files import PathLike, append_whole, atomic_write, cannot_write
 
 FORMAT = 1
 
@@ -62,21 +56,10 @@ class RowLog:
         self._file.close()
 
 
-def states_columns(states: Ints, surface: Surface, tiles: Tiles) -> dict[str, object]:
+def states_columns(digits: str, simulated: bool, verified: bool) -> dict[str, object]:
     """The end of every log's rows."""
-    marks = {"simulated": int(tiles.simulated), "verified": int(tiles.wall.verified)}
-    return {"states": to_hex(states, surface), **marks, "format": FORMAT}
-
-
-def append_whole(file: io.FileIO, data: bytes, path: PathLike) -> None:
-    """One write, which Ctrl-C cannot split. On a full disk, the part written is taken back."""
-    try:
-        if (written := file.write(data) or 0) < len(data):
-            with suppress(OSError):
-                file.truncate(os.fstat(file.fileno()).st_size - written)
-            raise OSError("the disk is full")
-    except OSError as error:
-        raise cannot_write(path, error) from error
+    marks = {"simulated": int(simulated), "verified": int(verified)}
+    return {"states": digits, **marks, "format": FORMAT}
 
 
 def flattened(name: str, value: object) -> dict[str, object]:

@@ -12,8 +12,6 @@ import numpy as np
 from pydantic import Field
 
 from irsctl.errors import InputError
-from irsctl.formats.row_log import append_whole
-from irsctl.formats.state_lists import load_json
 from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked, as_plain, validated
@@ -21,7 +19,9 @@ from irsctl.support.arrays import Complexes
 from irsctl.support.files import (
     MEGABYTE,
     PathLike,
+    append_whole,
     cannot_write,
+    load_json,
     read_bytes,
     refuse_newer,
     write_text,

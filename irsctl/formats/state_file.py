@@ -10,10 +10,16 @@ from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from irsctl.errors import InputError
-from irsctl.formats.row_log import append_whole
-from irsctl.formats.state_lists import load_json
 from irsctl.model.validation import Checked, validated
-from irsctl.support.files import MEGABYTE, cannot_write, read_bytes, refuse_newer, write_text
+from irsctl.support.files import (
+    MEGABYTE,
+    append_whole,
+    cannot_write,
+    load_json,
+    read_bytes,
+    refuse_newer,
+    write_text,
+)
 
 FORMAT = 1
 _COMPACT_AT = MEGABYTE

@@ -1,96 +1,39 @@
 """States as labs keep them: hex, grids of integers, JSON lists and .npy arrays."""
 
 import io
-import json
 import re
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from firmware_protocol import pack, packed_size, unpack
 from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
+from irsctl.model.book import Book, Entry
+from irsctl.model.states import HEX, check_count, from_hex
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Ints
-from irsctl.support.files import COMMENT, MEGABYTE, PathLike, decode
+from irsctl.support.files import COMMENT, MEGABYTE, PathLike, decode, load_json
 
 MAX_BYTES = 256 * MEGABYTE
-MAX_PATTERNS = 100_000
-MAX_STATES = 100_000_000  # patterns times elements
-
-_HEX = re.compile(r"([!#]?0x)?([0-9a-f]+)", re.IGNORECASE)
 _SEPARATORS = re.compile(r"\s*[,;]\s*|\s+")
 
 
-@dataclass(frozen=True, eq=False)
-class Patterns:
-    states: np.ndarray  # (count, n), one byte each
-    labels: tuple[str, ...]
-
-
-def to_hex(states: Ints, surface: Surface) -> str:
-    return "0x" + pack(states, surface.bits).hex().upper()
-
-
-def from_hex(text: str, aperture: Aperture, place: str) -> Ints:
-    surface = aperture.surface
-    match = _HEX.fullmatch(text.strip())
-    if not match:
-        raise InputError(f"{place}: {text!r:.40} is not hex. Use the digits 0-9 and A-F.")
-    digits, bits = match[2], surface.size * surface.bits
-    full = 2 * packed_size(surface.size, surface.bits)
-    if len(digits) not in (full, (bits + 3) // 4):
-        raise InputError(
-            f"{place}: there are {len(digits)} hex digits, but the {surface.rows}x"
-            f"{surface.columns} {surface.bits}-bit elements of {aperture.name} take {full}. "
-            "Check the surface, and keep leading zeros."
-        )
-    if not match[1] and len(digits) == surface.columns > 1 and set(digits) <= {"0", "1"}:
-        raise InputError(
-            f"{place}: {digits:.40} may be hex or a row of bits. Start hex with 0x, or put commas "
-            "between the bits."
-        )
-    data = bytes.fromhex(digits.ljust(full, "0"))
-    if data[-1] & ((1 << -bits % 8) - 1):
-        raise InputError(
-            f"{place}: the last {-bits % 8} bits are padding and must be 0. "
-            "The first element is the first digit's highest bit."
-        )
-    return aperture.checked_states(unpack(data, surface.size, surface.bits), place)
-
-
-def any_states(given: Any, aperture: Aperture, place: str) -> Ints:
-    """From hex or an array."""
-    if isinstance(given, str):
-        return from_hex(given, aperture, place)
-    return aperture.checked_states(given, place)
-
-
-def parse_patterns(data: bytes, path: PathLike, aperture: Aperture) -> Patterns:
+def parse_states(data: bytes, path: PathLike, aperture: Aperture) -> Book:
     if data.startswith(b"\x93NUMPY"):
         found = _from_npy(load_npy(data, path), path, aperture)
     elif (text := decode(data, path)).lstrip().startswith(("{", "[")):
         found = _from_json(load_json(text, path), f"{path}", "", aperture)
     else:
         found = _from_lines(text, path, aperture)
-    states, labels = [], []
-    for pattern, label in found:
-        states.append(pattern.astype(np.uint8))
-        labels.append(label)
+    states, entries = [], []
+    for one, label in found:
+        states.append(one.astype(np.uint8))
+        entries.append(Entry(label=label))
         check_count(len(states), aperture.surface, f"{path}")
     if not states:
         raise InputError(f"{path}: there is no pattern in it. Give hex or a grid of states.")
-    return Patterns(np.array(states), tuple(labels))
-
-
-def check_count(count: int, surface: Surface, place: str) -> None:
-    if count > (limit := min(MAX_PATTERNS, MAX_STATES // surface.size)):
-        raise InputError(
-            f"{place}: the limit for this surface is {limit} patterns. Use fewer at a time."
-        )
+    return Book(aperture, np.array(states), entries, {})
 
 
 def load_npy(data: bytes, path: PathLike) -> np.ndarray:
@@ -98,19 +41,6 @@ def load_npy(data: bytes, path: PathLike) -> np.ndarray:
         return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
     except Exception as error:  # a damaged header can raise almost anything
         raise InputError(f"{path}: cannot read the array: {error}. Save it again.") from error
-
-
-def load_json(text: str, path: PathLike) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(found := dict(pairs)) < len(pairs):
-            repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
-            raise ValueError(f"the name {repeated!r:.40} is used twice")
-        return found
-
-    try:
-        return json.loads(text, object_pairs_hook=without_repeats)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: this is not valid JSON: {error}.") from error
 
 
 def _from_npy(array: np.ndarray, path: PathLike, aperture: Aperture) -> Iterator[tuple[Ints, str]]:
@@ -129,7 +59,7 @@ def _from_json(node: Any, place: str, label: str, aperture: Aperture) -> Iterato
     elif isinstance(node, dict):
         keys = {key.lower(): value for key, value in node.items()}
         held = next((key for key in ("hex", "pattern", "states") if key in keys), None)
-        alike = [v for v in node.values() if isinstance(v, str) and _HEX.fullmatch(v)]
+        alike = [v for v in node.values() if isinstance(v, str) and HEX.fullmatch(v)]
         if held and sum(len(v) == len(str(keys[held])) > 5 for v in alike) < 2:
             names = (keys.get(key) for key in ("desc", "description", "name", "label", "id"))
             name = next((str(name) for name in names if name is not None), label)
@@ -196,7 +126,7 @@ def hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
         for cell in cells
         if re.match(r"[!#]?0[xX]", cell) or re.search(rf"(?i)^\W?\w*[0-9a-f]{{{enough}}}\w*$", cell)
     ]
-    if len(hexes) == 1 or (len(cells) == 1 and _HEX.fullmatch(cells[0])):
+    if len(hexes) == 1 or (len(cells) == 1 and HEX.fullmatch(cells[0])):
         return (hexes or cells)[0]
     pieces = [cell for cell in cells if re.fullmatch(r"(?i)([0-9a-f]{2})+", cell)]
     if hexes or (

@@ -17,7 +17,7 @@ from irsctl.errors import InputError
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import FORMAT, Surface
 from irsctl.model.units import LIGHT_M_PER_S
-from irsctl.model.validation import Location, validated
+from irsctl.model.validation import Location, as_plain, validated
 from irsctl.support.files import MEGABYTE, PathLike, read_text, refuse_newer
 
 SurfaceLike = PathLike | Mapping[str, Any]
@@ -46,7 +46,7 @@ def load_surface(given: SurfaceLike | Surface) -> LoadedSurface:
     if isinstance(given, Surface):
         return LoadedSurface("surface", given, None)
     if isinstance(given, Mapping):
-        return _loaded("surface", given, Path(), text="")
+        return _loaded("surface", as_plain(given), Path(), text="")
     if isinstance(given, str) and given in _PRESETS:
         surface = validated(Surface, _PRESETS[given])
         return LoadedSurface(given, surface, _synthetic_pairs(surface) if given == "demo" else None)

@@ -2,40 +2,23 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.headings import UNCLEAR, VALUE_ROLES, Heading, trace_name
-from irsctl.formats.reflection_lists import Readings, ReadOptions, check_plausible, tabulate
+from irsctl.formats.reflection_lists import Readings, ReadOptions
 from irsctl.formats.sheet import Sheet, find_sheet
-from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.model.units import HERTZ
 from irsctl.support.arrays import Complexes, Floats, Ints
-from irsctl.support.files import MEGABYTE, PathLike, read_text, refuse_newer
+from irsctl.support.files import MEGABYTE, refuse_newer
 
 FORMAT = 1
 MAX_BYTES = 256 * MEGABYTE
 _END = re.compile(r'(?m)^[ \t",;]*END\b')
-_IMPORT = "irsctl calibration import"
-
-
-def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable:
-    if re.fullmatch(r"(?i)\.(s\d+p|ts|npy|npz|mat)", Path(path).suffix) or Path(path).is_dir():
-        raise InputError(f"{path}: this is no plain table. Convert it with {_IMPORT} first.")
-    text = read_text(path, MAX_BYTES)
-    readings = read_table(str(path), text, ReadOptions(), surface)
-    table = tabulate(readings, surface)
-    check_plausible(readings, table)
-    return replace(table, notes=notes_in(text))
-
-
-def notes_in(text: str) -> dict[str, str]:
-    """The provenance in lines such as `# uncertainty: 0.05`."""
-    return dict(re.findall(r'(?m)^"?# ([a-z][a-z -]*): (.*?)[",;\t ]*$', text[:20_000]))
+IMPORT = "irsctl calibration import"
 
 
 def read_table(name: str, text: str, how: ReadOptions, surface: Surface | None) -> Readings:
@@ -90,7 +73,7 @@ def choose_trace(name: str, traces: Sequence[str], parameter: str | None) -> str
     if len(matches) != 1:
         finding = f"has no trace {parameter}" if not matches else "holds several traces"
         raise InputError(
-            f"{name}: it {finding}. Choose one with {_IMPORT} --parameter: "
+            f"{name}: it {finding}. Choose one with {IMPORT} --parameter: "
             f"{' or '.join(trace or '(unnamed)' for trace in matches or traces)}."
         )
     if re.match(r"[ZY][\d(]", matches[0]):
@@ -128,7 +111,7 @@ class _Column:
             )
         if unit := stated or given:
             return unit
-        fix = f"Add the unit to the heading, or use {_IMPORT} {option} {choices}."
+        fix = f"Add the unit to the heading, or use {IMPORT} {option} {choices}."
         if not evident:
             raise InputError(f"{self.name}: '{self.heading.text}' has no unit. {fix}")
         warn(f"{self.name}: '{self.heading.text}' has no unit, and is read as {evident}. {fix}")
@@ -284,7 +267,7 @@ def _elements(
         keys["element"].refuse_where(
             elements >= surface.size,
             f"but the surface has {surface.size} elements. Check --surface; "
-            f"if they count from 1, use {_IMPORT} --one-based",
+            f"if they count from 1, use {IMPORT} --one-based",
         )
     elif unread := [heading.text for heading in sheet.headings if not heading.role]:
         raise InputError(

@@ -2,67 +2,21 @@
 
 import re
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Any
 
 import numpy as np
-from pydantic import Field, model_validator
 
 from irsctl.devices.addresses import open_link
 from irsctl.errors import DeviceError, InputError
-from irsctl.model.request import Band
-from irsctl.model.validation import Checked
+from irsctl.instruments.instrument import Instrument, Trace
 from irsctl.support.arrays import Complexes, Floats
 from irsctl.support.extras import require
 
 
-class Sweep(Checked):
-    """Without a span, an analyser keeps its own sweep, and so its own error correction."""
-
-    span: Band | None = None
-    points: Annotated[int, Field(ge=2, le=20001)] = 21
-    parameter: Annotated[str, Field(pattern=r"^[Ss][1-9][1-9]$")] = "S21"
-    timeout_s: Annotated[float, Field(gt=0, le=3600)] = 30
-
-    @model_validator(mode="after")
-    def _points_need_a_span(self) -> Self:
-        if "points" in self.model_fields_set and not self.span:
-            raise ValueError("points: give a span too, or set the sweep on the instrument")
-        return self
-
-
-def checked_reading(given: object) -> np.ndarray:
-    """What a user's function returned, as a flat array of finite real or complex numbers."""
-    with suppress(ValueError):
-        values = np.asarray(given)
-        if values.dtype.kind in "iufc" and np.isfinite(values).all():
-            return values.ravel().astype(complex if values.dtype.kind == "c" else float)
-    raise DeviceError(f"measure: it returned {given!r:.60}. Make it return finite numbers.")
-
-
-class Instrument(ABC):
-    """Call it for a new sweep: one complex value for each of `frequencies_hz`."""
-
-    name: str
-    frequencies_hz: Floats
-
-    @abstractmethod
-    def __call__(self) -> Complexes: ...
-
-    def close(self) -> None:  # noqa: B027 - not every instrument holds something
-        """Free the connection."""
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-
-def open_instrument(address: str, sweep: Sweep) -> Instrument:
+def open_instrument(address: str, sweep: Trace) -> Instrument:
     if address.lower().startswith("nanovna:"):
         return NanoVna(address[len("nanovna:") :], sweep)
     if "::" not in address:
@@ -104,7 +58,7 @@ _DIALECTS = (
 class ScpiAnalyser(Instrument):
     """Keysight PNA, and Rohde & Schwarz ZNA and ZVA, on channel 1."""
 
-    def __init__(self, address: str, sweep: Sweep) -> None:
+    def __init__(self, address: str, sweep: Trace) -> None:
         require("lab", "Talking to an analyser", "pyvisa")
         import pyvisa
 
@@ -144,7 +98,7 @@ class ScpiAnalyser(Instrument):
             with suppress(Exception):
                 resource.close()
 
-    def _set_up(self, sweep: Sweep) -> None:
+    def _set_up(self, sweep: Trace) -> None:
         dialect = next((d for d in _DIALECTS if re.search(d.makers, self.name.lower())), None)
         if not dialect:
             raise DeviceError(
@@ -195,7 +149,7 @@ class NanoVna(Instrument):
 
     _PROMPT = b"ch> "
 
-    def __init__(self, port: str, sweep: Sweep) -> None:
+    def __init__(self, port: str, sweep: Trace) -> None:
         if not sweep.span or sweep.parameter.upper() not in ("S11", "S21") or sweep.points > 401:
             raise InputError("a NanoVNA needs a span, at most 101 or 401 points, and S11 or S21.")
         self.name, self._port = f"NanoVNA {sweep.parameter.upper()}", port

@@ -11,9 +11,9 @@ from irsctl.errors import InputError
 from irsctl.model.geometry import Direction, End
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import MAX_PITCH, Surface
-from irsctl.model.units import LIGHT_M_PER_S
+from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.solve.alphabet import Alphabet, best_of_terms, dot
-from irsctl.support.arrays import Complexes, Ints
+from irsctl.support.arrays import Complexes, Floats, Ints
 
 _GROUPED_BLOCK = 1 << 18
 
@@ -111,6 +111,10 @@ class Aperture:
             return self
         return Aperture(self.name, self.surface, self.table, frequency_hz)
 
+    def __str__(self) -> str:
+        shape = f"{self.surface.rows}x{self.surface.columns}, {self.surface.states} states"
+        return f"{self.name}: {shape}, {show_frequency(self.frequency_hz)}"
+
     def checked_states(self, given: ArrayLike, place: str = "states") -> Ints:
         """A user's (rows, columns) or (n,) states as a flat array of integers."""
         surface = self.surface
@@ -171,3 +175,8 @@ class Aperture:
 def decibels(field: complex) -> float:
     """20 log10 |G|, floored at -300 dB so that it stays a number in JSON."""
     return 20 * math.log10(max(abs(field), 1e-15))
+
+
+def levels_db(fields: ArrayLike) -> Floats:
+    """The same for an array."""
+    return np.asarray(20 * np.log10(np.maximum(np.abs(fields), 1e-15)))

@@ -115,6 +115,12 @@ class Lattice:
         centred: Floats = shift - shift.mean()
         return centred
 
+    @cached_property
+    def centres_m(self) -> Floats:
+        """x and y of each element, (n, 2)."""
+        x, y = np.broadcast_arrays(self.x_m + self.shift_m[:, None], self.y_m[:, None])
+        return np.stack([x.ravel(), y.ravel()], axis=1)
+
     def plane_wave(self, wavenumber: float, uv: Floats) -> Complexes:
         """exp(+jk r.u) for each row of `uv`, (batch, 2), as (batch, n)."""
         waves = np.exp((1j * wavenumber) * (uv @ self._columns_then_rows))

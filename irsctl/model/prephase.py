@@ -19,7 +19,7 @@ class Prephase(Checked):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if (self.fraction, self.values_deg, self.layout_deg).count(None) - self.random != 2:
+        if (self.fraction, self.values_deg, self.layout_deg, self.random or None).count(None) != 3:
             raise ValueError("give one of fraction, values_deg, random = true and layout_deg")
         return self
 

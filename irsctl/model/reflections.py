@@ -37,7 +37,7 @@ class ReflectionTable:
 
     @property
     def title(self) -> str:
-        return self.name + " (synthetic)" * ("synthetic" in self.notes)
+        return f"{self.name} (synthetic)" if "synthetic" in self.notes else self.name
 
     @property
     def per_element(self) -> bool:

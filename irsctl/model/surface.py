@@ -38,7 +38,7 @@ def _groups(given: object) -> Groups:
 
 
 def _pitch(given: object) -> object:
-    return (given, given) if isinstance(given, int | float) else units.plain(given)
+    return (given, given) if isinstance(given, int | float) else given
 
 
 class Surface(Checked):

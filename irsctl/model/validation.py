@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from irsctl.errors import InputError
+from irsctl.model.units import plain
+from irsctl.support.signatures import suggest
 
 Location = tuple[int | str, ...]
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -18,6 +20,10 @@ class Checked(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
+class RefusedKeyError(InputError):
+    key: str | None  # the one at fault
+
+
 def validated(
     model: type[_Model], data: Mapping[str, Any], place: Callable[[Location], str] = lambda _: ""
 ) -> _Model:
@@ -27,15 +33,17 @@ def validated(
     except ValidationError as error:
         # A misspelt key is also a missing one; the misspelling is the better thing to report.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        refusal = InputError(place(first["loc"]) + _explain(model, first))
-        refusal._field = str(first["loc"][0]) if first["loc"] else None
+        refusal = RefusedKeyError(place(first["loc"]) + _explain(model, first))
+        refusal.key = str(first["loc"][0]) if first["loc"] else None
         raise refusal from None
 
 
 def as_plain(value: Any) -> Any:
-    """A model as the lists and mappings that would make it again."""
-    if isinstance(value, BaseModel):
-        return {key: as_plain(getattr(value, key)) for key in type(value).model_fields}
+    """Models and NumPy's values as the lists, mappings and numbers that would make them again."""
+    if isinstance(value := plain(value), BaseModel):
+        value = {key: getattr(value, key) for key in type(value).model_fields}
+    if isinstance(value, Mapping):
+        return {key: as_plain(item) for key, item in value.items()}
     return [as_plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
@@ -72,12 +80,8 @@ def _explain(model: type[BaseModel], found: Mapping[str, Any]) -> str:
 
 
 def _suggest(model: type[BaseModel], location: Location) -> str:
-    from difflib import get_close_matches
-
     keys = list(model.model_fields)
     if len(location) > 1:
         nested = model.model_json_schema().get("$defs", {}).values()
         keys = [key for schema in nested for key in schema.get("properties", {})]
-    if close := get_close_matches(str(location[-1]).lower(), keys, n=1):
-        return f"Did you mean '{close[0]}'?"
-    return f"Names end in their unit, if they have one. The keys here are {', '.join(keys)}."
+    return suggest(str(location[-1]), keys)

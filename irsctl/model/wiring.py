@@ -25,16 +25,16 @@ class Wiring:
             states = (states[self._elements] ^ self._flips) * self._live
         return pack(states, self._bits)
 
-    def decode_into(self, states: Ints, pattern: bytes) -> None:
-        outputs = unpack(pattern, len(self._elements), self._bits) ^ self._flips
+    def decode_into(self, states: Ints, packed: bytes) -> None:
+        outputs = unpack(packed, len(self._elements), self._bits) ^ self._flips
         states[self._elements[self._live]] = outputs[self._live]
 
 
-def decode(surface: Surface, wirings: Sequence[Wiring], patterns: Sequence[bytes]) -> Ints:
+def decode(surface: Surface, wirings: Sequence[Wiring], per_tile: Sequence[bytes]) -> Ints:
     """The surface's states. An element without an output of its own follows its group."""
     driven = np.full(surface.size, -1, np.int64)
-    for wiring, pattern in zip(wirings, patterns, strict=True):
-        wiring.decode_into(driven, pattern)
+    for wiring, packed in zip(wirings, per_tile, strict=True):
+        wiring.decode_into(driven, packed)
     of_group, has_output = np.zeros_like(driven), driven >= 0
     of_group[surface.group_of[has_output]] = driven[has_output]
     return np.where(has_output, driven, of_group[surface.group_of])

@@ -82,6 +82,22 @@ class Field:
         return np.maximum(0, 1 - u**2 - v**2) ** (self.cosine / 2) if self.cosine else 1.0
 
 
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Flat states between their source and any targets and nulls."""
+
+    aperture: Aperture
+    states: Ints
+    source: End
+    targets: Sequence[End]
+    cosine: float = 0.0
+    nulls: Sequence[End] = ()
+
+    @cached_property
+    def field(self) -> Field:
+        return Field.of(self.aperture, self.states, self.source, self.targets, self.cosine)
+
+
 def _powers(base: Complexes, count: int) -> Complexes:
     """base**0 to base**(count - 1) as rows, by doubling: far cheaper than an exponential each."""
     powers = np.empty((count, len(base)), np.complex128)

@@ -10,7 +10,7 @@ import numpy as np
 
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End, direction_of
-from irsctl.radiation.field import Field
+from irsctl.radiation.field import Scene
 from irsctl.radiation.peaks import find_peaks
 from irsctl.support.arrays import Bools, Complexes, Floats
 
@@ -110,12 +110,11 @@ def predicted_lobes(aperture: Aperture, source: End, targets: Sequence[End]) -> 
     ]
 
 
-def grating_lobes(
-    aperture: Aperture, field: Field, source: End, targets: Sequence[End]
-) -> list[GratingLobe]:
+def grating_lobes(scene: Scene) -> list[GratingLobe]:
     """The peaks of the computed pattern, other than the beams, within 3 dB of the strongest."""
+    field, source, targets = scene.field, scene.source, scene.targets
     peaks = find_peaks(field, [target.uv for target in targets], within_db=WITHIN_DB, precise=False)
-    theory, phi = theory_of(aperture), phi_of(targets[0]) if targets else 0.0
+    theory, phi = theory_of(scene.aperture), phi_of(targets[0]) if targets else 0.0
     return [
         GratingLobe(
             *direction_of(peak.u, peak.v, phi),
@@ -163,8 +162,9 @@ def _twin_cures(aperture: Aperture, source: End, targets: Sequence[End]) -> list
     incoming, outgoing = as_complex(source), np.array([as_complex(target) for target in targets])
     if not incoming:  # at normal incidence, no lattice and no tilt helps
         return cures
-    if theory_of(aperture, triangular=True).free(incoming, outgoing).all():
-        cures[:0] = [] if aperture.surface.geometry.triangular else ["use a triangular lattice"]
+    staggered = aperture.surface.geometry.triangular
+    if not staggered and theory_of(aperture, triangular=True).free(incoming, outgoing).all():
+        cures.insert(0, "use a triangular lattice")
     free = theory_of(aperture).free(incoming * _TURNS, outgoing[:, None] * _TURNS).all(axis=0)
     # The two tilts on either side must be free too: a lobe just past the horizon still shows.
     if (first := free.tobytes().find(b"\1" * 5)) >= 0:

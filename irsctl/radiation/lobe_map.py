@@ -8,15 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.formats.angle_grid import write_grid
 from irsctl.model.aperture import Aperture
-from irsctl.model.geometry import Direction, End
+from irsctl.model.geometry import Direction, End, direction_of
+from irsctl.plots.pattern_plots import draw_lobe_map
 from irsctl.radiation.field import Field
 from irsctl.radiation.grating import Theory, as_complex, phi_of, theory_of, turn
-from irsctl.radiation.pattern import angle_axis, write_grid
+from irsctl.radiation.pattern import angle_axis
 from irsctl.radiation.peaks import find_peaks
 from irsctl.support.arrays import Bools, Floats
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
+from irsctl.support.signatures import public
 
 _FINEST_STEP_DEG = 0.5
 
@@ -33,6 +36,7 @@ def _width_deg(scan: Scan | None) -> float:
     return scan.last_theta_deg - scan.first_theta_deg if scan else 0
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class LobeMap:
     """The arrays are (theta, phi). In a tilted map, the source keeps to each target's plane."""
@@ -51,10 +55,16 @@ class LobeMap:
         if Path(path).suffix.lower() == ".csv":
             levels = {} if self.sidelobe_db is None else {"sidelobe_db": self.sidelobe_db}
             write_grid(path, self.theta_deg, self.phi_deg, {"free": self.free} | levels)
-        else:
-            from irsctl.plots.pattern_plots import draw_lobe_map
-
-            draw_lobe_map(self, path)
+            return
+        caption, scan = f"source at {self.source}", None
+        source = None if self.tilted else direction_of(*self.source.uv, 90)
+        if self.tilted:
+            caption += ", turning with the plane of the scan"
+        if self.tilted and (best := self.best_tilt):
+            phi = phi_of(self.source) + best.tilt_deg
+            scan = np.array(best[1:]) * (-1 if phi % 360 >= 180 else 1), phi % 180, best.tilt_deg
+        angles = self.theta_deg, self.phi_deg
+        draw_lobe_map(path, caption, angles, self.free, self.sidelobe_db, source, scan)
 
 
 def map_lobes(

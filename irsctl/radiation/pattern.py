@@ -1,8 +1,7 @@
 """The radiation pattern of given states, and its figures of merit."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated
@@ -12,15 +11,18 @@ from numpy.typing import ArrayLike
 from pydantic import Field as Bounds
 
 from irsctl.errors import InputError
-from irsctl.model.aperture import Aperture, decibels
-from irsctl.model.geometry import Direction, End, angle_between, direction_of
+from irsctl.formats.angle_grid import write_grid
+from irsctl.model.aperture import decibels, levels_db
+from irsctl.model.geometry import Direction, angle_between, direction_of
 from irsctl.model.units import number
 from irsctl.model.validation import Checked, parsed, validated
 from irsctl.radiation import grating
-from irsctl.radiation.field import Field
+from irsctl.radiation.field import Scene
 from irsctl.radiation.peaks import find_peaks, half_power_width_deg
-from irsctl.support.arrays import Complexes, Floats, Ints
-from irsctl.support.files import PathLike, atomic_write
+from irsctl.radiation.pictures import draw_pattern
+from irsctl.support.arrays import Complexes, Floats
+from irsctl.support.files import PathLike
+from irsctl.support.signatures import public
 
 
 class _Sampling(Checked):
@@ -44,22 +46,14 @@ class Metrics:
     cut_sidelobe_db: float | None
 
 
+@public
 class Pattern:
     """Get one from `Beam.pattern` or a controller's `pattern`. Angles are in degrees."""
 
-    def __init__(
-        self,
-        aperture: Aperture,
-        states: Ints,
-        source: End,
-        targets: Sequence[End],
-        element_cosine: float = 0,
-        nulls: Sequence[End] = (),
-    ) -> None:
-        cosine = validated(_Element, {"element_cosine": element_cosine}).element_cosine
-        self._aperture, self._states = aperture, states
-        self._source, self._targets, self._nulls = source, targets, nulls
-        self._field = Field.of(aperture, states, source, targets, cosine)
+    def __init__(self, scene: Scene) -> None:
+        cosine = validated(_Element, {"element_cosine": scene.cosine}).element_cosine
+        self._scene = scene = replace(scene, cosine=cosine)
+        self._field, self._targets = scene.field, scene.targets
 
     def field(self, theta_deg: ArrayLike, phi_deg: ArrayLike = 0) -> Complexes:
         """The complex G. The two arrays broadcast against each other."""
@@ -73,7 +67,7 @@ class Pattern:
 
     def gain_db(self, theta_deg: ArrayLike, phi_deg: ArrayLike = 0) -> Floats:
         """20 log10 |G|, and no lower than -300."""
-        return np.asarray(20 * np.log10(np.maximum(np.abs(self.field(theta_deg, phi_deg)), 1e-15)))
+        return levels_db(self.field(theta_deg, phi_deg))
 
     def cut(self, phi_deg: float | None = None, step_deg: float = 0.25) -> tuple[Floats, Floats]:
         """Theta from -90 to 90, and the gain. By default the cut passes through the beam."""
@@ -103,12 +97,12 @@ class Pattern:
     @cached_property
     def grating_lobes(self) -> list[grating.GratingLobe]:
         """The other lobes within 3 dB of the strongest beam, highest first."""
-        return grating.grating_lobes(self._aperture, self._field, self._source, self._targets)
+        return grating.grating_lobes(self._scene)
 
     @property
     def predicted_lobes(self) -> list[grating.GratingLobe]:
         """Where the closed form puts lobes as strong as the beams."""
-        return grating.predicted_lobes(self._aperture, self._source, self._targets)
+        return grating.predicted_lobes(self._scene.aperture, self._scene.source, self._targets)
 
     def save(
         self,
@@ -123,9 +117,7 @@ class Pattern:
         cut if that is shown, and otherwise the hemisphere.
         """
         if Path(path).suffix.lower() != ".csv":
-            from irsctl.plots.pattern_plots import draw_pattern
-
-            draw_pattern(self, path, show, self._cut_phi(phi_deg))
+            draw_pattern(self._scene, path, show, self._cut_phi(phi_deg))
             return
         if show == "cut":
             theta, gain = self.cut(phi_deg, 0.25 if step_deg is None else step_deg)
@@ -135,6 +127,10 @@ class Pattern:
         else:
             raise InputError(f"show: a CSV file holds a cut or the hemisphere, not {show!r}.")
         write_grid(path, theta, phi, {"gain_db": gain})
+
+    def __repr__(self) -> str:
+        aimed = "".join(f" to {target}" for target in self._targets)
+        return f"<Pattern of {self._scene.aperture}, from {self._scene.source}{aimed}>"
 
     def _cut_phi(self, given: float | None) -> float:
         if given is not None:
@@ -148,12 +144,3 @@ def angle_axis(first: float, last: float, step_deg: float) -> Floats:
     """Both ends included, with the nearest step that divides the range."""
     step = validated(_Sampling, {"step_deg": step_deg}).step_deg
     return np.linspace(first, last, round((last - first) / step) + 1)
-
-
-def write_grid(path: PathLike, theta: Floats, phi: Floats, columns: dict[str, np.ndarray]) -> None:
-    """A CSV file with a row for each pair of angles."""
-    grids = [*np.meshgrid(theta, phi, indexing="ij"), *columns.values()]
-    header = ",".join(["theta_deg", "phi_deg", *columns])
-    with atomic_write(path) as file:
-        table = np.column_stack([np.ravel(grid) for grid in grids])
-        np.savetxt(file, table, "%.7g", ",", header=header, comments="")

@@ -125,9 +125,9 @@ class NativeTile:
         self._latch(self._slots[slot])
         return None
 
-    def _is(self, pattern: bytes, crc: bytes) -> bool:
-        return len(pattern) == self._size and crc32(pattern) == crc
+    def _is(self, packed: bytes, crc: bytes) -> bool:
+        return len(packed) == self._size and crc32(packed) == crc
 
-    def _latch(self, pattern: bytes) -> None:
-        self.outputs = pattern
+    def _latch(self, packed: bytes) -> None:
+        self.outputs = packed
         self.latches += 1

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from irsctl.instruments.analysers import Instrument
+from irsctl.instruments.instrument import Instrument
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction
 from irsctl.model.request import Paths

@@ -18,6 +18,7 @@ from irsctl.solve.alphabet import Alphabet
 from irsctl.solve.polygon import BLOCK, blocks
 from irsctl.solve.single import checked_alphabet, checked_terms
 from irsctl.support.arrays import Complexes, Floats, Ints
+from irsctl.support.signatures import public
 
 MAX_BEAMS = 32
 
@@ -35,6 +36,7 @@ class MultibeamSolution:
     bound: float
 
 
+@public
 def multibeam(
     z: ArrayLike, alphabet: ArrayLike, weights: ArrayLike | None = None
 ) -> MultibeamSolution:

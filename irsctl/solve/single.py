@@ -10,6 +10,7 @@ from irsctl.errors import InputError
 from irsctl.solve.alphabet import Alphabet, dot
 from irsctl.solve.polygon import BLOCK, blocks
 from irsctl.support.arrays import Complexes, Ints
+from irsctl.support.signatures import public
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Solution:
     value: Any
 
 
+@public
 def opa(z: ArrayLike) -> Solution:
     """Maximise |sum of w_i z_i| over w_i = +1 (state 0) or -1 (state 1).
 
@@ -32,6 +34,7 @@ def opa(z: ArrayLike) -> Solution:
     return kopa(z, (1, -1))
 
 
+@public
 def gopa(z: ArrayLike, a: ArrayLike, b: ArrayLike, direct: ArrayLike = 0) -> Solution:
     """Maximise |direct + sum of w_i z_i| over w_i = a_i (state 0) or b_i (state 1).
 
@@ -45,6 +48,7 @@ def gopa(z: ArrayLike, a: ArrayLike, b: ArrayLike, direct: ArrayLike = 0) -> Sol
     return _best(terms, Alphabet((first, second)), direct)
 
 
+@public
 def kopa(z: ArrayLike, alphabet: ArrayLike, direct: ArrayLike = 0) -> Solution:
     """Maximise |direct + sum of w_i z_i| with each w_i taken from its alphabet.
 
@@ -54,6 +58,7 @@ def kopa(z: ArrayLike, alphabet: ArrayLike, direct: ArrayLike = 0) -> Solution:
     return _best(terms, checked_alphabet(alphabet, terms.shape[-1]), direct)
 
 
+@public
 def threshold(z: ArrayLike, alphabet: ArrayLike) -> Solution:
     """The usual heuristic: each element takes the state nearest to exp(-j arg z_i).
 

@@ -1,12 +1,15 @@
 """Reading users' files within a limit, and writing ours whole or not at all."""
 
 import codecs
+import io
+import json
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from irsctl.errors import InputError
 
@@ -103,3 +106,27 @@ def cannot_write(path: PathLike, error: OSError) -> InputError:
 
 def reason(error: BaseException) -> str:
     return str(getattr(error, "strerror", None) or error)
+
+
+def load_json(text: str, path: PathLike) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := dict(pairs)) < len(pairs):
+            repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise ValueError(f"the name {repeated!r:.40} is used twice")
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid JSON: {error}.") from error
+
+
+def append_whole(file: io.FileIO, data: bytes, path: PathLike) -> None:
+    """One write, which Ctrl-C cannot split. On a full disk, the part written is taken back."""
+    try:
+        if (written := file.write(data) or 0) < len(data):
+            with suppress(OSError):
+                file.truncate(os.fstat(file.fileno()).st_size - written)
+            raise OSError("the disk is full")
+    except OSError as error:
+        raise cannot_write(path, error) from error

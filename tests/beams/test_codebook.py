@@ -158,7 +158,7 @@ def test_walks_light_one_part_at_a_time(irs):
 
 def test_a_stored_codebook_steps_by_index_and_survives_its_loss():
     with irsctl.open("sim://?delay_s=0") as irs:
-        (line,), book = irs._lines, irs.codebook(DIRECTIONS)
+        (line,), book = irs._rig.lines, irs.codebook(DIRECTIONS)
         irs.store(book)
         assert line.tile.latches == 0
         before, held = line.bytes_carried, []

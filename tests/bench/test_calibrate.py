@@ -10,7 +10,7 @@ from helpers import IRSCTL, SAMPLES, posix_only, running, simulator, surface, to
 from oracles import LIGHT, positions, random_complex
 
 import irsctl
-from irsctl.estimate.plan import block_length, orthogonal_patterns
+from irsctl.estimate.plan import block_length, orthogonal_states
 
 ENDS = {"source_point": (-0.5, 0, 1.5), "to_point": (0.8, 0.2, 1.5)}
 FLAGS = ["--source-point=-0.5,0,1.5", "--to-point=0.8,0.2,1.5"]
@@ -28,7 +28,7 @@ def differences(reflections):
 @pytest.mark.parametrize("lines", [1, 11, 24, 100])
 def test_a_block_of_patterns_is_orthogonal(lines):
     count = block_length(lines)
-    signs = 1 - 2 * np.array([*islice(orthogonal_patterns(lines, 2, Random(0).random), count)])
+    signs = 1 - 2 * np.array([*islice(orthogonal_states(lines, 2, Random(0).random), count)])
     with_static = np.c_[np.ones(count), signs]
     assert np.array_equal(with_static.T @ with_static, count * np.eye(lines + 1))
 

@@ -38,7 +38,7 @@ def test_power_alone_ends_near_the_optimum(static_db):
             link = Link(irs, seed, static_db)
             best = irs.optimize(link.power_db, budget=1024)
             assert link.calls == best.readings <= 1024
-            assert irs._lines[0].tile.outputs == bit_string(best.states)
+            assert irs._rig.lines[0].tile.outputs == bit_string(best.states)
         assert best.measured_db == pytest.approx(db(link.field(best.states)), abs=0.6)
         gaps.append(link.gap_db(best.states))
     assert np.median(gaps) < 0.7

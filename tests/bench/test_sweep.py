@@ -43,7 +43,10 @@ def test_each_reading_is_taken_under_its_states_and_logged_at_once(irs, tmp_path
     log = tmp_path / "log.csv"
 
     def measure():
-        return {"held": "0x" + irs._lines[0].tile.outputs.hex().upper(), "rows": len(rows_of(log))}
+        return {
+            "held": "0x" + irs._rig.lines[0].tile.outputs.hex().upper(),
+            "rows": len(rows_of(log)),
+        }
 
     steps = irs.sweep([-20, (35, 90), 50], measure, log=log, source=10)
     rows = rows_of(log)
@@ -84,16 +87,16 @@ def test_a_reading_during_which_a_tile_rebooted_is_taken_again(preset):
     def slow_instrument():
         calls.append(1)
         if len(calls) == 2:
-            irs._lines[0].reboot()
+            irs._rig.lines[0].reboot()
         time.sleep(0.03)
-        return any(irs._lines[0].tile.outputs)
+        return any(irs._rig.lines[0].tile.outputs)
 
     calls = []
     with irsctl.open("sim://?delay_s=0", preset) as irs:
         with pytest.warns(irsctl.IrsWarning, match="taken again"):
             assert [s.reading for s in irs.sweep([20, 30, 40], slow_instrument)] == [True] * 3
         with pytest.warns(irsctl.IrsWarning, match="lost the states of step 0"):
-            irs.sweep([20, 30], on_step=lambda step: step.index or irs._lines[0].reboot())
+            irs.sweep([20, 30], on_step=lambda step: step.index or irs._rig.lines[0].reboot())
 
 
 def test_closing_from_another_thread_ends_a_sweep():
@@ -115,16 +118,16 @@ def test_bad_input_overwrites_and_sends_nothing(irs, write):
     ]:
         with pytest.raises(irsctl.InputError, match=message):
             irs.sweep(**options)
-    assert (log.read_text(), irs._lines[0].tile.latches) == ("yesterday", 0)
+    assert (log.read_text(), irs._rig.lines[0].tile.latches) == ("yesterday", 0)
 
 
 def test_a_native_wall_stages_the_next_step_with_each_latch():
     wall = surface(tiles=[{"shape": [2, 6]}, {"shape": [2, 6], "origin": [2, 0]}])
     with irsctl.open("sim://", wall, timeout_s=60) as irs:
         book = irs.walk()
-        steps = irs.sweep(book, lambda: [line.tile.outputs for line in irs._lines])
+        steps = irs.sweep(book, lambda: [line.tile.outputs for line in irs._rig.lines])
         assert [s.reading for s in steps] == [[bit_string(s[:2]), bit_string(s[2:])] for s in book]
-        assert irs._lines[0].exchanges == 2 + len(book)  # identify, and stage the first
+        assert irs._rig.lines[0].exchanges == 2 + len(book)  # identify, and stage the first
 
 
 def test_the_progress_bar_counts_the_steps(irs, capsys):

@@ -12,13 +12,13 @@ LEFT_HALF = b"FF00" * 16
 class TestNative:
     def test_a_pattern_that_fits_a_frame_takes_one_round_trip(self):
         with irsctl.open("sim://", timeout_s=60) as irs:
-            before = irs._lines[0].exchanges
+            before = irs._rig.lines[0].exchanges
             irs.steer(to=10)
-            assert irs._lines[0].exchanges == before + 1
+            assert irs._rig.lines[0].exchanges == before + 1
 
     def test_a_pattern_whose_last_piece_is_lost_does_not_latch(self, mocker):
         with irsctl.open("sim://", surface(64, 64), timeout_s=0.2) as irs:
-            tile = irs._lines[0].tile
+            tile = irs._rig.lines[0].tile
             receive = tile.receive
             mocker.patch.object(tile, "receive", lambda d: b"" if len(d) == 27 else receive(d))
             with pytest.raises(irsctl.DeviceError):
@@ -27,7 +27,7 @@ class TestNative:
 
     def test_a_tile_that_latches_something_else_is_no_success(self, mocker):
         with irsctl.open("sim://") as irs:
-            mocker.patch.object(irs._lines[0].tile, "_latch")
+            mocker.patch.object(irs._rig.lines[0].tile, "_latch")
             with pytest.raises(irsctl.DeviceError, match="holds other states"):
                 irs.steer(to=10)
 
@@ -46,9 +46,9 @@ class TestNative:
 
     def test_another_tile_on_the_same_port_is_noticed(self):
         with irsctl.open("sim://") as irs:
-            tile = irs._lines[0].tile
+            tile = irs._rig.lines[0].tile
             tile.identity = tile.identity._replace(serial="OTHER")
-            irs._lines[0].unplug(0)
+            irs._rig.lines[0].unplug(0)
             with pytest.raises(irsctl.DeviceError, match="now tile OTHER, not SIM-0"):
                 irs.steer(to=10)
             assert tile.latches == 0
@@ -58,7 +58,7 @@ class TestOpenSourceRis:
     def test_the_first_bit_is_the_top_left_element(self):
         with irsctl.open("sim://", "open-source-ris") as irs:
             irs.apply(np.tile(np.arange(16) < 8, (16, 1)))
-            assert irs._lines[0].tile.receive(b"?pattern\n") == b"#0X" + LEFT_HALF + b"\n"
+            assert irs._rig.lines[0].tile.receive(b"?pattern\n") == b"#0X" + LEFT_HALF + b"\n"
 
     def test_serial_number_voltage_and_reset(self, mocker):
         mocker.patch("irsctl.sim.line.OpenSourceRisTile", return_value=OpenSourceRisTile("12"))
@@ -67,11 +67,11 @@ class TestOpenSourceRis:
             assert (tile.serial, tile.supply_v, irs.simulated) == ("12", 9.0, False)
             irs.apply(LEFT_HALF.decode())
             irs.reset()
-            assert irs._lines[0].tile.outputs == bytes(32)
+            assert irs._rig.lines[0].tile.outputs == bytes(32)
 
     def test_half_a_command_from_an_earlier_program_is_never_carried_out(self):
         with irsctl.open("sim://", "open-source-ris") as irs:
-            irs._lines[0].tile.receive(b"!0x" + LEFT_HALF)
+            irs._rig.lines[0].tile.receive(b"!0x" + LEFT_HALF)
             assert not irs.read_states().any()
 
     @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def test_no_false_success_under_mixed_faults(described, link, updates, builds, s
 def test_late_replies_never_vouch_for_later_damage(protocol):
     address = "sim://?faults=0.4&kinds=late-reply,flipped-bit,reboot&delay_s=0.012"
     with irsctl.open(address, surface(16, 16, protocol=protocol), timeout_s=0.4) as irs:
-        counts = tally(irs, irs._lines[0], 80)
+        counts = tally(irs, irs._rig.lines[0], 80)
     assert counts["false"] == 0
     assert counts["true"] > 40
 
@@ -62,7 +62,7 @@ def test_late_replies_never_vouch_for_later_damage(protocol):
 def test_without_the_read_back_damage_goes_unseen():
     address = "sim://?faults=0.3&kinds=flipped-bit"
     with irsctl.open(address, ASCII, timeout_s=0.3, verify=False) as irs:
-        assert tally(irs, irs._lines[0], 100)["false"] > 0
+        assert tally(irs, irs._rig.lines[0], 100)["false"] > 0
 
 
 def test_a_read_is_not_fooled_by_a_damaged_digit():
@@ -74,4 +74,4 @@ def test_repeated_frames_latch_once():
     with irsctl.open(
         "sim://?faults=0.6&kinds=repeated-frame,lost-reply", NATIVE, timeout_s=1
     ) as irs:
-        assert tally(irs, irs._lines[0], 20)["true"] == irs._lines[0].tile.latches == 20
+        assert tally(irs, irs._rig.lines[0], 20)["true"] == irs._rig.lines[0].tile.latches == 20

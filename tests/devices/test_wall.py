@@ -31,7 +31,7 @@ DEAF = Conditions(faults=1, kinds="lost-reply")
 def test_mounting_and_wiring(tile, outputs):
     with irsctl.open("sim://", surface(2, 3, states=8, tiles=[tile])) as irs:
         irs.apply([[1, 2, 3], [4, 5, 6]])
-        assert irs._lines[0].tile.outputs == bit_string(outputs, 3)
+        assert irs._rig.lines[0].tile.outputs == bit_string(outputs, 3)
         assert irs.read_states().tolist() == [[1, 2, 3], [4, 5, 6]]
 
 
@@ -40,7 +40,7 @@ def test_a_tile_with_one_output_for_each_column():
         "sim://", surface(2, 3, groups="columns", tiles=[{"order": [3, 4, 5]}])
     ) as irs:
         irs.apply([[1, 0, 1]] * 2)
-        assert irs._lines[0].tile.outputs == bit_string([1, 0, 1])
+        assert irs._rig.lines[0].tile.outputs == bit_string([1, 0, 1])
         assert irs.read_states().tolist() == [[1, 0, 1]] * 2
         with pytest.raises(irsctl.InputError, match=r"\(0, 2\) and \(1, 2\) share a control line"):
             irs.apply([[1, 0, 1], [1, 0, 0]])
@@ -64,15 +64,15 @@ def test_a_wall_with_two_tiles_upside_down_forms_the_beam_of_one_surface():
 
 def test_no_native_tile_latches_unless_all_have_staged():
     with irsctl.open("sim://", PAIR, timeout_s=0.3) as irs:
-        irs._lines[1].conditions = DEAF
+        irs._rig.lines[1].conditions = DEAF
         with pytest.raises(irsctl.DeviceError, match=r"(?s)0 .* not changed.*1 .* did not latch"):
             irs.apply(np.ones((2, 6)))
-        assert [line.tile.latches for line in irs._lines] == [0, 0]
+        assert [line.tile.latches for line in irs._rig.lines] == [0, 0]
 
 
 def test_a_failure_says_which_tiles_hold_what():
     with irsctl.open("sim://", ROOT / "calibration" / "wall-2x2.toml", timeout_s=0.4) as irs:
-        irs._lines[2].conditions = DEAF
+        irs._rig.lines[2].conditions = DEAF
         with pytest.raises(irsctl.DeviceError) as failure:
             irs.apply(np.ones((32, 32)))
         report = str(failure.value).splitlines()
@@ -83,7 +83,7 @@ def test_a_failure_says_which_tiles_hold_what():
 @pytest.mark.parametrize("hit", [1, 2])
 def test_a_tile_that_reboots_while_another_is_slow_is_mended(mocker, hit):
     with irsctl.open("sim://", PAIR) as irs:
-        first, second = (line.tile for line in irs._lines)
+        first, second = (line.tile for line in irs._rig.lines)
         receive = second.receive
 
         def receive_after_a_dip(data):

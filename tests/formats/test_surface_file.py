@@ -13,7 +13,7 @@ def test_format_1_opens_whole():
         assert irs.reflections[0, 3].tolist() == [0, 0]
         assert irs.reflections[1, 0] == pytest.approx([-0.5j, -0.5j])
         irs.apply([[1, 1, 1, 0], [0, 0, 0, 0]])
-        assert [line.tile.outputs.hex() for line in irs._lines] == ["c0", "b0"]
+        assert [line.tile.outputs.hex() for line in irs._rig.lines] == ["c0", "b0"]
 
 
 @pytest.mark.parametrize(

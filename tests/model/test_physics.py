@@ -116,7 +116,7 @@ def test_dead_stuck_and_grouped_elements(groups, lines):
 )
 def test_a_bad_request_is_explained_and_sends_nothing(request_, message):
     with irsctl.open("sim://") as irs:
-        exchanges = irs._lines[0].exchanges
+        exchanges = irs._rig.lines[0].exchanges
         with pytest.raises(irsctl.InputError, match=message):
             irs.steer(**request_)
-        assert irs._lines[0].exchanges == exchanges
+        assert irs._rig.lines[0].exchanges == exchanges

@@ -110,6 +110,18 @@ def test_a_command_answers_with_the_same_json(command, stored, released):
     assert now.stderr == then.stderr
 
 
+def test_every_released_name_is_still_promised(source):
+    then, now = (
+        (folder / "tests" / "public_names.txt").read_text().splitlines()
+        for folder in (source, ROOT)
+    )
+    for line in then:  # a call may have gained keywords, or spelled out its `**keys`
+        name, _, arguments = line.removesuffix(")").partition("(")
+        given = [one for one in arguments.split(", ") if one and not one.startswith("**")]
+        (same,) = {one.removesuffix(")") for one in now if one.partition("(")[0] == name}
+        assert same.partition("(")[2].split(", ")[: len(given)] == given, line
+
+
 def test_a_half_finished_run_resumes(stored, originals, released, tmp_path_factory):
     before = (stored / "half.run.jsonl").read_bytes()
     now, warnings = run(stored, "resume")

@@ -1,0 +1,86 @@
+"""irsctl's own codebook file."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from irsctl.errors import InputError
+from irsctl.formats.codebook_export import export
+from irsctl.formats.state_lists import MAX_BYTES, parse_states
+from irsctl.model.aperture import Aperture
+from irsctl.model.book import Book, Entry, warn_of_differences
+from irsctl.model.request import CheckedDirection
+from irsctl.model.states import check_count, from_hex, to_hex
+from irsctl.model.validation import Checked, validated
+from irsctl.support.files import PathLike, decode, load_json, read_bytes, refuse_newer, write_text
+
+FORMAT = 1
+
+
+class _SavedEntry(Checked):
+    to: CheckedDirection | None = None
+    gain_db: float | None = None
+    label: str = ""
+    states: str
+
+
+class _File(Checked):
+    irsctl: Literal["codebook"]
+    format: Literal[1]
+    rows: int
+    columns: int
+    bits: int
+    made_from: dict[str, Any]
+    entries: Annotated[list[_SavedEntry], Field(min_length=1)]
+
+
+def load_codebook(path: PathLike, aperture: Aperture) -> Book:
+    """From irsctl's own file, or any list of states."""
+    data = read_bytes(path, MAX_BYTES)
+    content = None
+    if not data.startswith(b"\x93") and (text := decode(data, path)).lstrip().startswith("{"):
+        content = load_json(text, path)
+    if not content or "irsctl" not in content:
+        return parse_states(data, path, aperture)
+    return codebook_from(content, str(path), aperture)
+
+
+def codebook_from(content: Mapping[str, Any], path: str, aperture: Aperture) -> Book:
+    """From what a codebook's file holds."""
+    refuse_newer(path, content.get("format"), FORMAT)
+    file, surface = validated(_File, content, lambda _: f"{path}: "), aperture.surface
+    if (file.rows, file.columns, file.bits) != (*surface.shape, surface.bits):
+        raise InputError(
+            f"{path}: it is for {file.rows}x{file.columns} elements of {file.bits} bit(s), but "
+            f"{aperture.name} has {surface.rows}x{surface.columns} of {surface.bits}. "
+            "Give the --surface that it was made for."
+        )
+    check_count(len(file.entries), surface, path)
+    states = np.empty((len(file.entries), surface.size), np.uint8)
+    for index, entry in enumerate(file.entries):
+        states[index] = from_hex(entry.states, aperture, f"{path}, entry {index}")
+    warn_of_differences(path, file.made_from, aperture)
+    entries = [Entry(entry.to, entry.gain_db, entry.label) for entry in file.entries]
+    return Book(aperture, states, entries, file.made_from)
+
+
+def save_codebook(path: PathLike, book: Book) -> None:
+    """Any other suffix than .json exports it."""
+    if Path(path).suffix.lower() != ".json":
+        export(path, book)
+        return
+    surface = book.aperture.surface
+    head = {"irsctl": "codebook", "format": FORMAT, "rows": surface.rows}
+    head |= {"columns": surface.columns, "bits": surface.bits, "made_from": book.made_from}
+    entries = (
+        {name: value for name, value in entry._asdict().items() if value not in (None, "")}
+        | {"states": to_hex(states, surface)}
+        for entry, states in zip(book.entries, book.states, strict=True)
+    )
+    opening = json.dumps(head, indent=1).removesuffix("\n}")
+    lines = ",\n".join("  " + json.dumps(entry) for entry in entries)
+    write_text(path, f'{opening},\n "entries": [\n{lines}\n ]\n}}\n')

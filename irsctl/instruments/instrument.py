@@ -1,0 +1,77 @@
+"""What takes a reading: an instrument, or a user's function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from irsctl.errors import DeviceError, InputError
+from irsctl.model import units
+from irsctl.model.request import Band
+from irsctl.model.validation import Checked
+from irsctl.support.arrays import Complexes, Floats
+
+
+class Trace(Checked):
+    """Without a span, an analyser keeps its own sweep, and so its own error correction."""
+
+    span: Band | None = None
+    points: Annotated[int, Field(ge=2, le=20001)] = 21
+    parameter: Annotated[str, Field(pattern=r"^[Ss][1-9][1-9]$")] = "S21"
+    timeout_s: Annotated[float, Field(gt=0, le=3600)] = 30
+
+    @model_validator(mode="after")
+    def _points_need_a_span(self) -> Self:
+        if "points" in self.model_fields_set and not self.span:
+            raise ValueError("points: give a span too, or set the sweep on the instrument")
+        return self
+
+
+def checked_reading(given: object) -> np.ndarray:
+    """What a user's function returned, as a flat array of finite real or complex numbers."""
+    with suppress(ValueError):
+        values = np.asarray(given)
+        if values.dtype.kind in "iufc" and np.isfinite(values).all():
+            return values.ravel().astype(complex if values.dtype.kind == "c" else float)
+    raise DeviceError(f"measure: it returned {given!r:.60}. Make it return finite numbers.")
+
+
+class Instrument(ABC):
+    """Call it for a new sweep: one complex value for each of `frequencies_hz`."""
+
+    name: str
+    frequencies_hz: Floats
+
+    @abstractmethod
+    def __call__(self) -> Complexes: ...
+
+    def close(self) -> None:  # noqa: B027 - not every instrument holds something
+        """Free the connection."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def check_callable(measure: object) -> None:
+    if not callable(measure):
+        raise InputError("measure: give the function itself, without calling it.")
+
+
+def at_one_frequency(measure: Callable[[], Any], frequency_hz: float) -> Callable[[], Any]:
+    """An instrument's point nearest to the frequency; any other function as it is."""
+    check_callable(measure)
+    if not isinstance(measure, Instrument):
+        return measure
+    nearest = int(np.abs(measure.frequencies_hz - frequency_hz).argmin())
+    if abs(measure.frequencies_hz[nearest] - frequency_hz) > 0.005 * frequency_hz:
+        raise InputError(
+            f"the instrument's nearest point to {units.show_frequency(frequency_hz)} is "
+            f"{units.show_frequency(measure.frequencies_hz[nearest])}. Change its span or points."
+        )
+    return lambda: complex(measure()[nearest])

@@ -1,0 +1,84 @@
+"""What a codebook holds: a list of states, and what they were made from."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irsctl.errors import InputError, warn
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import Direction
+from irsctl.model.states import any_states
+from irsctl.support.arrays import Ints
+
+
+class Entry(NamedTuple):
+    to: Direction | None = None
+    gain_db: float | None = None
+    label: str = ""
+
+
+class Book(NamedTuple):
+    aperture: Aperture
+    states: np.ndarray  # (count, n), one byte each
+    entries: Sequence[Entry]
+    made_from: Mapping[str, Any]
+
+    def states_at(self, index: object) -> Ints:
+        if not isinstance(index, int | np.integer) or not 0 <= index < len(self.states):
+            raise InputError(f"index: give 0 to {len(self.states) - 1}, not {index!r}.")
+        return np.asarray(self.states[index])
+
+    def fitted_to(self, aperture: Aperture) -> "Book":
+        """This codebook for use on `aperture`, which may not be the one that it was made with."""
+        if aperture is self.aperture:
+            return self
+        for index, states in enumerate(self.states):
+            grid = states.reshape(self.aperture.surface.shape)
+            aperture.checked_states(grid, f"codebook, entry {index}")
+        warn_of_differences("codebook", self.made_from, aperture)
+        return self._replace(aperture=aperture)
+
+
+def book_from(given: Sequence[Any], aperture: Aperture) -> Book:
+    """From arrays or hex."""
+    states = (any_states(one, aperture, f"patterns[{i}]") for i, one in enumerate(given))
+    return Book(
+        aperture, np.array([s.astype(np.uint8) for s in states]), [Entry()] * len(given), {}
+    )
+
+
+def provenance(aperture: Aperture) -> dict[str, Any]:
+    # Rounded, so that the last digit of another machine's arithmetic does not change the digest.
+    rounded = np.rint(aperture.reflections.view(np.float64) * 1e6 + 0.123).astype("<i8")
+    return {
+        "surface": Path(aperture.name).name,
+        "calibration": Path(aperture.table.name).name,
+        "frequency_hz": aperture.frequency_hz,
+        "pitch_m": list(aperture.surface.pitch_m),
+        "lattice": aperture.surface.lattice,
+        "reflections_sha256": hashlib.sha256(rounded.tobytes()).hexdigest(),
+    }
+
+
+def warn_of_differences(name: str, made_from: Mapping[str, Any], aperture: Aperture) -> None:
+    if not made_from:
+        return
+    now = provenance(aperture)
+    differences = [
+        f"{key} was {made_from.get(key)} and is now {now[key]}"
+        for key in ("frequency_hz", "pitch_m", "lattice")
+        if made_from.get(key) != now[key]
+    ]
+    if made_from.get("reflections_sha256") != now["reflections_sha256"]:
+        differences.append(
+            f"the reflections differ (then from {made_from.get('calibration')}, "
+            f"now from {now['calibration']})"
+        )
+    if differences:
+        warn(
+            f"{name} was made for another surface or calibration: {'; '.join(differences)}. "
+            "Its beams may not point where it says. Make it again with irsctl codebook."
+        )

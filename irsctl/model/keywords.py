@@ -1,0 +1,54 @@
+"""The keywords that public calls share. `request.py` checks their values."""
+
+from collections.abc import Sequence
+from typing import Any, SupportsFloat, TypedDict
+
+import numpy as np
+
+Integer = int | np.integer[Any]
+Numbers = SupportsFloat | str | Sequence[SupportsFloat]  # 30, (30, 0), "30,0" or an array
+OneOrMore = Numbers | Sequence[Numbers]
+Hertz = SupportsFloat | str  # 5.5e9 or "5.5GHz"
+
+
+class SourceKeys(TypedDict, total=False):
+    source: Numbers | None
+    """The direction towards the transmitter, (theta, phi) in degrees; by default (0, 0)."""
+    incident: Numbers | None
+    """Or the wave's direction of travel, as in the paper."""
+    source_point: Numbers | None
+    """Or the transmitter's position, (x, y, z) in metres."""
+
+
+class _PointKeys(SourceKeys, total=False):
+    to_point: OneOrMore | None
+    """A target's position, (x, y, z) in metres; or a list of them."""
+
+
+class PathKeys(_PointKeys, total=False):
+    to: OneOrMore | None
+    """A target's direction, (theta, phi) in degrees; or a list of them."""
+
+
+class GoalKeys(SourceKeys, total=False):
+    null: OneOrMore | None
+    """Directions to keep power from, each (theta, phi) or (theta, phi, width) in degrees."""
+    null_point: OneOrMore | None
+    """The same for positions, each (x, y, z) in metres and any width in degrees."""
+    low_sidelobes: bool
+    """Lower the highest sidelobe over the hemisphere."""
+    band: Sequence[Hertz] | np.ndarray | str | None
+    """Raise the worst gain from the lowest to the highest of these two frequencies."""
+    fair: bool
+    """Raise the weakest beam instead of their sum."""
+    max_loss_db: float
+    """The gain that nulls and sidelobes may cost; by default 1."""
+    uncertainty: float | None
+    """A reflection's rms error, for the null depth to expect; by default the calibration's."""
+
+
+class BeamKeys(_PointKeys, GoalKeys, total=False):
+    frequency_hz: Hertz | None
+    """Replaces the controller's for this beam."""
+    weights: Numbers | None
+    """How much each beam counts: the directions first, then the points."""

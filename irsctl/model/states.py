@@ -1,0 +1,60 @@
+"""States as hex, and how many lists of them are taken at a time."""
+
+import re
+from typing import Any
+
+from firmware_protocol import pack, packed_size, unpack
+from irsctl.errors import InputError
+from irsctl.model.aperture import Aperture
+from irsctl.model.surface import Surface
+from irsctl.support.arrays import Ints
+
+MAX_ENTRIES = 100_000
+MAX_STATES = 100_000_000  # entries times elements
+
+HEX = re.compile(r"([!#]?0x)?([0-9a-f]+)", re.IGNORECASE)
+
+
+def to_hex(states: Ints, surface: Surface) -> str:
+    return "0x" + pack(states, surface.bits).hex().upper()
+
+
+def from_hex(text: str, aperture: Aperture, place: str) -> Ints:
+    surface = aperture.surface
+    match = HEX.fullmatch(text.strip())
+    if not match:
+        raise InputError(f"{place}: {text!r:.40} is not hex. Use the digits 0-9 and A-F.")
+    digits, bits = match[2], surface.size * surface.bits
+    full = 2 * packed_size(surface.size, surface.bits)
+    if len(digits) not in (full, (bits + 3) // 4):
+        raise InputError(
+            f"{place}: there are {len(digits)} hex digits, but the {surface.rows}x"
+            f"{surface.columns} {surface.bits}-bit elements of {aperture.name} take {full}. "
+            "Check the surface, and keep leading zeros."
+        )
+    if not match[1] and len(digits) == surface.columns > 1 and set(digits) <= {"0", "1"}:
+        raise InputError(
+            f"{place}: {digits:.40} may be hex or a row of bits. Start hex with 0x, or put commas "
+            "between the bits."
+        )
+    data = bytes.fromhex(digits.ljust(full, "0"))
+    if data[-1] & ((1 << -bits % 8) - 1):
+        raise InputError(
+            f"{place}: the last {-bits % 8} bits are padding and must be 0. "
+            "The first element is the first digit's highest bit."
+        )
+    return aperture.checked_states(unpack(data, surface.size, surface.bits), place)
+
+
+def any_states(given: Any, aperture: Aperture, place: str) -> Ints:
+    """From hex or an array."""
+    if isinstance(given, str):
+        return from_hex(given, aperture, place)
+    return aperture.checked_states(given, place)
+
+
+def check_count(count: int, surface: Surface, place: str) -> None:
+    if count > (limit := min(MAX_ENTRIES, MAX_STATES // surface.size)):
+        raise InputError(
+            f"{place}: the limit for this surface is {limit} patterns. Use fewer at a time."
+        )

@@ -1,0 +1,41 @@
+"""The panels of a calibration's picture."""
+
+from typing import Any
+
+import numpy as np
+
+from irsctl.plots.canvas import legend_below
+from irsctl.support.arrays import Bools, Complexes, Floats
+
+
+def draw_map(axes: Any, title: str, unit: str, colours: str, values: Floats, dead: Bools) -> None:
+    """The colours span the elements that are not `dead`."""
+    limits = {} if dead.all() else {"vmin": values[~dead].min(), "vmax": values[~dead].max()}
+    axes.figure.colorbar(axes.imshow(values, cmap=colours, **limits), label=unit, shrink=0.8)
+    if dead.any():
+        axes.plot(*np.nonzero(dead)[::-1], "wX", ms=6, mec="k", mew=0.5, label="suspected dead")
+    axes.set(title=title, xlabel="Column", ylabel="Row")
+    axes.locator_params(integer=True)
+    legend_below(axes)
+
+
+def draw_reflections(axes: Any, reflections: Complexes) -> None:
+    """`reflections` is (elements, states)."""
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    axes.plot(circle.real, circle.imag, color="0.8", linewidth=0.8)
+    for state, values in enumerate(reflections.T):
+        axes.plot(values.real, values.imag, ".", markersize=4 if len(values) > 1 else 10)
+        middle = np.median(values.real), np.median(values.imag)
+        axes.annotate(str(state), middle, (4, 4), textcoords="offset points")
+    axes.set(title="Reflections, by state", xlabel="Real part", ylabel="Imaginary part", aspect=1)
+
+
+def draw_band(
+    axes: Any, grid_hz: Floats, gain_db: Floats, usable_hz: tuple[float, float] | None, label: str
+) -> None:
+    axes.plot(grid_hz / 1e9, gain_db, marker="." if len(grid_hz) < 30 else "")
+    if usable_hz:
+        axes.axvspan(*np.divide(usable_hz, 1e9), alpha=0.12, label=label)
+    axes.set(title="Beam gain of a large surface", xlabel="Frequency (GHz)", ylabel="Gain (dB)")
+    axes.grid(alpha=0.3)
+    legend_below(axes)

@@ -1,0 +1,66 @@
+"""A surface, its calibration and its tiles: what the controller and every front work on."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from irsctl.beams.solved import SolvedBeam
+from irsctl.devices.tiles import AnyWall, Tiles
+from irsctl.errors import warn
+from irsctl.model.aperture import Aperture
+from irsctl.model.book import Book
+from irsctl.model.keywords import Integer
+from irsctl.model.request import BeamRequest
+from irsctl.model.states import any_states
+from irsctl.sim.line import Line
+from irsctl.support.arrays import Ints
+
+
+class Rig:
+    """It connects at its first use, so input that is checked before then opens no port."""
+
+    def __init__(self, aperture: Aperture, wall: AnyWall, lines: Sequence[Line] = ()) -> None:
+        self.aperture = aperture
+        self.tiles = Tiles(wall)
+        self.lines = lines  # to the tiles that are simulated in this process
+        self.stored: Book | None = None  # in the tiles' memory
+
+    def current(self) -> Aperture:
+        """For whatever depends on the calibration, which a daemon can reload."""
+        return self.aperture
+
+    def solve(self, request: BeamRequest) -> SolvedBeam:
+        return warned(SolvedBeam(self.current(), request))
+
+    def steer(self, request: BeamRequest) -> SolvedBeam:
+        self.tiles.show((beam := self.solve(request)).states)
+        return beam
+
+    def states_of(self, given: Any) -> Ints:
+        """Flat states, from a user's hex or array."""
+        return any_states(given, self.aperture, "states")
+
+    def store(self, book: Book) -> None:
+        with self.tiles.call():
+            self.stored = None
+            self.tiles.wall.store(book.states)
+            self.stored = book
+
+    def show_entry(self, book: Book, index: Integer, more: bool = False) -> None:
+        """By its index if the tiles have stored it. With `more`, the next one is staged early."""
+        if self.stored and book.states is self.stored.states:
+            self.tiles.show(book.states_at(index), slot=int(index))
+        else:
+            self.tiles.show(book.states_at(index), book.states[index + 1] if more else None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.tiles.close()
+
+
+def warned(beam: SolvedBeam) -> SolvedBeam:
+    """A goal that was asked for and missed must not pass in silence."""
+    for message in beam.shortfalls:
+        warn(message)
+    return beam

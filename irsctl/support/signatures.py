@@ -1,0 +1,56 @@
+"""Public calls that list their keywords, and answer a wrong one with the right one."""
+
+import inspect
+from collections.abc import Collection
+from functools import wraps
+from typing import Any, TypeVar, get_args
+
+from irsctl.errors import InputError
+
+_T = TypeVar("_T")
+
+
+class _KeywordError(InputError, TypeError):
+    """A caller may expect either."""
+
+
+def public(thing: _T) -> _T:
+    """For a function, or for each public method of a class."""
+    if not isinstance(thing, type):
+        return _checked(thing)  # type: ignore[no-any-return]
+    for name, member in vars(thing).items():
+        if inspect.isfunction(member) and not name.startswith("_"):
+            setattr(thing, name, _checked(member))
+    return thing
+
+
+def suggest(wrong: str, keys: Collection[str]) -> str:
+    from difflib import get_close_matches
+
+    starting = [key for key in keys if key.startswith(f"{wrong}_")]
+    if close := starting or get_close_matches(wrong.lower(), keys, n=1):
+        return f"Did you mean '{close[0]}'?"
+    return f"Names end in their unit, if they have one. The keys here are {', '.join(keys)}."
+
+
+def _checked(function: Any) -> Any:
+    """`**keys: Unpack[Keys]` is spelled out, for `help` and for notebooks' completion."""
+    signature = inspect.signature(function)
+    listed = list(signature.parameters.values())
+    if listed[-1].kind is inspect.Parameter.VAR_KEYWORD:
+        keys = get_args(listed.pop().annotation)[0].__annotations__
+        listed += [
+            inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=..., annotation=kind)
+            for key, kind in keys.items()
+        ]
+    known = [parameter.name for parameter in listed if parameter.name != "self"]
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        for key in keywords:
+            if key not in known:
+                raise _KeywordError(f"unknown key '{key}'. {suggest(key, known)}")
+        return function(*arguments, **keywords)
+
+    call.__signature__ = signature.replace(parameters=listed)  # type: ignore[attr-defined]
+    return call
