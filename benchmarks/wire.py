@@ -44,7 +44,7 @@ def seconds_per_step(surface: Path, tiles: int, baud: int) -> tuple[float, float
         book = irs.codebook(np.linspace(-60, 60, STEPS))
         for _ in range(ROUNDS):
             start = time.perf_counter()
-            irs.sweep(book, progress=False)
+            irs.sweep(book, lambda: -41.2, progress=False)
             middle = time.perf_counter()
             for states in book.states[: STEPS // 4]:
                 irs.apply(states)
@@ -55,7 +55,7 @@ def seconds_per_step(surface: Path, tiles: int, baud: int) -> tuple[float, float
 def bytes_per_step(surface: Path) -> float:
     with irsctl.open("sim://", surface) as irs:
         before = irs._rig.lines[0].bytes_carried
-        irs.sweep(np.linspace(-60, 60, STEPS), progress=False)
+        irs.sweep(np.linspace(-60, 60, STEPS), lambda: -41.2, progress=False)
         return (irs._rig.lines[0].bytes_carried - before) / STEPS
 
 

@@ -14,7 +14,8 @@ from irsctl.beams.solved import SolvedBeam
 from irsctl.controller import Controller
 from irsctl.devices.driver import TileInfo
 from irsctl.devices.link import Deadline
-from irsctl.errors import DeviceError, InputError
+from irsctl.devices.tiles import Continuity
+from irsctl.errors import DeviceError, InputError, warn
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.mounting import Tile
@@ -40,7 +41,7 @@ def connect(
     daemon = _Daemon(url, token or os.environ.get("IRSCTL_TOKEN"), timeout_s)
     try:
         rig = _RemoteRig(daemon.aperture(), daemon)
-        daemon.connect(daemon.deadline())
+        rig.tiles.connect()
     except BaseException:
         daemon.close()
         raise
@@ -50,7 +51,6 @@ def connect(
 class _Daemon:
     """Stands in for a wall."""
 
-    handshakes = 0  # the daemon mends a reboot by itself
     verified = True
 
     def __init__(self, url: str, token: str | None, timeout_s: float) -> None:
@@ -69,6 +69,7 @@ class _Daemon:
             self._headers["Authorization"] = f"Bearer {token.strip()}"
         self.known: list[TileInfo] = []
         self.calibration_version = -1
+        self.continuity = self._theirs = Continuity(0, 0)
 
     def aperture(self) -> Aperture:
         try:
@@ -94,11 +95,27 @@ class _Daemon:
             self._exchange(path, None if body is None else json.dumps(body).encode())
         )
         if body is not None and "tiles" in answer:
+            usb_serials = answer.get("usb_serials") or [None] * len(answer["tiles"])
             self.known = [
-                TileInfo(**_only(TileInfo.__annotations__, tile)) for tile in answer["tiles"]
+                TileInfo(**_only(TileInfo.__annotations__, tile | {"usb_serial": usb_serial}))
+                for tile, usb_serial in zip(answer["tiles"], usb_serials, strict=True)
             ]
             self.verified = answer["verified"]
+            self._follow_continuity(answer.get("continuity"), own_changes=int(path != "read"))
         return answer
+
+    def _follow_continuity(self, counts: dict[str, int] | None, own_changes: int) -> None:
+        """The daemon counts every change of states as a break. Our own are none to us."""
+        if not counts:
+            if not self.continuity.doubts:
+                warn(f"{self._url}: this daemon hides the restarts that it mends. Upgrade it.")
+            self.verified, self.continuity = False, Continuity(0, 1)
+            return
+        before, self._theirs = self._theirs, Continuity(**_only(Continuity._fields, counts))
+        self.continuity = Continuity(
+            self.continuity.breaks + abs(self._theirs.breaks - before.breaks - own_changes),
+            self._theirs.doubts,
+        )
 
     def deadline(self) -> Deadline:
         return Deadline(self._timeout_s)
@@ -115,6 +132,9 @@ class _Daemon:
 
     def read(self, deadline: Deadline) -> Ints:
         return np.ravel(self.call("read", {})["states"])
+
+    def holds(self, states: Ints, deadline: Deadline) -> bool:
+        return np.array_equal(self.read(deadline), states)
 
     def store(self, entries: Ints) -> None:
         self.call("codebook", {"patterns": [to_hex(states, self._surface) for states in entries]})
@@ -165,24 +185,27 @@ class _RemoteRig(Rig):
 
     def steer(self, request: BeamRequest) -> SolvedBeam:
         """The daemon solves it, so that its page and other clients see the request too."""
-        with self.tiles.call():
-            self.tiles.confirmed = None
-            answer = self._daemon.call("steer", given_keys(request))
-            self.tiles.confirmed = states = np.ravel(answer["states"])
+        answer: dict[str, Any] = {}
+
+        def send(_: Deadline) -> Ints:
+            answer.update(self._daemon.call("steer", given_keys(request)))
             self._follow(answer)
-        beam = SolvedBeam(self.aperture, request, states)
+            return np.ravel(answer["states"])
+
+        self.tiles.change(send)
+        beam = SolvedBeam(self.aperture, request, np.ravel(answer["states"]))
         beam.gap_db, beam.loss_db = answer["gap_db"], answer["loss_db"]  # only the solver knows
         return warned(beam)
 
     def current(self) -> Aperture:
-        with self.tiles.call():
-            self._follow(self._daemon.call("health"))
+        self.tiles.call(lambda _: self._follow(self._daemon.call("health")))
         return self.aperture
 
     def _follow(self, answer: dict[str, Any]) -> None:
         """Fetch the calibration again if the daemon has reloaded it, or has restarted."""
         if answer["calibration_version"] != self._daemon.calibration_version:
             self.aperture = self._daemon.aperture()
+            self.warn_of_doubts()
 
 
 def _only(keys: Iterable[str], described: dict[str, Any]) -> dict[str, Any]:

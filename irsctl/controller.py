@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,9 +25,9 @@ from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design
 from irsctl.bench.calibrate import Calibrated, fit_run, play, run_path, start_run
 from irsctl.bench.log_fit import fit_log
 from irsctl.bench.optimize import Budget, Optimum, optimize
-from irsctl.bench.sweep import Step, Timing, run_sweep
+from irsctl.bench.sweep import Step, Sweep, Timing
 from irsctl.devices.driver import TileInfo
-from irsctl.errors import InputError, warn
+from irsctl.errors import InputError, noted, warn
 from irsctl.formats.codebook_file import load_codebook
 from irsctl.formats.surface_file import SurfaceLike
 from irsctl.instruments.analysers import open_instrument
@@ -54,6 +55,8 @@ from irsctl.support.arrays import Complexes, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
 
+_Result = TypeVar("_Result", Optimum, Calibrated)
+
 
 @public
 def open(
@@ -74,7 +77,8 @@ def open(
     reflections. `timeout_s` is each call's deadline. `verify=False` skips the read-back on tiles
     whose protocol has no checksum.
     """
-    aperture = load_aperture(surface, calibration, frequency_hz)
+    with noted() as notes:
+        aperture = load_aperture(surface, calibration, frequency_hz)
     options = validated(LinkOptions, {"baud": baud, "timeout_s": timeout_s, "verify": verify})
     if not (addresses := tile_addresses(aperture.surface, address)):
         warn(
@@ -86,7 +90,7 @@ def open(
     except BaseException:
         rig.tiles.close()
         raise
-    return Controller(rig)
+    return Controller(rig, notes)
 
 
 @public
@@ -97,8 +101,8 @@ class Controller:
     by its deadline. After a reboot or replug, the next call reconnects.
     """
 
-    def __init__(self, rig: Rig) -> None:
-        self._rig = rig
+    def __init__(self, rig: Rig, notes: Sequence[str] = ()) -> None:
+        self._rig, self._notes = rig, notes
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -117,6 +121,11 @@ class Controller:
     def simulated(self) -> bool:
         """Whether any tile is simulated, in this process or another."""
         return self._rig.tiles.simulated
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was said about the calibration and the tiles on opening them."""
+        return [*self._notes, *self._rig.doubts()]
 
     def solve(self, to: OneOrMore | None = None, **request: Unpack[BeamKeys]) -> Beam:
         """The best states for a beam request, without sending them. See `steer`."""
@@ -146,14 +155,11 @@ class Controller:
 
     def tiles(self) -> list[TileInfo]:
         """Each tile's address, serial number and shape, and its supply voltage if it has one."""
-        with self._rig.tiles.call() as deadline:
-            return self._rig.tiles.wall.describe(deadline)
+        return self._rig.tiles.call(self._rig.tiles.wall.describe)
 
     def reset(self) -> None:
         """Reboot Open Source RIS tiles, which turns every element off."""
-        with self._rig.tiles.call() as deadline:
-            self._rig.tiles.confirmed = None
-            self._rig.tiles.wall.reset(deadline)
+        self._rig.tiles.change(self._rig.tiles.wall.reset)
 
     def pattern(
         self, states: ArrayLike | str, element_cosine: float = 0, **paths: Unpack[PathKeys]
@@ -192,11 +198,14 @@ class Controller:
 
     def codebook(self, directions: Iterable[Numbers], **request: Unpack[GoalKeys]) -> Codebook:
         """Solve a list of directions in one batch. `request` is as for `steer`, less the target."""
-        return Codebook(solve_codebook(self._rig.current(), directions, validated(Goals, request)))
+        with noted() as notes:
+            book = solve_codebook(self._rig.current(), directions, validated(Goals, request))
+        return Codebook(book, notes)
 
     def load_codebook(self, path: PathLike) -> Codebook:
         """Read a saved codebook, or a file of states as hex, JSON, CSV or .npy."""
-        return Codebook(load_codebook(path, self._rig.current()))
+        with noted() as notes:
+            return Codebook(load_codebook(path, self._rig.current()), notes)
 
     def walk(self, by: str = "elements") -> Codebook:
         """States to check the wiring by eye: "elements", "rows", "columns" or "tiles" in turn."""
@@ -226,22 +235,26 @@ class Controller:
     ) -> list[Step]:
         """Step through directions, a codebook or its file, one step every `dwell_s` seconds.
 
-        `measure()` is called `settle_s` after each confirmation. `log` is a new CSV file that
-        gets a row for each step, and `on_step` gets each step as it ends. A codebook that is
-        stored on the tiles is stepped by index.
+        `measure()` is called `settle_s` after each confirmation. It is called again if the tiles
+        lost their states meanwhile. `log` is a new CSV file that gets a row for each step, and
+        `on_step` gets each step while its states still stand.
+        A codebook that is stored on the tiles is stepped by index.
         """
         timing = validated(Timing, {"dwell_s": dwell_s, "settle_s": settle_s})
         if measure is not None:
             measure = at_one_frequency(measure, self.frequency_hz)
-        if isinstance(steps, Codebook | str | os.PathLike):
-            if request:
-                raise InputError(f"{next(iter(request))}: a codebook is already solved. Drop it.")
-            book = self._book(steps)
-        else:
-            book = book_of(self.codebook(steps, **request))
-        show = partial(self._rig.show_entry, book)
-        self._rig.tiles.connect()
-        return run_sweep(self._rig.tiles, book, show, measure, timing, log, progress, on_step)
+        with noted() as notes:
+            if isinstance(steps, Codebook | str | os.PathLike):
+                if request:
+                    key = next(iter(request))
+                    raise InputError(f"{key}: a codebook is already solved. Drop it.")
+                book = self._book(steps)
+            else:
+                book = book_of(self.codebook(steps, **request))
+            self._rig.tiles.connect()
+            show = partial(self._rig.show_entry, book)
+            sweep = Sweep(self._rig.tiles, book, show, timing, on_step, notes)
+            return sweep.run(measure, log, progress)
 
     def instrument(
         self,
@@ -302,11 +315,14 @@ class Controller:
         options = validated(Budget, {"budget": budget, "seed": seed, "settle_s": settle_s})
         read = at_one_frequency(measure, self.frequency_hz)
         self._rig.tiles.connect()
-        return optimize(self._rig.aperture, self._rig.tiles, read, options, log, progress)
+        search = partial(
+            optimize, self._rig.aperture, self._rig.tiles, read, options, log, progress
+        )
+        return _with_warnings(partial(self._rig.tiles.turns.run, search))
 
     def fit_log(self, path: PathLike, column: str | Integer | None = None) -> Optimum:
         """The best states by an existing log of hex states and readings. Sends nothing."""
-        return fit_log(self._rig.aperture, path, column)
+        return _with_warnings(partial(fit_log, self._rig.aperture, path, column))
 
     def calibrate(
         self,
@@ -336,9 +352,15 @@ class Controller:
             {"repeats": repeats, "seed": seed},
         )
         ends = validated(Paths, paths)
-        started = start_run(self._rig.current(), tiles, measure, path, frequencies_hz, ends, plan)
-        play(started, tiles, measure, settle_s, progress)
-        return fit_run(started, output)
+
+        def measure_and_fit() -> Calibrated:
+            started = start_run(
+                self._rig.current(), tiles, measure, path, frequencies_hz, ends, plan
+            )
+            tiles.turns.run(partial(play, started, tiles, measure, settle_s, progress))
+            return fit_run(started, output)
+
+        return _with_warnings(measure_and_fit)
 
     def close(self) -> None:
         """Free the ports. The tiles keep their states."""
@@ -361,3 +383,8 @@ class Controller:
         if isinstance(given, str | os.PathLike):
             return load_codebook(given, self._rig.current())
         raise InputError(f"codebook: give a codebook or its file, not {given!r:.60}.")
+
+
+def _with_warnings(work: Callable[[], _Result]) -> _Result:
+    with noted() as notes:
+        return replace(work(), warnings=tuple(notes))

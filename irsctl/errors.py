@@ -1,8 +1,7 @@
 """The errors and the warning that the package raises."""
 
+import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 
@@ -22,22 +21,40 @@ class IrsWarning(UserWarning):
     """The work went on, under an assumption that the user should check."""
 
 
-_kept: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("warnings", default=())
 
 
 def warn(message: str) -> None:
-    if (kept := _kept.get()) is None:
-        warnings.warn(message, IrsWarning, stacklevel=2)
-    else:
-        kept.append(message)
+    """Each time, at the user's own line. `warnings.warn` would show a text only once."""
+    for notes, _ in _listeners.get():
+        notes.append(message)
+    if any(quiet for _, quiet in _listeners.get()):
+        return
+    frame = sys._getframe(1)  # noqa: SLF001 - documented, despite its name
+    module = frame.f_globals["__name__"]
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("irsctl."):
+        frame = frame.f_back
+    warnings.warn_explicit(message, IrsWarning, frame.f_code.co_filename, frame.f_lineno, module)
 
 
-@contextmanager
-def kept_warnings() -> Iterator[list[str]]:
-    """This thread's warnings go into a list instead."""
-    kept: list[str] = []
-    token = _kept.set(kept)
-    try:
-        yield kept
-    finally:
-        _kept.reset(token)
+class noted:
+    """`with` gives a list that gets this thread's warnings, for a result. `quiet` shows none.
+
+    It is no generator: Ctrl-C can abandon one, which would then end late and in another thread.
+    """
+
+    def __init__(self, quiet: bool = False) -> None:
+        self._quiet, self._outer = quiet, _listeners.get()
+
+    def __enter__(self) -> list[str]:
+        notes: list[str] = []
+        _listeners.set((*self._outer, (notes, self._quiet)))
+        return notes
+
+    def __exit__(self, *_: object) -> None:
+        _listeners.set(self._outer)
+
+
+def noted_so_far() -> list[str]:
+    """The warnings that the outermost `noted` has got."""
+    return next((notes for notes, _ in _listeners.get()), [])

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from irsctl.beams.solved import SolvedBeam
+from irsctl.devices.identity import lookalikes, misplaced, tile_name
+from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import AnyWall, Tiles
 from irsctl.errors import warn
 from irsctl.model.aperture import Aperture
@@ -20,13 +22,26 @@ class Rig:
 
     def __init__(self, aperture: Aperture, wall: AnyWall, lines: Sequence[Line] = ()) -> None:
         self.aperture = aperture
-        self.tiles = Tiles(wall)
+        self.tiles = Tiles(wall, self.warn_of_doubts)
         self.lines = lines  # to the tiles that are simulated in this process
         self.stored: Book | None = None  # in the tiles' memory
 
     def current(self) -> Aperture:
         """For whatever depends on the calibration, which a daemon can reload."""
         return self.aperture
+
+    def doubts(self) -> list[str]:
+        """What speaks against using this calibration on the tiles that have answered."""
+        known, table = self.tiles.wall.known, self.aperture.table
+        names = [tile_name(tile.serial, tile.usb_serial) for tile in known]
+        found = [None if self.tiles.simulated else lookalikes(names)]
+        if swap := misplaced(table.notes.get("tiles", "").split(), names, self.tiles.simulated):
+            found.append(f"{table.name}: {swap}")
+        return [doubt for doubt in found if doubt]
+
+    def warn_of_doubts(self) -> None:
+        for doubt in self.doubts():
+            warn(doubt)
 
     def solve(self, request: BeamRequest) -> SolvedBeam:
         return warned(SolvedBeam(self.current(), request))
@@ -40,10 +55,12 @@ class Rig:
         return any_states(given, self.aperture, "states")
 
     def store(self, book: Book) -> None:
-        with self.tiles.call():
+        def send(_: Deadline) -> None:
             self.stored = None
             self.tiles.wall.store(book.states)
             self.stored = book
+
+        self.tiles.call(send)
 
     def show_entry(self, book: Book, index: Integer, more: bool = False) -> None:
         """By its index if the tiles have stored it. With `more`, the next one is staged early."""

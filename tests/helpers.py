@@ -1,5 +1,6 @@
 """Ways to run the product that several test modules share."""
 
+import csv
 import json
 import os
 import re
@@ -138,3 +139,20 @@ def daemon(folder, *arguments, token="", **variables):
         command = *IRSCTL, "serve", "--port", 0, *arguments
         with running(*command, env=environment, stderr=log) as process:
             yield Daemon(process, folder / "daemon.log")
+
+
+def rows_of(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@contextmanager
+def tile_process(link, preset="demo"):
+    with running(*IRSCTL, "simulate", "--surface", preset, "--link", link) as process:
+        first_line(process)
+        yield process
+
+
+def held_by(link, preset="demo"):
+    with irsctl.open(link, preset) as irs:
+        return irs.read_states().tolist()

@@ -28,8 +28,10 @@ _BATCH_TERMS = 1 << 17
 class Codebook:
     """Get one from a controller's `codebook`, `load_codebook` or `walk`."""
 
-    def __init__(self, book: Book) -> None:
+    def __init__(self, book: Book, warnings: Iterable[str] = ()) -> None:
         self._book = book
+        self.warnings = list(warnings)
+        """What was said on solving or loading it."""
 
     def __len__(self) -> int:
         return len(self._book.states)

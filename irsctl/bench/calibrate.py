@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsctl.bench.loop import Loop
+from irsctl.devices.identity import same_tile, tile_name
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.elements import element_reflections, unseen_error
@@ -25,7 +27,7 @@ from irsctl.model.reflections import ReflectionTable, ideal_table
 from irsctl.model.request import Paths
 from irsctl.model.states import to_hex
 from irsctl.model.validation import as_plain, parsed, validated
-from irsctl.support.arrays import Floats, Ints
+from irsctl.support.arrays import Complexes, Floats, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 
@@ -38,6 +40,7 @@ class Calibrated:
     drift_deg: float  # the range of the link's fitted phase; noise alone gives a few degrees
     suspected_dead: list[list[int]]
     synthetic: bool
+    warnings: tuple[str, ...] = ()
 
 
 def cell_values(aperture: Aperture, frequencies_hz: Floats) -> list[float] | None:
@@ -94,7 +97,7 @@ def start_run(
         "cell_name": Path(aperture.table.title).name,
         "cell": cell,
         "instrument": measure.name if isinstance(measure, Instrument) else "the user's own",
-        "tiles": [tile.serial for tile in tiles.wall.known],
+        "tiles": [tile_name(tile.serial, tile.usb_serial) for tile in tiles.wall.known],
         "synthetic": tiles.simulated,
     }
     return start_or_resume(path, validated(Header, header))
@@ -119,7 +122,11 @@ def start_or_resume(path: PathLike, header: Header) -> Run:
         )
     if not (run := Run.load(path)):
         return Run.create(path, header)
-    for key in [key for key in Header.model_fields if key != "cell_name"]:
+    if len(header.tiles) == len(run.header.tiles) and all(
+        map(same_tile, header.tiles, run.header.tiles)
+    ):
+        header = header.model_copy(update={"tiles": run.header.tiles})
+    for key in [key for key in Header.model_fields if key not in ("cell_name", "format")]:
         if as_plain(getattr(run.header, key)) != as_plain(getattr(header, key)):
             raise InputError(
                 f"{path}: this run was started with other {key}. Resume it as it was, or "
@@ -138,21 +145,30 @@ def play(
         warn(
             f"{run.path} is finished, so it is only fitted again. To measure anew, name a new run."
         )
+
+    def show(index: int) -> None:
+        tiles.show(aperture.spread(plan[index][1]))
+
+    def read() -> Complexes:
+        values = checked_reading(measure())
+        if values.dtype.kind != "c" or values.size != count:
+            raise InputError(
+                f"measure: a calibration needs {count} complex value(s) of S21, one for each "
+                "frequency. With power alone, use optimize."
+            )
+        return values
+
+    def keep(index: int, values: Complexes, held: bool | None) -> None:
+        run.add(to_hex(aperture.spread(plan[index][1]), aperture.surface), values, bool(held))
+        advance("")
+
     with (
-        tiles.turn,
-        run.appending() as add,
+        run.appending(),
         progress_bar("Measure", len(plan), progress, done) as advance,
+        Loop(tiles, show, read, keep, settle_s) as loop,
     ):
-        for _, line_states in plan[done:]:
-            tiles.show(states := aperture.spread(line_states))
-            values = checked_reading(tiles.measure(measure, settle_s))
-            if values.dtype.kind != "c" or values.size != count:
-                raise InputError(
-                    f"measure: a calibration needs {count} complex value(s) of S21, one for each "
-                    "frequency. With power alone, use optimize."
-                )
-            add(to_hex(states, aperture.surface), values)
-            advance("")
+        for index in range(done, len(plan)):
+            loop.take(index)
 
 
 def fit_run(

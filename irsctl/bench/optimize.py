@@ -11,12 +11,13 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from irsctl.bench.loop import Loop
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.link_fit import LinkFit, fit_steady, unknowns
 from irsctl.estimate.plan import block_length, orthogonal_states
 from irsctl.estimate.power_fit import fit_power
-from irsctl.formats.row_log import RowLog, states_columns
+from irsctl.formats.row_log import RowLog, reading_columns, states_columns
 from irsctl.instruments.instrument import checked_reading
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.states import to_hex
@@ -48,6 +49,7 @@ class Optimum:
     random_db: float  # the mean power of random patterns, or of those in a log
     readings: int
     held_out_error_db: float | None = None  # of a log's fit, against the readings' variation
+    warnings: tuple[str, ...] = ()
 
 
 def optimize(
@@ -61,12 +63,11 @@ def optimize(
     lines, states = len(aperture.lines), aperture.surface.states
     needed, rng = unknowns(lines, states), np.random.default_rng(options.seed)
     with (
-        tiles.turn,
         nullcontext() if log is None else RowLog(log) as rows,
         progress_bar("Optimise", options.budget, progress) as advance,
+        (link := _Link(aperture, tiles, measure, options, rows, advance)).loop,
     ):
-        link = _Link(aperture, tiles, measure, options, rows, advance)
-        link.probe(rng.integers(states, size=lines))
+        link.probe(rng.integers(states, size=lines), at_once=True)
         enough = (needed if link.is_complex else 3 * needed) + _CONFIRMATIONS
         if options.budget < enough:
             warn(
@@ -79,23 +80,17 @@ def optimize(
             raise DeviceError(
                 "measure: its reading never changes. Check that it takes a new sweep."
             )
-        candidates = [fit.best_states(), link.tried[seen.argmax()]][: link.left]
-        for candidate in candidates:
-            link.probe(candidate, spare=0)
-        confirmed = link.levels_db()[len(seen) :]
-        best = candidates[confirmed.argmax()]
+        best, measured_db, confirmed = link.better_of(fit.best_states(), link.tried[seen.argmax()])
         tiles.show(aperture.spread(best))
     predicted_db = decibels(fit.predict(best[None]).item())
-    if confirmed.argmax() or abs(predicted_db - confirmed[0]) > 3:
+    if not confirmed or abs(predicted_db - measured_db) > 3:
         warn(
             "the measurement does not bear out the fit; the better of its states and the best "
             "pattern seen is latched. Check for drift, noise, and a long enough settling time."
         )
     random_db = mean_power_db(seen[: max(1, int(_RANDOM_SHARE * len(seen)))])
     grid = aperture.spread(best).reshape(aperture.surface.shape)
-    return Optimum(
-        grid, float(confirmed.max()), predicted_db, random_db, options.budget - link.left
-    )
+    return Optimum(grid, measured_db, predicted_db, random_db, link.calls)
 
 
 def mean_power_db(levels_db: np.ndarray) -> float:
@@ -115,9 +110,11 @@ class _Link:
         advance: Callable[[str], None],
     ) -> None:
         self._aperture, self._tiles, self._measure = aperture, tiles, measure
-        self._settle_s, self._log, self._advance = options.settle_s, log, advance
+        self._log, self._advance = log, advance
         self._started = time.monotonic()
-        self.left = options.budget
+        self.loop = Loop(tiles, self._show, self._read, self._keep, options.settle_s)
+        self.loop.calls_left = options.budget - _CONFIRMATIONS
+        self.calls = 0
         self.tried: list[Ints] = []
         self.readings: list[complex] = []
 
@@ -127,37 +124,53 @@ class _Link:
 
     @property
     def free(self) -> int:
-        return self.left - _CONFIRMATIONS
+        return int(self.loop.calls_left)
 
     def levels_db(self) -> np.ndarray:
         return np.array([decibels(y) for y in self.readings] if self.is_complex else self.readings)
 
-    def probe(self, line_states: Ints, spare: int = _CONFIRMATIONS) -> None:
-        if self.left <= spare:
-            return
-        states = self._aperture.spread(line_states)
-        self._tiles.show(states)
-        reading = self._tiles.measure(self._read, self._settle_s, min(3, self.left - spare))
-        self.tried.append(line_states)
-        self.readings.append(reading)
-        if isinstance(reading, complex) != self.is_complex:
-            raise DeviceError("measure: it mixes real and complex readings. Return one kind.")
-        if self._log:
-            time_s = round(time.monotonic() - self._started, 6)
-            row = {"index": len(self.readings) - 1, "time_s": time_s, "reading": reading}
-            digits, tiles = to_hex(states, self._aperture.surface), self._tiles
-            self._log.add(row | states_columns(digits, tiles.simulated, tiles.wall.verified))
+    def probe(self, line_states: Ints, at_once: bool = False) -> None:
+        if self.free:
+            self.loop.take(line_states, at_once)
 
-    def _read(self) -> complex:
-        self.left -= 1
+    def so_far(self) -> tuple[np.ndarray, np.ndarray]:
+        """The states that were tried, and their readings."""
+        self.loop.check()
+        return np.array(self.tried), np.array(self.readings)
+
+    def better_of(self, fitted: Ints, strongest: Ints) -> tuple[Ints, float, bool]:
+        """By new readings, unless faults spoil them. Also its level, and if it is `fitted`."""
+        before = len(self.tried)
+        self.loop.calls_left += _CONFIRMATIONS
+        for candidate in (fitted, strongest):
+            self.probe(candidate, at_once=True)
+        first = before if len(self.tried) > before else 0
+        index = first + int(self.levels_db()[first:].argmax())
+        return self.tried[index], float(self.levels_db()[index]), self.tried[index] is fitted
+
+    def _show(self, line_states: Ints) -> None:
+        self._tiles.show(self._aperture.spread(line_states))
+
+    def _read(self) -> tuple[complex, float]:
+        self.calls += 1
         self._advance("")
         values = checked_reading(self._measure())
         if values.size != 1:
             raise InputError(f"measure: it returned {values.size} values. Return one frequency's.")
         if values.dtype.kind != "c" and abs(values.item()) > 300:
             raise InputError(f"measure: {values.item():g} is no power in dB. Convert it.")
-        reading: complex = values.item()
-        return reading
+        if self.readings and (values.dtype.kind == "c") != self.is_complex:
+            raise DeviceError("measure: it mixes real and complex readings. Return one kind.")
+        return values.item(), round(time.monotonic() - self._started, 6)
+
+    def _keep(self, line_states: Ints, timed: tuple[complex, float], held: bool | None) -> None:
+        self.tried.append(line_states)
+        self.readings.append(timed[0])
+        if self._log:
+            row = {"index": len(self.readings) - 1, "time_s": timed[1], **reading_columns(timed[0])}
+            digits = to_hex(self._aperture.spread(line_states), self._aperture.surface)
+            verified = bool(held) and self._tiles.wall.verified
+            self._log.add(row | states_columns(digits, self._tiles.simulated, verified))
 
 
 def _explore_linear(link: _Link, lines: int, states: int, rng: np.random.Generator) -> LinkFit:
@@ -168,7 +181,7 @@ def _explore_linear(link: _Link, lines: int, states: int, rng: np.random.Generat
         link.probe(line_states)
     while link.free > 0:
         link.probe(rng.integers(states, size=lines))
-    return fit_steady(np.array(link.tried), np.array(link.readings), states)
+    return fit_steady(*link.so_far(), states)
 
 
 def _explore_power(link: _Link, lines: int, states: int, rng: np.random.Generator) -> LinkFit:
@@ -180,6 +193,6 @@ def _explore_power(link: _Link, lines: int, states: int, rng: np.random.Generato
         while link.free > round(total * (1 - share)):
             redrawn = rng.random(lines) < (_REDRAWN if fit else 1)
             link.probe(np.where(redrawn, rng.integers(states, size=lines), centre))
-        fit = fit_power(np.array(link.tried), np.array(link.readings), states, fit)
+        fit = fit_power(*link.so_far(), states, fit)
     assert fit
     return fit

@@ -1,14 +1,17 @@
 """Stepping through a codebook on a steady clock, with a measurement at each step."""
 
+import copy
 import time
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from irsctl.bench.loop import Loop
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import warn
-from irsctl.formats.row_log import RowLog, states_columns
+from irsctl.formats.row_log import RowLog, as_number, reading_columns, states_columns
 from irsctl.model.book import Book
 from irsctl.model.geometry import Direction
 from irsctl.model.states import to_hex
@@ -16,6 +19,8 @@ from irsctl.model.units import Seconds
 from irsctl.model.validation import Checked
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
+
+_ROOMY_S = 0.05  # a longer dwell has room to ask the tiles after each reading
 
 
 class Timing(Checked):
@@ -25,14 +30,16 @@ class Timing(Checked):
 
 @dataclass(frozen=True)
 class Step:
-    """One step of a sweep. `time_s` is when the tiles confirmed it, from the sweep's start."""
+    """One step of a sweep."""
 
     index: int
-    time_s: float
+    time_s: float  # when the tiles confirmed it, from the sweep's start
     to: Direction | None
     label: str
     gain_db: float | None
     reading: Any
+    verified: bool = True  # whether the tiles are known to have held its states throughout
+    warnings: tuple[str, ...] = ()  # those given since the step before
 
 
 class Metronome:
@@ -47,9 +54,9 @@ class Metronome:
         self._quickest_s = float("inf")
         self.late_steps = 0
 
-    def confirmed(self, took_s: float) -> None:
-        self._quickest_s = min(self._quickest_s, took_s)
-        late_s = time.monotonic() - self._due - self._quickest_s
+    def confirmed(self, sent: float, confirmed: float) -> None:
+        self._quickest_s = min(self._quickest_s, confirmed - sent)
+        late_s = confirmed - self._due - self._quickest_s
         if self._dwell_s and late_s > self._dwell_s / 2:
             self._due += late_s
             self.late_steps += 1
@@ -60,52 +67,97 @@ class Metronome:
             time.sleep(left_s)
 
 
-def run_sweep(
-    tiles: Tiles,
-    book: Book,
-    show: Callable[[int, bool], None],
-    measure: Callable[[], Any] | None,
-    timing: Timing,
-    log: PathLike | None,
-    progress: bool | None,
-    on_step: Callable[[Step], object] | None,
-) -> list[Step]:
-    """`show` latches one entry, and hears if more follow. Other threads wait during each step."""
-    steps: list[Step] = []
-    with (
-        nullcontext() if log is None else RowLog(log) as rows,
-        progress_bar("Sweep", len(book.entries), progress) as advance,
-    ):
-        clock = Metronome(timing.dwell_s)
-        for index, entry in enumerate(book.entries):
-            with tiles.turn:
-                before, handshakes = time.monotonic(), tiles.wall.handshakes
-                show(index, index + 1 < len(book.entries))
-                confirmed = time.monotonic()
-                clock.confirmed(confirmed - before)
-                if steps and tiles.wall.handshakes != handshakes:
-                    warn(f"a tile restarted, and may have lost the states of step {index - 1}.")
-                advance(entry.label or (f"to {entry.to}" if entry.to else ""))
-                reading = tiles.measure(measure, timing.settle_s) if measure else None
-                if isinstance(reading, str):  # as an instrument's query returns it
-                    with suppress(ValueError):
-                        reading = float(reading)
-                time_s = confirmed - clock.started
-                steps.append(Step(index, time_s, entry.to, entry.label, entry.gain_db, reading))
-                if rows:
-                    marks = tiles.simulated, tiles.wall.verified
-                    digits = to_hex(book.states[index], book.aperture.surface)
-                    rows.add(_row(steps[-1]) | states_columns(digits, *marks))
-                if on_step:
-                    on_step(steps[-1])
-                clock.wait()
-    if clock.late_steps:
-        warn(
-            f"{clock.late_steps} of {len(book.entries)} steps came late for a dwell of "
-            f"{timing.dwell_s:g} s, and put off the rest. Use each step's time_s, or a longer "
-            "dwell."
+class Sweep:
+    """`show` latches an entry, and hears if more follow. `notes` grows with each warning."""
+
+    def __init__(
+        self,
+        tiles: Tiles,
+        book: Book,
+        show: Callable[[int, bool], None],
+        timing: Timing,
+        on_step: Callable[[Step], object] | None,
+        notes: list[str],
+    ) -> None:
+        self._tiles, self._book, self._show_entry = tiles, book, show
+        self._timing, self._on_step, self._notes = timing, on_step, notes
+        self._steps: list[Step] = []
+        self._times: dict[int, tuple[float, float]] = {}  # when each was sent, and confirmed
+
+    def run(
+        self, measure: Callable[[], Any] | None, log: PathLike | None, progress: bool | None
+    ) -> list[Step]:
+        count, read = len(self._book.entries), partial(_own_copy, measure) if measure else None
+        self._measured = bool(measure)
+        with (
+            nullcontext() if log is None else RowLog(log) as self._rows,
+            progress_bar("Sweep", count, progress) as self._advance,
+            Loop(self._tiles, self._show, read, self._keep, self._timing.settle_s) as loop,
+        ):
+            self._clock = Metronome(self._timing.dwell_s)
+            for index in range(count):
+                self._tiles.turns.run(partial(self._step, loop, index))
+        if late := self._clock.late_steps:
+            warn(
+                f"{late} of {count} steps came late for a dwell of {self._timing.dwell_s:g} s, and "
+                "put off the rest. Use each step's time_s, or a longer dwell."
+            )
+        last = self._steps.pop()
+        return [*self._steps, replace(last, warnings=(*last.warnings, *self._notes))]
+
+    def _step(self, loop: Loop[int], index: int) -> None:
+        """Other threads wait until it ends."""
+        is_last, has_time = index + 1 == len(self._book.entries), self._timing.dwell_s > _ROOMY_S
+        loop.take(index, at_once=is_last or has_time or bool(self._on_step))
+        self._clock.confirmed(*self._times[index])
+        if self._on_step:
+            self._on_step(
+                self._steps[index] if self._measured else self._as_step(index, None, True)
+            )
+        self._clock.wait()
+
+    def _show(self, index: int) -> None:
+        sent, breaks, is_new = (
+            time.monotonic(),
+            self._tiles.wall.continuity.breaks,
+            index not in self._times,
         )
-    return steps
+        self._show_entry(index, index + 1 < len(self._book.entries))
+        self._times[index] = sent, time.monotonic()
+        if not is_new:
+            return
+        to, _, label = self._book.entries[index]
+        self._advance(label or (f"to {to}" if to else ""))
+        if 0 < index == len(self._steps) and self._tiles.wall.continuity.breaks != breaks:
+            warn(f"the tiles may have lost the states of step {index - 1}, after its reading.")
+
+    def _keep(self, index: int, reading: Any, held: bool | None) -> None:
+        step = self._as_step(index, reading, bool(held))
+        if self._rows:
+            digits = to_hex(self._book.states[index], self._book.aperture.surface)
+            self._rows.add(
+                _row(step) | states_columns(digits, self._tiles.simulated, step.verified)
+            )
+        if held is False:
+            warn(f"the tiles may have lost the states of step {index}. It is marked unverified.")
+        self._steps.append(replace(step, warnings=tuple(self._notes)))
+        self._notes.clear()
+
+    def _as_step(self, index: int, reading: Any, checked: bool) -> Step:
+        to, gain_db, label = self._book.entries[index]
+        time_s, verified = self._times[index][1] - self._clock.started, self._tiles.wall.verified
+        return Step(index, time_s, to, label, gain_db, reading, checked and verified)
+
+
+def _own_copy(measure: Callable[[], Any]) -> Any:
+    """A driver may fill the same array at each call."""
+    reading = measure()
+    if isinstance(reading, str):  # as an instrument's query returns it
+        return as_number(reading)
+    try:
+        return copy.deepcopy(reading)
+    except (TypeError, ValueError, copy.Error):  # it holds something like an open file
+        return reading
 
 
 def _row(step: Step) -> dict[str, object]:
@@ -117,5 +169,5 @@ def _row(step: Step) -> dict[str, object]:
         "phi_deg": phi,
         "label": step.label,
         "gain_db": step.gain_db and round(step.gain_db, 4),
-        "reading": step.reading,
+        **reading_columns(step.reading),
     }

@@ -18,7 +18,7 @@ from irsctl.cli import (
     steer_command,
     tile_commands,
 )
-from irsctl.errors import DeviceError, IrsError, IrsWarning
+from irsctl.errors import DeviceError, IrsError, IrsWarning, noted
 
 app = typer.Typer(
     add_completion=False,
@@ -87,7 +87,7 @@ def run(arguments: list[str]) -> int:
         logging.basicConfig(format="%(relativeCreated)9.1f ms  %(message)s")
         logging.getLogger("irsctl").setLevel(logging.DEBUG)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), noted():
             warnings.simplefilter("default", IrsWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             app([argument for argument in arguments if argument != "--debug"], prog_name="irsctl")

@@ -14,7 +14,7 @@ from irsctl.cli.meter import Meter, Settle
 from irsctl.cli.options import Device, Goals, Json, Model, Source, angles, given, text, with_groups
 from irsctl.errors import InputError
 from irsctl.formats.codebook_export import check_suffix
-from irsctl.formats.row_log import flattened
+from irsctl.formats.row_log import reading_columns
 from irsctl.model.states import check_count
 from irsctl.rig import Rig
 
@@ -128,7 +128,7 @@ def sweep(
             )
     if as_json:
         rows = [asdict(step) for step in done]
-        rows = [flattened("reading", row.pop("reading")) | row for row in rows]
+        rows = [reading_columns(row.pop("reading")) | row for row in rows]
         output.print_json({"steps": rows} | rig.tiles.to_json())
         return
     output.print_field("Steps", f"{len(done)}, the last at {done[-1].time_s:.3f} s")

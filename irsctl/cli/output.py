@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from irsctl.devices.driver import TileInfo
+from irsctl.errors import noted_so_far
 from irsctl.model.aperture import Aperture
 from irsctl.model.surface import Surface
 from irsctl.rig import Rig
@@ -13,7 +14,8 @@ _MAX_GRID = 128
 
 
 def print_json(result: dict[str, Any]) -> None:
-    print(json.dumps(result, allow_nan=False))
+    warnings = dict.fromkeys([*result.get("warnings", ()), *noted_so_far()])
+    print(json.dumps(result | {"warnings": list(warnings)}, allow_nan=False))
 
 
 def print_field(name: str, value: object) -> None:

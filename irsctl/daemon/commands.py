@@ -33,6 +33,11 @@ class LoadCodebook(Goals):
             raise ValueError("directions: give one of directions, patterns and codebook")
         if self.directions is None and len(self.model_fields_set) > 1:
             raise ValueError("directions: only they take further keys")
+        if (
+            isinstance(entries := (self.codebook or {}).get("entries"), list)
+            and len(entries) > MAX_ENTRIES
+        ):
+            raise ValueError(f"codebook: the limit is {MAX_ENTRIES} entries. Send fewer")
         if self.needs_search and len(self.directions or ()) > MAX_SEARCHED_ENTRIES:
             raise ValueError(
                 f"directions: with goals that need a search, the limit is {MAX_SEARCHED_ENTRIES}. "

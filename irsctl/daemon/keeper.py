@@ -1,12 +1,14 @@
 """What the daemon does: each command, and keeping the tiles in their last confirmed states.
 
-One thread calls all of this. Others read only `state` and `aperture`, which are replaced whole.
+One thread runs the commands and another the checks; both change things only in a turn at the tiles.
+Others read only `state`, which is replaced whole.
 """
 
 import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,8 @@ from irsctl.beams.solved import SolvedBeam
 from irsctl.daemon import commands
 from irsctl.devices.link import Deadline
 from irsctl.devices.wall import Wall
-from irsctl.errors import DeviceError, InputError, IrsError, kept_warnings
-from irsctl.formats.codebook_file import codebook_from, load_codebook, save_codebook
+from irsctl.errors import DeviceError, InputError, IrsError, noted
+from irsctl.formats.codebook_file import codebook_from, save_codebook
 from irsctl.formats.state_file import StateFile
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, book_from
@@ -68,12 +70,13 @@ class Keeper:
     ) -> None:
         self._rig, self._wall, self._file, self._reload = Rig(aperture, wall), wall, file, reload
         self._tiles = self._rig.tiles
-        self._book: Book | None = None
+        self._tiles.turns.timeout_s *= 3  # a check may need one deadline to read and one to restore
+        self._book = file.codebook(aperture)
+        self._changes = _unique()  # rises whenever the states are sent, whatever comes of it
         self._probe_deadline = Deadline(0)
         self._held = False  # whether the tiles are known to hold the last confirmed states
         self.state = State(aperture)
-        if file.codebook_path.exists():
-            self._book = load_codebook(file.codebook_path, aperture)
+        if self._book:
             self._change(entries=len(self._book.states))
         if saved := file.saved:
             states = from_hex(saved.states, aperture, str(file.path))
@@ -83,7 +86,8 @@ class Keeper:
 
     @property
     def ok(self) -> bool:
-        return self._held and not any(driver.fault for driver in self._wall.drivers)
+        faults = (driver.fault for driver in self._wall.drivers)
+        return self._held and not any(faults) and not self._file.error
 
     def health(self) -> Answer:
         tiles = [
@@ -91,39 +95,36 @@ class Keeper:
             | {"ok": not driver.fault, "error": driver.fault}
             for driver in self._wall.drivers
         ]
-        return self._tiles.to_json() | {"ok": self.ok, "tiles": tiles}
+        found = {"ok": self.ok, "tiles": tiles, "error": self._file.error}
+        return self._tiles.to_json() | found | {"warnings": self._rig.doubts()}
 
     def steer(self, request: BeamRequest) -> Answer:
-        with kept_warnings():  # the answer has them
+        with noted(quiet=True):  # the answer has them
             beam = self._rig.solve(request)
         answer = beam.to_json()
-        return answer | self._show(beam.states, beam)
+        return _merged(answer, self._show(beam.states, beam))
 
     def apply(self, request: commands.Apply) -> Answer:
         states = self._rig.states_of(request.states)
         return self._grid(states) | self._show(states)
 
     def read(self, _: commands.Nothing) -> Answer:
-        with self._tiles.call() as deadline:
+        def ask(deadline: Deadline) -> Answer:
             described, states = self._wall.describe(deadline), self._wall.read(deadline)
-        return self._grid(states) | self._tiles.to_json(described)
+            return self._grid(states) | self._tiles.to_json(described) | self._continuity()
+
+        return self._tiles.call(ask)
 
     def codebook(self, request: commands.LoadCodebook) -> Answer:
         aperture = self.state.aperture
-        with kept_warnings() as notes:
+        with noted(quiet=True) as notes:
             if request.directions is not None:
                 book = solve_codebook(aperture, request.directions, request.options())
             elif request.patterns is not None:
                 book = book_from(request.patterns, aperture)
             else:
                 book = codebook_from(request.codebook or {}, "codebook", aperture)
-        try:
-            save_codebook(self._file.codebook_path, book)
-        except InputError as error:
-            raise commands.RefusedError(507, f"the codebook is not loaded: {error}") from error
-        self._book = book
-        self._change(entries=len(book.states), index=None)
-        self._save()
+        self._tiles.turns.run(partial(self._load, book))
         gains_db = [entry.gain_db for entry in book.entries]
         return {"entries": len(book.states), "gains_db": gains_db, "warnings": notes}
 
@@ -142,7 +143,7 @@ class Keeper:
         return self._grid(states) | {"index": index, "to": to} | self._show(states, aim, index)
 
     def reload(self, _: commands.Nothing) -> Answer:
-        with kept_warnings() as notes:
+        with noted(quiet=True) as notes:
             try:
                 aperture = self._reload()
             except InputError as error:
@@ -150,25 +151,13 @@ class Keeper:
             self._book = self._book and self._book.fitted_to(aperture)
         beam = _beam_for(aperture, _plain(self.state.request), self.state.states)
         self._rig.aperture = aperture
-        self._change(aperture=aperture, calibration_version=_unique(), beam=beam)
-        return {"calibration": aperture.table.title, "warnings": notes}
+        changes = {"aperture": aperture, "calibration_version": _unique(), "beam": beam}
+        self._tiles.turns.run(partial(self._change, **changes))
+        return {"calibration": aperture.table.title, "warnings": notes + self._rig.doubts()}
 
     def check(self) -> None:
         """Connect if need be, and restore the last confirmed states if the tiles lost them."""
-        wanted = self.state.states
-        try:
-            with self._tiles.call() as self._probe_deadline:
-                held = self._wall.read(self._probe_deadline)
-            if wanted is None:
-                self._change(states=np.minimum(held, self.state.aperture.surface.states - 1))
-            elif not np.array_equal(held, wanted):
-                self._held = False
-                self._tiles.show(wanted)
-                log.info("restored the last confirmed states")
-            self._held = True
-        except IrsError:
-            self._held = False
-        self._file.sync()
+        self._tiles.turns.run(self._check)
 
     def interrupt(self) -> None:
         """From any thread: stop waiting for an absent tile."""
@@ -178,30 +167,72 @@ class Keeper:
         self._tiles.close()
         self._file.close()
 
+    def _check(self) -> None:
+        def probe(deadline: Deadline) -> Ints:
+            self._probe_deadline = deadline
+            return self._wall.read(deadline)
+
+        try:
+            held, wanted = self._tiles.call(probe), self.state.states
+            if wanted is None:
+                self._change(states=np.minimum(held, self.state.aperture.surface.states - 1))
+            elif not np.array_equal(held, wanted):
+                self._held = False
+                self._send(wanted)
+                log.info("restored the last confirmed states")
+            self._held = True
+        except IrsError:
+            self._held = False
+        self._file.sync()
+
     def _show(
         self, states: Ints, beam: SolvedBeam | None = None, index: int | None = None
     ) -> Answer:
+        def in_turn() -> Answer:
+            line = self._reserve(states, beam.request if beam else None, index)
+            self._send(states)
+            self._change(states=states, beam=beam, index=index)
+            self._file.commit(line)
+            state, warnings = self.state, self._rig.doubts()
+            if self._file.error:  # the tiles have confirmed, so the command stands
+                warnings.append(f"these states will not survive a restart: {self._file.error}")
+            versions = {"version": state.version, "calibration_version": state.calibration_version}
+            return self._tiles.to_json() | versions | self._continuity() | {"warnings": warnings}
+
+        return self._tiles.turns.run(in_turn)
+
+    def _send(self, states: Ints) -> None:
+        self._changes += 1
         try:
             self._tiles.show(states)
         except IrsError as error:  # a tile of another shape is no fault of the request's
             self._held = False
             raise DeviceError(str(error)) from error
         self._held = True
-        self._change(states=states, beam=beam, index=index)
-        self._save()
-        state = self.state
-        versions = {"version": state.version, "calibration_version": state.calibration_version}
-        return self._tiles.to_json() | versions
 
-    def _save(self) -> None:
-        if (state := self.state).states is None:
-            return
+    def _load(self, book: Book) -> None:
+        state = self.state
+        line = None if state.states is None else self._reserve(state.states, state.request, None)
         try:
-            self._file.save(
-                to_hex(state.states, state.aperture.surface), _plain(state.request), state.index
-            )
-        except (InputError, OSError) as error:  # the tiles have confirmed, so the command stands
-            log.error("the states will not survive a restart: %s", error)
+            save_codebook(self._file.codebook_path, book)
+        except InputError as error:
+            raise commands.RefusedError(507, f"the codebook is not loaded: {error}") from error
+        self._book = book
+        self._change(entries=len(book.states), index=None)
+        if line:
+            self._file.commit(line)
+
+    def _reserve(self, states: Ints, request: BeamRequest | None, index: int | None) -> bytes:
+        digits = to_hex(states, self.state.aperture.surface)
+        try:
+            return self._file.reserve(digits, _plain(request), index)
+        except InputError as error:
+            raise commands.RefusedError(507, f"nothing was changed: {error}") from error
+
+    def _continuity(self) -> Answer:
+        """For a client to tell whether its states stood between two of its commands."""
+        breaks, doubts = self._wall.continuity
+        return {"continuity": {"breaks": breaks + self._changes, "doubts": doubts}}
 
     def _change(self, **changes: Any) -> None:
         self.state = replace(self.state, version=self.state.version + 1, **changes)
@@ -232,7 +263,13 @@ def describe(state: State, health: Answer) -> Answer:
         answer |= state.beam.predictions()
     codebook = {"entries": state.entries, "index": state.index}
     versions = {"version": state.version, "calibration_version": state.calibration_version}
-    return answer | {"request": _plain(state.request), "codebook": codebook} | versions | health
+    answer |= {"request": _plain(state.request), "codebook": codebook} | versions
+    return _merged(answer, health)
+
+
+def _merged(first: Answer, second: Answer) -> Answer:
+    warnings = dict.fromkeys([*first.get("warnings", ()), *second["warnings"]])
+    return first | second | {"warnings": list(warnings)}
 
 
 def _plain(request: BeamRequest | None) -> Answer | None:

@@ -2,21 +2,29 @@
 
 import json
 import os
+import ssl
+import sys
 import threading
 import time
+from collections import deque
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
 from paho.mqtt.enums import CallbackAPIVersion
 from pydantic_core import to_json
 
 from irsctl.daemon import commands
+from irsctl.daemon.claim import Claim
 from irsctl.daemon.keeper import Answer, log
 from irsctl.daemon.service import Service, log_command
 from irsctl.errors import InputError
+from irsctl.support.files import reason
+
+MAX_UNSENT = 20_000  # results that the broker has not taken yet
+_JOIN_S = 5
 
 
 class Bridge:
@@ -35,10 +43,14 @@ class Bridge:
         )
         self._failing = False
         self._publishing = threading.Lock()
+        self._claim: Claim | None = None  # until the name is known to be ours
+        self._settled = threading.Event()  # the first try at joining has ended, one way or another
+        self._name_taken = self._leaving = False
+        self._unsent: deque[MQTTMessageInfo] = deque()
+        # An id of its own, or two daemons of one name would throw each other off in turn.
+        own_id = f"irsctl-{name}-{os.urandom(4).hex()}"
         # A clean session: commands sent while the daemon was away are not played to it later.
-        self._client = client = Client(
-            CallbackAPIVersion.VERSION2, f"irsctl-{name}", clean_session=True
-        )
+        self._client = client = Client(CallbackAPIVersion.VERSION2, own_id, clean_session=True)
         if parts.username:
             password = unquote(parts.password or "") or os.environ.get("IRSCTL_MQTT_PASSWORD")
             client.username_pw_set(unquote(parts.username), password)
@@ -46,54 +58,100 @@ class Bridge:
             client.tls_set()
         client.will_set(f"{self._root}/online", "false", qos=1, retain=True)
         client.reconnect_delay_set(1, 5)
-        client.max_queued_messages_set(1000)
         client.on_connect, client.on_message = self._on_connect, self._on_message
-        client.on_connect_fail = lambda *_: self._report("it cannot be reached")
+        client.on_connect_fail = lambda *_: self._report(_why_not(sys.exception()))
         client.on_disconnect = lambda *_: self._report("the connection was lost")
         client.connect_async(parts.hostname, port, keepalive=15)
 
     def start(self) -> None:
-        self._service.listeners.add(self._publish_state)
+        """Raises InputError if another daemon has the name. An absent broker is no error."""
         self._client.loop_start()
+        self._settled.wait(_JOIN_S)
+        if self._name_taken:
+            raise InputError(self._taken())
+        self._service.listeners.add(self._publish_state)
 
     def stop(self) -> None:
-        with suppress(RuntimeError, ValueError):
-            self._client.publish(f"{self._root}/online", "false", 1, retain=True).wait_for_publish(
-                2
-            )
+        if self._claim:
+            self._claim.cancel()
+        else:
+            self._leaving = True
+            with suppress(RuntimeError, ValueError):
+                self._say_online(False).wait_for_publish(2)
         self._failing = True
         self._client.disconnect()
         self._client.loop_stop()
 
-    def _on_connect(self, client: Client, _: Any, flags: Any, reason: Any, properties: Any) -> None:
-        if reason.is_failure:
-            self._report(f"it refused the connection ({reason})")
+    def _on_connect(self, client: Client, _: Any, flags: Any, code: Any, properties: Any) -> None:
+        if code.is_failure:
+            self._report(f"it refused the connection ({code})")
             return
         self._failing = False
+        self._claim = Claim(client, self._root, self._join, self._yield_name)
+
+    def _join(self) -> None:
+        self._claim = None
         log.info("joined the broker at %s as %s", self._broker, self._root)
-        client.subscribe(f"{self._root}/command/+", qos=1)
+        self._client.subscribe(f"{self._root}/command/+", qos=1)
         self._publish_state()
-        client.publish(f"{self._root}/online", "true", qos=1, retain=True)
+        self._say_online(True)
+        self._settled.set()
+
+    def _yield_name(self) -> None:
+        self._name_taken = self._failing = True
+        self._client.disconnect()  # cleanly, so that our will does not call the other one offline
+        if self._settled.is_set():
+            log.error("%s This one now takes commands over HTTP only.", self._taken())
+        self._settled.set()
+
+    def _taken(self) -> str:
+        return (
+            f"name: another daemon is {self._root} on the broker at {self._broker}. "
+            "Give this one its own --name."
+        )
+
+    def _say_online(self, online: bool) -> MQTTMessageInfo:
+        return self._client.publish(f"{self._root}/online", json.dumps(online), qos=1, retain=True)
 
     def _report(self, trouble: str) -> None:
+        if self._claim:
+            self._claim.cancel()
         if not self._failing:
             log.warning("the broker at %s: %s. Trying again.", self._broker, trouble)
         self._failing = True
+        self._settled.set()
 
     def _publish_state(self) -> None:
         # At QoS 0, so that no old state waits in a queue to replace a newer one.
         with self._publishing:
-            if self._client.is_connected():
+            if self._client.is_connected() and not self._claim:
                 self._client.publish(
                     f"{self._root}/state", to_json(self._service.state()), retain=True
                 )
 
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
+        if claim := self._claim:
+            claim.hear(message.topic, bytes(message.payload))
+        elif message.topic.startswith(f"{self._root}/command/"):
+            self._on_command(message)
+        elif (
+            message.topic == f"{self._root}/online"
+            and message.payload == b"false"
+            and not self._leaving
+        ):
+            self._say_online(True)  # that was the will of an earlier connection
+
+    def _on_command(self, message: MQTTMessage) -> None:
         name, started, label = message.topic.rpartition("/")[2][:40], time.monotonic(), None
         if message.retain:
             log.info("mqtt %r ignored: it was retained from before", name)
             return
         if not message.payload:  # this is how a retained message is cleared
+            return
+        while self._unsent and (self._unsent[0].rc or self._unsent[0].is_published()):
+            self._unsent.popleft()
+        if len(self._unsent) >= MAX_UNSENT:  # no command may be carried out without its result
+            log.warning("mqtt %r ignored: the broker has yet to take %d results", name, MAX_UNSENT)
             return
 
         def reply(outcome: Answer | BaseException) -> None:
@@ -102,7 +160,9 @@ class Bridge:
             )
             log_command("mqtt", name if name in commands.COMMANDS else "?", started, outcome)
             result = answer | {"id": label, "command": name, "status": status}
-            client.publish(f"{self._root}/result", json.dumps(result), qos=1)
+            self._unsent.append(
+                self._client.publish(f"{self._root}/result", json.dumps(result), qos=1)
+            )
 
         def when_done(future: Future[Answer]) -> None:
             reply(future.exception() or future.result())
@@ -118,3 +178,15 @@ class Bridge:
             self._service.submit(name, commands.parse(name, content)).add_done_callback(when_done)
         except Exception as error:  # or paho's thread would end, and the daemon go deaf
             reply(error)
+
+
+def _why_not(error: BaseException | None) -> str:
+    """paho reports a failed connection while it is still handling the error."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return (
+            f"its certificate is not trusted ({error.verify_message}). Name its authority's "
+            "certificate in SSL_CERT_FILE, and use the host name that it was made for"
+        )
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed ({error.reason}). Check that this port is for mqtts://"
+    return f"it cannot be reached ({reason(error)})" if error else "it cannot be reached"

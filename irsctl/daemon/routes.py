@@ -21,6 +21,7 @@ from pydantic import Field
 from pydantic_core import to_json
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.types import Receive, Scope, Send
 
 from irsctl.daemon import commands
 from irsctl.daemon.commands import RefusedError
@@ -39,6 +40,7 @@ _FAILURES: dict[int | str, dict[str, Any]] = {
     422: {"description": "A bad request: `error` says why, and `field` where"},
     429: {"description": "The queue is full; nothing was done"},
     503: {"description": "A tile did not confirm: `error` names it"},
+    507: {"description": "The disk is full; nothing was done"},
 }
 
 
@@ -79,6 +81,7 @@ def _command_handler(service: Service, name: str) -> Callable[[Request], Awaitab
 
 def _add_readers(app: FastAPI, service: Service, name: str) -> None:
     pool, computing = ThreadPoolExecutor(1, "irsctl-pattern"), asyncio.Semaphore(MAX_COMPUTING)
+    streaming = asyncio.Semaphore(MAX_STREAMS)
 
     async def aside(work: Callable[[State], bytes]) -> bytes:
         if computing.locked():
@@ -114,12 +117,17 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
             await aside(lambda now: _pattern(now, query.step_deg)), media_type="application/json"
         )
 
+    class Stream(StreamingResponse):
+        async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+            if streaming.locked():
+                raise RefusedError(429, f"{MAX_STREAMS} streams are open. Close one.")
+            async with streaming:
+                await super().__call__(scope, receive, send)
+
     @app.get("/v1/events", summary="The state now and at each change, as server-sent events")
     async def events() -> Response:
-        if len(service.listeners) > MAX_STREAMS:
-            raise RefusedError(429, f"{MAX_STREAMS} streams are open. Close one.")
         headers = {"Cache-Control": "no-store"}
-        return StreamingResponse(_changes(service), media_type="text/event-stream", headers=headers)
+        return Stream(_changes(service), media_type="text/event-stream", headers=headers)
 
 
 async def _changes(service: Service) -> AsyncIterator[bytes]:

@@ -53,10 +53,10 @@ def run(
             stack.callback(bridge.stop)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, server.handle_exit)
+        if mqtt_url:  # first, so that a daemon whose name is taken leaves the tiles alone
+            bridge.start()
         service.start()
         stack.callback(service.stop, grace_s)
-        if mqtt_url:
-            bridge.start()
         shown = f"[{host.strip('[]')}]" if ":" in host else host
         print(f"http://{shown}:{listener.getsockname()[1]}", flush=True)
         server.run([listener])

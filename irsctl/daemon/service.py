@@ -1,4 +1,4 @@
-"""One bounded queue, and the one thread that takes commands from it and watches the tiles."""
+"""One bounded queue, a thread that takes commands from it, and one that watches the tiles."""
 
 import queue
 import threading
@@ -27,7 +27,7 @@ class _Job(NamedTuple):
 class Service:
     def __init__(self, keeper: Keeper) -> None:
         self.keeper = keeper
-        self.listeners: set[Callable[[], None]] = set()  # called at each change, from the thread
+        self.listeners: set[Callable[[], None]] = set()  # called at each change, one at a time
         self.stopping = False
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._admitting = threading.Lock()
@@ -35,8 +35,12 @@ class Service:
         self._fault = 0.0, ""
         self._announced: tuple[int, bool | None] = (-1, None)
         self._thread = threading.Thread(target=self._work, name="irsctl-service", daemon=True)
+        self._watcher = threading.Thread(target=self._watch, name="irsctl-watch", daemon=True)
+        self._done = threading.Event()
+        self._announcing = threading.Lock()
 
     def start(self) -> None:
+        self._watcher.start()
         self._thread.start()
         self._checked.wait(1)  # so that the first answers know of a tile that is there
 
@@ -67,31 +71,29 @@ class Service:
         self._thread.join(timeout_s)
 
     def _work(self) -> None:
-        due = 0.0
         while not self.stopping:
-            try:
-                job = self._jobs.get(timeout=max(0, due - time.monotonic()))
-            except queue.Empty:
-                job = None
-            if job:
+            if job := self._jobs.get():
                 self._run(job)
-            if not self.stopping and time.monotonic() >= due:
-                self._watch()
-                due = time.monotonic() + _IDLE_S
         with self._admitting:
             while not self._jobs.empty():
                 if (job := self._jobs.get()) and job.answer.set_running_or_notify_cancel():
                     job.answer.set_exception(_stopping())
         self._announce(always=True)
+        self._done.set()
+        self.keeper.interrupt()
+        self._watcher.join(MAX_WAIT_S)
         self.keeper.close()
 
     def _watch(self) -> None:
-        try:
-            self.keeper.check()
-        except Exception:
-            log.exception("the check of the tiles failed")
-        self._checked.set()
-        self._announce()
+        """In its own thread, so that a long solve does not leave a rebooted tile at zeros."""
+        while not self.stopping:
+            try:
+                self.keeper.check()
+            except Exception:
+                log.exception("the check of the tiles failed")
+            self._checked.set()
+            self._announce()
+            self._done.wait(_IDLE_S)
 
     def _run(self, job: _Job) -> None:
         if not job.answer.set_running_or_notify_cancel():
@@ -116,10 +118,15 @@ class Service:
         self._announce()
 
     def _announce(self, always: bool = False) -> None:
+        with self._announcing:
+            self._tell_listeners(always)
+
+    def _tell_listeners(self, always: bool) -> None:
         ok = self.keeper.ok
         if ok != self._announced[1] and not self.stopping:
-            faults = " ".join(tile["error"] or "" for tile in self.keeper.health()["tiles"]).strip()
-            log.info("the tiles are ready" if ok else f"waiting for the tiles: {faults}")
+            health = self.keeper.health()
+            faults = " ".join(one["error"] or "" for one in [*health["tiles"], health]).strip()
+            log.info("the tiles are ready" if ok else f"not ready: {faults}")
         if (now := (self.keeper.state.version, ok)) != self._announced or always:
             self._announced = now
             for listener in list(self.listeners):

@@ -53,6 +53,16 @@ def port_identity(address: str) -> str:
     return os.path.realpath(address)
 
 
+def usb_serial_of(address: str) -> str | None:
+    """The serial number of the USB device behind an address, if the system knows one."""
+    if "://" in address and not _usb_address(address):
+        return None
+    port = port_identity(address)
+    behind = [one for name, one, _ in _serial_ports() if one and port_identity(name) == port]
+    named = behind[0] if behind else _usb_address(address)
+    return named.serial if named else None
+
+
 def candidates() -> list[Candidate]:
     """Serial ports and USB bulk devices, from the system's lists and standard USB descriptors."""
     from irsctl.devices import usb_link

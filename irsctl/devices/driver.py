@@ -4,10 +4,12 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from firmware_protocol import packed_size
+from irsctl.devices.addresses import usb_serial_of
+from irsctl.devices.identity import same_tile, tile_name
 from irsctl.devices.link import Deadline, Link, LinkLostError
 from irsctl.errors import DeviceError, InputError, IrsError
 
@@ -28,11 +30,13 @@ class TileInfo:
     simulated: bool
     codebook_slots: int = 0
     supply_v: float | None = None
+    usb_serial: str | None = None  # of the USB device or adapter that it is behind
 
     def __str__(self) -> str:
         kind = f"{self.rows}x{self.columns} {self.bits}-bit {self.protocol} tile"
         kind = f"simulated {kind}" if self.simulated else kind
-        return f"{self.address}: {kind}, serial {self.serial}"
+        usb = f", USB serial {self.usb_serial}" if self.usb_serial else ""
+        return f"{self.address}: {kind}, serial {self.serial}{usb}"
 
 
 @dataclass(frozen=True)
@@ -62,13 +66,18 @@ class RebootedError(DeviceError):
 class Driver(ABC):
     """One tile. States come as packed bits. A method returns only once the tile has confirmed."""
 
+    BOOT_S = 0.0  # how long it stays silent after a restart, where that is known
+
     def __init__(self, setup: TileSetup) -> None:
         self.setup = setup
         self.info: TileInfo | None = None
         self.handshakes = 0  # rises whenever the tile may have lost its states
+        self.doubts = 0  # rises whenever a restart may have gone unnoticed
         self.repeats = 0
+        self.round_trip_s = 0.0  # of the last exchange
         self.fault: str | None = "not connected yet"  # why the last call failed
         self._link: Link | None = None
+        self._usb_serial: str | None = None
         self._greeted = False
         self._least_patience_s = min(0.1, setup.timeout_s / 50)
         self._patience_s = self._least_patience_s
@@ -88,6 +97,10 @@ class Driver(ABC):
 
     @abstractmethod
     def read(self, deadline: Deadline) -> bytes: ...
+
+    @abstractmethod
+    def holds(self, packed: bytes, deadline: Deadline) -> bool:
+        """Like comparing with `read`, but in one short exchange."""
 
     def stage(self, packed: bytes, deadline: Deadline) -> None:
         """Prepare for `latch` without changing the outputs, as far as the protocol can."""
@@ -135,8 +148,9 @@ class Driver(ABC):
             try:
                 if not self._link:
                     self._link = self.setup.open_link(deadline.remaining_s)
+                    self._usb_serial = usb_serial_of(self.setup.address)
                 if not self._greeted:
-                    self._accept(self._greet(deadline))
+                    self._accept(replace(self._greet(deadline), usb_serial=self._usb_serial))
                 return action()
             except (RebootedError, LinkLostError) as error:
                 log.debug("%s", error)
@@ -166,9 +180,12 @@ class Driver(ABC):
                 f"bit(s), but the surface expects {rows}x{columns} of {self.setup.bits}. "
                 "Give the --surface that describes this tile."
             )
-        if self.info and self.info.serial != info.serial:
+        now = tile_name(info.serial, info.usb_serial)
+        if self.info and not same_tile(
+            now, known := tile_name(self.info.serial, self.info.usb_serial)
+        ):
             raise DeviceError(
-                f"{info.address}: this is now tile {info.serial}, not {self.info.serial}. "
+                f"{info.address}: this is now tile {now}, not {known}. "
                 "Plug the tiles in as before, or name them by usb://VID:PID/SERIAL and open again."
             )
         self.info, self._greeted = info, True
@@ -181,13 +198,16 @@ class Driver(ABC):
         recognise: Callable[[bytes], _T | None],
         deadline: Deadline,
         before_repeat: bytes = b"",
+        work_s: float = 0,
     ) -> _T:
         """Send `request` until `recognise`, fed with all that arrives, returns its reply."""
         assert self._link
         self._repeated = False
-        wire_s = self.setup.wire_s(len(request) + reply_bytes)
+        wire_s = self.setup.wire_s(len(request) + reply_bytes) + work_s
         heard = 0
         while deadline.remaining_s:
+            if self._repeated:
+                log.debug("%s > repeat, as no valid reply came: %r", self.setup.address, request)
             data = before_repeat + request if self._repeated else request
             self._link.write(data, deadline.remaining_s)
             sent = time.monotonic()
@@ -195,21 +215,22 @@ class Driver(ABC):
                 data = self._link.read()
                 heard += len(data)
                 if data and (reply := recognise(data)) is not None:
+                    self.round_trip_s = time.monotonic() - sent
                     if not self._repeated:
-                        delay_s = time.monotonic() - sent - wire_s
-                        self._set_patience(2 * delay_s)
+                        self._set_patience(2 * (self.round_trip_s - wire_s))
                     return reply
             self._set_patience(1.5 * self._patience_s)
             self._repeated = True
             self.repeats += 1
         self.close()  # a connection can be dead without saying so
+        if heard:
+            cause = "Bytes arrived, but no valid reply. Check the baud rate and the protocol."
+        else:
+            cause = "The tile is silent. Check its power, the baud rate and the protocol."
+        if deadline.seconds < 2 * self.BOOT_S:
+            cause += f" If it is booting, that takes {self.BOOT_S:g} s: allow a longer timeout."
         raise DeviceError(
-            f"{self.setup.address}: no confirmation within {deadline.seconds:.3g} s. "
-            + (
-                "Bytes arrived, but no valid reply. Check the baud rate and the protocol."
-                if heard
-                else "The tile is silent. Check its power, the baud rate and the protocol."
-            )
+            f"{self.setup.address}: no confirmation within {deadline.seconds:.3g} s. {cause}"
         )
 
     def _set_patience(self, seconds: float) -> None:

@@ -34,6 +34,10 @@ class Deadline:
     def remaining_s(self) -> float:
         return max(0.0, self._at - time.monotonic())
 
+    def extend(self, seconds: float) -> None:
+        self.seconds += seconds
+        self._at += seconds
+
     def cancel(self) -> None:
         """End the waits of every thread that shares this deadline."""
         self._at = 0.0

@@ -36,6 +36,7 @@ class NativeDriver(Driver):
         self._session = self._sequence = 0
         self._max_payload = MAX_PAYLOAD
         self._staged: bytes | None = None
+        self._has_codebook = False
 
     def set(self, packed: bytes, deadline: Deadline) -> None:
         def at_once() -> None:
@@ -59,6 +60,9 @@ class NativeDriver(Driver):
     def read(self, deadline: Deadline) -> bytes:
         return self._run(deadline, lambda: self._read(deadline))
 
+    def holds(self, packed: bytes, deadline: Deadline) -> bool:
+        return self._run(deadline, lambda: self._latched_crc(deadline)) == crc32(packed)
+
     def store(self, slot: int, packed: bytes, deadline: Deadline) -> None:
         def stage_and_store() -> None:
             self._stage(packed, deadline)
@@ -66,6 +70,7 @@ class NativeDriver(Driver):
             self._request(Command.STORE, struct.pack("<H", slot) + crc32(packed), deadline)
 
         self._run(deadline, stage_and_store)
+        self._has_codebook = True
 
     def recall(self, slot: int, packed: bytes, deadline: Deadline) -> None:
         request = struct.pack("<H", slot) + crc32(packed)
@@ -79,10 +84,12 @@ class NativeDriver(Driver):
         except _RefusedError as refusal:
             if refusal.code not in (Refusal.NO_SLOT, Refusal.MISMATCH):
                 raise
-            warn(
-                f"{self.setup.address}: the tile has lost its codebook, as it does in a reboot. "
-                "The states are sent in full until it is stored again."
-            )
+            if self._has_codebook:
+                self._has_codebook = False
+                warn(
+                    f"{self.setup.address}: the tile has lost its codebook, as it does in a "
+                    "reboot. The states are sent in full until it is stored again."
+                )
             self.set(packed, deadline)
 
     def _greet(self, deadline: Deadline) -> TileInfo:
@@ -118,13 +125,19 @@ class NativeDriver(Driver):
     def _confirm(self, reply: bytes, packed: bytes, deadline: Deadline) -> None:
         # After a repeat, the reply may answer an early copy, from before a reboot. Only the reply
         # to the very last frame tells what the tile holds now.
-        while self._repeated:
-            reply = self._request(Command.READ, struct.pack("<IH", 0, 0), deadline)
+        if self._repeated:
+            reply = self._latched_crc(deadline)
         if reply != crc32(packed):
             raise DeviceError(
                 f"{self.setup.address}: the tile holds other states than those sent. "
                 "Check its firmware, and that its trigger input is quiet."
             )
+
+    def _latched_crc(self, deadline: Deadline) -> bytes:
+        while True:
+            reply = self._request(Command.READ, struct.pack("<IH", 0, 0), deadline)
+            if not self._repeated:
+                return reply
 
     def _read(self, deadline: Deadline) -> bytes:
         size, room = self.setup.packed_bytes, self._max_payload - 4

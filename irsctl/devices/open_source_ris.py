@@ -25,6 +25,8 @@ _SIMULATED_SERIAL = "SIM"
 
 
 class OpenSourceRisDriver(Driver):
+    BOOT_S = 0.55
+
     def __init__(self, setup: TileSetup) -> None:
         super().__init__(setup)
         self._partial_line = b""
@@ -56,6 +58,10 @@ class OpenSourceRisDriver(Driver):
             return last
 
         return self._run(deadline, until_two_agree)
+
+    def holds(self, packed: bytes, deadline: Deadline) -> bool:
+        seen = self._run(deadline, lambda: self._read_back(deadline))
+        return seen == packed or self.read(deadline) == packed  # one reply may have been damaged
 
     def describe(self, deadline: Deadline) -> TileInfo:
         volts = self._run(deadline, lambda: float(self._ask(b"?Vext", _VOLTAGE, deadline)))
@@ -105,9 +111,14 @@ class OpenSourceRisDriver(Driver):
                     raise RebootedError(
                         f"{self.setup.address}: the tile keeps rebooting. Check its power supply."
                     )
+                else:
+                    self.doubts += 1
             return reply
 
         reply_bytes = 68 if kind is _PATTERN else 12
-        reply = self._exchange(command + b"\n", reply_bytes, recognise, deadline, _DISCARD)
+        work_s = self.BOOT_S if kind is _READY else 0
+        reply = self._exchange(command + b"\n", reply_bytes, recognise, deadline, _DISCARD, work_s)
+        if self._repeated:  # it may have been booting, with its banner lost on the way
+            self.doubts += 1
         self._under_way = kind if self._repeated else None
         return reply

@@ -1,21 +1,23 @@
 """A wall as threads and measurements may use it: in turns, each call with its own deadline."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, Protocol, TypeVar
-
-import numpy as np
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from irsctl.devices.driver import TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.devices.turns import Turns
-from irsctl.errors import DeviceError, InputError, warn
+from irsctl.errors import DeviceError, InputError
 from irsctl.support.arrays import Ints
 
 _T = TypeVar("_T")
-_QUICK_S = 0.02  # no tile restarts and recovers within a reading this short
-_TRIES = 3
+
+
+class Continuity(NamedTuple):
+    """Counts that tell, once the tiles have answered, what befell them since an earlier answer."""
+
+    breaks: int  # a restart, a lost link or another client's command
+    doubts: int  # something lost or garbled, which on a tile without sessions could hide a restart
 
 
 class AnyWall(Protocol):
@@ -26,12 +28,13 @@ class AnyWall(Protocol):
     @property
     def known(self) -> list[TileInfo]: ...
     @property
-    def handshakes(self) -> int: ...
+    def continuity(self) -> Continuity: ...
     def deadline(self) -> Deadline: ...
     def connect(self, deadline: Deadline) -> list[TileInfo]: ...
     def describe(self, deadline: Deadline) -> list[TileInfo]: ...
     def apply(self, states: Ints, deadline: Deadline, upcoming: Ints | None = None) -> None: ...
     def read(self, deadline: Deadline) -> Ints: ...
+    def holds(self, states: Ints, deadline: Deadline) -> bool: ...
     def store(self, entries: Ints) -> None: ...
     def recall(self, slot: int, states: Ints, deadline: Deadline) -> None: ...
     def reset(self, deadline: Deadline) -> None: ...
@@ -39,10 +42,11 @@ class AnyWall(Protocol):
 
 
 class Tiles:
-    def __init__(self, wall: AnyWall) -> None:
+    def __init__(self, wall: AnyWall, on_first_answer: Callable[[], None]) -> None:
         self.wall = wall
-        self.turn = Turns(wall.deadline().seconds)
+        self.turns = Turns(wall.deadline().seconds)
         self.confirmed: Ints | None = None  # the states of the last change, if it succeeded
+        self._on_first_answer: Callable[[], None] | None = on_first_answer
         self._closed = False
 
     @property
@@ -51,52 +55,64 @@ class Tiles:
 
     def to_json(self, described: list[TileInfo] | None = None) -> dict[str, Any]:
         tiles = [dict(vars(tile)) for tile in described or self.wall.known]
-        return {"simulated": self.simulated, "verified": self.wall.verified, "tiles": tiles}
+        # Beside the tiles, since the first release's client refuses a new key in them.
+        beside = {"usb_serials": [tile.pop("usb_serial") for tile in tiles]}
+        return {
+            "simulated": self.simulated,
+            "verified": self.wall.verified,
+            "tiles": tiles,
+        } | beside
 
-    @contextmanager
-    def call(self) -> Iterator[Deadline]:
-        with self.turn:
+    def call(self, action: Callable[[Deadline], _T]) -> _T:
+        def in_turn() -> _T:
             if self._closed:
                 self.wall.close()
                 raise InputError("the controller is closed. Call irsctl.open again.")
-            yield self.wall.deadline()
+            result = action(self.wall.deadline())
+            if first := self._on_first_answer:
+                self._on_first_answer = None
+                first()
+            return result
+
+        return self.turns.run(in_turn)
+
+    def change(self, action: Callable[[Deadline], Ints | None]) -> None:
+        """`action` returns the states that the tiles have confirmed."""
+
+        def recorded(deadline: Deadline) -> None:
+            self.confirmed = None
+            self.confirmed = action(deadline)
+
+        self.call(recorded)
 
     def connect(self) -> None:
-        with self.call() as deadline:
-            self.wall.connect(deadline)
+        self.call(self.wall.connect)
 
     def show(self, states: Ints, upcoming: Ints | None = None, slot: int | None = None) -> None:
         """Latch `states`; from the tiles' own memory, if they are stored in `slot`."""
-        with self.call() as deadline:
-            self.confirmed = None
+
+        def latch(deadline: Deadline) -> Ints:
             if slot is None:
                 self.wall.apply(states, deadline, upcoming)
             else:
                 self.wall.recall(slot, states, deadline)
-            self.confirmed = states
+            return states
+
+        self.change(latch)
 
     def read(self) -> Ints:
-        with self.call() as deadline:
-            return self.wall.read(deadline)
+        return self.call(self.wall.read)
 
-    def measure(self, measure: Callable[[], _T], settle_s: float = 0, tries: int = _TRIES) -> _T:
-        """A reading under the states just shown; again, if the tiles lost them meanwhile."""
-        with self.turn:
-            for tries_left in reversed(range(tries)):
-                started = time.monotonic()
-                if settle_s:
-                    time.sleep(settle_s)
-                reading, states = measure(), self.confirmed
-                quick = time.monotonic() - started < _QUICK_S
-                if quick or states is None or np.array_equal(self.read(), states):
-                    return reading
-                if tries_left:
-                    warn("the tiles lost their states during a reading, so it is taken again.")
-                    self.show(states)
-        raise DeviceError("the tiles lost their states during a reading. Check their power.")
+    def hold_confirmed(self) -> bool:
+        """Ask the tiles whether they still hold the states of the last change."""
+        return self.call(
+            lambda deadline: (
+                self.confirmed is not None and self.wall.holds(self.confirmed, deadline)
+            )
+        )
 
     def close(self) -> None:
         """If another thread is in a long call, that thread frees the ports at its next one."""
         self._closed = True
-        with suppress(DeviceError), self.turn:
-            self.wall.close()
+        with suppress(DeviceError):
+            self.turns.run(self.wall.close)

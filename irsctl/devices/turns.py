@@ -1,40 +1,71 @@
-"""A lock that serves threads in the order they came, and gives up at a deadline."""
+"""A lock that serves threads in the order they came, gives up at a deadline, and survives Ctrl-C.
+
+Ctrl-C can strike between any two steps of Python code, such as at the first line of an `__exit__`.
+So a turn is a call, and lasts just as long as a lock of its own is held by a `with` statement,
+which the interpreter itself releases. Everything else here is only a hint.
+"""
 
 import threading
-from collections import deque
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import TypeVar
 
 from irsctl.errors import DeviceError
+
+_T = TypeVar("_T")
+_LOOK_AGAIN_S = 0.02  # in case the thread in front was interrupted before it rang
+
+
+class _Ticket:
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+        self.valid = threading.Lock()
+        self.bell: SimpleQueue[None] = SimpleQueue()
 
 
 class Turns:
     """Re-entrant. With an ordinary lock, a thread in a tight loop could starve the others."""
 
     def __init__(self, timeout_s: float) -> None:
-        self._timeout_s = timeout_s
-        self._changed = threading.Condition()
-        self._queue: deque[int] = deque()
-        self._depth = 0
+        self.timeout_s = timeout_s
+        self._queue: list[_Ticket] = []
 
-    def __enter__(self) -> None:
-        me = threading.get_ident()
-        with self._changed:
-            if not self._queue or self._queue[0] != me:
-                self._queue.append(me)
-                try:
-                    if not self._changed.wait_for(lambda: self._queue[0] == me, self._timeout_s):
-                        raise DeviceError(
-                            f"other threads kept the tiles busy for {self._timeout_s:.3g} s, so "
-                            "nothing was sent. Try again, or open with a longer timeout_s."
-                        )
-                except BaseException:
-                    self._queue.remove(me)
-                    self._changed.notify_all()
-                    raise
-            self._depth += 1
+    def run(self, action: Callable[[], _T]) -> _T:
+        if (first := self._first()) and first.thread == threading.get_ident():
+            return action()
+        ticket = _Ticket()
+        try:
+            with ticket.valid:
+                self._queue.append(ticket)
+                self._wait(ticket)
+                return action()
+        finally:
+            self._drop(ticket)
+            if following := self._first():
+                following.bell.put(None)
 
-    def __exit__(self, *_: object) -> None:
-        with self._changed:
-            self._depth -= 1
-            if not self._depth:
-                self._queue.popleft()
-                self._changed.notify_all()
+    def _wait(self, ticket: _Ticket) -> None:
+        until = time.monotonic() + self.timeout_s
+        while self._first() is not ticket:
+            if time.monotonic() > until:
+                raise DeviceError(
+                    f"other threads kept the tiles busy for {self.timeout_s:.3g} s, so nothing "
+                    "was sent. Try again, or open with a longer timeout_s."
+                )
+            with suppress(Empty):
+                ticket.bell.get(timeout=_LOOK_AGAIN_S)
+
+    def _first(self) -> _Ticket | None:
+        for ticket in self._queue.copy():
+            if ticket.valid.locked():
+                return ticket
+            self._drop(ticket)
+        return None
+
+    def _drop(self, ticket: _Ticket) -> None:
+        try:  # noqa: SIM105 - this is on every call's path, and `suppress` is slow
+            self._queue.remove(ticket)
+        except ValueError:
+            pass

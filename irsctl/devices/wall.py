@@ -1,14 +1,16 @@
 """All the tiles of a surface, driven together. States are flat arrays over the whole surface."""
 
+import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from itertools import count
+from contextlib import suppress
 from typing import TypeVar
 
 from irsctl.devices.driver import Driver, TileInfo, TileSetup
 from irsctl.devices.link import Deadline
 from irsctl.devices.native import NativeDriver
 from irsctl.devices.open_source_ris import OpenSourceRisDriver
+from irsctl.devices.tiles import Continuity
+from irsctl.devices.workers import Workers
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.surface import Surface
 from irsctl.model.wiring import Wiring, decode
@@ -19,6 +21,9 @@ _DRIVERS: dict[str, Callable[[TileSetup], Driver]] = {
     "native": NativeDriver,
     "open-source-ris": OpenSourceRisDriver,
 }
+_WINDOW_S = 0.02  # how old a tile's confirmation may be when a call returns
+_CALM_ROUNDS = 4  # of asking again with nothing lost; a host too slow for the window ends here
+_GRACE_S = 10
 _NEW, _UNKNOWN = "holds the new states", "holds unknown states"
 _UNCHANGED, _UNLATCHED = "was not changed", "did not latch, and may have lost its old states"
 
@@ -31,7 +36,7 @@ class Wall:
         self.drivers = [_DRIVERS[surface.protocol](setup) for setup in setups]
         self._wirings = [Wiring(surface, tile) for tile in surface.all_tiles]
         self.verified = surface.protocol == "native" or setups[0].verify
-        self._pool = ThreadPoolExecutor(len(setups), "irsctl-tile")
+        self._workers = Workers(len(setups))
         # With time for a few crossings of the wire, so that large surfaces need no other timeout.
         self._allowed_s = max(s.timeout_s + s.wire_s(8 * s.packed_bytes) for s in setups)
 
@@ -59,6 +64,10 @@ class Wall:
         packed = self._each(lambda driver, _: driver.read(deadline), deadline)
         return decode(self._surface, self._wirings, packed)
 
+    def holds(self, states: Ints, deadline: Deadline) -> bool:
+        packed = self._encode(states)
+        return all(self._each(lambda driver, i: driver.holds(packed[i], deadline), deadline))
+
     def store(self, entries: Ints) -> None:
         """Each entry has a deadline of its own."""
         for tile in self.connect(self.deadline()):
@@ -78,10 +87,13 @@ class Wall:
         self._change(lambda d, i: d.recall(slot, packed[i], deadline), packed, deadline)
 
     def reset(self, deadline: Deadline) -> None:
+        deadline.extend(2 * self.drivers[0].BOOT_S)
         self._each(lambda driver, _: driver.reset(deadline), deadline, "was reset", _UNKNOWN)
 
     def close(self) -> None:
-        self._pool.shutdown()
+        with suppress(DeviceError):
+            self._workers.finish(_GRACE_S)
+        self._workers.close()
         for driver in self.drivers:
             driver.close()
 
@@ -91,20 +103,31 @@ class Wall:
     def _change(
         self, action: Callable[[Driver, int], None], packed: list[bytes], deadline: Deadline
     ) -> None:
-        def unless_held(driver: Driver, index: int) -> None:
-            if driver.read(deadline) != packed[index]:
-                action(driver, index)
+        """A tile may reboot while another holds the call up, so old confirmations are renewed."""
+        if len(self.drivers) == 1:
+            action(self.drivers[0], 0)
+            return
+        confirmed_at: dict[int, float] = {}
+        due, calm_rounds = set(range(len(self.drivers))), 0
 
-        step = action
-        for round_ in count():
-            handshakes, repeats = self.handshakes, self._repeats
-            self._each(step, deadline, _NEW, _UNKNOWN)
-            stumbled = self.handshakes != handshakes or (self._repeats != repeats and round_ < 2)
-            if len(packed) == 1 or not stumbled:
-                return
-            # What held up one tile, such as a dip in power, may have hit the others after they
-            # had confirmed.
-            step = unless_held
+        def confirm(driver: Driver, index: int) -> None:
+            if index in due:
+                if index not in confirmed_at or not driver.holds(packed[index], deadline):
+                    action(driver, index)
+                confirmed_at[index] = time.monotonic()
+
+        while due and calm_rounds < _CALM_ROUNDS:
+            breaks, repeats = self.continuity.breaks, self._repeats
+            self._each(confirm, deadline, _NEW, _UNKNOWN)
+            restarted = self.continuity.breaks != breaks  # a dip in power may have hit the others
+            if not restarted and self._repeats == repeats:
+                calm_rounds += 1
+            now = time.monotonic()
+            due = {
+                index
+                for index, driver in enumerate(self.drivers)
+                if restarted or now - confirmed_at[index] > max(_WINDOW_S, 2 * driver.round_trip_s)
+            }
 
     @property
     def known(self) -> list[TileInfo]:
@@ -112,9 +135,9 @@ class Wall:
         return [driver.info for driver in self.drivers if driver.info]
 
     @property
-    def handshakes(self) -> int:
-        """Rises whenever a tile may have lost its states."""
-        return sum(driver.handshakes for driver in self.drivers)
+    def continuity(self) -> Continuity:
+        drivers = self.drivers
+        return Continuity(sum(d.handshakes for d in drivers), sum(d.doubts for d in drivers))
 
     @property
     def _repeats(self) -> int:
@@ -130,17 +153,19 @@ class Wall:
         """Run `action` on all tiles at once. If any fails, say how each of them stands."""
         if len(self.drivers) == 1:
             return [action(self.drivers[0], 0)]
-        futures, handshakes = [], [driver.handshakes for driver in self.drivers]
+        handshakes = [driver.handshakes for driver in self.drivers]
         try:
-            for index, driver in enumerate(self.drivers):
-                futures.append(self._pool.submit(action, driver, index))
-            errors = [future.exception(deadline.remaining_s + 10) for future in futures]
+            outcomes = self._workers.run(
+                lambda index: action(self.drivers[index], index), deadline.remaining_s + _GRACE_S
+            )
         except BaseException:  # Ctrl-C: no thread may go on with a port after this call
             deadline.cancel()
-            wait(futures, timeout=10)
+            with suppress(DeviceError):
+                self._workers.finish(_GRACE_S)
             raise
+        errors = [one if isinstance(one, BaseException) else None for one in outcomes]
         if not (failures := [error for error in errors if error]):
-            return [future.result() for future in futures]
+            return outcomes
         if unexpected := [error for error in failures if not isinstance(error, IrsError)]:
             raise unexpected[0]
         lines = [f"{len(failures)} of {len(errors)} tiles failed."]

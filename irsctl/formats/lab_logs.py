@@ -30,12 +30,13 @@ def read_log(
     for number, line in rows:
         place = f"{path}, line {number}"
         try:
-            cells = [
-                c.strip()
-                for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            ]
+            if '"' in line or delimiter == " ":
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            else:  # the csv module would refuse a large surface's states
+                cells = line.split(delimiter)
         except csv.Error as error:
             raise InputError(f"{place}: {error}.") from error
+        cells = [cell.strip() for cell in cells]
         if found := hex_cell(cells, place, aperture.surface):
             tried.append(from_hex(found, aperture, place)[aperture.lines].astype(np.uint8))
             others.append([cell if cell != found else "" for cell in cells])

@@ -2,7 +2,9 @@
 
 import csv
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import Self
 
@@ -27,13 +29,10 @@ class RowLog:
             raise cannot_write(path, error) from error
 
     def add(self, row: Mapping[str, object]) -> None:
-        cells = flattened("", row)
         known = self._headings
-        if new := [
-            key for key in cells if key not in known and (cells[key] is not None or not known)
-        ]:
+        if new := [key for key in row if key not in known and (row[key] is not None or not known)]:
             self._widen(new)
-        append_whole(self._file, _line(cells.get(key) for key in self._headings), self._path)
+        append_whole(self._file, _line(row.get(key) for key in self._headings), self._path)
 
     def _widen(self, new: list[str]) -> None:
         """A reading of a new kind, such as a complex one after a None, must not be lost."""
@@ -42,11 +41,11 @@ class RowLog:
             append_whole(self._file, _line(self._headings), self._path)
             return
         self._file.close()
-        with Path(self._path).open(newline="", encoding="utf-8") as old:
-            rows = list(csv.reader(old))[1:]
-        with atomic_write(self._path) as file:
+        with Path(self._path).open("rb") as old, atomic_write(self._path) as file:
+            records = _records(old)
+            next(records)
             file.write(_line(self._headings))
-            file.writelines(_line(row + [""] * len(new), guard=False) for row in rows)
+            file.writelines(record[:-1] + b"," * len(new) + b"\n" for record in records)
         self._file = Path(self._path).open("ab", buffering=0)  # noqa: SIM115
 
     def __enter__(self) -> Self:
@@ -62,7 +61,19 @@ def states_columns(digits: str, simulated: bool, verified: bool) -> dict[str, ob
     return {"states": digits, **marks, "format": FORMAT}
 
 
-def flattened(name: str, value: object) -> dict[str, object]:
+def reading_columns(reading: object) -> dict[str, object]:
+    return {key: as_number(cell) for key, cell in _flattened("reading", reading).items()}
+
+
+def as_number(cell: object) -> object:
+    """Text that is a number, as instruments' queries return it, counts as one."""
+    if isinstance(cell, str | bytes | Decimal):
+        with suppress(ValueError):
+            return float(cell)
+    return cell
+
+
+def _flattened(name: str, value: object) -> dict[str, object]:
     """Cells for a value: two for a complex number, and one for each item of a list or mapping."""
     value = plain(value)
     if isinstance(value, complex):
@@ -71,13 +82,23 @@ def flattened(name: str, value: object) -> dict[str, object]:
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):
         return {name: value}
-    parts = (flattened(f"{name}_{key}" if name else str(key), item) for key, item in value.items())
+    parts = (_flattened(f"{name}_{key}", item) for key, item in value.items())
     return {key: cell for part in parts for key, cell in part.items()}
 
 
-def _line(cells: Iterable[object], guard: bool = True) -> bytes:
+def _records(lines: Iterable[bytes]) -> Iterator[bytes]:
+    """A quoted cell may span lines. The csv module would refuse a large surface's states."""
+    record = b""
+    for line in lines:
+        record += line
+        if record.count(b'"') % 2 == 0:
+            yield record
+            record = b""
+
+
+def _line(cells: Iterable[object]) -> bytes:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(map(_as_text, cells) if guard else cells)
+    csv.writer(text, lineterminator="\n").writerow(map(_as_text, cells))
     return text.getvalue().encode()
 
 

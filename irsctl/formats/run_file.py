@@ -2,8 +2,9 @@
 
 import json
 import os
+import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Literal
@@ -20,6 +21,7 @@ from irsctl.support.files import (
     MEGABYTE,
     PathLike,
     append_whole,
+    atomic_write,
     cannot_write,
     load_json,
     read_bytes,
@@ -27,14 +29,14 @@ from irsctl.support.files import (
     write_text,
 )
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 1000 * MEGABYTE
 MAX_VALUES = 16_000_000  # readings times frequencies
 
 
 class Header(Checked):
     irsctl: Literal["calibration run"] = "calibration run"
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     surface: Surface
     paths: Paths
     frequencies_hz: Annotated[tuple[float, ...], Field(min_length=1)]
@@ -51,6 +53,7 @@ class _Record(Checked):
     time: float
     states: str
     values: list[float]  # re, im for each frequency
+    verified: bool = True  # if not, it is only kept: the next line has the same states again
 
 
 class Run:
@@ -92,32 +95,55 @@ class Run:
                 raise InputError(
                     f"{place}: values are missing. Remove this line and those after it."
                 )
-            run._remember(record.time, record.states, np.array(record.values).view(np.complex128))
+            if record.verified:
+                run._remember(
+                    record.time, record.states, np.array(record.values).view(np.complex128)
+                )
         return run
 
     @contextmanager
-    def appending(self) -> Iterator[Callable[[str, Complexes], None]]:
-        """Yields a function that has a reading on the disk before it returns."""
+    def appending(self) -> Iterator[None]:
+        self._open()
         try:
-            file = Path(self.path).open("ab", buffering=0)  # noqa: SIM115
+            self._file.truncate(self._whole_bytes)
+            yield
+        finally:
+            self._file.close()
+
+    def add(self, states: str, values: Complexes, verified: bool) -> None:
+        """Within `appending`. The reading is on the disk when this returns."""
+        if os.fstat(self._file.fileno()).st_size != self._whole_bytes:
+            raise InputError(f"{self.path}: another program is writing to this run. Stop it.")
+        record = {"time": round(time.time(), 3), "states": states}
+        record["values"] = values.view(np.float64).tolist()
+        if not verified:
+            self._upgrade()
+            record["verified"] = False
+        line = json.dumps(record).encode() + b"\n"
+        append_whole(self._file, line, self.path)
+        os.fsync(self._file.fileno())
+        self._whole_bytes += len(line)
+        if verified:
+            self._remember(time.time(), states, values)
+
+    def _open(self) -> None:
+        try:
+            self._file = Path(self.path).open("ab", buffering=0)  # noqa: SIM115
         except OSError as error:
             raise cannot_write(self.path, error) from error
 
-        def add(states: str, values: Complexes) -> None:
-            if os.fstat(file.fileno()).st_size != self._whole_bytes:
-                raise InputError(f"{self.path}: another program is writing to this run. Stop it.")
-            record = {"time": round(time.time(), 3), "states": states}
-            line = (
-                json.dumps(record | {"values": values.view(np.float64).tolist()}).encode() + b"\n"
-            )
-            append_whole(file, line, self.path)
-            os.fsync(file.fileno())
-            self._whole_bytes += len(line)
-            self._remember(time.time(), states, values)
-
-        with file:
-            file.truncate(self._whole_bytes)
-            yield add
+    def _upgrade(self) -> None:
+        """An older run keeps its format until it needs a line that the format does not have."""
+        if self.header.format == FORMAT:
+            return
+        self._file.close()
+        self.header = self.header.model_copy(update={"format": FORMAT})
+        with Path(self.path).open("rb") as old, atomic_write(self.path) as file:
+            old.readline()
+            file.write(json.dumps(as_plain(self.header)).encode() + b"\n")
+            shutil.copyfileobj(old, file)
+            self._whole_bytes = file.tell()
+        self._open()
 
     def _remember(self, time_s: float, states: str, values: Complexes) -> None:
         self.times_s.append(time_s)

@@ -1,24 +1,29 @@
 """The last confirmed states, on disk. Each change appends a line, and the last whole one counts.
 
 An append survives SIGKILL as soon as it is made, at a hundredth of the cost of replacing a file.
+Its room is taken, as blanks, before the tiles change: a full disk must not leave older states last.
 """
 
 import json
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
+from irsctl.formats.codebook_file import load_codebook
+from irsctl.model.aperture import Aperture
+from irsctl.model.book import Book
+from irsctl.model.states import to_hex
 from irsctl.model.validation import Checked, validated
 from irsctl.support.files import (
     MEGABYTE,
-    append_whole,
+    atomic_write,
     cannot_write,
     load_json,
     read_bytes,
     refuse_newer,
-    write_text,
 )
 
 FORMAT = 1
@@ -57,7 +62,13 @@ def _locked(file: BinaryIO) -> bool:
 class StateFile:
     def __init__(self, path: Path, shape: tuple[int, int, int]) -> None:
         self.path, self._shape = path, shape
-        self.codebook_path = path.with_name(path.stem + ".codebook.json")
+        self.codebook_path = path.with_name(path.name + "-codebook.json")  # empty: there is none
+        # The first release's name, which `wall.north` and `wall.south` would share.
+        self._released_codebook_path = path.with_name(path.stem + ".codebook.json")
+        self._existed = path.exists()
+        self.error: str | None = None  # why the last write failed
+        self._synced = True
+        self._owed = b""  # what to write when that is tried again
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._lock = path.with_name(path.name + ".lock").open("ab")
@@ -75,25 +86,77 @@ class StateFile:
     def _load(self) -> None:
         path = self.path
         *lines, torn = read_bytes(path, 16 * MEGABYTE).split(b"\n") if path.exists() else [b""]
-        last = next((line for line in reversed(lines) if line.strip()), torn)
+        last = next((line for line in reversed(lines) if line.strip()), torn).strip()
         self.saved = self._parse(last.decode("utf-8-sig", "replace")) if last else None
         self._start_with(last + b"\n" if last else b"")
 
-    def save(self, states: str, request: dict[str, Any] | None, index: int | None) -> None:
+    def codebook(self, aperture: Aperture) -> Book | None:
+        """The saved one. One that the first release saved moves to the new name."""
+        if self.codebook_path.exists():
+            is_empty = not self.codebook_path.stat().st_size
+            return None if is_empty else load_codebook(self.codebook_path, aperture)
+        older, book = self._released_codebook_path, None
+        if self._existed and older.exists():
+            try:
+                book = self._checked(load_codebook(older, aperture))
+            except InputError as error:
+                warn(f"{older} is not loaded, as it seems to be another daemon's: {error}")
+        with atomic_write(self.codebook_path) as file:
+            file.write(older.read_bytes() if book else b"")
+        return book
+
+    def _checked(self, book: Book) -> Book:
+        if not self.saved or (index := self.saved.index) is None:
+            return book
+        if to_hex(book.states_at(index), book.aperture.surface) != self.saved.states:
+            raise InputError(f"its entry {index} is not what was latched. Load the right one.")
+        return book
+
+    def reserve(self, states: str, request: dict[str, Any] | None, index: int | None) -> bytes:
+        """Make room for a line, and return it for `commit`. Raises InputError if there is none."""
         record = {"irsctl": "daemon state", "format": FORMAT, "shape": self._shape}
         line = json.dumps(record | {"states": states, "request": request, "index": index}).encode()
-        if self._file.closed or not 0 < self._file.tell() < _COMPACT_AT:
-            self._file.close()
-            self._start_with(line + b"\n")
-        else:
-            append_whole(self._file, line + b"\n", self.path)
-            self._synced = False
+        if self.error and self._owed.endswith(b"\n"):
+            self._write(self._owed)
+        if not self._write(b" " * (len(line) + 1)):
+            raise InputError(self.error)
+        return line + b"\n"
+
+    def commit(self, line: bytes) -> None:
+        """If it fails in spite of the room, the file is emptied: no states are better than old."""
+        if not self._write(line):
+            self._end, self._last = 0, b""
+            with suppress(OSError, ValueError):
+                self._file.truncate(0)
 
     def sync(self) -> None:
         """Against a loss of power too. It takes milliseconds, so it waits for an idle moment."""
+        if self.error:
+            self._write(self._owed)
         if not self._synced and not self._file.closed:
-            self._synced = True
-            os.fsync(self._file.fileno())
+            try:
+                os.fsync(self._file.fileno())
+                self._synced = True
+            except OSError as error:
+                self.error, self._owed = str(cannot_write(self.path, error)), self._last
+
+    def _write(self, data: bytes) -> bool:
+        """After the last whole line. Returns whether it worked."""
+        try:
+            if self._file.closed or self._end >= _COMPACT_AT:
+                self._file.close()
+                self._start_with(self._last)
+            self._file.seek(self._end)
+            if (self._file.write(data) or 0) < len(data):
+                raise OSError("the disk is full")
+        except (OSError, InputError) as error:
+            failure = cannot_write(self.path, error) if isinstance(error, OSError) else error
+            self.error, self._owed = str(failure), data
+            return False
+        self.error = None
+        if data.endswith(b"\n"):
+            self._end, self._last, self._synced = self._end + len(data), data, False
+        return True
 
     def close(self) -> None:
         self.sync()
@@ -101,8 +164,10 @@ class StateFile:
         self._lock.close()
 
     def _start_with(self, line: bytes) -> None:
-        write_text(self.path, line.decode(errors="replace"))
-        self._file, self._synced = self.path.open("ab", buffering=0), True
+        with atomic_write(self.path) as file:
+            file.write(line)
+        self._file, self._synced = self.path.open("r+b", buffering=0), True
+        self._end, self._last = len(line), line
 
     def _parse(self, line: str) -> Saved:
         fix = "Give another --state, or remove the file."

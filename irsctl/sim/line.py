@@ -38,6 +38,8 @@ class Conditions(Checked):
 
 
 class SimulatedTile(Protocol):
+    """One that needs time of its own also has `boot_s`, and `busy_s` for its last command."""
+
     outputs: bytes  # what is latched
     latches: int
 
@@ -58,7 +60,7 @@ class Line:
         self.unplugs = 0  # a link that was opened before this last rose is dead
         self._random = random.Random(conditions.seed)
         self._replies: deque[tuple[float, bytes]] = deque()
-        self._request_ends = self._reply_ends = self._booted_at = self._plugged_at = 0.0
+        self._request_ends = self._reply_ends = self._listens_at = self._plugged_at = 0.0
 
     @property
     def plugged_in(self) -> bool:
@@ -80,9 +82,12 @@ class Line:
         on_the_way_out = fault and self._random.random() < 0.5
         if on_the_way_out and fault not in ("late-reply", "lost-reply"):
             request, fault = self._damage(request, fault), None
-        reply = self.tile.receive(request) if now >= self._booted_at else b""
+        reply, busy_s = b"", 0.0
+        if now >= self._listens_at:
+            reply, busy_s = self.tile.receive(request), getattr(self.tile, "busy_s", 0.0)
+            self._listens_at = now + busy_s
         delay_s = self.conditions.delay_s if fault == "late-reply" else 0
-        self._queue(self._damage(reply, fault), self._request_ends + delay_s)
+        self._queue(self._damage(reply, fault), self._request_ends + busy_s + delay_s)
 
     def take(self) -> bytes:
         """What has reached the host."""
@@ -92,14 +97,14 @@ class Line:
         return arrived
 
     def reboot(self) -> None:
-        self._booted_at = time.monotonic() + self.conditions.delay_s
-        self._queue(self._noise() + self.tile.boot(), self._booted_at)
+        self._listens_at = time.monotonic() + getattr(self.tile, "boot_s", self.conditions.delay_s)
+        self._queue(self._noise() + self.tile.boot(), self._listens_at)
 
     def unplug(self, seconds: float) -> None:
         self.tile.boot()
         self.unplugs += 1
         self._replies.clear()
-        self._booted_at = self._plugged_at = time.monotonic() + seconds
+        self._listens_at = self._plugged_at = time.monotonic() + seconds
 
     def _damage(self, data: bytes, fault: Fault | None) -> bytes:
         at = self._random.randrange(len(data)) if fault and data else 0
@@ -136,7 +141,8 @@ class Line:
 
 def line_for(surface: Surface, index: int, conditions: Conditions) -> Line:
     """A line with a new tile like the surface's tile `index`."""
-    tile: SimulatedTile = OpenSourceRisTile()
+    boot_s = conditions.delay_s if "delay_s" in conditions.model_fields_set else None
+    tile: SimulatedTile = OpenSourceRisTile(boot_s=boot_s)
     if surface.protocol == "native":
         rows, columns = surface.all_tiles[index].firmware_shape
         tile = NativeTile(Identity(rows, columns, surface.bits, 256, 4096, True, f"SIM-{index}"))

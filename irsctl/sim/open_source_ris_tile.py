@@ -3,6 +3,8 @@
 import re
 
 _BUFFER = 128
+_BOOT_S = 0.55
+_NEW_KEY_S = 3.0  # the sum of the firmware's waits for its Bluetooth module
 _ALLOWED = re.compile(rb"[0-9A-Z=-]")
 _BANNER = (
     b"\nOpen Source RIS\nFirmware version: 1.1\nSerial no.: %3s\n"
@@ -13,32 +15,37 @@ _BANNER = (
 class OpenSourceRisTile:
     """A real tile's serial number is digits; "SIM" is how the driver knows this one is not."""
 
-    def __init__(self, serial: str = "SIM") -> None:
+    def __init__(self, serial: str = "SIM", boot_s: float | None = None) -> None:
+        self.boot_s = _BOOT_S if boot_s is None else boot_s
+        self.busy_s = 0.0  # how long the last command keeps it from answering or listening
         self._serial = serial.encode()
         self.latches = 0
         self.boot()
 
     def boot(self) -> bytes:
         self.outputs = bytes(32)
-        self._command = b""
+        self._command, self._clogged = b"", False
         return _BANNER % self._serial
 
     def receive(self, data: bytes) -> bytes:
-        """Bytes given in one call come faster than the firmware acts on a finished command."""
-        finished = b""
-        for character in re.findall(rb"(?s)[0-9A-Z=-]+|.", data.upper()):
-            if character in b"!?":
-                self._command = b"" if self._command or finished else character
-                finished = b""
-            elif character == b"\n":
-                finished, self._command = self._command or finished, b""
+        """Bytes given in one call come while the firmware is busy with their first command."""
+        self.busy_s = 0.0
+        for piece in re.finditer(rb"(?s)[0-9A-Z=-]+|.", data.upper()):
+            character = piece[0]
+            if character in b"!?" and not self._command:
+                self._command = character
             elif self._command and _ALLOWED.match(character):
                 self._command += character
                 if len(self._command) > _BUFFER:
                     self._command = b""
+            elif character == b"\n" and self._command and not self._clogged:
+                command, self._command = self._command, b""
+                # A spare newline stays in its buffer, at the head of the next command.
+                self._clogged = data[piece.end() :] == b"\n"
+                return self._execute(command)
             else:
-                self._command = b""
-        return self._execute(finished)
+                self._command, self._clogged = b"", False
+        return b""
 
     def _execute(self, command: bytes) -> bytes:
         if re.fullmatch(rb"!0X[0-9A-F]{64}", command):
@@ -46,7 +53,11 @@ class OpenSourceRisTile:
             self.latches += 1
             return b"#OK\n"
         if command == b"!RESET":
+            self.busy_s = self.boot_s
             return self.boot()
+        if re.fullmatch(rb"!BT-KEY=\d{6}", command):
+            self.busy_s = _NEW_KEY_S
+            return b"#OK\n"
         return {
             b"?PATTERN": b"#0X%s\n" % self.outputs.hex().upper().encode(),
             b"?SERIALNO": b"#SerNo: %3s\n" % self._serial,

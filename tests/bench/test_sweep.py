@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import IRSCTL, ROOT, posix_only, running, simulator, surface
+from helpers import IRSCTL, ROOT, posix_only, rows_of, running, simulator, surface
 from oracles import bit_string
 
 import irsctl
@@ -32,11 +32,6 @@ def clock(mocker):
             self.now += seconds + 0.003
 
     return mocker.patch("irsctl.bench.sweep.time", Clock())
-
-
-def rows_of(path):
-    with path.open(newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_each_reading_is_taken_under_its_states_and_logged_at_once(irs, tmp_path):
@@ -99,6 +94,38 @@ def test_a_reading_during_which_a_tile_rebooted_is_taken_again(preset):
             irs.sweep([20, 30], on_step=lambda step: step.index or irs._rig.lines[0].reboot())
 
 
+def test_a_measure_that_reuses_its_array_gives_each_step_its_own_reading(irs):
+    buffer, nested = np.zeros(2), {"levels": [0]}
+
+    def measure():
+        buffer[:] += 1
+        nested["levels"][0] += 1
+        return buffer, nested
+
+    readings = [step.reading for step in irs.sweep([0, 1, 2], measure)]
+    assert [(array[0], rest["levels"]) for array, rest in readings] == [(n, [n]) for n in (1, 2, 3)]
+
+
+def test_numbers_as_text_are_logged_as_numbers_however_they_are_wrapped(irs, tmp_path):
+    reading = {"a": ["-41.2"], "b": np.array(["-7\n"]), "c": b"-3", "d": "-cmd"}
+    irs.sweep([0], lambda: reading, log=tmp_path / "log.csv")
+    (row,) = rows_of(tmp_path / "log.csv")
+    cells = [row[f"reading_{key}"] for key in ("a_0", "b_0", "c", "d")]
+    assert cells == ["-41.2", "-7.0", "-3.0", "'-cmd"]
+
+
+def test_a_log_of_a_very_large_surface_gets_a_new_column(tmp_path):
+    with irsctl.open("sim://", surface(1024, 512)) as irs:
+        irs.sweep([0, 1], iter(['two "lines"\nof text', [5]]).__next__, log=tmp_path / "log.csv")
+    limit = csv.field_size_limit(10**6)
+    try:
+        rows = rows_of(tmp_path / "log.csv")
+    finally:
+        csv.field_size_limit(limit)
+    cells = [(row["reading"], row["reading_0"], len(row["states"])) for row in rows]
+    assert cells == [('two "lines"\nof text', "", 131074), ("", "5", 131074)]
+
+
 def test_closing_from_another_thread_ends_a_sweep():
     with (
         irsctl.open("sim://", timeout_s=0.2) as irs,
@@ -121,13 +148,15 @@ def test_bad_input_overwrites_and_sends_nothing(irs, write):
     assert (log.read_text(), irs._rig.lines[0].tile.latches) == ("yesterday", 0)
 
 
-def test_a_native_wall_stages_the_next_step_with_each_latch():
+def test_a_native_wall_stages_the_next_step_with_each_latch(mocker):
+    mocker.patch("irsctl.devices.wall._WINDOW_S", 60)  # a busy machine must not add exchanges
+    mocker.patch("irsctl.bench.loop._QUICK_S", 60)
     wall = surface(tiles=[{"shape": [2, 6]}, {"shape": [2, 6], "origin": [2, 0]}])
     with irsctl.open("sim://", wall, timeout_s=60) as irs:
         book = irs.walk()
         steps = irs.sweep(book, lambda: [line.tile.outputs for line in irs._rig.lines])
         assert [s.reading for s in steps] == [[bit_string(s[:2]), bit_string(s[2:])] for s in book]
-        assert irs._rig.lines[0].exchanges == 2 + len(book)  # identify, and stage the first
+        assert irs._rig.lines[0].exchanges == 3 + len(book)  # identify, stage, and check the last
 
 
 def test_the_progress_bar_counts_the_steps(irs, capsys):

@@ -47,6 +47,7 @@ def test_steer_answers_like_the_command_and_state_follows(demo, cli):
         ("apply", {"states": {"a": None}}, 422, "states"),
         ("apply", {"states": [[10**40] * 30] * 30}, 422, "states"),
         ("codebook", {"directions": [0] * 10_001}, 422, "directions"),
+        ("codebook", {"codebook": {"entries": [{}] * 10_001}}, 422, "codebook"),
         ("codebook", {"patterns": ["0x1"]}, 422, "patterns"),
         ("codebook", {"codebook": {"irsctl": "codebook"}}, 422, "format"),
         ("calibration/reload", {"path": "x"}, 422, "path"),
@@ -117,6 +118,20 @@ def test_the_stream_has_each_change_in_order(demo):
         assert next(events)["version"] == demo.ok("state")["version"]
         answers = [demo.ok("steer", {"to": theta}) for theta in (11, 12, 13)]
         assert [next(events)["states"] for _ in answers] == [one["states"] for one in answers]
+
+
+def test_the_65th_stream_is_refused_until_one_closes(tmp_path, stack):
+    def open_stream():
+        connection = stack.enter_context(one.connection())
+        connection.request("GET", "/v1/events")
+        return connection
+
+    one = stack.enter_context(daemon(tmp_path))
+    streams = [open_stream() for _ in range(65)]
+    statuses = [stream.getresponse().status for stream in streams]
+    assert sorted(statuses) == [200] * 64 + [429]
+    streams[statuses.index(200)].close()
+    eventually(lambda: open_stream().getresponse().status == 200)
 
 
 def test_codebooks_load_in_three_ways_and_step(tmp_path, write):

@@ -1,32 +1,28 @@
 """Each process is killed and started again. The tile itself is asked at the end."""
 
-import json
-import queue
 import shutil
-import socket
-from contextlib import contextmanager
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from helpers import IRSCTL, daemon, eventually, first_line, needs, posix_only, running
-from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion
+from helpers import (
+    SAMPLES,
+    daemon,
+    eventually,
+    held_by,
+    needs,
+    posix_only,
+    serving,
+    surface,
+    tile_process,
+    toml,
+)
 
-import irsctl
+from irsctl.formats.surface_file import load_surface
+from irsctl.sim.endpoints import PtyEndpoint
+from irsctl.sim.line import Conditions, line_for
 
 pytestmark = posix_only
-MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
-
-
-@contextmanager
-def tile_process(link, preset="demo"):
-    with running(*IRSCTL, "simulate", "--surface", preset, "--link", link) as process:
-        first_line(process)
-        yield process
-
-
-def held_by(link, preset="demo"):
-    with irsctl.open(link, preset) as irs:
-        return irs.read_states().tolist()
 
 
 @pytest.mark.parametrize("preset", ["demo", "open-source-ris"])
@@ -63,76 +59,61 @@ def test_states_and_codebook_survive_sigkill_and_a_power_cycle_of_the_tile(tmp_p
         assert held_by(link) == confirmed
 
 
-class Broker:
-    def __init__(self, stack, write):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
-        self._stack = stack
-        self._config = write(
-            "broker.conf", f"listener {self.port} 127.0.0.1\nallow_anonymous true\n"
-        )
-
-    def start(self):
-        def listening():
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", self.port)) == 0
-
-        self.process = self._stack.enter_context(running(MOSQUITTO, "-c", self._config))
-        eventually(listening)
-
-    def client(self):
-        """Subscribed to everything; `client.next(topic)` waits for a message."""
-        client, topics = Client(CallbackAPIVersion.VERSION2), {}
-        client.on_message = lambda _, __, m: topics.setdefault(m.topic, queue.Queue()).put(
-            m.payload
-        )
-        client.next = lambda t: json.loads(
-            topics.setdefault(f"irsctl/{t}", queue.Queue()).get(timeout=30)
-        )
-        client.connect("127.0.0.1", self.port)
-        client.subscribe("irsctl/#", 1)
-        client.loop_start()
-        self._stack.callback(client.loop_stop)
-        self._stack.callback(client.disconnect)
-        return client
-
-
-@needs(MOSQUITTO, "the Mosquitto broker")
-def test_mqtt_through_a_killed_broker_and_a_killed_daemon(tmp_path, stack, write):
-    broker, link = Broker(stack, write), tmp_path / "tile"
-    options = "--mqtt", f"mqtt://127.0.0.1:{broker.port}", "--name", "north", "--device", link
-    stack.enter_context(tile_process(link))
-    broker.start()
-    client = broker.client()
-    client.publish(
-        "irsctl/north/command/steer", '{"id": "old", "to": 50}', 1, True
-    ).wait_for_publish(10)
-    with daemon(tmp_path, *options) as one:
-        assert client.next("north/online") is True
-        for label, name, payload, status in [
-            (None, "steer", "{", 400),
-            ("a", "steer", '{"id": "a", "to": 95}', 422),
-            (7, "dance", '{"id": 7}', 404),
-            ("b", "steer", '{"id": "b", "to": [[20, 0]]}', 200),
-        ]:
-            client.publish("irsctl/south/command/steer", '{"id": "not mine", "to": 5}', 1)
-            client.publish(f"irsctl/north/command/{name}", payload, 1)
-            result = client.next("north/result")
-            assert (result["id"], result["status"]) == (label, status)
-        eventually(lambda: client.next("north/state")["states"] == result["states"])
-        assert broker.client().next("north/state")["states"] == result["states"]  # retained
-
-        broker.process.kill()
-        confirmed = one.ok("steer", {"to": -35})["states"]
-        broker.process.wait()
-        broker.start()
-        client = broker.client()
-        assert (client.next("north/online"), client.next("north/state")["states"]) == (
-            True,
-            confirmed,
-        )
-        client.publish("irsctl/north/command/read", "{}", 1)
-        assert client.next("north/result")["states"] == confirmed
+def test_a_tile_that_reboots_during_a_long_solve_is_restored_meanwhile(tmp_path, stack):
+    line = line_for(load_surface("demo").surface, 0, Conditions(delay_s=0))
+    (pty,) = stack.enter_context(serving(PtyEndpoint(line)))
+    with ThreadPoolExecutor(1) as pool, daemon(tmp_path, "--device", pty) as one:
+        one.ok("steer", {"to": 25})
+        held = line.tile.outputs
+        solve = pool.submit(one.call, "codebook", {"directions": [9] * 50, "low_sidelobes": True})
+        for _ in range(2):  # the first may come before the solve starts
+            line.reboot()
+            eventually(lambda: line.tile.outputs == held)
+        assert not solve.done()
         one.process.kill()
-        assert client.next("north/online") is False  # the will
-    assert held_by(link) == confirmed
+
+
+def test_state_files_that_differ_only_in_their_suffix_keep_their_own_codebooks(tmp_path):
+    north, south = (("--state", tmp_path / name) for name in ("wall.north", "wall.south"))
+    for state, directions in ((north, [10, 20]), (south, [-30, -40, -50])):
+        with daemon(tmp_path, *state) as one:
+            one.ok("codebook", {"directions": directions})
+    with daemon(tmp_path, *north) as one:
+        assert one.ok("codebook/step", {})["to"] == [10, 0]
+
+
+def test_a_codebook_under_the_released_name_goes_only_to_its_own_daemon(tmp_path, write):
+    described = "--surface", write("s.toml", toml(surface()))
+    shutil.copy(SAMPLES / "codebook-1.json", tmp_path / "wall.codebook.json")
+    saved = (SAMPLES / "daemon-state-1.jsonl").read_text()
+    write("wall.south", saved.replace("0xFC003F", "0x123456"))
+    for name in ("wall.south", "wall.new", "wall.new"):
+        with daemon(tmp_path, *described, "--state", tmp_path / name) as one:
+            assert one.ok("state")["codebook"]["entries"] == 0
+    assert one.log.read_text().count("seems to be another daemon's") == 1
+
+
+@needs(sys.platform == "linux", "prlimit")
+def test_with_a_full_disk_it_refuses_and_never_goes_back_to_older_states(tmp_path):
+    import resource
+
+    def limit_files(size):
+        resource.prlimit(one.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+    link, state = tmp_path / "tile", tmp_path / "state"
+    with tile_process(link):
+        with daemon(tmp_path, "--device", link, "--state", state) as one:
+            for theta in (10, 20):
+                confirmed = one.ok("steer", {"to": theta})["states"]
+                limit_files(state.stat().st_size + 100)
+                status, answer = one.call("steer", {"to": -40})
+                assert (status, "nothing was changed" in answer["error"]) == (507, True)
+                health = one.ok("health")
+                assert (health["ok"], str(state) in health["error"]) == (False, True)
+                assert one.ok("read", {})["states"] == confirmed
+                if theta == 10:
+                    limit_files(resource.RLIM_INFINITY)
+                    eventually(lambda: one.ok("health")["ok"])
+            one.process.kill()
+        with daemon(tmp_path, "--device", link, "--state", state) as one:
+            assert one.ok("read", {})["states"] == one.ok("state")["states"] == confirmed

@@ -4,6 +4,8 @@ from helpers import surface
 
 import irsctl
 from firmware_protocol import Decoder, Frame, encode
+from irsctl.formats.surface_file import load_surface
+from irsctl.sim.line import Conditions, line_for
 from irsctl.sim.open_source_ris_tile import OpenSourceRisTile
 
 LEFT_HALF = b"FF00" * 16
@@ -80,7 +82,6 @@ class TestOpenSourceRis:
             b"!0x" + LEFT_HALF + b"\r\n",
             b"!0x" + LEFT_HALF[1:] + b"\n",
             b"!0x" + LEFT_HALF[1:] + b"G\n",
-            b"!0x" + LEFT_HALF + b"\n?Pattern\n",
             b"!0x12!0x" + LEFT_HALF + b"\n",
             b"?Colour\n",
         ],
@@ -89,3 +90,43 @@ class TestOpenSourceRis:
         tile = OpenSourceRisTile()
         assert (tile.receive(sent), tile.outputs) == (b"", bytes(32))
         assert tile.receive(b"!0x" + LEFT_HALF.lower() + b"\n") == b"#OK\n"
+
+    def test_of_two_commands_back_to_back_the_simulated_firmware_does_the_first(self):
+        tile = OpenSourceRisTile()
+        assert tile.receive(b"!0x" + LEFT_HALF + b"\n?Pattern\n") == b"#OK\n"
+        assert tile.receive(b"?Pattern\n\n") == b"#0X" + LEFT_HALF + b"\n"
+        assert [tile.receive(b"?Vext\n") for _ in range(2)] == [b"", b"#09.00 V\n"]
+
+    @pytest.mark.parametrize(
+        ("command", "busy_s", "reply"),
+        [(b"!Reset\n", 0.55, b"#READY!\n"), (b"!BT-Key=123456\n", 3, b"#OK\n")],
+    )
+    def test_the_simulated_board_is_deaf_while_it_is_busy(self, command, busy_s, reply, mocker):
+        clock = mocker.patch("irsctl.sim.line.time").monotonic
+        line = line_for(load_surface("open-source-ris").surface, 0, Conditions())
+        for clock.return_value, sent in [(1, command), (0.99 + busy_s, b"?Vext\n")]:
+            line.send(sent)
+            assert line.take() == b""
+        clock.return_value = 1.01 + busy_s
+        assert line.take().endswith(reply)
+
+    def test_a_reset_waits_for_the_boot_beyond_a_short_timeout(self, cli):
+        status = cli("status", "--reset", "--timeout", 0.5, "--surface", "open-source-ris")
+        assert (status.status, status.err) == (0, "")
+
+    def test_a_timeout_shorter_than_a_boot_is_named(self):
+        with irsctl.open("sim://?delay_s=9", "open-source-ris", timeout_s=0.3) as irs:
+            irs._rig.lines[0].reboot()
+            with pytest.raises(irsctl.DeviceError, match="If it is booting, that takes 0.55 s"):
+                irs.read_states()
+
+
+@pytest.mark.parametrize("preset", ["demo", "open-source-ris"])
+def test_the_debug_log_shows_every_request_on_the_wire(preset, caplog):
+    with irsctl.open("sim://?faults=0.4&kinds=lost-reply", preset, timeout_s=2) as irs:
+        before = (line := irs._rig.lines[0]).exchanges
+        with caplog.at_level("DEBUG", "irsctl.wire"):
+            for theta in range(4):
+                irs.steer(theta)
+    assert caplog.text.count(" > ") == line.exchanges - before
+    assert "> repeat" in caplog.text

@@ -1,6 +1,8 @@
+import time
+
 import numpy as np
 import pytest
-from helpers import ROOT, posix_only, simulator, surface
+from helpers import ROOT, eventually, posix_only, simulator, surface
 from oracles import bit_string
 
 import irsctl
@@ -98,6 +100,44 @@ def test_a_tile_that_reboots_while_another_is_slow_is_mended(mocker, hit):
         irs.apply(np.ones((2, 6)))
         assert dips
         assert first.outputs == second.outputs == b"\xfc"
+
+
+@pytest.mark.parametrize("hold_up", ["a slow reply", 1, 2, 3, 4], ids=str)
+@pytest.mark.parametrize("protocol", ["native", "open-source-ris"])
+def test_a_tile_that_reboots_after_confirming_is_mended_however_the_call_was_held_up(
+    protocol, hold_up, mocker
+):
+    """Tile 0 reboots during tile 1's one slow reply, or during the last of its lost ones."""
+    halves = [{"shape": [16, 16]}, {"shape": [16, 16], "origin": [0, 16]}]
+    with irsctl.open("sim://?delay_s=0", surface(16, 32, tiles=halves, protocol=protocol)) as irs:
+        first, second = irs._rig.lines
+        receive, mishaps = second.tile.receive, []
+
+        def held_up(data):
+            reply = receive(data)
+            if not second.tile.latches or len(mishaps) == (1 if type(hold_up) is str else hold_up):
+                return reply
+            mishaps.append(eventually(lambda: first.tile.latches))
+            if hold_up in ("a slow reply", len(mishaps)):
+                time.sleep(0.05)
+                first.reboot()
+            if hold_up == "a slow reply":
+                time.sleep(0.04)
+                return reply
+            return b""
+
+        mocker.patch.object(second.tile, "receive", held_up)
+        irs.apply(np.ones((16, 32)))
+        assert first.tile.outputs == second.tile.outputs == b"\xff" * 32
+        assert first.tile.latches > 1
+
+
+def test_a_wall_with_two_slow_links_is_not_asked_for_ever():
+    thirds = [{"shape": [2, 2], "origin": [0, column]} for column in (0, 2, 4)]
+    links = [f"sim://?faults={min(s, 1)}&kinds=late-reply&delay_s={s / 100}" for s in (0, 4, 8)]
+    with irsctl.open(links, surface(2, 6, tiles=thirds), timeout_s=30) as irs:
+        irs.apply(np.ones((2, 6)))
+        assert all(line.exchanges < 15 for line in irs._rig.lines)
 
 
 @posix_only

@@ -70,7 +70,7 @@ function describe(described) {
 
 function show(next) {
   state = next;
-  setLink(state.ok ? "Tiles confirmed" : "Tile fault: states unknown", state.ok);
+  setLink(state.ok ? "Tiles confirmed" : state.error ?? "Tile fault: states unknown", state.ok);
   $("simulated").hidden = !state.simulated;
   $("gain").textContent = state.gains_db?.map((gain) => `${gain.toFixed(2)} dB`).join(", ") ?? "no beam";
   fill("warnings", (state.warnings ?? []).map((text) => [text, ""]));

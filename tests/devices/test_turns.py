@@ -1,0 +1,30 @@
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from helpers import eventually, posix_only
+
+import irsctl
+from irsctl.devices.turns import Turns
+
+
+@posix_only
+def test_every_thread_goes_on_after_each_of_a_thousand_interrupts():
+    command = [sys.executable, Path(__file__).with_name("interrupts.py"), "1000"]
+    assert subprocess.check_output(command, text=True, timeout=110).strip() == "1000"
+
+
+def test_threads_are_served_in_order_and_give_up_at_the_deadline():
+    turns, order, go = Turns(30), [], threading.Event()
+    with ThreadPoolExecutor(5) as pool:
+        for number in range(5):
+            pool.submit(turns.run, lambda number=number: go.wait(30) and order.append(number))
+            eventually(lambda number=number: len(turns._queue) > number)
+        turns.timeout_s = 0.05
+        with pytest.raises(irsctl.DeviceError, match="other threads kept the tiles busy"):
+            turns.run(lambda: order.append("late"))
+        go.set()
+    assert order == [0, 1, 2, 3, 4]
