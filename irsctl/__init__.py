@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from irsctl.beams.codebook import Codebook
     from irsctl.beams.prephase_design import PrephaseDesign
     from irsctl.beams.solved import NullDepth
-    from irsctl.bench.calibrate import Calibrated
+    from irsctl.bench.calibrated import Calibrated
     from irsctl.bench.optimize import Optimum
     from irsctl.bench.sweep import Step
     from irsctl.client import connect
@@ -68,7 +68,7 @@ _HOMES = {
     "beams.codebook": "Codebook",
     "beams.prephase_design": "PrephaseDesign",
     "beams.solved": "NullDepth",
-    "bench.calibrate": "Calibrated",
+    "bench.calibrated": "Calibrated",
     "bench.optimize": "Optimum",
     "bench.sweep": "Step",
     "client": "connect",

@@ -12,7 +12,7 @@ from irsctl.devices.addresses import open_link, port_identity
 from irsctl.devices.driver import TileSetup
 from irsctl.devices.link import Link
 from irsctl.devices.wall import Wall
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.formats.surface_file import SurfaceLike, load_surface
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
@@ -53,6 +53,8 @@ def load_aperture(
         table = read_calibration(chosen, loaded.surface)
     else:
         table = array_table(chosen, loaded.surface)
+    for message in table.warnings:
+        warn(message)
     if frequency_hz is None:
         frequency_hz = loaded.surface.frequency_hz
     frequency_hz = parsed("frequency", units.frequency, frequency_hz)

@@ -15,7 +15,7 @@ from irsctl.controller import Controller
 from irsctl.devices.driver import TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
-from irsctl.errors import DeviceError, InputError, warn
+from irsctl.errors import DeviceError, InputError, noted, warn
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.mounting import Tile
@@ -40,12 +40,13 @@ def connect(
     """
     daemon = _Daemon(url, token or os.environ.get("IRSCTL_TOKEN"), timeout_s)
     try:
-        rig = _RemoteRig(daemon.aperture(), daemon)
-        rig.tiles.connect()
+        with noted() as notes:
+            rig = _RemoteRig(daemon.aperture(), daemon)
+            rig.tiles.connect()
     except BaseException:
         daemon.close()
         raise
-    return Controller(rig)
+    return Controller(rig, notes)
 
 
 class _Daemon:
@@ -88,6 +89,8 @@ class _Daemon:
         keys["prephase"] = keys["prephase"] and _only(Prephase.model_fields, keys["prephase"])
         self._surface = validated(Surface, keys)
         self.calibration_version = calibration["version"]
+        for message in table.warnings:
+            warn(message)
         return Aperture("the daemon's surface", self._surface, table, described["frequency_hz"])
 
     def call(self, path: str, body: dict[str, Any] | None = None) -> Any:

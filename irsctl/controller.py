@@ -22,7 +22,8 @@ from irsctl.assembly import (
 from irsctl.beams.beam import Beam
 from irsctl.beams.codebook import Codebook, book_of, solve_codebook, walking_codebook
 from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design_prephase
-from irsctl.bench.calibrate import Calibrated, fit_run, play, run_path, start_run
+from irsctl.bench.calibrate import play, run_path, start_or_resume, wanted_header
+from irsctl.bench.calibrated import Calibrated, fit_run
 from irsctl.bench.log_fit import fit_log
 from irsctl.bench.optimize import Budget, Optimum, optimize
 from irsctl.bench.sweep import Step, Sweep, Timing
@@ -125,7 +126,7 @@ class Controller:
     @property
     def warnings(self) -> list[str]:
         """What was said about the calibration and the tiles on opening them."""
-        return [*self._notes, *self._rig.doubts()]
+        return list(dict.fromkeys([*self._notes, *self._rig.doubts()]))
 
     def solve(self, to: OneOrMore | None = None, **request: Unpack[BeamKeys]) -> Beam:
         """The best states for a beam request, without sending them. See `steer`."""
@@ -335,30 +336,34 @@ class Controller:
         progress: bool | None = None,
         repeats: Integer = 1,
         seed: Integer = 0,
+        trust_positions: bool = False,
         **paths: Unpack[PathKeys],
     ) -> Calibrated:
         """Calibrate every element over the air, and write the calibration file `output`.
 
-        `measure()` returns complex S21 at each of `frequencies_hz`; an instrument knows its own.
-        The antennas' places are as for `steer`. The `seed`'s plan is played `repeats` times.
-        Readings go to the file `run` as they come, and a second call resumes it.
-        This controller's calibration serves as the unit cell.
+        `measure()` returns complex S21 or power in dB at each of `frequencies_hz`; an instrument
+        knows its own. The antennas' places are as for `steer`. What their errors explain is
+        removed, unless you `trust_positions`. The `seed`'s plan is played `repeats` times.
+        Readings go to the file `run` as they come, and a second call resumes it, or fits it again
+        at some of its frequencies or under a corrected mounting. This controller's calibration
+        serves as the unit cell.
         """
         settle_s = validated(Timing, {"settle_s": settle_s}).settle_s
         check_callable(measure)
-        path, tiles, plan = (
-            run_path(output, run),
-            self._rig.tiles,
-            {"repeats": repeats, "seed": seed},
-        )
-        ends = validated(Paths, paths)
+        path, tiles, cell = run_path(output, run), self._rig.tiles, self._rig.current()
+        plan = {"repeats": repeats, "seed": seed}
+        wanted = wanted_header(cell, measure, frequencies_hz, validated(Paths, paths), plan)
 
         def measure_and_fit() -> Calibrated:
-            started = start_run(
-                self._rig.current(), tiles, measure, path, frequencies_hz, ends, plan
+            started = start_or_resume(path, output, wanted, cell, tiles)
+            tiles.turns.run(
+                partial(play, started, wanted.surface, tiles, measure, settle_s, output, progress)
             )
-            tiles.turns.run(partial(play, started, tiles, measure, settle_s, progress))
-            return fit_run(started, output)
+            header = started.header.model_copy(
+                update={"surface": wanted.surface, "tiles": tiles.names}
+            )
+            chosen = np.flatnonzero(np.isin(header.frequencies_hz, wanted.frequencies_hz))
+            return fit_run(started, output, header, chosen, trust_positions)
 
         return _with_warnings(measure_and_fit)
 

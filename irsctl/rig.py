@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from irsctl.beams.solved import SolvedBeam
-from irsctl.devices.identity import lookalikes, misplaced, tile_name
+from irsctl.devices.identity import lookalikes, misplaced
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import AnyWall, Tiles
 from irsctl.errors import warn
@@ -32,8 +32,7 @@ class Rig:
 
     def doubts(self) -> list[str]:
         """What speaks against using this calibration on the tiles that have answered."""
-        known, table = self.tiles.wall.known, self.aperture.table
-        names = [tile_name(tile.serial, tile.usb_serial) for tile in known]
+        names, table = self.tiles.names, self.aperture.table
         found = [None if self.tiles.simulated else lookalikes(names)]
         if swap := misplaced(table.notes.get("tiles", "").split(), names, self.tiles.simulated):
             found.append(f"{table.name}: {swap}")

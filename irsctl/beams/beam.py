@@ -57,7 +57,7 @@ class Beam:
 
     @property
     def warnings(self) -> list[str]:
-        """Each goal that was missed and each grating lobe, with the reason or the cure."""
+        """A calibration's bad verdict, each goal missed and each grating lobe, with its cure."""
         return self._solved.warnings
 
     def pattern(self, element_cosine: float = 0) -> Pattern:

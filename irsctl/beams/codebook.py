@@ -110,12 +110,7 @@ def walking_codebook(aperture: Aperture, by: str) -> Book:
     if by not in WALKS:
         raise InputError(f"walk: give one of {', '.join(WALKS)}, not {by!r}.")
     row, column = np.indices(surface.shape).reshape(2, -1)
-    part_of = {"rows": row, "columns": column}.get(by, surface.group_of).copy()
-    if by == "tiles":
-        for number, tile in enumerate(surface.all_tiles):
-            assert tile.shape
-            (top, left), (height, width) = tile.origin, tile.shape
-            part_of.reshape(surface.shape)[top : top + height, left : left + width] = number
+    part_of = {"rows": row, "columns": column, "tiles": surface.tile_of}.get(by, surface.group_of)
     parts = np.unique(part_of).tolist()
     check_count(len(parts), surface, "walk")
     states = np.zeros((len(parts), surface.size), np.uint8)

@@ -87,7 +87,7 @@ class SolvedBeam:
 
     @cached_property
     def warnings(self) -> list[str]:
-        return self.shortfalls + self.lobe_warnings
+        return self.aperture.table.warnings + self.shortfalls + self.lobe_warnings
 
     def pattern(self, element_cosine: float = 0) -> Pattern:
         request = self.request

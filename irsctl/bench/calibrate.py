@@ -1,9 +1,7 @@
-"""Calibration over the air: play the plan, keep each reading, and fit the run."""
+"""Calibration over the air: start or resume a run, and play its plan."""
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,44 +9,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.bench.loop import Loop
-from irsctl.devices.identity import same_tile, tile_name
+from irsctl.bench.run_plan import (
+    aperture_of,
+    cell_of,
+    check_limits,
+    corrections,
+    is_finished,
+    plan_of,
+)
+from irsctl.devices.identity import same_tile
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
-from irsctl.estimate.elements import element_reflections, unseen_error
-from irsctl.estimate.inspection import suspected_dead
-from irsctl.estimate.link_fit import fit_drifting, unknowns
-from irsctl.estimate.plan import Role, calibration_plan
-from irsctl.formats.calibration_file import write_calibration
-from irsctl.formats.run_file import MAX_VALUES, Header, Run
+from irsctl.estimate.remounting import restated
+from irsctl.formats.run_file import Header, Run
 from irsctl.instruments.instrument import Instrument, checked_reading
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
-from irsctl.model.reflections import ReflectionTable, ideal_table
 from irsctl.model.request import Paths
 from irsctl.model.states import to_hex
+from irsctl.model.surface import Surface
 from irsctl.model.validation import as_plain, parsed, validated
-from irsctl.support.arrays import Complexes, Floats, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 
-
-@dataclass(frozen=True)
-class Calibrated:
-    readings: int
-    held_out_error_db: float  # against the readings' variation
-    uncertainty: float  # the rms error of a reflection, without the part that switching hides
-    drift_deg: float  # the range of the link's fitted phase; noise alone gives a few degrees
-    suspected_dead: list[list[int]]
-    synthetic: bool
-    warnings: tuple[str, ...] = ()
-
-
-def cell_values(aperture: Aperture, frequencies_hz: Floats) -> list[float] | None:
-    """The aperture's calibration as one unit cell, for a run's header; None if it has none."""
-    if aperture.table.name == ideal_table(aperture.surface.states).name:
-        return None
-    cells = [aperture.at(frequency).average_cell() for frequency in frequencies_hz]
-    return list(np.ravel(cells).view(np.float64).tolist())
+_EARLY = 32  # readings, after which a useless run is stopped
 
 
 def check_paths(paths: Paths) -> None:
@@ -68,197 +52,164 @@ def run_path(output: PathLike, run: PathLike | None) -> Path:
     return chosen
 
 
-def start_run(
+def wanted_header(
     aperture: Aperture,
-    tiles: Tiles,
     measure: Callable[[], Any],
-    path: Path,
     frequencies_hz: ArrayLike | None,
     paths: Paths,
     plan: dict[str, Any],
-) -> Run:
+) -> Header:
+    """As far as it is known without work or a tile."""
     check_paths(paths)
     if frequencies_hz is None:
         frequencies_hz = getattr(measure, "frequencies_hz", aperture.frequency_hz)
-    grid = np.array(
-        [parsed("frequencies_hz", units.frequency, f) for f in np.ravel(frequencies_hz)]
-    )
-    if not len(grid) or (np.diff(grid) <= 0).any():
+    grid = [parsed("frequencies_hz", units.frequency, f) for f in np.ravel(frequencies_hz)]
+    if not grid or (np.diff(grid) <= 0).any():
         raise InputError("frequencies_hz: they must rise. Use a frequency sweep, not a CW sweep.")
-    cell = cell_values(aperture, grid)
-    tiles.connect()
-    # Where the tiles are plugged in does not describe the surface, and may change on a resume.
-    unplugged = tuple(tile.model_copy(update={"device": None}) for tile in aperture.surface.tiles)
-    surface = aperture.surface.model_copy(update={"tiles": unplugged, "calibration": None})
-    header = plan | {
-        "surface": surface,
+    known = {
+        "surface": unplugged(aperture.surface),
         "paths": paths,
-        "frequencies_hz": grid.tolist(),
-        "cell_name": Path(aperture.table.title).name,
-        "cell": cell,
+        "frequencies_hz": grid,
         "instrument": measure.name if isinstance(measure, Instrument) else "the user's own",
-        "tiles": [tile_name(tile.serial, tile.usb_serial) for tile in tiles.wall.known],
-        "synthetic": tiles.simulated,
+        "devices": [tile.device for tile in aperture.surface.all_tiles],
     }
-    return start_or_resume(path, validated(Header, header))
+    return validated(
+        Header, plan | known | {"cell_name": "", "cell": None, "tiles": (), "synthetic": False}
+    )
 
 
-def is_finished(run: Run) -> bool:
-    return len(run.states) >= len(_plan(run.header)[1])
+def unplugged(surface: Surface) -> Surface:
+    """Where the tiles are plugged in does not describe the surface, and may change on a resume."""
+    tiles = [as_plain(tile) | {"device": None} for tile in surface.tiles]
+    return validated(Surface, as_plain(surface) | {"tiles": tiles, "calibration": None})
 
 
-def start_or_resume(path: PathLike, header: Header) -> Run:
-    aperture, plan = _plan(header)
-    if len(plan) * len(header.frequencies_hz) > MAX_VALUES:
-        raise InputError(
-            f"{len(plan)} readings of {len(header.frequencies_hz)} frequencies exceed the limit "
-            f"of {MAX_VALUES} values. Use fewer points."
+def start_or_resume(
+    path: PathLike, output: PathLike, header: Header, cell: Aperture, tiles: Tiles
+) -> Run:
+    if not (run := Run.load(path)):
+        check_limits(header, False, path, output)
+    elif is_finished(run) and set(header.frequencies_hz) < set(run.header.frequencies_hz):
+        header = header.model_copy(update={"frequencies_hz": run.header.frequencies_hz})
+    header = header.model_copy(update=cell_of(cell, header.frequencies_hz))
+    _check_groups(header)
+    tiles.connect()
+    header = header.model_copy(update={"tiles": tiles.names, "synthetic": tiles.simulated})
+    if run:
+        _check_resumable(run, header)
+        return run
+    _warn_of_geometry(header)
+    return Run.create(path, header)
+
+
+def play(
+    run: Run,
+    surface: Surface,
+    tiles: Tiles,
+    measure: Callable[[], Any],
+    settle_s: float,
+    output: PathLike,
+    progress: bool | None,
+) -> None:
+    """`surface` may correct the run's mounting; the tiles get the same outputs either way."""
+    if is_finished(run):
+        warn(
+            f"{run.path} is finished, so it is only fitted again. To measure anew, name a new run."
         )
+        return
+    aperture, plan = aperture_of(run.header), plan_of(run)
+    remounting = corrections(run.header, surface) or []
+
+    def show(index: int) -> None:
+        tiles.show(aperture.spread(restated(plan.tried[index], remounting, surface.states)))
+
+    def keep(index: int, values: np.ndarray, held: bool | None) -> None:
+        run.add(to_hex(aperture.spread(plan.tried[index]), surface), values, bool(held))
+
+    # Where latching is not read back, each reading's own check has to show a damaged command.
+    at_once = not tiles.wall.verified
+    with (
+        run.appending(),
+        Loop(tiles, show, lambda: _checked(measure(), run), keep, settle_s) as loop,
+    ):
+        if not run.values:
+            loop.take(0, at_once=True)
+            if run.is_power:
+                check_limits(run.header, True, run.path, output)
+                plan = plan_of(run)
+        with progress_bar("Measure", len(plan.tried), progress, len(run.values)) as advance:
+            for index in range(len(run.values), len(plan.tried)):
+                if index == _EARLY:
+                    _check_early(run)
+                loop.take(index, at_once)
+                advance("")
+
+
+def _checked(given: object, run: Run) -> np.ndarray:
+    values, count = checked_reading(given), len(run.header.frequencies_hz)
+    is_power = not np.iscomplexobj(values)
+    if values.size != count:
+        raise InputError(
+            f"measure: it returned {values.size} value(s), but the run has {count} frequencies. "
+            "Return complex S21 or power in dB for each, and name them in frequencies_hz."
+        )
+    if run.values and is_power != run.is_power:
+        kind = "power in dB" if run.is_power else "complex values"
+        raise InputError(f"measure: {run.path} holds {kind}. Return those, or give a new --run.")
+    if is_power and np.abs(values).max() > 300:
+        raise InputError(f"measure: {np.abs(values).max():g} is no power in dB. Convert it.")
+    return values
+
+
+def _check_early(run: Run) -> None:
+    values = np.array(run.values)
+    if (values == values[0]).all():
+        raise DeviceError(
+            "measure: its reading never changes, so the readings do not follow the patterns. "
+            "Check that it takes a new sweep; then give a new --run."
+        )
+    if run.is_power and 0 <= values.min() <= values.max() < 1.5:
+        warn("measure: these look like milliwatts or magnitudes, but are taken as power in dB.")
+
+
+def _check_groups(header: Header) -> None:
+    aperture = aperture_of(header)
     z = aperture.terms(header.paths.transmitter, header.paths.targets)[0][:, None]
     if (np.abs(aperture.sum_by_line(z)) < 0.2 * aperture.sum_by_line(np.abs(z))).any():
         raise InputError(
             "from there, the elements of a group cancel each other. Put both antennas in the "
             "plane that the groups steer in."
         )
-    if not (run := Run.load(path)):
-        return Run.create(path, header)
+
+
+def _check_resumable(run: Run, header: Header) -> None:
+    then, now = as_plain(run.header), as_plain(header)
     if len(header.tiles) == len(run.header.tiles) and all(
         map(same_tile, header.tiles, run.header.tiles)
     ):
-        header = header.model_copy(update={"tiles": run.header.tiles})
-    for key in [key for key in Header.model_fields if key not in ("cell_name", "format")]:
-        if as_plain(getattr(run.header, key)) != as_plain(getattr(header, key)):
+        now["tiles"] = then["tiles"]
+    if corrections(run.header, header.surface):
+        now["surface"]["tiles"] = then["surface"]["tiles"]
+    for key in then:
+        if now[key] != then[key] and key not in ("format", "cell_name", "devices"):
             raise InputError(
-                f"{path}: this run was started with other {key}. Resume it as it was, or "
+                f"{run.path}: this run was started with other {key}. Resume it as it was, or "
                 "give --run a new name. To fit a finished run again, leave out the instrument."
             )
-    return run
 
 
-def play(
-    run: Run, tiles: Tiles, measure: Callable[[], Any], settle_s: float, progress: bool | None
-) -> None:
-    aperture, plan = _plan(run.header)
-    count, done = len(run.header.frequencies_hz), len(run.states)
-    _check_states(run, aperture, plan)
-    if done == len(plan):
+def _warn_of_geometry(header: Header) -> None:
+    from irsctl.estimate.surface_fit import Scenario, wrong_unit
+
+    ends = header.paths.transmitter, header.paths.targets[0]
+    if message := wrong_unit(ends):
+        warn(message)
+    if hidden := Scenario(
+        aperture_of(header), *ends, np.array(header.frequencies_hz)
+    ).blind_spots():
+        more = f", or {len(hidden) - 3} more such mistakes" if len(hidden) > 3 else ""
         warn(
-            f"{run.path} is finished, so it is only fitted again. To measure anew, name a new run."
+            f"with the antennas there, the readings cannot tell if {', or if '.join(hidden[:3])}"
+            f"{more}. To have the wiring checked, put the receiver well away from the mirror "
+            "direction, by different angles in x and in y; for a wall, bring an antenna close."
         )
-
-    def show(index: int) -> None:
-        tiles.show(aperture.spread(plan[index][1]))
-
-    def read() -> Complexes:
-        values = checked_reading(measure())
-        if values.dtype.kind != "c" or values.size != count:
-            raise InputError(
-                f"measure: a calibration needs {count} complex value(s) of S21, one for each "
-                "frequency. With power alone, use optimize."
-            )
-        return values
-
-    def keep(index: int, values: Complexes, held: bool | None) -> None:
-        run.add(to_hex(aperture.spread(plan[index][1]), aperture.surface), values, bool(held))
-        advance("")
-
-    with (
-        run.appending(),
-        progress_bar("Measure", len(plan), progress, done) as advance,
-        Loop(tiles, show, read, keep, settle_s) as loop,
-    ):
-        for index in range(done, len(plan)):
-            loop.take(index)
-
-
-def fit_run(
-    run: Run, output: PathLike, paths: Paths | None = None, cell: Aperture | None = None
-) -> Calibrated:
-    """Write the calibration. `paths` and `cell` replace those that the run was started with."""
-    header = run.header
-    frequencies, surface = np.array(header.frequencies_hz), header.surface
-    if cell:
-        changes = {"cell": cell_values(cell, frequencies), "cell_name": Path(cell.table.title).name}
-        header = header.model_copy(update=changes)
-    aperture, plan = _plan(header)
-    _check_states(run, aperture, plan)
-    roles, readings = np.array([role for role, _ in plan]), np.array(run.values)
-    tried = np.array([line_states for _, line_states in plan])
-    fit = fit_drifting(tried, readings, surface.states, np.array(run.times_s), roles == "held-out")
-    if fit.held_out_db > -3:
-        raise DeviceError(
-            f"{run.path}: the readings do not follow the patterns (held-out error "
-            f"{fit.held_out_db:.1f} dB), so no calibration is written. Check that the antennas "
-            "face the surface, the trace, the settling time and the noise; then give a new --run."
-        )
-    paths = paths or header.paths
-    values, scales, swings, agreement = element_reflections(
-        aperture, frequencies, paths, fit.link.terms
-    )
-    if agreement < 0.6:
-        warn(
-            f"the elements agree with each other to only {agreement:.2f} of 1, so the antennas' "
-            "positions or the wiring are probably wrong. Correct them, and fit the run again."
-        )
-    dead = np.argwhere(suspected_dead(swings).reshape(surface.shape)).tolist()
-    result = Calibrated(
-        readings=len(readings),
-        held_out_error_db=fit.held_out_db,
-        uncertainty=float(np.median(fit.term_error * scales)),
-        drift_deg=fit.drift_deg,
-        suspected_dead=dead,
-        synthetic=header.synthetic,
-    )
-    notes = _notes(run, header, paths, result)
-    notes["unseen"] = (
-        f"{unseen_error(aperture, values):.3g} rms estimated for the part common to all states"
-    )
-    write_calibration(output, ReflectionTable(str(output), values, frequencies, notes))
-    return result
-
-
-def _plan(header: Header) -> tuple[Aperture, list[tuple[Role, Ints]]]:
-    """The aperture has the unit cell's reflections."""
-    surface, frequencies = header.surface, np.array(header.frequencies_hz)
-    table = ideal_table(surface.states)
-    if header.cell:
-        if len(header.cell) != 2 * len(frequencies) * surface.states:
-            raise InputError("the run's unit cell is damaged. Give it again with --calibration.")
-        values = np.array(header.cell).view(np.complex128).reshape(-1, 1, 1, surface.states)
-        table = ReflectionTable(header.cell_name, values, frequencies)
-    # Elements listed as faulty are measured like the rest.
-    whole = surface.model_copy(update={"dead": (), "stuck": ()})
-    aperture = Aperture("the run's surface", whole, table, frequencies[len(frequencies) // 2])
-    unknowns(lines := len(aperture.lines), surface.states)
-    return aperture, calibration_plan(lines, surface.states, header.repeats, header.seed)
-
-
-def _check_states(run: Run, aperture: Aperture, plan: list[tuple[Role, Ints]]) -> None:
-    for index, states in enumerate(run.states):
-        if index >= len(plan) or states != to_hex(
-            aperture.spread(plan[index][1]), aperture.surface
-        ):
-            raise InputError(
-                f"{run.path}, line {index + 2}: this is not the pattern that belongs here. "
-                "Remove this line and those after it, and resume."
-            )
-
-
-def _notes(run: Run, header: Header, paths: Paths, result: Calibrated) -> dict[str, str]:
-    started = datetime.fromtimestamp(run.times_s[0], UTC)
-    notes = (
-        {"synthetic": "the tiles were simulated and no hardware was measured"}
-        if result.synthetic
-        else {}
-    )
-    return notes | {
-        "measured": f"{started:%Y-%m-%d %H:%M} UTC over the air in {result.readings} readings",
-        "instrument": header.instrument,
-        "tiles": " ".join(header.tiles),
-        "geometry": f"source at {paths.transmitter} and receiver at {paths.targets[0]}",
-        "assumed": f"the scale and the part common to all states are from {header.cell_name}",
-        "uncertainty": f"{result.uncertainty:.3g} rms in each reflection",
-        "held-out error": f"{result.held_out_error_db:.1f} dB",
-        "drift": f"{result.drift_deg:.1f} degrees over the run",
-        "suspected dead": " ".join(f"({r} {c})" for r, c in result.suspected_dead) or "none",
-    }

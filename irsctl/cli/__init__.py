@@ -11,6 +11,7 @@ import typer
 from irsctl.cli import (
     calibration_commands,
     codebook_commands,
+    measure_command,
     optimize_command,
     predict_commands,
     serve_command,
@@ -46,7 +47,7 @@ for _command in (
 _calibration = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 _calibration.command("import")(calibration_commands.import_)
 _calibration.command()(calibration_commands.show)
-_calibration.command()(calibration_commands.measure)
+_calibration.command()(measure_command.measure)
 app.add_typer(
     _calibration,
     name="calibration",

@@ -1,23 +1,20 @@
-"""irsctl calibration import, show and measure."""
+"""irsctl calibration import and show."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from typer import Argument, Option
 
-import irsctl
 from irsctl.assembly import load_aperture
 from irsctl.cli import output
-from irsctl.cli.meter import Meter, Receiver, Settle
-from irsctl.cli.options import Device, Json, Model, Source, given, protect, text, with_groups
-from irsctl.errors import DeviceError, InputError, warn
-from irsctl.estimate.inspection import USABLE_DB, Inspection, inspect
+from irsctl.cli.options import Json, given, protect, text, with_groups
+from irsctl.errors import InputError
+from irsctl.estimate.inspection import USABLE_DB, Inspection, gain_over_ideal, inspect
 from irsctl.formats.surface_file import load_surface
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
-from irsctl.model.request import Paths
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.model.validation import validated
 from irsctl.plots.calibration_plots import draw_band, draw_map, draw_reflections
@@ -100,11 +97,23 @@ def show(
     """
     aperture = _aperture_for(file or calibration, surface, frequency)
     table, found = aperture.table, inspect(aperture)
+    caution = "The verdict is bad, so this may not be real." if table.warnings else None
+    is_unjudged = table.per_element and "measured" in table.notes and "verdict" not in table.notes
+    if is_unjudged:
+        from irsctl.estimate.old_ramps import without_ramp
+
+        if ramp := without_ramp(aperture):
+            found = replace(found, gain_over_ideal_db=gain_over_ideal(ramp[0]))
+            caution = (
+                f"That is without a ramp of {ramp[1]:.0f} degrees across the surface, which is "
+                "probably the antennas' and steers every beam wrongly. Fit its run again."
+            )
     if plot:
         _draw(found, aperture, plot)
     if as_json:
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(found).items()}
-        output.print_json(plain | {"frequency_hz": aperture.frequency_hz, "notes": table.notes})
+        about = {"frequency_hz": aperture.frequency_hz, "notes": table.notes, "caution": caution}
+        output.print_json(plain | about)
         return
     output.print_field("Calibration", f"{table.title}: {_extent(table)}")
     for key, note in table.notes.items():
@@ -118,87 +127,13 @@ def show(
         band = " to ".join(show_frequency(round(edge, -6)) for edge in found.usable_band_hz)
         output.print_field("Usable band", f"{band}, within {USABLE_DB:g} dB of the best beam gain")
     if table.per_element:
-        output.print_field("Dead", _dead(found.suspected_dead))
+        output.print_dead(found.suspected_dead)
     gain, pitch = found.gain_over_ideal_db, "" if surface else ", assuming half-wavelength pitch"
     worth = f"{gain['median']:.2f} dB at the median direction, and up to {gain['largest']:.2f} dB"
     output.print_field("Over ideal", worth + pitch)
+    if caution:
+        output.print_field("", caution)
     output.print_files([plot] if plot else None)
-
-
-@with_groups
-def measure(
-    to_file: Output,
-    receiver: Receiver,
-    source: Source,
-    model: Model,
-    device: Device,
-    meter: Meter,
-    run: Annotated[str | None, text("FILE", "Keeps the readings; else OUTPUT.run.jsonl.")] = None,
-    repeats: Annotated[int, Option(metavar="N", help="Times through the patterns.")] = 1,
-    seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
-    settle: Settle = 0,
-    as_json: Json = False,
-) -> None:
-    """Calibrate every element over the air. --calibration names the unit cell's table, if any.
-
-    The same command resumes a run that was stopped, and without an instrument fits a
-    finished one again.
-
-    \b
-    Example:
-      irsctl calibration measure --instrument sim:// --to-point 1,0,2 -o cal.csv
-    """
-    from irsctl.bench.calibrate import check_paths, fit_run, is_finished, run_path
-    from irsctl.formats.run_file import Run
-
-    protect([to_file], [model.surface, model.calibration])
-    path, ends = run_path(to_file, run), given(receiver, source)
-    earlier = None if meter.instrument or meter.measure else Run.load(path)
-    if run and not (earlier or meter.instrument or meter.measure):
-        raise InputError(f"{run}: there is no such run. To start it, give an --instrument.")
-    if earlier:
-        if not is_finished(earlier):
-            raise InputError(f"{path}: it is unfinished. Repeat the command that started it.")
-        if model.surface != "demo" and model.aperture.surface.shape != earlier.header.surface.shape:
-            raise InputError(f"{path}: it measured another surface. Drop --surface.")
-        paths = validated(Paths, _merged(earlier.header.paths, receiver, source))
-        check_paths(paths)
-        surface = earlier.header.surface
-        cell = (
-            load_aperture(surface, model.calibration, earlier.header.frequencies_hz[0])
-            if model.calibration
-            else None
-        )
-        result = fit_run(earlier, to_file, paths, cell)
-    else:
-        check_paths(validated(Paths, ends))
-        with device.rig(model.aperture) as rig, meter.required(rig, device, ends) as read:
-            plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
-            try:
-                result = irsctl.Controller(rig).calibrate(read, to_file, run=path, **plan, **ends)
-            except (KeyboardInterrupt, DeviceError):
-                if (kept := Run.load(path)) and not is_finished(kept):
-                    warn(f"{len(kept.states)} readings are in {path}. The same command resumes.")
-                raise
-    if as_json:
-        output.print_json(asdict(result) | {"run": str(path)})
-        return
-    output.print_field("Readings", f"{result.readings}, kept in {path}")
-    output.print_field("Held out", f"{result.held_out_error_db:.1f} dB of error on unseen patterns")
-    output.print_field("Uncertainty", f"{result.uncertainty:.3f} rms in each reflection")
-    output.print_field("Drift", f"{result.drift_deg:.1f} degrees over the run")
-    output.print_field("Dead", _dead(result.suspected_dead))
-    output.print_files([to_file])
-    if result.synthetic:
-        print("Synthetic: no hardware was measured.")
-
-
-def _merged(stored: Paths, receiver: Receiver, source: Source) -> dict[str, object]:
-    """The run's own positions, but for the end or ends that the user corrects."""
-    ends: dict[str, object] = {}
-    for group in (receiver, source):
-        ends |= given(group) or {key: getattr(stored, key) for key in vars(group)}
-    return ends
 
 
 def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
@@ -207,12 +142,20 @@ def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
     far = int(np.abs(found.mean_phase_difference_deg - 180).argmin()) or 1
     dead = np.zeros(aperture.surface.shape, bool)
     dead[tuple(np.array(found.suspected_dead, int).reshape(-1, 2).T)] = True
-    with canvas(path, 2 if table.per_element else 1, 2, caption) as (*maps, plane, band):
-        if maps:
-            levels, phases = found.magnitude_db.mean(axis=-1), found.phase_difference_deg[..., far]
-            draw_map(maps[0], "Magnitude, mean of the states", "dB", "viridis", levels, dead)
-            title = f"Phase of state {far} less state 0"
-            draw_map(maps[1], title, "degrees", "coolwarm", phases, dead)
+    maps = [
+        ("Magnitude, mean of the states", "dB", "viridis", found.magnitude_db.mean(axis=-1)),
+        ("Each element's own phase", "degrees", "twilight_shifted", found.own_phase_deg),
+    ]
+    apart = found.phase_difference_deg[..., far]
+    if not dead.all() and np.ptp(apart[~dead]) > 1:  # measured pairs are always opposite
+        maps.append((f"Phase of state {far} less state 0", "degrees", "coolwarm", apart))
+    shape = (2, len(maps)) if table.per_element else (1, 2)
+    with canvas(path, *shape, caption) as panels:
+        plane, band, *spare = panels[-shape[1] :]
+        for axes, one in zip(panels[: -shape[1]], maps, strict=False):
+            draw_map(axes, *one, dead)
+        for axes in spare:
+            axes.remove()
         draw_reflections(plane, table.at(frequency_hz).reshape(-1, aperture.surface.states))
         grid = np.array([frequency_hz]) if table.frequencies_hz is None else table.frequencies_hz
         label = f"within {USABLE_DB:g} dB of the best"
@@ -250,7 +193,3 @@ def _extent(table: ReflectionTable) -> str:
         band += f" to {show_frequency(grid[-1])} in {count} points" if count > 1 else ""
     elements = f"{rows}x{columns} elements" if table.per_element else "one cell for all elements"
     return f"{elements}, {states} state(s), {band}"
-
-
-def _dead(elements: list[list[int]]) -> str:
-    return f"{len(elements)} suspected: {elements[:100]}" if elements else "0 suspected"

@@ -56,3 +56,9 @@ def print_confirmation(rig: Rig) -> None:
     print_tiles("Confirmed by" if checked else "Sent to", rig.tiles.wall.known)
     if not checked:
         print("Not verified: the states were acknowledged, but not read back.")
+
+
+def print_dead(elements: list[list[int]]) -> None:
+    print_field(
+        "Dead", f"{len(elements)} suspected: {elements[:100]}" if elements else "0 suspected"
+    )

@@ -39,6 +39,7 @@ def simulate(
     bench: Annotated[
         str | None, text("KIND", "Add a synthetic RF bench, as keysight, rs or nanovna.")
     ] = None,
+    bench_port: Annotated[int, text("N", "The bench's TCP port; else a free one.")] = 0,
 ) -> None:
     """Run simulated tiles for other programs to open, until Ctrl-C.
 
@@ -59,6 +60,8 @@ def simulate(
     host, _, port = (listen or ":0").rpartition(":")
     if not port.isdecimal() or (listen and link):
         raise InputError("listen: give HOST:PORT, as in 127.0.0.1:7000, and no --link with it.")
+    if bench_port and not bench:
+        raise InputError("--bench-port only applies to a --bench.")
     with ExitStack() as stack:
         if not link and conditions.faults and "unplug" in conditions.kinds:
             link = f"{stack.enter_context(TemporaryDirectory(prefix='irsctl-'))}/tile"
@@ -78,7 +81,7 @@ def simulate(
 
             paths = validated(Paths, given(receiver, source))
             lines = [endpoint.line for endpoint in endpoints]
-            analyser, address = bench_endpoint(bench, model.aperture, paths, lines)
+            analyser, address = bench_endpoint(bench, model.aperture, paths, lines, bench_port)
             endpoints.append(stack.enter_context(closing(analyser)))
             addresses.append(address)
         stop = threading.Event()

@@ -96,7 +96,7 @@ class Keeper:
             for driver in self._wall.drivers
         ]
         found = {"ok": self.ok, "tiles": tiles, "error": self._file.error}
-        return self._tiles.to_json() | found | {"warnings": self._rig.doubts()}
+        return self._tiles.to_json() | found | {"warnings": self._doubts()}
 
     def steer(self, request: BeamRequest) -> Answer:
         with noted(quiet=True):  # the answer has them
@@ -193,7 +193,7 @@ class Keeper:
             self._send(states)
             self._change(states=states, beam=beam, index=index)
             self._file.commit(line)
-            state, warnings = self.state, self._rig.doubts()
+            state, warnings = self.state, self._doubts()
             if self._file.error:  # the tiles have confirmed, so the command stands
                 warnings.append(f"these states will not survive a restart: {self._file.error}")
             versions = {"version": state.version, "calibration_version": state.calibration_version}
@@ -228,6 +228,9 @@ class Keeper:
             return self._file.reserve(digits, _plain(request), index)
         except InputError as error:
             raise commands.RefusedError(507, f"nothing was changed: {error}") from error
+
+    def _doubts(self) -> list[str]:
+        return self._rig.aperture.table.warnings + self._rig.doubts()
 
     def _continuity(self) -> Answer:
         """For a client to tell whether its states stood between two of its commands."""

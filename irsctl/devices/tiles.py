@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from irsctl.devices.driver import TileInfo
+from irsctl.devices.identity import tile_name
 from irsctl.devices.link import Deadline
 from irsctl.devices.turns import Turns
 from irsctl.errors import DeviceError, InputError
@@ -52,6 +53,10 @@ class Tiles:
     @property
     def simulated(self) -> bool:
         return any(tile.simulated for tile in self.wall.known)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(tile_name(tile.serial, tile.usb_serial) for tile in self.wall.known)
 
     def to_json(self, described: list[TileInfo] | None = None) -> dict[str, Any]:
         tiles = [dict(vars(tile)) for tile in described or self.wall.known]

@@ -19,6 +19,7 @@ _DIRECTIONS = [Direction(theta, phi) for theta in range(-55, 56, 10) for phi in 
 class Inspection:
     magnitude_db: Floats  # (rows, columns, states)
     phase_difference_deg: Floats  # against state 0, from 0 to 360
+    own_phase_deg: Floats  # (rows, columns): how far its states are turned against the others'
     mean_magnitude_db: Floats  # (states,), without the suspects
     mean_phase_difference_deg: Floats
     suspected_dead: list[list[int]]
@@ -38,6 +39,20 @@ def swing(reflections: Complexes) -> Floats:
     return np.asarray(np.std(reflections, axis=-1))
 
 
+def shared_differences(differences: Complexes) -> tuple[Complexes, float]:
+    """The vector of norm 1 that the rows lie along most, whatever their phases; and its energy."""
+    energies, vectors = np.linalg.eigh(differences.T @ differences.conj())
+    return vectors[:, -1], float(energies[-1])
+
+
+def own_factors(aperture: Aperture) -> Complexes:
+    """Each element's differences between states, against those that all share, less a prephase."""
+    plain = aperture.reflections * aperture.prephases.conj()[:, None]
+    plain = plain - plain.mean(axis=1, keepdims=True)
+    factors = plain @ shared_differences(plain)[0].conj()
+    return np.asarray(factors * np.exp(-1j * np.angle(factors.sum())))
+
+
 def inspect(aperture: Aperture) -> Inspection:
     table, shape = aperture.table, aperture.surface.shape
     reflections = aperture.reflections
@@ -48,13 +63,14 @@ def inspect(aperture: Aperture) -> Inspection:
     return Inspection(
         magnitude_db=_db(reflections).reshape(*shape, -1),
         phase_difference_deg=(np.angle(turned, deg=True).round(9) % 360).reshape(*shape, -1),
+        own_phase_deg=np.angle(own_factors(aperture), deg=True).reshape(shape),
         mean_magnitude_db=_db(np.abs(reflections[alive]).mean(axis=0)),
         mean_phase_difference_deg=np.angle(turned[alive].sum(axis=0), deg=True).round(9) % 360,
         suspected_dead=np.argwhere(dead.reshape(shape)).tolist(),
         frequencies_hz=table.frequencies_hz,
         beam_gain_db=beam_gain_db,
         usable_band_hz=_usable_band(table.frequencies_hz, beam_gain_db),
-        gain_over_ideal_db=_gain_over_ideal(aperture),
+        gain_over_ideal_db=gain_over_ideal(aperture),
     )
 
 
@@ -84,7 +100,7 @@ def _usable_band(frequencies: Floats | None, gains_db: Floats) -> tuple[float, f
     return edges[0], edges[1]
 
 
-def _gain_over_ideal(aperture: Aperture) -> dict[str, float]:
+def gain_over_ideal(aperture: Aperture) -> dict[str, float]:
     surface = aperture.surface
     naive = Aperture(aperture.name, surface, ideal_table(surface.states), aperture.frequency_hz)
     gains = []

@@ -4,16 +4,16 @@ Switching reveals only the differences between a line's states. So its terms are
 mean, and the part that they share goes into the static path.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from irsctl.errors import InputError
 from irsctl.solve.alphabet import Alphabet
-from irsctl.support.arrays import Bools, Complexes, Floats, Ints
+from irsctl.support.arrays import Complexes, Floats, Ints
 
 MAX_UNKNOWNS = 8192  # lines times (states - 1); the normal equations then take 0.5 GB
-_READINGS_PER_KNOT = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +35,6 @@ class LinkFit:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class DriftingFit:
-    link: LinkFit
-    term_error: Floats  # the rms error of one term, at each frequency
-    held_out_db: float  # the error on patterns not fitted, against the readings' variation
-    drift_deg: float  # the range of the gain's phase
-
-
 def unknowns(lines: int, states: int) -> int:
     if (count := lines * (states - 1)) > MAX_UNKNOWNS:
         raise InputError(
@@ -59,8 +51,39 @@ def contrasts(states: int) -> Floats:
 
 
 def design(tried: np.ndarray, states: int) -> Floats:
-    """A row for each pattern, and a column for each unknown but the static path."""
+    """A row for each reading, and a column for each unknown but the static path."""
     return np.asarray(contrasts(states)[tried].reshape(len(tried), -1))
+
+
+class Design:
+    """The same matrix for a long run: in single precision, and a block of rows at a time."""
+
+    def __init__(self, tried: np.ndarray, states: int, kept_entries: int = 50_000_000) -> None:
+        self._tried, self._contrasts = tried, contrasts(states).astype(np.float32)
+        self.shape = len(tried), tried.shape[1] * (states - 1)
+        step = max(256, 8_000_000 // self.shape[1])
+        self._slices = [slice(start, start + step) for start in range(0, len(tried), step)]
+        is_small = self.shape[0] * self.shape[1] <= kept_entries
+        self._kept = [self.rows(rows) for rows in self._slices] if is_small else None
+
+    def rows(self, which: slice | Ints) -> np.ndarray:
+        return np.take(self._contrasts, self._tried[which], axis=0).reshape(-1, self.shape[1])
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        return zip(self._slices, self._kept or map(self.rows, self._slices), strict=True)
+
+    def times(self, coefficients: Complexes) -> Complexes:
+        pairs = _as_pairs(coefficients)
+        products = np.concatenate([block @ pairs for _, block in self.blocks()])
+        return products.view(np.complex64).astype(np.complex128)
+
+    def transposed_times(self, values: Complexes) -> Complexes:
+        products = (block.T @ _as_pairs(values[rows]) for rows, block in self.blocks())
+        return np.asarray(sum(one.view(np.complex64).astype(np.complex128) for one in products))
+
+
+def _as_pairs(values: Complexes) -> np.ndarray:
+    return np.ascontiguousarray(values, np.complex64).view(np.float32)
 
 
 def as_link(static: Complexes, coefficients: Complexes, states: int) -> LinkFit:
@@ -83,52 +106,3 @@ def fit_steady(tried: np.ndarray, readings: Complexes, states: int) -> LinkFit:
     right = real_times(matrix.T, readings[:, None])
     coefficients = np.linalg.solve(gram, right.view(np.float64)).view(np.complex128)
     return as_link(readings.mean() - centre @ coefficients, coefficients, states)
-
-
-def fit_drifting(
-    tried: np.ndarray, readings: Complexes, states: int, times_s: Floats, held_out: Bools
-) -> DriftingFit:
-    """y = static(t) + gain(t) (the sum of terms), with both piecewise linear in time.
-
-    `readings` is (patterns, frequencies). Every reading informs the drift; the repeated
-    reference pattern is what tells it from the terms.
-    """
-    matrix, slow, used = design(tried, states), _slow_shapes(times_s), ~held_out
-    to_slow = np.linalg.pinv(slow[used])
-    quick = matrix[used] - slow[used] @ (to_slow @ matrix[used])
-    inverse = np.linalg.inv(quick.T @ quick)
-    static, gain = np.zeros_like(readings), np.ones_like(readings)
-    misfit = np.inf
-    for _ in range(60):
-        coefficients = real_times(inverse, real_times(quick.T, ((readings - static) / gain)[used]))
-        varying = real_times(matrix, coefficients)
-        for column, (y, v) in enumerate(zip(readings.T, varying.T, strict=True)):
-            size = np.sqrt(np.mean(np.abs(v) ** 2)) or 1
-            shapes = np.hstack([slow, slow * (v / size)[:, None]])
-            knots = np.linalg.lstsq(shapes[used], (y - v)[used], rcond=1e-3)[0].reshape(2, -1)
-            static[:, column], gain[:, column] = slow @ knots[0], 1 + slow @ knots[1] / size
-        errors = np.abs(readings - static - gain * varying) ** 2
-        last, misfit = misfit, errors[used].sum()
-        if not misfit < 0.99 * last:
-            break
-    spare = max(1, used.sum() - len(inverse) - 2 * slow.shape[1])
-    variance = errors[used].sum(axis=0) / spare * np.trace(inverse) / tried.shape[1]
-    variation = np.mean(np.abs(readings - static)[held_out] ** 2)
-    held_out_db = 10 * np.log10((errors[held_out].mean() + 1e-60) / (variation + 1e-60))
-    link = as_link((static / gain).mean(axis=0), coefficients, states)
-    drift = np.unwrap(np.angle(gain @ np.mean(np.abs(varying) ** 2, axis=0)))
-    return DriftingFit(
-        link, np.sqrt(variance), float(held_out_db), float(np.degrees(np.ptp(drift)))
-    )
-
-
-def _slow_shapes(times_s: Floats) -> Floats:
-    """Triangular weights, (readings, knots). Knots flank each long pause, such as a resume."""
-    count = len(times_s)
-    knots = set(np.linspace(0, count - 1, min(64, count // _READINGS_PER_KNOT + 1)).astype(int))
-    gaps = np.abs(np.diff(times_s))
-    for before in np.argsort(gaps)[::-1][: count // (2 * _READINGS_PER_KNOT)]:
-        if gaps[before] > max(5, 20 * np.median(gaps)):
-            knots |= {before, before + 1}
-    at = sorted(knots)
-    return np.array([np.interp(np.arange(count), at, unit) for unit in np.eye(len(at))]).T

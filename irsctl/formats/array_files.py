@@ -14,7 +14,6 @@ from irsctl.model import units
 from irsctl.model.surface import Surface
 from irsctl.model.validation import parsed
 from irsctl.support.arrays import Complexes, Floats
-from irsctl.support.extras import require
 
 _AXES = ("row", "column", "element", "state", "frequency")
 
@@ -48,7 +47,6 @@ def read_array(
 
 
 def _from_matlab(name: str, data: bytes, how: ReadOptions) -> np.ndarray:
-    require("lab", "Reading MATLAB files", "scipy")
     from scipy.io import loadmat, whosmat
 
     try:

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.formats.reflection_lists import ReadOptions, check_plausible, tabulate
+from irsctl.formats.reflection_lists import MAX_READINGS, ReadOptions, check_plausible, tabulate
 from irsctl.formats.tables import FORMAT, IMPORT, MAX_BYTES, read_table
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
+from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import MEGABYTE, PathLike, atomic_write, read_text
+
+DECIMALS = 6  # of a measured reflection
 
 
 def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable:
@@ -27,6 +30,22 @@ def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable
 def notes_in(text: str) -> dict[str, str]:
     """The provenance in lines such as `# uncertainty: 0.05`."""
     return dict(re.findall(r'(?m)^"?# ([a-z][a-z -]*): (.*?)[",;\t ]*$', text[:20_000]))
+
+
+def measured_bytes(surface: Surface, frequencies_hz: Floats) -> Ints:
+    """The most that each frequency takes in a file, with values rounded to DECIMALS."""
+    digits = (
+        np.char.str_len(np.arange(n).astype(str)).mean() for n in (*surface.shape, surface.states)
+    )
+    lengths = np.array([len(f"{frequency:.15g}") for frequency in frequencies_hz])
+    line = sum(digits) + lengths + 2 * len(f"{-1:.{DECIMALS}f}") + len(",,,,,\n")
+    return np.asarray(np.ceil(line * surface.size * surface.states), np.int64)
+
+
+def most_frequencies(surface: Surface, frequencies_hz: Floats) -> int:
+    """How many such frequencies a measured file can hold, and still be read."""
+    by_size = (MAX_BYTES - MEGABYTE) // int(measured_bytes(surface, frequencies_hz).max())
+    return min(by_size, MAX_READINGS // (surface.size * surface.states))
 
 
 def write_calibration(path: PathLike, table: ReflectionTable) -> None:

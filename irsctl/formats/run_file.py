@@ -16,7 +16,6 @@ from irsctl.errors import InputError
 from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked, as_plain, validated
-from irsctl.support.arrays import Complexes
 from irsctl.support.files import (
     MEGABYTE,
     PathLike,
@@ -24,8 +23,8 @@ from irsctl.support.files import (
     atomic_write,
     cannot_write,
     load_json,
-    read_bytes,
     refuse_newer,
+    whole_lines,
     write_text,
 )
 
@@ -47,12 +46,14 @@ class Header(Checked):
     instrument: str
     tiles: tuple[str, ...]
     synthetic: bool
+    devices: tuple[str | None, ...] = ()  # as the surface file named them
 
 
 class _Record(Checked):
     time: float
     states: str
-    values: list[float]  # re, im for each frequency
+    values: list[float] | None = None  # re, im for each frequency
+    power_db: list[float] | None = None  # or the power at each
     verified: bool = True  # if not, it is only kept: the next line has the same states again
 
 
@@ -61,7 +62,8 @@ class Run:
         self.path, self.header = path, header
         self.times_s: list[float] = []
         self.states: list[str] = []
-        self.values: list[Complexes] = []
+        self.values: list[np.ndarray] = []  # complex, or power in dB
+        self.line_numbers: list[int] = []  # of the readings that were loaded
         self._whole_bytes = 0
 
     @classmethod
@@ -77,29 +79,36 @@ class Run:
         """None if there is no such file. A last line that a kill cut short is left out."""
         if not Path(path).exists():
             return None
-        data = read_bytes(path, MAX_BYTES)
-        *lines, torn = data.split(b"\n")
-        if not lines or b'"calibration run"' not in lines[0][:100]:
+        lines = whole_lines(path, MAX_BYTES)
+        if b'"calibration run"' not in (head := next(lines, b""))[:100]:
             raise InputError(f"{path}: this is no measurement run. Give --run another name.")
-        first = load_json(lines[0].decode("utf-8-sig", "replace"), f"{path}, line 1")
+        first = load_json(head.decode("utf-8-sig", "replace"), f"{path}, line 1")
         refuse_newer(path, isinstance(first, dict) and first.get("format"), FORMAT)
         run = cls(path, validated(Header, first, lambda _: f"{path}, line 1: "))
-        run._whole_bytes = len(data) - len(torn)
-        for number, line in enumerate(lines[1:], 2):
+        run._whole_bytes = len(head)
+        for number, line in enumerate(lines, 2):
+            run._whole_bytes += len(line)
             if not line.strip():
                 continue
             place = f"{path}, line {number}"
             content = load_json(line.decode(errors="replace"), place)
             record = validated(_Record, content, lambda _, place=place: f"{place}: ")  # type: ignore[misc]
-            if len(record.values) != 2 * len(run.header.frequencies_hz):
+            numbers = np.array(record.values or record.power_db or ())
+            if len(numbers) != len(run.header.frequencies_hz) * (2 if record.values else 1) or (
+                run.values and run.is_power == bool(record.values)
+            ):
                 raise InputError(
                     f"{place}: values are missing. Remove this line and those after it."
                 )
             if record.verified:
-                run._remember(
-                    record.time, record.states, np.array(record.values).view(np.complex128)
-                )
+                values = numbers.view(np.complex128) if record.values else numbers
+                run.line_numbers.append(number)
+                run._remember(record.time, record.states, values)
         return run
+
+    @property
+    def is_power(self) -> bool:
+        return bool(self.values) and not np.iscomplexobj(self.values[0])
 
     @contextmanager
     def appending(self) -> Iterator[None]:
@@ -110,15 +119,18 @@ class Run:
         finally:
             self._file.close()
 
-    def add(self, states: str, values: Complexes, verified: bool) -> None:
+    def add(self, states: str, values: np.ndarray, verified: bool) -> None:
         """Within `appending`. The reading is on the disk when this returns."""
         if os.fstat(self._file.fileno()).st_size != self._whole_bytes:
             raise InputError(f"{self.path}: another program is writing to this run. Stop it.")
         record = {"time": round(time.time(), 3), "states": states}
-        record["values"] = values.view(np.float64).tolist()
+        record["values" if np.iscomplexobj(values) else "power_db"] = values.view(
+            np.float64
+        ).tolist()
         if not verified:
-            self._upgrade()
             record["verified"] = False
+        if record.keys() != {"time", "states", "values"}:
+            self._upgrade()
         line = json.dumps(record).encode() + b"\n"
         append_whole(self._file, line, self.path)
         os.fsync(self._file.fileno())
@@ -145,7 +157,7 @@ class Run:
             self._whole_bytes = file.tell()
         self._open()
 
-    def _remember(self, time_s: float, states: str, values: Complexes) -> None:
+    def _remember(self, time_s: float, states: str, values: np.ndarray) -> None:
         self.times_s.append(time_s)
         self.states.append(states)
         self.values.append(values)

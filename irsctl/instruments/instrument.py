@@ -35,6 +35,11 @@ def checked_reading(given: object) -> np.ndarray:
     with suppress(ValueError):
         values = np.asarray(given)
         if values.dtype.kind in "iufc" and np.isfinite(values).all():
+            if (np.abs(values.astype(complex)) > 1e30).any():
+                raise DeviceError(
+                    f"measure: it returned {np.abs(values).max():.3g}, which is how an instrument "
+                    "says that it has no valid reading. Check for an overload, and its trigger."
+                )
             return values.ravel().astype(complex if values.dtype.kind == "c" else float)
     raise DeviceError(f"measure: it returned {given!r:.60}. Make it return finite numbers.")
 
@@ -74,4 +79,4 @@ def at_one_frequency(measure: Callable[[], Any], frequency_hz: float) -> Callabl
             f"the instrument's nearest point to {units.show_frequency(frequency_hz)} is "
             f"{units.show_frequency(measure.frequencies_hz[nearest])}. Change its span or points."
         )
-    return lambda: complex(measure()[nearest])
+    return lambda: measure()[nearest].item()

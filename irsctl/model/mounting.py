@@ -16,7 +16,7 @@ Index = Annotated[int, Field(ge=0, strict=True)]
 Count = Annotated[int, Field(ge=1, le=1024, strict=True)]
 Element = tuple[Index, Index]
 
-_ORDERS = ("rows", "columns", "serpentine-rows", "serpentine-columns")
+ORDERS = ("rows", "columns", "serpentine-rows", "serpentine-columns")
 
 
 def _whole_numbers(given: object, otherwise: str) -> tuple[int, ...]:
@@ -26,7 +26,7 @@ def _whole_numbers(given: object, otherwise: str) -> tuple[int, ...]:
 
 
 def _order(given: object) -> str | tuple[int, ...]:
-    return str(given) if given in _ORDERS else _whole_numbers(given, ", ".join(_ORDERS))
+    return str(given) if given in ORDERS else _whole_numbers(given, ", ".join(ORDERS))
 
 
 def _inverted(given: object) -> bool | tuple[int, ...]:

@@ -12,6 +12,8 @@ from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Complexes, Floats
 
+DISTRUSTED = "do not trust it"  # how a bad verdict starts
+
 
 @dataclass(frozen=True, eq=False)
 class ReflectionTable:
@@ -34,6 +36,12 @@ class ReflectionTable:
             for key in ("uncertainty", "unseen")
         ]
         return math.hypot(*(float(found[0]) for found in stated if found)) if stated[0] else None
+
+    @property
+    def warnings(self) -> list[str]:
+        """A bad verdict, to repeat wherever the table is used."""
+        verdict = self.notes.get("verdict", "")
+        return [f"{self.name}: {verdict}"] if verdict.startswith(DISTRUSTED) else []
 
     @property
     def title(self) -> str:

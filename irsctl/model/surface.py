@@ -102,6 +102,16 @@ class Surface(Checked):
         return tuple(tile.model_copy(update={"shape": tile.shape or self.shape}) for tile in rest)
 
     @cached_property
+    def tile_of(self) -> Ints:
+        """For each element, (n,), the tile that it lies on."""
+        numbers = np.empty(self.shape, np.int64)
+        for number, tile in enumerate(self.all_tiles):
+            assert tile.shape
+            (top, left), (height, width) = tile.origin, tile.shape
+            numbers[top : top + height, left : left + width] = number
+        return numbers.ravel()
+
+    @cached_property
     def geometry(self) -> Lattice:
         return Lattice(self.rows, self.columns, self.pitch_m, self.lattice == "triangular")
 

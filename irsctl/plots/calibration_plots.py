@@ -7,10 +7,17 @@ import numpy as np
 from irsctl.plots.canvas import legend_below
 from irsctl.support.arrays import Bools, Complexes, Floats
 
+_LEAST_SPAN_DB = 3  # of a scale, lest a hundredth of a dB look like a feature
+
 
 def draw_map(axes: Any, title: str, unit: str, colours: str, values: Floats, dead: Bools) -> None:
-    """The colours span the elements that are not `dead`."""
-    limits = {} if dead.all() else {"vmin": values[~dead].min(), "vmax": values[~dead].max()}
+    """The colours span the elements that are not `dead`. Cyclic ones are for a wide range."""
+    shown = values if dead.all() else values[~dead]
+    low, high = _at_least(shown, _LEAST_SPAN_DB)
+    if colours.startswith("twilight"):
+        high = min(180, max(45, np.abs(shown).max()))
+        low, colours = -high, colours if high > 120 else "coolwarm"
+    limits = {"vmin": low, "vmax": high}
     axes.figure.colorbar(axes.imshow(values, cmap=colours, **limits), label=unit, shrink=0.8)
     if dead.any():
         axes.plot(*np.nonzero(dead)[::-1], "wX", ms=6, mec="k", mew=0.5, label="suspected dead")
@@ -37,5 +44,11 @@ def draw_band(
     if usable_hz:
         axes.axvspan(*np.divide(usable_hz, 1e9), alpha=0.12, label=label)
     axes.set(title="Beam gain of a large surface", xlabel="Frequency (GHz)", ylabel="Gain (dB)")
+    axes.set_ylim(*np.add(_at_least(gain_db, _LEAST_SPAN_DB), [-0.2, 0.2]))
     axes.grid(alpha=0.3)
     legend_below(axes)
+
+
+def _at_least(values: Floats, span: float) -> tuple[float, float]:
+    margin = max(0, span - np.ptp(values)) / 2
+    return values.min() - margin, values.max() + margin

@@ -6,17 +6,22 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from irsctl.errors import InputError
 from irsctl.instruments.instrument import Instrument
-from irsctl.model.aperture import Aperture
-from irsctl.model.geometry import Direction
+from irsctl.model.aperture import Aperture, levels_db
+from irsctl.model.geometry import Direction, End, Point, direction_of
+from irsctl.model.mounting import Tile
 from irsctl.model.request import Paths
-from irsctl.model.validation import Checked
+from irsctl.model.surface import Surface
+from irsctl.model.validation import Checked, as_plain, validated
 from irsctl.model.wiring import Wiring, decode
 from irsctl.sim.line import Line
-from irsctl.support.arrays import Complexes, Floats
+from irsctl.support.arrays import Complexes, Floats, Ints
 
 _DRIFT_PERIOD = 3000  # readings
 _CABLE_S = 30e-9
+_WILD_DB = 20
+_AIMED_FROM_M = 2.0
 Level = Annotated[float, Field(ge=-200, le=60)]
 
 
@@ -28,7 +33,19 @@ class Flaws(Checked):
     noise_db: Level = -20
     static_db: Level = 0
     drift_deg: Annotated[float, Field(ge=0, le=360)] = 5  # the peak of a slow swing
+    position_m: Annotated[float, Field(ge=0, le=10)] = 0.03  # rms, in each antenna's each axis
+    taper_db: Annotated[float, Field(ge=0, le=40)] = 3  # of both horns, from centre to edge
+    wild: Annotated[float, Field(ge=0, le=1)] = 0.003  # the share of readings that are nonsense
+    lag: Annotated[float, Field(ge=0, le=1)] = 0  # the share of the last field that lingers
+    power: bool = False  # readings are dB, as from a spectrum analyser
     seed: Annotated[int, Field(ge=0)] = 0
+    # How one tile is really mounted, whatever the surface file says.
+    tile: Annotated[int, Field(ge=0)] = 0
+    rotation: int | None = None
+    mirror: bool | None = None
+    order: str | None = None
+    inverted: bool | None = None
+    swapped_with: Annotated[int, Field(ge=0)] | None = None
 
 
 class Bench(Instrument):
@@ -39,12 +56,19 @@ class Bench(Instrument):
     ) -> None:
         surface, rng = nominal.surface, np.random.default_rng(flaws.seed)
         self._nominal, self._lines, self._flaws, self._rng = nominal, lines, flaws, rng
-        self._ends = paths.transmitter, paths.targets[:1] or [Direction(30, 0)]
-        self._wirings = [Wiring(surface, tile) for tile in surface.all_tiles]
+        self._wirings = [Wiring(surface, tile) for tile in _as_mounted(surface, flaws)]
         phases = np.radians(flaws.spread_deg) * rng.normal(size=nominal.reflections.shape)
         self._errors = np.exp(1j * phases)
         self.dead = np.sort(rng.permutation(surface.size)[: round(flaws.dead * surface.size)])
         self._dead_states = rng.integers(surface.states, size=len(self.dead))
+        self._mishaps = mishaps = np.random.default_rng([flaws.seed, 1])
+        stated = paths.transmitter, next(iter(paths.targets), Direction(30, 0))
+        self._source, self._target = (
+            _moved(end, flaws.position_m * mishaps.normal(size=3)) for end in stated
+        )
+        places = surface.geometry.centres_m
+        off_axis = places / (np.abs(places).max() + 1e-9) - mishaps.normal(0, 0.2, 2)  # badly aimed
+        self._taper = 10 ** (-flaws.taper_db * (off_axis**2).sum(axis=1) / 20)
         self.readings = 0
         self.tune(np.array([nominal.frequency_hz]))
 
@@ -55,19 +79,59 @@ class Bench(Instrument):
         return reflections
 
     def tune(self, frequencies_hz: Floats) -> None:
-        z = [self._nominal.at(f).terms(*self._ends)[0] for f in frequencies_hz]
-        terms = np.array([self.truth(f) for f in frequencies_hz]) * np.array(z)[..., None]
-        self.frequencies_hz, self._terms = frequencies_hz, terms
-        self._random_rms = np.sqrt((np.abs(terms) ** 2).mean(axis=2).sum(axis=1))
+        """The work waits for the first reading, so that a run past a limit is refused quickly."""
+        for frequency_hz in frequencies_hz[[0, -1]]:
+            self._nominal.at(frequency_hz)  # refuses one that its table does not cover
+        self.frequencies_hz = frequencies_hz
+        self._terms: Complexes | None = None
 
-    def __call__(self) -> Complexes:
+    def __call__(self) -> np.ndarray:
         surface, flaws, frequencies = self._nominal.surface, self._flaws, self.frequencies_hz
         outputs = [line.tile.outputs for line in self._lines]
         states = np.minimum(decode(surface, self._wirings, outputs), surface.states - 1)
-        field = self._terms[:, np.arange(surface.size), states].sum(axis=1)
+        field = self._reflected(states)
         field += self._random_rms * 10 ** (flaws.static_db / 20) * np.exp(2e-8j * frequencies)
         drift = np.radians(flaws.drift_deg) * np.sin(2 * np.pi * self.readings / _DRIFT_PERIOD)
         noise = self._rng.normal(size=2 * len(frequencies)).view(np.complex128) / 2**0.5
+        noise_db = _WILD_DB if self._mishaps.random() < flaws.wild else flaws.noise_db
         self.readings += 1
-        field = field * np.exp(1j * drift) + self._random_rms * 10 ** (flaws.noise_db / 20) * noise
-        return np.asarray(0.03 * field * np.exp(-2j * np.pi * frequencies * _CABLE_S))
+        field = field * np.exp(1j * drift) + self._random_rms * 10 ** (noise_db / 20) * noise
+        s21 = 0.03 * field * np.exp(-2j * np.pi * frequencies * _CABLE_S)
+        return levels_db(s21) if flaws.power else np.asarray(s21)
+
+    def _reflected(self, states: Ints) -> Complexes:
+        if self._terms is None:
+            self._terms = np.array([self._terms_at(f) for f in self.frequencies_hz])
+            self._random_rms = np.sqrt((np.abs(self._terms) ** 2).mean(axis=2).sum(axis=1))
+            self._last = np.zeros(len(self._terms), complex)
+        before, self._last = self._last, self._terms[:, np.arange(len(states)), states].sum(axis=1)
+        return np.asarray(self._last + self._flaws.lag * (before - self._last))
+
+    def _terms_at(self, frequency_hz: float) -> Complexes:
+        z = self._nominal.at(frequency_hz).terms(self._source, [self._target])[0] * self._taper
+        return np.asarray(self.truth(frequency_hz) * z[:, None])
+
+
+def _moved(end: End, by_m: Floats) -> End:
+    """A direction is taken as aimed with the tape measure from a few metres."""
+    if isinstance(end, Point):
+        x, y, z = (np.array(end) + by_m).tolist()
+        return Point(x, y, max(z, end.z_m / 2))
+    return direction_of(*(np.array(end.uv) + by_m[:2] / _AIMED_FROM_M))
+
+
+def _as_mounted(surface: Surface, flaws: Flaws) -> list[Tile]:
+    tiles = list(surface.all_tiles)
+    other = flaws.tile if flaws.swapped_with is None else flaws.swapped_with
+    if max(flaws.tile, other) >= len(tiles):
+        raise InputError(f"the simulated bench: this surface has tiles 0 to {len(tiles) - 1}.")
+    tiles[flaws.tile], tiles[other] = tiles[other], tiles[flaws.tile]
+    keys = flaws.model_dump(include={"rotation", "mirror", "order", "inverted"}, exclude_none=True)
+    tiles[flaws.tile] = validated(
+        Tile, as_plain(tiles[flaws.tile]) | keys, lambda _: "the simulated bench: "
+    )
+    if [tile.firmware_shape for tile in tiles] != [
+        tile.firmware_shape for tile in surface.all_tiles
+    ]:
+        raise InputError("the simulated bench: the tile would not fit there. Keep its shape.")
+    return tiles

@@ -128,15 +128,17 @@ class NanoVnaShell(_Shell):
 
 
 def bench_endpoint(
-    kind: str, aperture: Aperture, paths: Paths, lines: list[Line]
+    kind: str, aperture: Aperture, paths: Paths, lines: list[Line], port: int
 ) -> tuple[TcpEndpoint, str]:
     """On a loopback port, and its address. `kind` may end in options, as in `rs?noise_db=-30`."""
     dialect = kind.partition("?")[0]
     if dialect not in ("keysight", "rs", "nanovna"):
         raise InputError(f"bench: give keysight, rs or nanovna, not {dialect!r}.")
-    bench = Bench(aperture, paths, lines, options_in(kind, Flaws))
+    if (flaws := options_in(kind, Flaws)).power:
+        raise InputError("bench: an analyser gives complex readings. Drop power.")
+    bench = Bench(aperture, paths, lines, flaws)
     shell = NanoVnaShell(bench) if dialect == "nanovna" else ScpiShell(bench, dialect)
-    endpoint = TcpEndpoint(Line(shell, Conditions()), "127.0.0.1", 0)
+    endpoint = TcpEndpoint(Line(shell, Conditions()), "127.0.0.1", port)
     if dialect == "nanovna":
         return endpoint, f"nanovna:{endpoint.address}"
     return endpoint, f"TCPIP0::127.0.0.1::{endpoint.address.rpartition(':')[2]}::SOCKET"

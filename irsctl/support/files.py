@@ -41,6 +41,11 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return data
 
 
+def whole_lines(path: PathLike, limit: int) -> Iterator[bytes]:
+    """Each with its end. A last line that was cut short is left out."""
+    return (line for line in io.BytesIO(read_bytes(path, limit)) if line.endswith(b"\n"))
+
+
 def read_text(path: PathLike, limit: int) -> str:
     return decode(read_bytes(path, limit), path)
 
@@ -85,6 +90,20 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def check_room(path: PathLike, size: int) -> None:
+    """Before long work: that `atomic_write` could write so many bytes there."""
+    import shutil
+    import tempfile
+
+    folder = Path(path).resolve().parent
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+        if shutil.disk_usage(folder).free < size:
+            raise OSError(f"the disk has less than the {size / MEGABYTE:.0f} MB that are needed")
     except OSError as error:
         raise cannot_write(path, error) from error
 

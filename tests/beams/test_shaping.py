@@ -62,6 +62,7 @@ def test_a_null_at_a_point_behind_a_focus():
     assert db(1j ** beam.states.ravel() @ z) - beam.gain_db < -45
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot tell")
 def test_the_expected_depth_is_what_an_uncertain_calibration_gives(tmp_path):
     described, ends = surface(16, 16), {"to": (20, 10)}
     with irsctl.open("sim://", described) as irs:

@@ -1,5 +1,6 @@
 import json
 import shutil
+import socket
 import time
 from itertools import islice
 from random import Random
@@ -96,8 +97,12 @@ def test_the_common_part_comes_from_the_unit_cell(tmp_path):
 @pytest.mark.parametrize("kind", ["keysight", "rs", "nanovna"])
 def test_each_instrument_reads_the_bench_through_its_own_commands(kind, cli, write, tmp_path):
     described = write("s.toml", toml(surface()))
-    bench = ["--bench", f"{kind}?spread_deg=0&dead=0.1&noise_db=-60&drift_deg=0", *FLAGS]
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    flaws = "spread_deg=0&dead=0.1&noise_db=-60&drift_deg=0&wild=0"
+    bench = ["--bench", f"{kind}?{flaws}", "--bench-port", port, *FLAGS]
     with simulator("--surface", described, *bench, tiles=2) as (tile, instrument):
+        assert f":{port}" in instrument
         links = ["--surface", described, "--device", tile, "--instrument", instrument]
         sweep = ["--span", "2.9GHz,3.1GHz", "--points", 3]
         measure = ["calibration", "measure", *links, *sweep, *FLAGS, "-o", tmp_path / "cal.csv"]
@@ -163,13 +168,22 @@ def test_format_1_is_fitted_again_offline_and_a_wrong_geometry_is_noticed(cli, t
     assert opened.call_count == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot tell")
 def test_readings_that_ignore_the_surface_give_no_calibration(tmp_path):
     rng = np.random.default_rng(0)
     with irsctl.open("sim://", surface()) as irs:
         with pytest.raises(irsctl.DeviceError, match="do not follow the patterns"):
             irs.calibrate(lambda: random_complex(rng, 1), tmp_path / "cal.csv", to=10)
-        with pytest.raises(irsctl.InputError, match="With power alone, use optimize"):
+        with pytest.raises(irsctl.DeviceError, match="do not follow the patterns"):
+            irs.calibrate(
+                lambda: rng.normal(-40, 3), tmp_path / "cal.csv", to=10, run=tmp_path / "a"
+            )
+        with pytest.raises(irsctl.DeviceError, match="never changes"):
             irs.calibrate(lambda: -40.0, tmp_path / "cal.csv", to=10, run=tmp_path / "b")
+        assert (tmp_path / "b").read_text().count("\n") <= 33
+        late = irs.instrument("sim://?lag=1&wild=0", to=10)
+        with pytest.raises(irsctl.DeviceError, match="shows the states before its own"):
+            irs.calibrate(late, tmp_path / "cal.csv", to=10, run=tmp_path / "c")
         with pytest.raises(irsctl.InputError, match="where the receiver is"):
             irs.calibrate(lambda: 1j, tmp_path / "cal.csv")
     assert not (tmp_path / "cal.csv").exists()
@@ -186,3 +200,12 @@ def test_a_damaged_or_foreign_run_file_is_left_alone(cli, write, tmp_path):
         run = write("run.jsonl", content)
         assert message in cli("calibration", "measure", "--run", run, "-o", tmp_path / "c.csv").err
         assert run.read_text() == content
+
+
+def test_format_2_opens_whole(cli, tmp_path):
+    """Power from ideal elements, one of them dead; line 7 could not be checked, and is nonsense."""
+    run = shutil.copy(SAMPLES / "run-2.jsonl", tmp_path)
+    result = cli("calibration", "measure", "--run", run, "-o", tmp_path / "cal.csv", "--json").json
+    assert (result["readings"], result["wild_readings"]) == (86, [])
+    found = reflections_in(tmp_path / "cal.csv", surface(2, 3))
+    np.testing.assert_allclose(found, [[1, -1]] * 4 + [[0, 0], [1, -1]], atol=0.02)

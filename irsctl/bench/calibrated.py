@@ -1,0 +1,142 @@
+"""From a finished run to a calibration file, with its verdict."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+
+from irsctl.bench.run_plan import aperture_of, corrections, plan_of
+from irsctl.errors import DeviceError, InputError, warn
+from irsctl.estimate.inspection import gain_over_ideal
+from irsctl.estimate.plan import Plan
+from irsctl.estimate.remounting import restated
+from irsctl.formats.calibration_file import DECIMALS, most_frequencies, write_calibration
+from irsctl.formats.run_file import Header, Run
+from irsctl.model.aperture import Aperture
+from irsctl.model.reflections import ReflectionTable
+from irsctl.support.arrays import Ints
+from irsctl.support.files import PathLike
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    readings: int
+    held_out_error_db: float  # against the readings' variation
+    uncertainty: float  # the rms error of a reflection, without the part that switching hides
+    drift_deg: float  # the range of the link's fitted phase; noise alone gives a few degrees
+    suspected_dead: list[list[int]]
+    synthetic: bool
+    trusted: bool
+    verdict: str
+    limited_by: str  # noise, drift, settling time, static path, geometry, wiring or model
+    expected_gain_db: float  # over no calibration, at the median direction
+    set_up: list[str]  # the ramp, curvature and taper that the antennas explain
+    wiring: list[str]  # each wrongly mounted tile, with its line for the surface file
+    wild_readings: list[int]  # those left out, counted from 0
+    warnings: tuple[str, ...] = ()
+
+
+def fit_run(
+    run: Run, output: PathLike, header: Header, chosen: Ints, trust_positions: bool
+) -> Calibrated:
+    """`header` is the run's with any corrections, and `chosen` indexes its frequencies."""
+    from irsctl.estimate.surface_fit import Scenario, fit_surface
+    from irsctl.estimate.verdict import judge
+
+    chosen, plan = _thinned(header, chosen), _as_really_played(run, header)
+    frequencies, paths = np.array(header.frequencies_hz)[chosen], header.paths
+    scenario = Scenario(aperture_of(header), paths.transmitter, paths.targets[0], frequencies)
+    readings = np.array([values[chosen] for values in run.values])
+    link = scenario.fit_link(plan, readings, np.array(run.times_s))
+    if not link.follows:
+        raise DeviceError(
+            f"{run.path}: the readings do not follow the patterns (held-out error "
+            f"{link.held_out_db:.1f} dB), so no calibration is written. {_advice(plan, readings)}; "
+            "then give a new --run."
+        )
+    found = fit_surface(scenario, link, run.is_power, bool(header.cell), trust_positions)
+    table = ReflectionTable(str(output), found.values.round(DECIMALS), frequencies)
+    nearest_hz = frequencies[np.abs(frequencies - header.surface.frequency_hz).argmin()]
+    gain_db = gain_over_ideal(Aperture("", scenario.cell.surface, table, nearest_hz))["median"]
+    verdict = judge(link, found.blur, gain_db, found.fault)
+    result = Calibrated(
+        readings=len(readings),
+        held_out_error_db=link.held_out_db,
+        uncertainty=found.uncertainty,
+        drift_deg=link.drift_deg,
+        suspected_dead=np.argwhere(found.dead).tolist(),
+        synthetic=header.synthetic,
+        trusted=verdict.trusted,
+        verdict=verdict.text,
+        limited_by=verdict.limited_by,
+        expected_gain_db=0.0 if found.fault else gain_db,
+        set_up=found.set_up,
+        wiring=found.wiring,
+        wild_readings=np.flatnonzero(link.wild).tolist(),
+    )
+    table.notes.update(_notes(run, header, result, found.unseen, trust_positions))
+    write_calibration(output, table)
+    if table.warnings:
+        warn("\n".join([*table.warnings, *result.wiring]))
+    return result
+
+
+def _thinned(header: Header, chosen: Ints) -> Ints:
+    """A run from the first release may have more frequencies than a file can hold."""
+    most = most_frequencies(header.surface, np.array(header.frequencies_hz)[chosen])
+    if len(chosen) <= most:
+        return chosen
+    if not most:
+        raise InputError("even one frequency of this surface is too large for a file. Split it.")
+    warn(
+        f"a file can hold only {most} of these {len(chosen)} frequencies, so they are thinned. "
+        "To choose, fit the run again with --span and --points."
+    )
+    return evenly(chosen, most)
+
+
+def evenly(chosen: Ints, count: int) -> Ints:
+    places = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
+    return np.unique(chosen[np.rint(places * (len(chosen) - 1)).astype(int)])
+
+
+def _as_really_played(run: Run, header: Header) -> Plan:
+    plan = plan_of(run)
+    remounting = corrections(run.header, header.surface) or []
+    for rows in np.array_split(plan.tried, 64):  # in place, since the plan may be very large
+        rows[:] = restated(rows, remounting, header.surface.states)
+    return plan
+
+
+def _advice(plan: Plan, readings: np.ndarray) -> str:
+    following = readings[1:][plan.is_reference[:-1]]
+    if following.var(axis=0).sum() < 0.2 * readings.var(axis=0).sum():
+        return "Each reading shows the states before its own. Give a longer settling time"
+    return "Check that the antennas face the surface, the trace, the settling time and the noise"
+
+
+def _notes(
+    run: Run, header: Header, result: Calibrated, unseen: float, kept: bool
+) -> dict[str, str]:
+    started, paths = datetime.fromtimestamp(run.times_s[0], UTC), header.paths
+    kind = "readings of power" if run.is_power else "readings"
+    notes = {
+        "synthetic": "the tiles were simulated and no hardware was measured"
+        if result.synthetic
+        else "",
+        "verdict": result.verdict,
+        "wiring": ". ".join(result.wiring).replace('"', "'"),
+        "measured": f"{started:%Y-%m-%d %H:%M} UTC over the air in {result.readings} {kind}",
+        "instrument": header.instrument,
+        "tiles": " ".join(header.tiles),
+        "geometry": f"source at {paths.transmitter} and receiver at {paths.targets[0]}",
+        "kept" if kept else "removed": " and ".join(result.set_up),
+        "assumed": f"the scale and the part common to all states are from {header.cell_name}",
+        "uncertainty": f"{result.uncertainty:.3g} rms in each reflection",
+        "unseen": f"{unseen:.3g} rms estimated for the part common to all states",
+        "held-out error": f"{result.held_out_error_db:.1f} dB",
+        "drift": "" if run.is_power else f"{result.drift_deg:.1f} degrees over the run",
+        "wild readings": " ".join(map(str, result.wild_readings[:200])),
+        "suspected dead": " ".join(f"({r} {c})" for r, c in result.suspected_dead) or "none",
+    }
+    return {key: note for key, note in notes.items() if note}

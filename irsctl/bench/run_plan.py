@@ -1,0 +1,119 @@
+"""What a calibration run's header stands for: its aperture, its plan, and their limits."""
+
+from pathlib import Path
+
+import numpy as np
+
+from irsctl.errors import InputError
+from irsctl.estimate.link_fit import unknowns
+from irsctl.estimate.plan import POWER_REPEATS, Plan, calibration_plan, plan_length
+from irsctl.estimate.remounting import Remounted, remounted
+from irsctl.formats.calibration_file import measured_bytes, most_frequencies
+from irsctl.formats.run_file import MAX_BYTES, MAX_VALUES, Header, Run
+from irsctl.model.aperture import Aperture
+from irsctl.model.reflections import ReflectionTable, ideal_table
+from irsctl.model.states import to_hex
+from irsctl.model.surface import Surface
+from irsctl.support.files import MEGABYTE, PathLike, check_room
+
+MAX_STATES = 600_000_000  # readings times control lines, a byte each
+
+
+def cell_of(aperture: Aperture, frequencies_hz: tuple[float, ...]) -> dict[str, object]:
+    """The aperture's calibration as one unit cell, for a run's header."""
+    cell = None
+    if aperture.table.name != ideal_table(aperture.surface.states).name:
+        cells = [aperture.at(frequency).average_cell() for frequency in frequencies_hz]
+        cell = np.ravel(cells).view(np.float64).tolist()
+    return {"cell": cell, "cell_name": Path(aperture.table.title).name}
+
+
+def aperture_of(header: Header) -> Aperture:
+    """With the unit cell's reflections. Elements listed as faulty are measured like the rest."""
+    surface, frequencies = header.surface, np.array(header.frequencies_hz)
+    table = ideal_table(surface.states)
+    if header.cell:
+        if len(header.cell) != 2 * len(frequencies) * surface.states:
+            raise InputError("the run's unit cell is damaged. Give it again with --calibration.")
+        values = np.array(header.cell).view(np.complex128).reshape(-1, 1, 1, surface.states)
+        table = ReflectionTable(header.cell_name, values, frequencies)
+    whole = surface.model_copy(update={"dead": (), "stuck": ()})
+    return Aperture("the run's surface", whole, table, frequencies[len(frequencies) // 2])
+
+
+def is_finished(run: Run) -> bool:
+    return len(run.states) >= plan_length(*_size(run.header, run.is_power))
+
+
+def plan_of(run: Run) -> Plan:
+    """Its first step is the same for both kinds of reading, so the first reading can choose."""
+    plan = calibration_plan(*_size(run.header, run.is_power), run.header.seed)
+    aperture = aperture_of(run.header)
+    for index, states in enumerate(run.states):
+        if index >= len(plan.tried) or states != to_hex(
+            aperture.spread(plan.tried[index]), aperture.surface
+        ):
+            raise InputError(
+                f"{run.path}, line {run.line_numbers[index]}: this is not the pattern that belongs "
+                "here. Remove this line and those after it, and resume."
+            )
+    return plan
+
+
+def check_limits(header: Header, is_power: bool, path: PathLike, output: PathLike) -> None:
+    """All that could make a new run useless once it has been measured."""
+    surface, frequencies = header.surface, np.array(header.frequencies_hz)
+    lines, states, repeats = _size(header, is_power)
+    readings = plan_length(lines, states, repeats)
+    run_bytes = readings * (surface.size * surface.bits // 4 + 80 + 50 * len(frequencies))
+    if readings * len(frequencies) > MAX_VALUES:
+        raise InputError(
+            f"{readings} readings of {len(frequencies)} frequencies exceed the limit of "
+            f"{MAX_VALUES} values. Use fewer points."
+        )
+    if readings * lines > MAX_STATES or run_bytes > MAX_BYTES:
+        raise InputError(
+            f"{readings} readings of {lines} control lines exceed the limit of {MAX_STATES} "
+            f"states, or of {MAX_BYTES // MEGABYTE} MB in the run. Use fewer repeats."
+        )
+    if len(frequencies) > (most := most_frequencies(surface, frequencies)):
+        raise InputError(
+            f"{output}: with {len(frequencies)} frequencies it would be too large to read. "
+            f"For this surface, use at most {most} points."
+        )
+    output_bytes = int(measured_bytes(surface, frequencies).sum())
+    check_room(output, output_bytes)
+    check_room(path, run_bytes + output_bytes)
+
+
+def corrections(header: Header, surface: Surface) -> list[Remounted] | None:
+    """How each tile of the run is mounted in `surface`; None if that is another surface."""
+    then, aperture = header.surface, aperture_of(header)
+    if (surface.shape, surface.states, len(surface.all_tiles)) != (
+        then.shape,
+        then.states,
+        len(then.all_tiles),
+    ):
+        return None
+    found = [
+        remounted(aperture, *pair) for pair in zip(then.all_tiles, surface.all_tiles, strict=True)
+    ]
+    if not (all(found) and np.array_equal(surface.group_of, then.group_of)):
+        return None
+    tiles = [tile for tile in found if tile]
+    moves = {
+        pair
+        for tile in tiles
+        for pair in zip(
+            tile.stated.tolist(), tile.real.tolist(), tile.flipped.tolist(), strict=True
+        )
+    }
+    return (
+        tiles if len(moves) == len(aperture.lines) else None
+    )  # or a group over several tiles is torn
+
+
+def _size(header: Header, is_power: bool) -> tuple[int, int, int]:
+    lines, states = len(np.unique(header.surface.group_of)), header.surface.states
+    unknowns(lines, states)
+    return lines, states, max(header.repeats, POWER_REPEATS) if is_power else header.repeats

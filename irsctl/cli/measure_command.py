@@ -1,0 +1,109 @@
+"""irsctl calibration measure."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+from typer import Option
+
+import irsctl
+from irsctl.assembly import load_aperture
+from irsctl.cli import output
+from irsctl.cli.calibration_commands import Output
+from irsctl.cli.meter import Meter, Receiver, Settle
+from irsctl.cli.options import Device, Json, Model, Source, given, protect, text, with_groups
+from irsctl.errors import DeviceError, InputError, warn
+from irsctl.model.request import Paths
+from irsctl.model.validation import validated
+
+
+@with_groups
+def measure(
+    to_file: Output,
+    receiver: Receiver,
+    source: Source,
+    model: Model,
+    device: Device,
+    meter: Meter,
+    run: Annotated[str | None, text("FILE", "Keeps the readings; else OUTPUT.run.jsonl.")] = None,
+    repeats: Annotated[int, Option(metavar="N", help="Times through the patterns.")] = 1,
+    seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
+    settle: Settle = 0,
+    trust_positions: Annotated[
+        bool, Option("--trust-positions", help="Keep the ramp, curvature and taper.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Calibrate every element over the air. --calibration names the unit cell's table, if any.
+
+    The same command resumes a run that was stopped, and without an instrument fits a
+    finished one again: under a corrected --surface or position, or at the frequencies that --span
+    and --points choose.
+
+    \b
+    Example:
+      irsctl calibration measure --instrument sim:// --to-point 1,0.5,2 -o cal.csv
+    """
+    from irsctl.bench.calibrate import check_paths, run_path
+    from irsctl.bench.run_plan import is_finished
+    from irsctl.formats.run_file import Run
+
+    protect([to_file], [model.surface, model.calibration])
+    path, ends = run_path(to_file, run), given(receiver, source)
+    earlier = None if meter.instrument or meter.measure else Run.load(path)
+    if run and not (earlier or meter.instrument or meter.measure):
+        raise InputError(f"{run}: there is no such run. To start it, give an --instrument.")
+    if earlier:
+        from irsctl.bench.refit import Refit, refit
+        from irsctl.formats.surface_file import load_surface
+
+        stored = earlier.header
+        paths = validated(Paths, _merged(stored.paths, receiver, source))
+        surface = None if model.surface == "demo" else load_surface(model.surface).surface
+        cell = None
+        if model.calibration:
+            cell = load_aperture(stored.surface, model.calibration, stored.frequencies_hz[0])
+        choices = {"span": meter.span, "points": meter.points, "trust_positions": trust_positions}
+        result = refit(earlier, to_file, paths, surface, cell, validated(Refit, choices))
+    else:
+        check_paths(validated(Paths, ends))
+        with device.rig(model.aperture) as rig, meter.required(rig, device, ends) as read:
+            plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
+            try:
+                result = irsctl.Controller(rig).calibrate(
+                    read, to_file, run=path, trust_positions=trust_positions, **plan, **ends
+                )
+            except (KeyboardInterrupt, DeviceError):
+                if (kept := Run.load(path)) and not is_finished(kept):
+                    warn(f"{len(kept.states)} readings are in {path}. The same command resumes.")
+                raise
+    if as_json:
+        output.print_json(asdict(result) | {"run": str(path)})
+    else:
+        _print(result, str(path), to_file, trust_positions)
+
+
+def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions: bool) -> None:
+    output.print_field("Readings", f"{result.readings}, kept in {run}")
+    if wild := result.wild_readings:
+        output.print_field("Wild", f"{len(wild)} left out, counted from 0: {wild[:100]}")
+    output.print_field("Held out", f"{result.held_out_error_db:.1f} dB of error on unseen patterns")
+    output.print_field("Uncertainty", f"{result.uncertainty:.3f} rms in each reflection")
+    if result.drift_deg:
+        output.print_field("Drift", f"{result.drift_deg:.1f} degrees over the run")
+    output.print_dead(result.suspected_dead)
+    for part in result.set_up:
+        output.print_field("Kept" if trust_positions else "Removed", part)
+    for tile in result.wiring:
+        output.print_field("Wiring", tile)
+    output.print_field("Verdict", result.verdict)
+    output.print_files([written])
+    if result.synthetic:
+        print("Synthetic: no hardware was measured.")
+
+
+def _merged(stored: Paths, receiver: Receiver, source: Source) -> dict[str, object]:
+    """The run's own positions, but for the end or ends that the user corrects."""
+    ends: dict[str, object] = {}
+    for group in (receiver, source):
+        ends |= given(group) or {key: getattr(stored, key) for key in vars(group)}
+    return ends

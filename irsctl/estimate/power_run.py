@@ -1,0 +1,273 @@
+"""Fitting a run of power readings: amplitude = gain(t) |static(t) + the sum of the lines' terms|.
+
+The terms start from the best single wave, and are held towards it as far as the noise requires.
+That pull is then taken out again, so that the result is as unbiased as one from complex readings.
+Its overall phase and a conjugation stay open.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from irsctl.estimate.antennas import Stage
+from irsctl.estimate.drift import Knots
+from irsctl.estimate.link_fit import Design, as_link, contrasts
+from irsctl.estimate.plan import Plan
+from irsctl.estimate.power_fit import fit_power
+from irsctl.estimate.ramps import Ramps
+from irsctl.estimate.residuals import (
+    RunFit,
+    errors_by_cause,
+    far_out,
+    held_out_db,
+    newly_wild,
+    power,
+)
+from irsctl.support.arrays import Bools, Complexes, Floats
+
+_READINGS_PER_KNOT = 192
+_ROUNDS = 5
+_SEARCHED = 800  # readings, for the wave's ramp
+_LEAST_SPREAD = 0.1  # of the terms about the wave, as a variance
+_BLIND_START_UP_TO = 2048  # unknowns
+
+
+def fit_power_run(
+    plan: Plan, power_db: Floats, times_s: Floats, stage_at: Callable[[int], Stage]
+) -> RunFit:
+    """`power_db` is (readings, frequencies). Each frequency starts from its neighbour's result."""
+    amplitudes = 10 ** ((power_db - np.median(power_db, axis=0)) / 20)
+    gross = far_out(amplitudes, 8)
+    first = len(amplitudes.T) // 2
+    stage = stage_at(first)
+    states = stage.aperture.surface.states
+    run = _Run(
+        plan,
+        Design(plan.tried, states, 300_000_000),
+        Knots(times_s, _READINGS_PER_KNOT),
+        gross,
+        states,
+    )
+    errors = _best_ramp(stage, plan, amplitudes[:, first], run.used)
+
+    def wave_at(column: int) -> Complexes:
+        here = stage_at(column)
+        cell = here.aperture.average_cell() @ contrasts(states)
+        return np.outer(here.stated * here.smooth(errors), cell).ravel()
+
+    wave = wave_at(first)
+    fits = {first: run.fit(amplitudes[:, first], wave, wave)}
+    if (
+        fits[first].held_out_db > -10 and len(wave) <= _BLIND_START_UP_TO
+    ):  # it may be no wave at all
+        blind = fit_power(plan.tried[run.used], power_db[run.used, first], states).terms[..., 0]
+        other = run.fit(amplitudes[:, first], (blind @ contrasts(states)).ravel(), wave)
+        fits[first] = min(fits[first], other, key=lambda fit: fit.held_out_db)
+    for column in sorted(range(len(amplitudes.T)), key=lambda column: abs(column - first))[1:]:
+        before = column + (1 if column < first else -1)
+        turn = np.repeat(stage_at(column).stated / stage_at(before).stated, states - 1)
+        fits[column] = run.fit(amplitudes[:, column], fits[before].held * turn, wave_at(column))
+    return run.joined([fits[column] for column in sorted(fits)], np.median(power_db, axis=0))
+
+
+def _best_ramp(stage: Stage, plan: Plan, amplitude: Floats, used: Bools) -> Floats:
+    """With v a wave's field, the power follows |v|^2, and v itself if there is a static path."""
+    rows = np.flatnonzero(used & ~plan.is_reference)[:_SEARCHED]
+    seen = amplitude[rows] ** 2
+    seen = (seen - seen.mean()) / (seen.std() + 1e-30)
+    cell = stage.aperture.average_cell()
+    cell = (cell - cell.mean()) / (cell.std() + 1e-30) / np.linalg.norm(stage.stated)
+    ramps, none = Ramps(stage, per_lobe=3), np.zeros(11)
+    linear, square = 0, 0
+    for part in np.array_split(np.arange(len(rows)), 25):
+        fields = ramps.sums((cell[plan.tried[rows[part]]] * stage.stated).conj())
+        linear += np.tensordot(seen[part], fields, 1)
+        square += np.tensordot(seen[part], np.abs(fields) ** 2, 1)
+    scores = (2 * np.abs(linear) ** 2 + np.maximum(square, 0) ** 2) / len(rows)
+    return ramps.at_best(scores - ramps.surprise(none), none)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    """At one frequency."""
+
+    held: Complexes  # the coefficients, as held towards the wave
+    free: Complexes  # and without that pull
+    variance: float  # of a free one
+    predicted: Floats
+    residuals: Floats
+    wild: Bools
+    spare: float
+    static_share: float
+    held_out_db: float
+
+
+class _Run:
+    def __init__(self, plan: Plan, design: Design, knots: Knots, gross: Bools, states: int) -> None:
+        self._plan, self._design, self._knots, self._states = plan, design, knots, states
+        self._gross, self.used = gross, ~gross & ~plan.is_held_out
+        self._alone = knots.alone(self.used) & plan.is_held_out
+
+    def fit(self, amplitude: Floats, start: Complexes, wave: Complexes) -> _Fitted:
+        """Each round learns the noise, the spread about the wave, and which readings are wild."""
+        plan, wild = self._plan, self._gross.copy()
+        amplitude = np.where(wild, 1, amplitude)
+        static, held = self._scaled(amplitude, start)
+        slow = np.r_[np.full(self._knots.count, static), np.ones(self._knots.count)]
+        predicted = np.abs(static + self._sums(held))
+        noise = np.mean((amplitude - predicted)[self.used] ** 2) / 2 + 1e-8
+        spread = 0.5 * np.mean(np.abs(held) ** 2) + 1e-30
+        for _ in range(_ROUNDS):
+            used = self.used & ~wild
+            centre = wave * np.vdot(wave, held) / (np.vdot(wave, wave) + 1e-60)
+            held, slow, fields = self._descend(amplitude, used, held, slow, centre, noise, spread)
+            predicted = np.abs(fields)
+            fitted = int((used & ~plan.is_reference).sum())
+            trust = self._trust(fields[used], fitted, noise, spread)[0]
+            spare = max(0.05, 1 - (trust.sum() * len(held) + 3 * self._knots.count) / fitted)
+            residuals = (amplitude - predicted)[:, None]
+            wild |= newly_wild(
+                residuals, np.var(predicted, keepdims=True), plan, ~wild & ~self._alone, spare
+            )
+            noise = np.mean(residuals[used & ~wild] ** 2) / spare + 1e-6 * np.var(predicted) + 1e-12
+            blur, weights = (
+                self._trust(fields[used], fitted, noise, spread)[1],
+                trust / trust.mean(),
+            )
+            variance = weights**2 @ blur + np.sum((weights - 1) ** 2) * spread / 2
+            free = centre + (held - centre) / trust.mean()
+            least = _LEAST_SPREAD * np.mean(np.abs(centre) ** 2) + 1e-30
+            spread = max(np.mean(np.abs(free - centre) ** 2) - variance, least, 0.1 * variance)
+        judges, varying = (
+            plan.is_held_out & ~wild & ~self._alone,
+            predicted - predicted[used].mean(),
+        )
+        error_db = held_out_db(residuals, varying[:, None], judges)
+        share = np.mean(np.abs(slow[: self._knots.count]) ** 2) / (
+            np.sum(np.abs(held) ** 2) + 1e-60
+        )
+        return _Fitted(held, free, variance, varying, residuals[:, 0], wild, spare, share, error_db)
+
+    def joined(self, fits: list[_Fitted], levels_db: Floats) -> RunFit:
+        def stacked(name: str) -> np.ndarray:
+            return np.stack([getattr(fit, name) for fit in fits], axis=-1)
+
+        units, wild = 10 ** (levels_db / 20), np.asarray(stacked("wild").any(axis=1))
+        residuals, varying, used = stacked("residuals"), stacked("predicted"), self.used & ~wild
+        judges = self._plan.is_held_out & ~wild & ~self._alone
+        repeated = (residuals + varying)[used & self._plan.is_reference]
+        foreseen = np.sum(varying[judges] * (residuals + varying)[judges])
+        chance = np.sqrt(np.sum((varying[judges] * (residuals + varying)[judges]) ** 2))
+        return RunFit(
+            terms=as_link(units.astype(complex), stacked("free") * units, self._states).terms,
+            variance=stacked("variance") * units**2 * (self._states - 1),
+            wild=wild,
+            held_out_db=held_out_db(residuals, varying, judges),
+            drift_deg=0.0,
+            static_db=float(10 * np.log10(stacked("static_share").mean() + 1e-60)),
+            errors=errors_by_cause(residuals, varying, self._plan, used, stacked("spare").mean()),
+            follows=bool(
+                foreseen > 2.5 * chance or repeated.var(axis=0).sum() < 0.2 * power(varying).sum()
+            ),
+        )
+
+    def _sums(self, coefficients: Complexes) -> Complexes:
+        return self._design.times(coefficients[:, None])[:, 0]
+
+    def _scaled(self, amplitude: Floats, start: Complexes) -> tuple[complex, Complexes]:
+        """The static path, and `start` at the size that suits the readings, from a coarse grid."""
+        sums = self._sums(start)
+        size = np.sqrt(power(sums))
+        level = np.sqrt(power(amplitude[self.used]))
+        angle, phase = np.meshgrid(np.geomspace(0.02, 1.5, 24), np.arange(24) * np.pi / 12)
+        statics, gains = (
+            level * (np.cos(angle) * np.exp(1j * phase)).ravel(),
+            level * np.sin(angle).ravel() / size,
+        )
+        rows = np.flatnonzero(self.used)[:2000]
+        trials = np.abs(statics + gains * sums[rows, None])
+        trials -= trials.mean(axis=0)
+        seen = amplitude[rows] - amplitude[rows].mean()
+        # The same scatter as the readings' matters more than a small misfit, which no link has.
+        likeness = seen @ trials / (np.linalg.norm(trials, axis=0) * np.linalg.norm(seen) + 1e-60)
+        best = (
+            likeness - np.abs(np.log((trials.std(axis=0) + 1e-30) / (seen.std() + 1e-30))) / 2
+        ).argmax()
+        return statics[best], start * gains[best]
+
+    def _descend(
+        self,
+        amplitude: Floats,
+        used: Bools,
+        held: Complexes,
+        slow: Complexes,
+        centre: Complexes,
+        noise: float,
+        spread: float,
+    ) -> tuple[Complexes, Complexes, Complexes]:
+        """Minimises sum(misses^2) / (2 noise) + sum |held - centre|^2 / spread.
+
+        `slow` has the static path's knots, then the gain's. Returns both, and each reading's field.
+        """
+        shapes, count = self._knots.shapes, self._knots.count
+        # The unknowns count in standard errors, which makes the problem nearly round.
+        scales = (
+            np.r_[
+                np.full(len(held), 1 / (used.sum() / 2 / noise + 2 / spread)),
+                np.full(2 * count, noise * count / used.sum()),
+            ]
+            ** 0.5
+        )
+        origin = np.r_[held, slow]
+
+        def parts(unknowns: Floats) -> tuple[Complexes, Complexes, Floats, Complexes]:
+            terms, static, gain = np.split(
+                origin + unknowns.view(np.complex128) * scales, [len(held), -count]
+            )
+            return (
+                terms,
+                np.r_[static, gain.real],
+                shapes @ gain.real,
+                shapes @ static + self._sums(terms),
+            )
+
+        def cost_and_slope(unknowns: Floats) -> tuple[float, Floats]:
+            terms, knots, gain, field = parts(unknowns)
+            height, level = np.abs(field) + 1e-30, knots[count:].real.mean() - 1
+            misses = (gain * height - amplitude) * used
+            pull = misses / noise * gain * field / height
+            slope = np.r_[
+                self._design.transposed_times(pull[:, None])[:, 0] + 2 * (terms - centre) / spread,
+                shapes.T @ pull,
+                shapes.T @ (misses / noise * height) + 2 * firm * level / count,
+            ]
+            cost = misses @ misses / 2 / noise + np.sum(np.abs(terms - centre) ** 2) / spread
+            return cost + firm * level**2, (slope * scales).view(np.float64)
+
+        firm = used.sum() / noise  # holds the gain's mean at 1; the terms have the size
+        options = {"maxiter": 80, "ftol": 1e-6}
+        best = minimize(
+            cost_and_slope, np.zeros(2 * len(origin)), jac=True, method="L-BFGS-B", options=options
+        )
+        terms, knots, gain, field = parts(best.x)
+        return terms, knots, gain * field
+
+    def _trust(
+        self, fields: Complexes, fitted: int, noise: float, spread: float
+    ) -> tuple[Floats, Floats]:
+        """How far a fitted coefficient follows the readings, and the variance that they blur it by.
+
+        Each is for two directions, since power shows mostly the part in phase with the static
+        path. The other coefficients' errors act as more noise, which gives a fixed point.
+        """
+        aligned = abs(np.mean(np.exp(2j * np.angle(fields))))
+        seen = (
+            np.array([1 + aligned, 1 - aligned + 1e-9]) / 2 * self._states / (2 * self._states - 2)
+        )
+        left = np.full(2, spread / 2)
+        for _ in range(50):
+            blur = (noise + self._design.shape[1] * seen @ left) / (fitted * seen)
+            left = 1 / (2 / spread + 1 / blur)
+        return left / blur, blur
