@@ -1,15 +1,21 @@
 """The calibration workflow on synthetic benches. Name sections to run only those."""
 
-import resource
+import os
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 import irsctl
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+
+from real_bench import MILLIMETRE_WAVE, MISTAKES, OPEN_SOURCE_RIS, PAIR, RealBench, ends_at, mounted
 
 SURFACE = {"frequency_hz": 5.53e9, "rows": 16, "columns": 16, "pitch_m": [0.02, 0.013]}
 SEEDS = 20
@@ -20,29 +26,71 @@ def db(value: complex) -> float:
 
 
 def over_the_air(folder: Path) -> None:
-    """20 degrees of spread, 5 % dead, noise at -20 dB: what the measured file loses in steering."""
-    ends = {"source_point": (-0.5, 0, 1.5), "to_point": (0.8, 0.2, 1.5)}
-    directions = [(theta, phi) for theta in range(-60, 61, 5) for phi in range(0, 180, 30)]
-    losses, ideal_losses, missed, false = [], [], 0, 0
-    for seed in range(SEEDS):
-        with irsctl.open("sim://", SURFACE) as irs:
-            bench = irs.instrument(f"sim://?seed={seed}", **ends)
-            result = irs.calibrate(bench, path := folder / f"{seed}.csv", **ends)
-        found = {16 * row + column for row, column in result.suspected_dead}
-        missed, false = missed + len({*bench.dead} - found), false + len(found - {*bench.dead})
-        truth = irsctl.open("sim://", SURFACE, bench.truth(5.53e9))
-        best = np.array(truth.codebook(directions).gains_db)
-        for into, calibration in ((losses, path), (ideal_losses, None)):
-            book = irsctl.open("sim://", SURFACE, calibration).codebook(directions)
-            pairs = zip(book.states, directions, strict=True)
-            into.append(best - [truth.pattern(states).gain_db(*to) for states, to in pairs])
-    print(f"{result.readings / 256:.2f} readings an element; dead: {missed} missed, {false} false")
-    for name, values in (("measured file", losses), ("assuming ideal states", ideal_losses)):
+    """What the measured file loses in steering, on the bench of tests/real_bench.py."""
+    print("| Surface | Readings | Noise | An element | File | None | Worst seed against none |")
+    for name, described, distance_m, kind in [
+        ("Open Source RIS, 1.5 m", OPEN_SOURCE_RIS, 1.5, "s21"),
+        ("20x20, 2 bits, 28 GHz, 0.5 m", MILLIMETRE_WAVE, 0.5, "s21"),
+        ("The same at 1 m", MILLIMETRE_WAVE, 1, "s21"),
+        ("Open Source RIS, 1.5 m", OPEN_SOURCE_RIS, 1.5, "power_db"),
+    ]:
+        for noise_db in (-20, -5):
+            losses = []
+            for seed in range(SEEDS):
+                bench = RealBench(described, ends := ends_at(distance_m), seed, noise_db=noise_db)
+                result = bench.calibrate(path := fresh(folder), ends, kind)
+                losses.append([bench.loss_db(path), bench.loss_db(None)])
+            ours, none = np.transpose(losses)
+            print(
+                f"| {name} | {kind} | {noise_db} dB | {result.readings / len(bench.truth):.1f} | "
+                f"{np.median(ours):.2f} dB | {np.median(none):.2f} dB | {max(ours - none):+.2f} dB |"
+            )
+
+
+def wiring(folder: Path) -> None:
+    """Each tile of two in turn, with a real step of up to 30 degrees between."""
+    ends = ends_at(1.5)
+    for mistake in [*MISTAKES, "swapped", None]:
+        right, innocent = [0, 0], 0
+        for seed, tile in product(range(SEEDS), (0, 1)):
+            shown = mounted(mistake, tile, 2) if mistake else np.asarray
+            bench = RealBench(
+                PAIR, ends, 2 * seed + tile, shown=shown, step_deg=30 * (seed % 3 - 1)
+            )
+            named = [line.partition(".")[0] for line in bench.calibrate(fresh(folder), ends).wiring]
+            expected = [f"tile {tile} is {mistake}"] if mistake else []
+            if mistake == "swapped":
+                expected = ["tile 0 is swapped with tile 1", "tile 1 is swapped with tile 0"]
+            right[tile] += named == expected
+            innocent += any(line[:6] not in str(expected) for line in named)
         print(
-            f"Loss against the truth, {name}: median {np.median(values):.2f} dB, worst direction "
-            f"{np.median(np.max(values, axis=1)):.2f} dB in a typical seed, "
-            f"{np.max(values):.2f} dB in any"
+            f"{mistake}: named rightly {right} of {SEEDS} for each tile; an innocent one {innocent}"
         )
+
+
+def memory(folder: Path) -> None:
+    """64x64 with eight repeats: measuring and fitting, in a process of its own."""
+    described = folder / "large.toml"
+    described.write_text("frequency_hz = 5.5e9\nrows = 64\ncolumns = 64\npitch_m = 0.027\n")
+    for power in (False, True):
+        bench = ["--surface", described, "--instrument", f"sim://?power={power}", "--repeats", "8"]
+        ends = ["--source-point", "-1,0,4", "--to-point", "2.5,0.6,4"]
+        took_s, peak_mb = timed("calibration", "measure", *bench, *ends, "-o", fresh(folder))
+        print(f"64x64, 8 repeats, power={power}: {took_s:.0f} s and {peak_mb:.0f} MB")
+
+
+def fresh(folder: Path) -> Path:
+    return Path(tempfile.mkdtemp(dir=folder)) / "cal.csv"
+
+
+def timed(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak megabytes of one command."""
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "irsctl", *arguments]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6
 
 
 def power_only(_: Path) -> None:
@@ -92,16 +140,15 @@ def large_files(folder: Path) -> None:
         table = np.c_[row, column, state, 5e9 + 5e6 * step, 0.9 - 1.7 * state, np.sin(step) / 9]
         header = "row,column,state,frequency_hz,re,im"
         np.savetxt(folder / "in.csv", table, "%.10g", ",", header=header, comments="")
-        command = ["calibration", "import", folder / "in.csv", "-o", folder / "out.csv"]
-        started = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "irsctl", *command], check=True, capture_output=True)
-        took_s = time.perf_counter() - started
-        peak_mb = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3
+        took_s, peak_mb = timed(
+            "calibration", "import", folder / "in.csv", "-o", folder / "out.csv"
+        )
         print(f"{side}x{side}: {len(table)} lines in {took_s:.1f} s and {peak_mb:.0f} MB")
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", irsctl.IrsWarning)
     with tempfile.TemporaryDirectory() as scratch:
-        for section in (large_files, over_the_air, power_only):
+        for section in (large_files, memory, over_the_air, wiring, power_only):
             if section.__name__ in sys.argv or len(sys.argv) == 1:
                 section(Path(scratch))

@@ -33,9 +33,15 @@ class Rig:
     def doubts(self) -> list[str]:
         """What speaks against using this calibration on the tiles that have answered."""
         names, table = self.tiles.names, self.aperture.table
-        found = [None if self.tiles.simulated else lookalikes(names)]
-        if swap := misplaced(table.notes.get("tiles", "").split(), names, self.tiles.simulated):
+        recorded, is_real = table.notes.get("tiles", "").split(), not self.tiles.simulated
+        found = [lookalikes(names) if is_real else None]
+        if swap := misplaced(recorded, names, self.tiles.simulated):
             found.append(f"{table.name}: {swap}")
+        elif is_real and len(names) == len(recorded) and not found[0] and lookalikes(recorded):
+            found.append(
+                f"{table.name}: it does not record which board was which, so swapped cables would "
+                "go unnoticed. Check them, or calibrate again."
+            )
         return [doubt for doubt in found if doubt]
 
     def warn_of_doubts(self) -> None:

@@ -119,7 +119,7 @@ class Loop(Generic[_Step]):
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
-            if not kind:
+            if self._pending and not kind:
                 self._tiles.turns.run(self.check)
         finally:
             with suppress(InputError):  # a full disk must not hide the fault that ended the loop

@@ -3,15 +3,17 @@
 import copy
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from irsctl.bench.loop import Loop
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import warn
-from irsctl.formats.row_log import RowLog, as_number, reading_columns, states_columns
+from irsctl.formats.row_log import RowLog, reading_columns, states_columns
 from irsctl.model.book import Book
 from irsctl.model.geometry import Direction
 from irsctl.model.states import to_hex
@@ -115,6 +117,8 @@ class Sweep:
                 self._steps[index] if self._measured else self._as_step(index, None, True)
             )
         self._clock.wait()
+        if is_last:
+            loop.check()
 
     def _show(self, index: int) -> None:
         sent, breaks, is_new = (
@@ -153,11 +157,22 @@ def _own_copy(measure: Callable[[], Any]) -> Any:
     """A driver may fill the same array at each call."""
     reading = measure()
     if isinstance(reading, str):  # as an instrument's query returns it
-        return as_number(reading)
+        with suppress(ValueError):
+            return float(reading)
+    return _copied(reading)
+
+
+def _copied(value: Any) -> Any:
     try:
-        return copy.deepcopy(reading)
-    except (TypeError, ValueError, copy.Error):  # it holds something like an open file
-        return reading
+        return copy.deepcopy(value)
+    except Exception:  # it holds something like an open file, or answers to any attribute
+        if isinstance(value, memoryview):
+            return np.array(value)
+        if type(value) in (list, tuple):
+            return type(value)(map(_copied, value))
+        if type(value) is dict:
+            return {key: _copied(item) for key, item in value.items()}
+        return value
 
 
 def _row(step: Step) -> dict[str, object]:

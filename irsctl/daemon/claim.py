@@ -1,30 +1,44 @@
 """Making sure that no other daemon has our name on a broker.
 
-We send that name a command that does not exist. Any daemon that has it, of any release, refuses the
-command on `result`. A retained `online` would not do: it can outlive its daemon.
+We send that name a question, as a command. A daemon that has the name objects on the same topic,
+which we hear even if it comes late. One of the first release refuses the command on `result`
+instead. A retained `online` would not do: it can outlive its daemon.
 """
 
 import json
-import os
 import threading
 from collections.abc import Callable
 
 from paho.mqtt.client import Client
 
-_QUESTION = "claim"
+QUESTION = "claim"
+_OBJECTION = b'{"taken": '
 _WAIT_S = 0.5
 _WAIT_IF_ONLINE_S = 3.0  # its owner may be working through a burst
+
+
+def objection(question: bytes) -> bytes:
+    return _OBJECTION + question[:200] + b"}"
+
+
+def is_objection(payload: bytes) -> bool:
+    return payload.startswith(_OBJECTION)
 
 
 class Claim:
     """`on_won` or `on_lost` is called once, from another thread, unless it is cancelled."""
 
     def __init__(
-        self, client: Client, root: str, on_won: Callable[[], None], on_lost: Callable[[], None]
+        self,
+        client: Client,
+        root: str,
+        own_id: str,
+        on_won: Callable[[], None],
+        on_lost: Callable[[], None],
     ) -> None:
         self._client, self._on_won, self._on_lost = client, on_won, on_lost
-        self._id = os.urandom(8).hex()
-        self._asked_at, self._answered_at = f"{root}/command/{_QUESTION}", f"{root}/result"
+        self._id = own_id
+        self._asked_at, self._answered_at = f"{root}/command/{QUESTION}", f"{root}/result"
         self._online_at = f"{root}/online"
         self._seems_online = self._lost = False
         self._ended = threading.Event()
@@ -37,9 +51,9 @@ class Claim:
         ours = self._id.encode() in payload
         if topic == self._online_at:
             self._seems_online = payload == b"true"
-        elif topic == self._answered_at and ours:
+        elif ours and (topic == self._answered_at or is_objection(payload)):
             self._lose()
-        elif topic == self._asked_at and not ours:
+        elif topic == self._asked_at and not ours and not is_objection(payload):
             self._rival(payload)
 
     def cancel(self) -> None:

@@ -71,7 +71,9 @@ class Keeper:
         self._rig, self._wall, self._file, self._reload = Rig(aperture, wall), wall, file, reload
         self._tiles = self._rig.tiles
         self._tiles.turns.timeout_s *= 3  # a check may need one deadline to read and one to restore
-        self._book = file.codebook(aperture)
+        self.notices: list[str] = []  # for every answer, since nobody may be reading the log
+        with noted() as self._about_book:
+            self._book = file.codebook(aperture)
         self._changes = _unique()  # rises whenever the states are sent, whatever comes of it
         self._probe_deadline = Deadline(0)
         self._held = False  # whether the tiles are known to hold the last confirmed states
@@ -217,7 +219,7 @@ class Keeper:
             save_codebook(self._file.codebook_path, book)
         except InputError as error:
             raise commands.RefusedError(507, f"the codebook is not loaded: {error}") from error
-        self._book = book
+        self._book, self._about_book = book, []
         self._change(entries=len(book.states), index=None)
         if line:
             self._file.commit(line)
@@ -230,7 +232,8 @@ class Keeper:
             raise commands.RefusedError(507, f"nothing was changed: {error}") from error
 
     def _doubts(self) -> list[str]:
-        return self._rig.aperture.table.warnings + self._rig.doubts()
+        table = self._rig.aperture.table
+        return [*table.warnings, *self._rig.doubts(), *self._about_book, *self.notices]
 
     def _continuity(self) -> Answer:
         """For a client to tell whether its states stood between two of its commands."""

@@ -17,7 +17,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from pydantic_core import to_json
 
 from irsctl.daemon import commands
-from irsctl.daemon.claim import Claim
+from irsctl.daemon.claim import QUESTION, Claim, is_objection, objection
 from irsctl.daemon.keeper import Answer, log
 from irsctl.daemon.service import Service, log_command
 from irsctl.errors import InputError
@@ -48,9 +48,10 @@ class Bridge:
         self._name_taken = self._leaving = False
         self._unsent: deque[MQTTMessageInfo] = deque()
         # An id of its own, or two daemons of one name would throw each other off in turn.
-        own_id = f"irsctl-{name}-{os.urandom(4).hex()}"
+        # It is also our claim's, in every connection: paho may repeat an earlier one's question.
+        self._id = f"irsctl-{name}-{os.urandom(6).hex()}"
         # A clean session: commands sent while the daemon was away are not played to it later.
-        self._client = client = Client(CallbackAPIVersion.VERSION2, own_id, clean_session=True)
+        self._client = client = Client(CallbackAPIVersion.VERSION2, self._id, clean_session=True)
         if parts.username:
             password = unquote(parts.password or "") or os.environ.get("IRSCTL_MQTT_PASSWORD")
             client.username_pw_set(unquote(parts.username), password)
@@ -74,7 +75,7 @@ class Bridge:
     def stop(self) -> None:
         if self._claim:
             self._claim.cancel()
-        else:
+        elif not self._name_taken:
             self._leaving = True
             with suppress(RuntimeError, ValueError):
                 self._say_online(False).wait_for_publish(2)
@@ -87,7 +88,7 @@ class Bridge:
             self._report(f"it refused the connection ({code})")
             return
         self._failing = False
-        self._claim = Claim(client, self._root, self._join, self._yield_name)
+        self._claim = Claim(client, self._root, self._id, self._join, self._yield_name)
 
     def _join(self) -> None:
         self._claim = None
@@ -101,7 +102,9 @@ class Bridge:
         self._name_taken = self._failing = True
         self._client.disconnect()  # cleanly, so that our will does not call the other one offline
         if self._settled.is_set():
-            log.error("%s This one now takes commands over HTTP only.", self._taken())
+            notice = f"{self._taken()} This one now takes commands over HTTP only."
+            self._service.keeper.notices.append(notice)
+            log.error("%s", notice)
         self._settled.set()
 
     def _taken(self) -> str:
@@ -124,7 +127,7 @@ class Bridge:
     def _publish_state(self) -> None:
         # At QoS 0, so that no old state waits in a queue to replace a newer one.
         with self._publishing:
-            if self._client.is_connected() and not self._claim:
+            if self._client.is_connected() and not (self._claim or self._name_taken):
                 self._client.publish(
                     f"{self._root}/state", to_json(self._service.state()), retain=True
                 )
@@ -132,6 +135,8 @@ class Bridge:
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
         if claim := self._claim:
             claim.hear(message.topic, bytes(message.payload))
+        elif message.topic == f"{self._root}/command/{QUESTION}":
+            self._on_claim(message)
         elif message.topic.startswith(f"{self._root}/command/"):
             self._on_command(message)
         elif (
@@ -140,6 +145,14 @@ class Bridge:
             and not self._leaving
         ):
             self._say_online(True)  # that was the will of an earlier connection
+
+    def _on_claim(self, message: MQTTMessage) -> None:
+        payload = bytes(message.payload)
+        is_ours = self._id.encode() in payload
+        if is_objection(payload) and is_ours:
+            self._yield_name()
+        elif payload and not (is_objection(payload) or is_ours or message.retain):
+            self._client.publish(message.topic, objection(payload), qos=1)
 
     def _on_command(self, message: MQTTMessage) -> None:
         name, started, label = message.topic.rpartition("/")[2][:40], time.monotonic(), None

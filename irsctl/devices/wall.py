@@ -23,6 +23,7 @@ _DRIVERS: dict[str, Callable[[TileSetup], Driver]] = {
 }
 _WINDOW_S = 0.02  # how old a tile's confirmation may be when a call returns
 _CALM_ROUNDS = 4  # of asking again with nothing lost; a host too slow for the window ends here
+_LAST_LOOK_S = 0.1  # past the deadline, for the report of a failure
 _GRACE_S = 10
 _NEW, _UNKNOWN = "holds the new states", "holds unknown states"
 _UNCHANGED, _UNLATCHED = "was not changed", "did not latch, and may have lost its old states"
@@ -118,7 +119,7 @@ class Wall:
 
         while due and calm_rounds < _CALM_ROUNDS:
             breaks, repeats = self.continuity.breaks, self._repeats
-            self._each(confirm, deadline, _NEW, _UNKNOWN)
+            self._each(confirm, deadline, _NEW, _UNKNOWN, packed)
             restarted = self.continuity.breaks != breaks  # a dip in power may have hit the others
             if not restarted and self._repeats == repeats:
                 calm_rounds += 1
@@ -149,8 +150,12 @@ class Wall:
         deadline: Deadline,
         if_done: str = "answers",
         if_failed: str = "failed",
+        packed: list[bytes] | None = None,
     ) -> list[_T]:
-        """Run `action` on all tiles at once. If any fails, say how each of them stands."""
+        """Run `action` on all tiles at once. If any fails, say how each of them stands.
+
+        The others are first asked whether they still hold any `packed` states.
+        """
         if len(self.drivers) == 1:
             return [action(self.drivers[0], 0)]
         handshakes = [driver.handshakes for driver in self.drivers]
@@ -168,11 +173,20 @@ class Wall:
             return outcomes
         if unexpected := [error for error in failures if not isinstance(error, IrsError)]:
             raise unexpected[0]
+        held = [True] * len(errors) if packed is None else self._still_held(packed, errors)
         lines = [f"{len(failures)} of {len(errors)} tiles failed."]
         for index, (driver, error) in enumerate(zip(self.drivers, errors, strict=True)):
             restarted = if_done == _UNCHANGED and 0 < handshakes[index] < driver.handshakes
-            outcome = if_failed if error or restarted else if_done
+            outcome = if_failed if error or restarted or not held[index] else if_done
             outcome += f": {error}" if error else "."
             lines.append(f"  tile {index} ({driver.setup.address}) {outcome}")
         only_input = all(isinstance(error, InputError) for error in failures)
         raise (InputError if only_input else DeviceError)("\n".join(lines)) from failures[0]
+
+    def _still_held(self, packed: list[bytes], errors: list[BaseException | None]) -> list[bool]:
+        def ask(index: int) -> bool:
+            driver = self.drivers[index]
+            brief = Deadline(_LAST_LOOK_S + 2 * driver.round_trip_s)
+            return not errors[index] and driver.holds(packed[index], brief)
+
+        return [answer is True for answer in self._workers.run(ask, _GRACE_S)]

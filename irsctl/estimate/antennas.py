@@ -202,7 +202,7 @@ def describe(stage: Stage, errors: Floats) -> list[str]:
 
 def _slopes(u: float, v: float) -> Floats:
     """x / z and y / z of a direction."""
-    return np.array([u, v]) / math.sqrt(max(1e-4, 1 - u * u - v * v))
+    return np.asarray(np.array([u, v]) / math.sqrt(max(1e-4, 1 - u * u - v * v)))
 
 
 def _inverse_range(end: End) -> float:

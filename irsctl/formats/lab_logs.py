@@ -3,10 +3,11 @@
 import csv
 import re
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.formats.state_lists import MAX_BYTES, hex_cell
 from irsctl.model.aperture import Aperture
 from irsctl.model.states import check_count, from_hex
@@ -57,6 +58,12 @@ def read_log(
         name: [row[index] if index < len(row) else "" for row in others]
         for index, name in enumerate(names or map(str, range(1, width + 1)))
     }
+    marks = columns.get("verified", [])
+    if "0" in marks and "1" in marks:
+        warn(f"{path}: {marks.count('0')} unverified reading(s) are left out.")
+        kept = [mark != "0" for mark in marks]
+        tried, numbers = list(compress(tried, kept)), list(compress(numbers, kept))
+        columns = {name: list(compress(cells, kept)) for name, cells in columns.items()}
     return np.array(tried), columns, numbers
 
 

@@ -2,8 +2,8 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Self
@@ -62,15 +62,16 @@ def states_columns(digits: str, simulated: bool, verified: bool) -> dict[str, ob
 
 
 def reading_columns(reading: object) -> dict[str, object]:
-    return {key: as_number(cell) for key, cell in _flattened("reading", reading).items()}
+    return {key: _as_number(cell) for key, cell in _flattened("reading", reading).items()}
 
 
-def as_number(cell: object) -> object:
-    """Text that is a number, as instruments' queries return it, counts as one."""
-    if isinstance(cell, str | bytes | Decimal):
-        with suppress(ValueError):
-            return float(cell)
-    return cell
+def _as_number(cell: object) -> object:
+    """Text that is a signed number, as instruments' queries return it, is no formula."""
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+    is_signed = isinstance(text, str) and re.fullmatch(
+        r"\s*[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?\s*", text
+    )
+    return Decimal(str(text)) if is_signed else text
 
 
 def _flattened(name: str, value: object) -> dict[str, object]:
@@ -104,7 +105,7 @@ def _line(cells: Iterable[object]) -> bytes:
 
 def _as_text(cell: object) -> object:
     """Keep a spreadsheet from running text as a formula."""
-    if cell is None or isinstance(cell, int | float):
+    if cell is None or isinstance(cell, int | float | Decimal):
         return cell
     text = str(cell).replace("\r", " ")
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

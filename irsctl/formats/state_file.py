@@ -107,10 +107,19 @@ class StateFile:
 
     def _checked(self, book: Book) -> Book:
         if not self.saved or (index := self.saved.index) is None:
+            if others := self._namesakes():
+                warn(
+                    f"the codebook in {self._released_codebook_path} may be that of {others[0]}, "
+                    "since the first release kept one for both. Load the right one to be sure."
+                )
             return book
         if to_hex(book.states_at(index), book.aperture.surface) != self.saved.states:
             raise InputError(f"its entry {index} is not what was latched. Load the right one.")
         return book
+
+    def _namesakes(self) -> list[Path]:
+        states = (lock.with_suffix("") for lock in self.path.parent.glob("*.lock"))
+        return [one for one in states if one.stem == self.path.stem and one.name != self.path.name]
 
     def reserve(self, states: str, request: dict[str, Any] | None, index: int | None) -> bytes:
         """Make room for a line, and return it for `commit`. Raises InputError if there is none."""

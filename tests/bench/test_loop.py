@@ -104,6 +104,26 @@ def test_optimize_keeps_no_spoiled_reading_and_stays_in_its_budget(calls, tmp_pa
     assert "lost their states" in best.warnings[0]
 
 
+@pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
+def test_without_verifying_a_calibration_still_keeps_no_reading_under_a_damaged_digit(
+    tmp_path, mocker
+):
+    def damaged(data):
+        is_due = data.startswith(b"!0x") and line.tile.latches % 10 == 3
+        return receive(
+            b"!0x" + (b"1" if data[3:4] == b"0" else b"0") + data[4:] if is_due else data
+        )
+
+    described = surface(16, 16, protocol="open-source-ris", groups="4x4")
+    with irsctl.open("sim://", described, verify=False) as irs:
+        receive = (line := irs._rig.lines[0]).tile.receive
+        mocker.patch.object(line.tile, "receive", damaged)
+        result = irs.calibrate(measure := Witness(line, {}), tmp_path / "cal.csv", to=(10, 40))
+    records = map(json.loads, (tmp_path / "cal.run.jsonl").read_text().splitlines()[1:])
+    assert all(complex(*one["values"]) == true_value(one["states"]) for one in records)
+    assert measure.calls > result.readings
+
+
 def test_tiles_that_never_hold_their_states_end_the_run():
     with (
         irsctl.open("sim://?delay_s=0", surface()) as irs,

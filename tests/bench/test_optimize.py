@@ -111,3 +111,12 @@ def test_the_real_lab_log_cannot_identify_the_elements(cli):
     log = real_file("patterns/lab_power_log.csv")
     status, _, err = cli("optimize", "--surface", "open-source-ris", "--from-log", log)
     assert (status, "1775 readings have 24 distinct patterns" in err) == (2, True)
+
+
+def test_an_unverified_row_of_a_log_is_left_out(write):
+    log = write("log.csv", (SAMPLES / "log-1.csv").read_text() + "20,0.01,90.0,9.0,0xE0,1,0,1\n")
+    with (
+        irsctl.open("sim://", surface(1, 4)) as irs,
+        pytest.warns(irsctl.IrsWarning, match="1 unv"),
+    ):
+        assert irs.fit_log(log).predicted_db == pytest.approx(db(12 + 3j))

@@ -1,12 +1,13 @@
 import csv
 import signal
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import IRSCTL, ROOT, posix_only, rows_of, running, simulator, surface
+from helpers import IRSCTL, ROOT, eventually, posix_only, rows_of, running, simulator, surface
 from oracles import bit_string
 
 import irsctl
@@ -106,12 +107,42 @@ def test_a_measure_that_reuses_its_array_gives_each_step_its_own_reading(irs):
     assert [(array[0], rest["levels"]) for array, rest in readings] == [(n, [n]) for n in (1, 2, 3)]
 
 
+def test_a_reading_that_cannot_be_copied_whole_is_copied_in_parts(irs):
+    class Keys(dict):
+        __getattr__ = dict.__getitem__
+
+    def measure():
+        buffer[:] += 1
+        return {"trace": buffer, "view": memoryview(buffer), "port": sys.stdin, "odd": Keys(a=1)}
+
+    buffer = np.zeros(1)
+    readings = [step.reading for step in irs.sweep([0, 1], measure)]
+    assert [(one["trace"][0], one["view"][0], one["odd"].a) for one in readings] == [
+        (1, 1, 1),
+        (2, 2, 1),
+    ]
+
+
+@pytest.mark.parametrize("measure", [None, lambda: 0], ids=["dwell", "measure"])
+def test_a_finished_sweep_does_not_wait_for_another_turn(measure):
+    def queue_a_long_turn(step):
+        if step.index:
+            pool.submit(irs.sweep, [0], lambda: done.wait(30))
+            eventually(lambda: len(irs._rig.tiles.turns._queue) == 2)
+
+    done = threading.Event()
+    with irsctl.open("sim://", surface(), timeout_s=2) as irs, ThreadPoolExecutor(1) as pool:
+        steps = irs.sweep([0, 10], measure, on_step=queue_a_long_turn)
+        done.set()
+    assert [step.verified for step in steps] == [True, True]
+
+
 def test_numbers_as_text_are_logged_as_numbers_however_they_are_wrapped(irs, tmp_path):
-    reading = {"a": ["-41.2"], "b": np.array(["-7\n"]), "c": b"-3", "d": "-cmd"}
+    reading = {"a": ["-41.2"], "b": np.array(["-7\n"]), "c": b"-3", "d": "-cmd", "e": "0012"}
     irs.sweep([0], lambda: reading, log=tmp_path / "log.csv")
     (row,) = rows_of(tmp_path / "log.csv")
-    cells = [row[f"reading_{key}"] for key in ("a_0", "b_0", "c", "d")]
-    assert cells == ["-41.2", "-7.0", "-3.0", "'-cmd"]
+    cells = [row[f"reading_{key}"] for key in ("a_0", "b_0", "c", "d", "e")]
+    assert cells == ["-41.2", "-7", "-3", "'-cmd", "0012"]
 
 
 def test_a_log_of_a_very_large_surface_gets_a_new_column(tmp_path):

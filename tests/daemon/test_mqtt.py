@@ -4,6 +4,7 @@ import getpass
 import json
 import queue
 import shutil
+import signal
 import socket
 import subprocess
 
@@ -141,3 +142,16 @@ def test_an_untrusted_certificate_is_named_and_a_trusted_one_works(tmp_path, sta
         eventually(lambda: "its certificate is not trusted" in one.log.read_text())
     with daemon(tmp_path, *options, SSL_CERT_FILE=str(certificate)) as one:
         eventually(lambda: "joined the broker" in one.log.read_text())
+
+
+def test_a_daemon_yields_to_an_owner_that_objects_late(tmp_path, stack, write):
+    (broker := Broker(stack, write)).start()
+    options = "--mqtt", broker.url, "--name", "north"
+    first = stack.enter_context(daemon(tmp_path, *options))
+    first.process.send_signal(signal.SIGSTOP)
+    try:
+        second = stack.enter_context(daemon(tmp_path, *options))
+    finally:
+        first.process.send_signal(signal.SIGCONT)
+    eventually(lambda: "HTTP only" in str(second.ok("health")["warnings"]))
+    assert first.ok("health")["warnings"] == []

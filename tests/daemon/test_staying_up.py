@@ -91,6 +91,10 @@ def test_a_codebook_under_the_released_name_goes_only_to_its_own_daemon(tmp_path
         with daemon(tmp_path, *described, "--state", tmp_path / name) as one:
             assert one.ok("state")["codebook"]["entries"] == 0
     assert one.log.read_text().count("seems to be another daemon's") == 1
+    write("wall.north", saved.replace('"index": 1', '"index": null'))  # which cannot vouch for it
+    with daemon(tmp_path, *described, "--state", tmp_path / "wall.north") as one:
+        assert one.ok("state")["codebook"]["entries"] == 2
+        assert "may be that of" in one.ok("codebook/step", {})["warnings"][0]
 
 
 @needs(sys.platform == "linux", "prlimit")

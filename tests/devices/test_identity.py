@@ -79,6 +79,12 @@ def test_a_run_that_knows_no_usb_serial_numbers_resumes(boards, tmp_path):
         assert calibrate(irs, tmp_path / "cal.csv").readings > 64
 
 
+def test_a_calibration_that_knows_no_usb_serial_numbers_says_so(boards, write):
+    table = write("cal.csv", "# tiles: 0 0\nstate,re,im\n0,1,0\n1,-1,0")
+    with pytest.warns(irsctl.IrsWarning, match="does not record which board was which"):
+        irsctl.open(boards.ptys, PAIR, table).close()
+
+
 def test_another_stock_board_on_the_same_port_is_refused(boards):
     with irsctl.open(boards.ptys[0], "open-source-ris") as irs:
         irs._rig.tiles.wall.drivers[0].close()  # as after a lost link

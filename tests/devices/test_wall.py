@@ -132,6 +132,22 @@ def test_a_tile_that_reboots_after_confirming_is_mended_however_the_call_was_hel
         assert first.tile.latches > 1
 
 
+def test_a_failures_report_does_not_vouch_for_a_tile_that_has_since_rebooted(mocker):
+    def silent_at_the_latch(data):
+        if not second.tile._staged:
+            return receive(data)
+        eventually(lambda: first.tile.latches)
+        first.reboot()
+        return b""
+
+    with irsctl.open("sim://?delay_s=0", PAIR, timeout_s=0.3) as irs:
+        first, second = irs._rig.lines
+        receive = second.tile.receive
+        mocker.patch.object(second.tile, "receive", silent_at_the_latch)
+        with pytest.raises(irsctl.DeviceError, match=r"tile 0 \S+ holds unknown states"):
+            irs.apply(np.ones((2, 6)))
+
+
 def test_a_wall_with_two_slow_links_is_not_asked_for_ever():
     thirds = [{"shape": [2, 2], "origin": [0, column]} for column in (0, 2, 4)]
     links = [f"sim://?faults={min(s, 1)}&kinds=late-reply&delay_s={s / 100}" for s in (0, 4, 8)]
