@@ -43,7 +43,8 @@ def over_the_air(folder: Path) -> None:
             ours, none = np.transpose(losses)
             print(
                 f"| {name} | {kind} | {noise_db} dB | {result.readings / len(bench.truth):.1f} | "
-                f"{np.median(ours):.2f} dB | {np.median(none):.2f} dB | {max(ours - none):+.2f} dB |"
+                f"{np.median(ours):.2f} dB | {np.median(none):.2f} dB | "
+                f"{max(ours - none):+.2f} dB |"
             )
 
 

@@ -30,6 +30,7 @@ from irsctl.support.progress import progress_bar
 _CONFIRMATIONS = 2  # the fitted optimum, and the best pattern met before it
 _RANDOM_SHARE = 0.3  # of power readings; the rest lie near the best states so far
 _ROUNDS = 7
+_ENOUGH_TO_JUDGE = 32  # readings, of whether one is wild
 _REDRAWN = 0.62  # the share of lines that such a pattern draws anew
 
 
@@ -75,12 +76,12 @@ def optimize(
                 f"the result will fall short. Give at least {enough}."
             )
         fit = (_explore_linear if link.is_complex else _explore_power)(link, lines, states, rng)
-        seen = link.levels_db()
+        seen, tried = np.delete(link.levels_db(), link.wild), link.so_far()[0]
         if len(set(link.readings)) == 1:
             raise DeviceError(
                 "measure: its reading never changes. Check that it takes a new sweep."
             )
-        best, measured_db, confirmed = link.better_of(fit.best_states(), link.tried[seen.argmax()])
+        best, measured_db, confirmed = link.better_of(fit.best_states(), tried[seen.argmax()])
         tiles.show(aperture.spread(best))
     predicted_db = decibels(fit.predict(best[None]).item())
     if not confirmed or abs(predicted_db - measured_db) > 3:
@@ -115,6 +116,7 @@ class _Link:
         self.loop = Loop(tiles, self._show, self._read, self._keep, options.settle_s)
         self.loop.calls_left = options.budget - _CONFIRMATIONS
         self.calls = 0
+        self.wild: list[int] = []
         self.tried: list[Ints] = []
         self.readings: list[complex] = []
 
@@ -134,9 +136,17 @@ class _Link:
             self.loop.take(line_states, at_once)
 
     def so_far(self) -> tuple[np.ndarray, np.ndarray]:
-        """The states that were tried, and their readings."""
+        """The states that were tried and their readings, less any that are plainly wild."""
+        from irsctl.estimate.residuals import far_out
+
         self.loop.check()
-        return np.array(self.tried), np.array(self.readings)
+        tried, readings = np.array(self.tried), np.array(self.readings)
+        if len(readings) >= _ENOUGH_TO_JUDGE:
+            fields = readings if self.is_complex else 10 ** (readings / 20)
+            self.wild = np.flatnonzero(
+                far_out(fields[:, None], 4 if self.is_complex else 6)
+            ).tolist()
+        return np.delete(tried, self.wild, axis=0), np.delete(readings, self.wild)
 
     def better_of(self, fitted: Ints, strongest: Ints) -> tuple[Ints, float, bool]:
         """By new readings, unless faults spoil them. Also its level, and if it is `fitted`."""

@@ -120,3 +120,16 @@ def test_an_unverified_row_of_a_log_is_left_out(write):
         pytest.warns(irsctl.IrsWarning, match="1 unv"),
     ):
         assert irs.fit_log(log).predicted_db == pytest.approx(db(12 + 3j))
+
+
+@pytest.mark.parametrize("kind", ["s21", "power_db"])
+def test_a_few_wild_readings_do_not_mislead_it(kind):
+    def measure():
+        value = getattr(link, kind)()
+        if link.calls % 40 == 7:
+            return 300j if kind == "s21" else 50.0
+        return value
+
+    with irsctl.open("sim://", surface(8, 8)) as irs:
+        link = Link(irs, 0, noise_db=-20)
+        assert link.gap_db(irs.optimize(measure, 300).states) < 0.5
