@@ -85,7 +85,7 @@ class RealBench:
     def _horn(self, stated, error_m):
         """About 1.5 dB down at the surface's edge."""
         place = stated + self.rng.normal(0, error_m, 3)
-        half_width = self.places[:, :2].max()
+        half_width = max(self.places[:, :2].max(), 0.02)
         axis = np.r_[self.rng.normal(0, 0.2 * half_width, 2), 0] - place
         axis /= np.linalg.norm(axis)
         rays = self.places - (place - 0.02 * axis)

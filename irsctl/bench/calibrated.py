@@ -14,6 +14,7 @@ from irsctl.formats.calibration_file import DECIMALS, most_frequencies, write_ca
 from irsctl.formats.run_file import Header, Run
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
+from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
 
@@ -56,9 +57,11 @@ def fit_run(
         )
     found = fit_surface(scenario, link, run.is_power, bool(header.cell), trust_positions)
     table = ReflectionTable(str(output), found.values.round(DECIMALS), frequencies)
-    nearest_hz = frequencies[np.abs(frequencies - header.surface.frequency_hz).argmin()]
-    gain_db = gain_over_ideal(Aperture("", scenario.cell.surface, table, nearest_hz))["median"]
-    verdict = judge(link, found.blur, gain_db, found.fault)
+    nearest = np.abs(frequencies - header.surface.frequency_hz).argmin()
+    gain_db = gain_over_ideal(Aperture("", scenario.cell.surface, table, frequencies[nearest]))[
+        "median"
+    ]
+    verdict = judge(link, max(link.blurs[nearest], np.median(link.blurs)), gain_db, found.fault)
     result = Calibrated(
         readings=len(readings),
         held_out_error_db=link.held_out_db,
@@ -75,7 +78,14 @@ def fit_run(
         wild_readings=np.flatnonzero(link.wild).tolist(),
     )
     table.notes.update(_notes(run, header, result, found.unseen, trust_positions))
+    if len(lost := frequencies[~link.usable]):
+        listed = " and ".join(map(show_frequency, lost[:4])) + (
+            " and more" if len(lost) > 4 else ""
+        )
+        table.notes["unmeasured"] = f"the unit cell stands in at {listed}"
     write_calibration(output, table)
+    if len(lost):
+        warn(f"{output}: the readings are too noisy, so {table.notes['unmeasured']}.")
     if table.warnings:
         warn("\n".join([*table.warnings, *result.wiring]))
     return result

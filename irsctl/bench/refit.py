@@ -9,6 +9,7 @@ from irsctl.bench.calibrate import check_paths, unplugged
 from irsctl.bench.calibrated import Calibrated, evenly, fit_run
 from irsctl.bench.run_plan import cell_of, corrections, is_finished
 from irsctl.errors import InputError, warn
+from irsctl.estimate.surface_fit import wrong_unit
 from irsctl.formats.run_file import Header, Run
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Band, Paths
@@ -38,6 +39,8 @@ def refit(
         raise InputError(f"{run.path}: it is unfinished. Repeat the command that started it.")
     check_paths(paths)
     header, chosen = run.header.model_copy(update={"paths": paths}), _chosen(run, how)
+    if message := wrong_unit([paths.transmitter, *paths.targets]):
+        warn(message)
     if surface:
         header = _corrected(run, header, surface)
     if cell:

@@ -20,7 +20,8 @@ _TAPE_M, _TILT_RAD, _RANGE_M, _AIM_RAD = 0.04, 0.01, 0.07, 0.025
 _FAR_FIELD_PER_M = 0.25  # an antenna that is given by its direction may be as near as 4 m
 STEP_RAD = 0.37  # the usual step of a tile against their mean
 UNLIKELY = 30  # a chi-square; an error that is any larger is a slip, whose size says nothing
-_SIGNIFICANT = 16
+# Each part stays only if it lowers the chi-square by this much. Some ramp is nearly always there.
+_EVIDENCE = {"taper": 16, "curvature": 12, "ramp": 5}
 _DEAD_BELOW = 0.3
 _PARTS = {"ramp": [0, 1, 3, 4], "curvature": [2, 5], "taper": [6, 7, 8, 9, 10]}
 
@@ -33,6 +34,8 @@ class Stage:
         self.aperture, self.ends = aperture, (source, target)
         lit = aperture.terms(source, [target])[0] * aperture.prephases
         self.stated: Complexes = aperture.sum_by_line(lit[:, None])[:, 0]
+        self.coherence = np.abs(self.stated) / aperture.sum_by_line(np.abs(lit)[:, None])[:, 0]
+        """How far each line's elements add in phase, from 0 to 1."""
         sizes = np.bincount(aperture.line_of)[:, None]
         self.places_m = aperture.sum_by_line(surface.geometry.centres_m) / sizes
         self.tile_of: Ints = surface.tile_of[aperture.lines]
@@ -105,6 +108,7 @@ def fit_set_up(
     start: Floats,
     free: list[int] | None = None,
     sound: Bools | bool = True,
+    stepped: bool = True,
 ) -> SetUp:
     """found = gain x step x stated x smooth, by least squares over the `free` errors."""
     from scipy.optimize import least_squares
@@ -117,7 +121,11 @@ def fit_set_up(
     noise = max(noise, 0.02 * np.sqrt(np.mean(np.abs(found) ** 2)), 1e-60)
     # The unknowns count in widths of their priors. Those of the antennas only break ties.
     widths = np.r_[10 * stage.tolerances.ravel(), np.ones(5)][chosen]
-    on_tile = np.eye(stage.tiles)[stage.tile_of] * STEP_RAD
+    on_tile = (
+        np.eye(stage.tiles)[stage.tile_of] * STEP_RAD
+        if stepped
+        else np.zeros((len(found), stage.tiles))
+    )
     linear = np.c_[np.full((len(found), 2), [10, 10j]), on_tile / 2, 1j * on_tile]
 
     def errors_of(unknowns: Floats) -> Floats:
@@ -162,17 +170,31 @@ def fit_set_up(
     return SetUp(errors_of(best), np.exp(sizes / 2 + 1j * turns), fitted, misfit)
 
 
-def only_significant(stage: Stage, found: Complexes, set_up: SetUp) -> SetUp:
+def only_significant(
+    stage: Stage, found: Complexes, set_up: SetUp, responding: Bools | bool = True
+) -> SetUp:
     """Without the dead lines, and without each part that the others' scatter could produce."""
-    sound = np.abs(found) > _DEAD_BELOW * np.abs(set_up.fitted)
-    free = list(range(len(set_up.errors)))
+    sound = (np.abs(found) > _DEAD_BELOW * np.abs(set_up.fitted)) & responding
+    free, stepped = list(range(len(set_up.errors))), True
     set_up = fit_set_up(stage, found, set_up.errors, free, sound)
-    scatter = set_up.misfit / max(1, sound.sum() - 6) + 1e-6 * np.mean(np.abs(found) ** 2)
-    for part in ("taper", "curvature", "ramp"):
+    scatter = set_up.misfit / max(1, sound.sum() - 5 - stage.tiles) + 1e-6 * np.mean(
+        np.abs(found) ** 2
+    )
+
+    def is_as_good(simpler: SetUp, evidence: float) -> bool:
+        steps = [np.sum(np.angle(one.steps) ** 2) / STEP_RAD**2 for one in (simpler, set_up)]
+        return bool(
+            (simpler.misfit - set_up.misfit) / scatter + max(0, steps[0] - steps[1]) < evidence
+        )
+
+    if count := stage.tiles - 1:
+        level = fit_set_up(stage, found, set_up.errors, free, sound, stepped=False)
+        if is_as_good(level, 1.5 * count + 3 * count**0.5 + 3):
+            set_up, stepped = level, False
+    for part, evidence in _EVIDENCE.items():
         rest, start = [index for index in free if index not in _PARTS[part]], set_up.errors.copy()
         start[_PARTS[part]] = 0
-        simpler = fit_set_up(stage, found, start, rest, sound)
-        if simpler.misfit - set_up.misfit < _SIGNIFICANT * scatter:
+        if is_as_good(simpler := fit_set_up(stage, found, start, rest, sound, stepped), evidence):
             set_up, free = simpler, rest
     return set_up
 

@@ -24,7 +24,7 @@ from irsctl.estimate.remounting import (
     variants,
 )
 from irsctl.model.mounting import Tile
-from irsctl.support.arrays import Complexes, Floats
+from irsctl.support.arrays import Bools, Complexes, Floats
 
 _FINE = 12  # for each accusation; and 1 for each key, so that the simplest words win a tie
 _TIE = 5
@@ -46,8 +46,8 @@ class Explanation:
 
 
 class Diagnosis:
-    def __init__(self, stage: Stage, is_binary: bool) -> None:
-        self._stage, self._is_binary = stage, is_binary
+    def __init__(self, stage: Stage, is_binary: bool, responding: Bools | bool = True) -> None:
+        self._stage, self._is_binary, self._responding = stage, is_binary, responding
         aperture, self._stated = stage.aperture, stage.aperture.surface.all_tiles
         # With two states an inversion is just a step of 180 degrees, and is found as one.
         self._variants = [list(variants(aperture, tile, not is_binary)) for tile in self._stated]
@@ -100,7 +100,7 @@ class Diagnosis:
     def blind_spots(self) -> list[str]:
         """The mistakes that this geometry would hide, found by staging each on ideal elements."""
         if not self._are_apart:
-            return []
+            return ["a tile is wrongly mounted, since groups reach across the tiles"]
         stage, ideal, cell = self._stage, self._stage.stated[:, None], np.ones(1, complex)
         mistakes: dict[str, dict[int, Remounted]] = {
             in_words(self._stated, number, wrong.tile): {number: wrong}
@@ -162,7 +162,7 @@ class Diagnosis:
     ) -> Iterator[tuple[tuple[Remounted, ...], Floats]]:
         """The stated mounting, the best for all tiles at once, and the best single changes."""
         score = self._scorer(terms, cell, base)
-        if not self._are_apart:  # groups reach across tiles, so no tile can be judged alone
+        if not (self._are_apart and np.all(self._responding)):  # no tile can be judged alone
             lines = np.arange(len(terms))
             whole = Remounted(self._stated[0], lines, lines, np.zeros(len(lines), bool))
             scores = score(whole) - self._near.surprise(base)
@@ -229,8 +229,8 @@ class Diagnosis:
         conjugated: bool,
     ) -> Explanation:
         found = rearranged(terms, tiles) @ cell.conj()
-        set_up = fit_set_up(self._stage, found, start)
-        if self._is_binary and (righted := self._with_inversions(tiles, set_up)):
+        set_up = fit_set_up(self._stage, found, start, sound=self._responding)
+        if tiles and self._is_binary and (righted := self._with_inversions(tiles, set_up)):
             tiles, found = righted, rearranged(terms, righted) @ cell.conj()
             set_up = fit_set_up(self._stage, found, set_up.errors)
         across = np.sum(np.abs(terms) ** 2) - np.sum(np.abs(found) ** 2)

@@ -5,41 +5,81 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from irsctl.estimate.antennas import Stage
+from irsctl.estimate.antennas import SetUp, Stage
+from irsctl.estimate.inspection import suspected_dead, swing
 from irsctl.estimate.link_fit import contrasts
 from irsctl.support.arrays import Complexes, Floats
 
 _ROUNDS = 12
+_USUAL_ERROR = 0.3  # of an element that was not measured, against its swing
 _EVIDENCE = 4  # however many states a line has, most of its noise lies in a few directions
 _DEAD, _ODD = 0.1**2, 1.0  # those kinds' variances, against a usual element's swing squared
 
 
 class Elements(NamedTuple):
-    differences: Complexes  # (lines, states), of zero mean and in units of a usual swing
-    variance: float  # of one of them
-    scatter: float  # the variance between sound elements
+    """At one frequency."""
+
+    values: Complexes  # (elements, states)
+    uncertainty: float  # the rms error of a reflection
+    unseen: float  # and that of the part common to all states
     agreement: float  # how alike the elements of the worst tile are, from 0 to 1
 
 
-def own_differences(stage: Stage, terms: Complexes, variance: float, link: Complexes) -> Elements:
-    """`link` is what the set-up alone gives each line, and `variance` that of a term's error."""
-    weights = np.abs(link) ** 2
-    own = terms / link[:, None]
-    cell = weights @ own / weights.sum()
-    size = np.sqrt(
-        max(
-            np.mean(np.abs(cell) ** 2),
-            0.1 * weights @ np.abs(own).mean(axis=1) ** 2 / weights.sum(),
-            1e-60,
-        )
-    )
-    own, noise = own / size, variance / weights / size**2
-    shrunk, left, scatter = _shrunk(own, noise)
-    means = stage.by_tile(shrunk)
-    sizes = stage.by_tile(np.linalg.norm(shrunk, axis=1))
-    is_seen = sizes > 0.2 * sizes.max()  # a tile that is all dead agrees with nothing
-    agreement = (np.linalg.norm(means, axis=1)[is_seen] / sizes[is_seen]).min(initial=1)
-    return Elements(shrunk, left, scatter, float(agreement))
+def element_reflections(
+    stage: Stage, terms: Complexes, variance: float, set_up: SetUp, keep_smooth: bool
+) -> Elements:
+    """Switching hides the overall scale and the part common to all states. The cell gives them."""
+    aperture, smooth = stage.aperture, stage.smooth(set_up.errors)
+    kept = (set_up.steps * np.exp(-np.log(set_up.steps).mean()))[stage.tile_of]
+    own, left, scatter = _shrunk(*_over(stage.stated * smooth * kept, terms, variance))
+    agreement = _agreement(stage, own)
+    if aperture.grouped and (sound := ~suspected_dead(swing(own))).any():
+        # A beam adds a group's elements in phase. Here they were not, and their errors added
+        # otherwise: the two sums are alike only as far as the coherence squared.
+        usual = own[sound].mean(axis=0)
+        own[sound] = usual + (own[sound] - usual) * stage.coherence[sound, None] ** 2
+    if keep_smooth:
+        kept = kept * smooth
+    elif set_up.errors.any():  # removing it took a little of the elements' own scatter along
+        left += scatter * np.count_nonzero(set_up.errors) / 4 / len(own)
+    cell, differences = aperture.average_cell(), own * kept[:, None]
+    alive = ~suspected_dead(swing(differences))
+    size = cell.std() / (swing(differences[alive]).mean() if alive.any() else 1)
+    turn = np.exp(-1j * np.angle(np.vdot(cell - cell.mean(), own.sum(axis=0))))
+    lines = differences * size * turn + cell.mean() * kept[:, None]
+    # If each state errs on its own, the differences' scatter tells that of the common part.
+    unseen = (differences.var(axis=0).mean() + left) / (len(cell) - 1)
+    values = lines[aperture.line_of] * aperture.prephases[:, None]
+    return Elements(values, size * left**0.5, size * unseen**0.5, agreement)
+
+
+def unmeasured(stage: Stage) -> Elements:
+    """The unit cell, where the readings say nothing."""
+    error = _USUAL_ERROR * float(stage.aperture.average_cell().std())
+    return Elements(stage.aperture.reflections, error, error, 1)
+
+
+def _over(link: Complexes, terms: Complexes, variance: float) -> tuple[Complexes, Floats]:
+    """The terms over what the set-up alone gives each line, and their noise, for a swing of 1."""
+    weights, own = np.abs(link) ** 2, terms / link[:, None]
+    shared = np.mean(np.abs(weights @ own / weights.sum()) ** 2)
+    each = np.average(np.abs(own).mean(axis=1) ** 2, weights=weights)  # for lines that share little
+    square = max(shared, 0.1 * each, 1e-60)
+    return own / square**0.5, variance / weights / square
+
+
+def _agreement(stage: Stage, own: Complexes) -> float:
+    """The length of a tile's mean against its lines' mean length; for groups, their rms length.
+
+    Only there do unequal sizes count: a group is not dead as a whole, but its halves can cancel.
+    """
+    means, lengths = np.linalg.norm(stage.by_tile(own), axis=1), np.linalg.norm(own, axis=1)
+    sums = stage.by_tile(lengths)
+    if stage.aperture.grouped:
+        lit = 1.0 * (lengths > 0.1 * lengths.max())
+        sums = np.sqrt(stage.by_tile(lengths**2) * stage.by_tile(lit))
+    is_seen = sums > 0.2 * sums.max()  # a tile that is all dead agrees with nothing
+    return float((means[is_seen] / sums[is_seen]).min(initial=1))
 
 
 def _shrunk(own: Complexes, noise: Floats) -> tuple[Complexes, float, float]:

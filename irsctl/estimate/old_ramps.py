@@ -10,6 +10,8 @@ from irsctl.estimate.ramps import Ramps
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction
 
+_HARMLESS_RAD = 0.1  # rms; it costs 0.04 dB
+
 
 def without_ramp(aperture: Aperture) -> tuple[Aperture, float] | None:
     """With the degrees that the ramp and curvature span. None if it has neither."""
@@ -17,9 +19,9 @@ def without_ramp(aperture: Aperture) -> tuple[Aperture, float] | None:
     own, ramps = own_factors(aperture)[aperture.lines], Ramps(stage)
     start, found = ramps.at_best(np.abs(ramps.sums(own)), none), own * stage.stated
     moves = only_significant(stage, found, fit_set_up(stage, found, start)).errors[:6]
-    if not moves.any():
-        return None
     phases, values = stage.log_moved(moves).imag, aperture.reflections
+    if phases.std() < _HARMLESS_RAD:
+        return None
     common = values.mean(axis=1, keepdims=True)
     values = (
         common + (values - common) * np.exp(-1j * (phases - phases.mean()))[aperture.line_of, None]

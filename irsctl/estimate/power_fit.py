@@ -49,7 +49,8 @@ def _starts(matrix: Floats, amplitude: Floats, solver: Floats) -> Complexes:
     """The linear start suits a strong static path, and the spectral ones a weak path."""
     linear = solver @ amplitude
     weights = 1 - 1 / np.maximum(amplitude**2 / np.mean(amplitude**2), 0.25)
-    vectors = np.linalg.eigh((matrix.T * weights) @ matrix)[1][:, -1:-4:-1].T
+    vectors = np.linalg.eigh((matrix.T * weights) @ matrix)[1].T[::-1]
+    vectors = vectors[np.arange(3) % len(vectors)]  # one control line has only two
     vectors *= np.sqrt(np.mean(amplitude**2) / 2 / np.mean((vectors @ matrix.T) ** 2, axis=1))[
         :, None
     ]

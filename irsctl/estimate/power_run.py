@@ -29,6 +29,8 @@ from irsctl.support.arrays import Bools, Complexes, Floats
 
 _READINGS_PER_KNOT = 192
 _ROUNDS = 5
+_USELESS_DB = -1.5  # a held-out error
+_BURST = 6  # times the median; wild readings in a row are not far from their neighbours
 _SEARCHED = 800  # readings, for the wave's ramp
 _LEAST_SPREAD = 0.1  # of the terms about the wave, as a variance
 _BLIND_START_UP_TO = 2048  # unknowns
@@ -39,8 +41,9 @@ def fit_power_run(
 ) -> RunFit:
     """`power_db` is (readings, frequencies). Each frequency starts from its neighbour's result."""
     amplitudes = 10 ** ((power_db - np.median(power_db, axis=0)) / 20)
-    gross = far_out(amplitudes, 8)
-    first = len(amplitudes.T) // 2
+    gross = far_out(amplitudes, 8) | (amplitudes > _BURST).any(axis=1)
+    unsteady = _unsteadiness(amplitudes[plan.is_reference & ~gross])
+    first = int((amplitudes[~gross].var(axis=0) / (unsteady + 1e-12)).argmax())  # the clearest
     stage = stage_at(first)
     states = stage.aperture.surface.states
     run = _Run(
@@ -69,7 +72,12 @@ def fit_power_run(
         before = column + (1 if column < first else -1)
         turn = np.repeat(stage_at(column).stated / stage_at(before).stated, states - 1)
         fits[column] = run.fit(amplitudes[:, column], fits[before].held * turn, wave_at(column))
-    return run.joined([fits[column] for column in sorted(fits)], np.median(power_db, axis=0))
+    return run.joined([fits[column] for column in sorted(fits)], power_db)
+
+
+def _unsteadiness(repeated: Floats) -> Floats:
+    """The noise's variance by the repeated states alone: no fit can talk it down."""
+    return np.asarray(np.median(np.diff(repeated, axis=0) ** 2, axis=0) / 0.91)
 
 
 def _best_ramp(stage: Stage, plan: Plan, amplitude: Floats, used: Bools) -> Floats:
@@ -118,6 +126,7 @@ class _Run:
         slow = np.r_[np.full(self._knots.count, static), np.ones(self._knots.count)]
         predicted = np.abs(static + self._sums(held))
         noise = np.mean((amplitude - predicted)[self.used] ** 2) / 2 + 1e-8
+        least_noise = 0.7 * float(_unsteadiness(amplitude[plan.is_reference & ~wild]))
         spread = 0.5 * np.mean(np.abs(held) ** 2) + 1e-30
         for _ in range(_ROUNDS):
             used = self.used & ~wild
@@ -132,6 +141,7 @@ class _Run:
                 residuals, np.var(predicted, keepdims=True), plan, ~wild & ~self._alone, spare
             )
             noise = np.mean(residuals[used & ~wild] ** 2) / spare + 1e-6 * np.var(predicted) + 1e-12
+            noise = max(noise, least_noise)
             blur, weights = (
                 self._trust(fields[used], fitted, noise, spread)[1],
                 trust / trust.mean(),
@@ -150,27 +160,44 @@ class _Run:
         )
         return _Fitted(held, free, variance, varying, residuals[:, 0], wild, spare, share, error_db)
 
-    def joined(self, fits: list[_Fitted], levels_db: Floats) -> RunFit:
+    def joined(self, fits: list[_Fitted], power_db: Floats) -> RunFit:
         def stacked(name: str) -> np.ndarray:
             return np.stack([getattr(fit, name) for fit in fits], axis=-1)
 
-        units, wild = 10 ** (levels_db / 20), np.asarray(stacked("wild").any(axis=1))
+        units, wild = (
+            10 ** (np.median(power_db, axis=0) / 20),
+            np.asarray(stacked("wild").any(axis=1)),
+        )
         residuals, varying, used = stacked("residuals"), stacked("predicted"), self.used & ~wild
         judges = self._plan.is_held_out & ~wild & ~self._alone
         repeated = (residuals + varying)[used & self._plan.is_reference]
-        foreseen = np.sum(varying[judges] * (residuals + varying)[judges])
-        chance = np.sqrt(np.sum((varying[judges] * (residuals + varying)[judges]) ** 2))
+        # The held-out readings decide; on a small surface they are few, and the repeats help.
+        is_steady = repeated.var(axis=0) < 0.2 * power((varying + residuals)[used])
+        follows = (stacked("held_out_db") < _USELESS_DB) | is_steady
+        follows &= np.ptp(power_db[used], axis=0) > 0
+        terms = as_link(units.astype(complex), stacked("free") * units, self._states).terms
+        variance = stacked("variance") * units**2 * (self._states - 1)
+        shares = stacked("static_share")
+        levels = np.unique(power_db)
+        step_db = np.diff(levels).min(initial=10) if len(levels) < len(power_db) / 4 else 0
         return RunFit(
-            terms=as_link(units.astype(complex), stacked("free") * units, self._states).terms,
-            variance=stacked("variance") * units**2 * (self._states - 1),
+            terms=terms * follows,
+            variance=variance + 1e-60,
             wild=wild,
             held_out_db=held_out_db(residuals, varying, judges),
             drift_deg=0.0,
-            static_db=float(10 * np.log10(stacked("static_share").mean() + 1e-60)),
-            errors=errors_by_cause(residuals, varying, self._plan, used, stacked("spare").mean()),
-            follows=bool(
-                foreseen > 2.5 * chance or repeated.var(axis=0).sum() < 0.2 * power(varying).sum()
+            static_db=float(
+                10 * np.log10(np.median(shares[follows] if follows.any() else shares) + 1e-60)
             ),
+            errors=errors_by_cause(
+                residuals,
+                varying,
+                self._plan,
+                used,
+                stacked("spare").mean(),
+                (step_db * np.log(10) / 20) ** 2 / 12,
+            ),
+            follows=bool(follows.any()),
         )
 
     def _sums(self, coefficients: Complexes) -> Complexes:

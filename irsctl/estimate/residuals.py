@@ -13,6 +13,7 @@ from irsctl.estimate.plan import Plan
 from irsctl.support.arrays import Bools, Complexes, Floats
 
 _MOST_WILD = 0.1  # of the readings; with more, it is the model that is wrong
+_USELESS_BLUR = 1.2
 _NEVER_WILD = 1e-3  # a variance, against the readings' own
 
 
@@ -28,6 +29,17 @@ class RunFit:
     static_db: float  # the static path, against what random states reflect
     errors: dict[str, float]  # variances by cause, against the readings' variation
     follows: bool  # whether the readings depend on the states at all
+
+    @property
+    def blurs(self) -> Floats:
+        """A term's rms error against its size, at each frequency."""
+        signal = np.mean(np.abs(self.terms) ** 2, axis=(0, 1)) - self.variance
+        return np.asarray(np.sqrt(self.variance / np.maximum(signal, 1e-4 * self.variance)))
+
+    @property
+    def usable(self) -> Bools:
+        """The frequencies at which the terms say more than the unit cell does."""
+        return self.blurs < _USELESS_BLUR
 
 
 def power(values: np.ndarray) -> Floats:
@@ -77,12 +89,18 @@ def held_out_db(residuals: np.ndarray, varying: np.ndarray, judges: Bools) -> fl
 
 
 def errors_by_cause(
-    residuals: np.ndarray, varying: np.ndarray, plan: Plan, used: Bools, spare: float
+    residuals: np.ndarray,
+    varying: np.ndarray,
+    plan: Plan,
+    used: Bools,
+    spare: float,
+    rounding: float = 0,
 ) -> dict[str, float]:
     """Each cause leaves its own trace. One that chance could leave is taken as none.
 
     Too short a settling time mixes in the reading before. Drift makes neighbours' residuals alike.
-    The repeated states show those and the noise, but not an error of the model.
+    The repeated states show those and the noise, but not an error of the model, nor the variance
+    of a meter's `rounding`.
     """
     size = np.sqrt(power(varying[used]).mean())
     errors, signal = residuals * used[:, None] / size, varying / size
@@ -97,6 +115,7 @@ def errors_by_cause(
     drift = sum(np.vdot(one[:-1], one[1:]).real for one in (errors, turned)) / (pairs * spare**2)
     drift = min(drift, total) if drift > chance / spare else 0.0
     unsteady = power(errors[repeated] - errors[repeated].mean(axis=0)).mean()
+    unsteady += rounding / size**2
     model = max(0.0, total - drift - settling - unsteady * (1 + 3 / np.sqrt(repeated.sum())))
     noise = max(0.0, total - settling - drift - model)
     return {"noise": noise, "drift": drift, "settling time": settling, "model": model}

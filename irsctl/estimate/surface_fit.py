@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.special import expit
@@ -12,7 +12,7 @@ from scipy.special import expit
 from irsctl.estimate.antennas import UNLIKELY, Stage, describe, only_significant
 from irsctl.estimate.complex_run import fit_complex_run
 from irsctl.estimate.diagnosis import Diagnosis, Explanation
-from irsctl.estimate.elements import own_differences
+from irsctl.estimate.elements import element_reflections, unmeasured
 from irsctl.estimate.inspection import shared_differences, suspected_dead, swing
 from irsctl.estimate.plan import Plan
 from irsctl.estimate.power_run import fit_power_run
@@ -23,10 +23,15 @@ from irsctl.model.geometry import End, Point
 from irsctl.support.arrays import Bools, Complexes, Floats
 
 _FAR_M = 50  # few benches are this long, but many are as many millimetres or centimetres
-_AGREEING = 0.6
+# How alike the elements must be. An accusation must explain nearly all, and groups average errors.
+_AGREEING, _CONVINCING, _AGREEING_GROUPS = 0.6, 0.85, 0.93
 _UNLIKELY_RAMP = 16  # a chi-square against a tape measure's errors
 _SETTLED = 0.98  # the chance of the likelier conjugation, from which on it counts as known
 _WRONG = "the positions or the wiring are probably wrong"
+_SIGN_OPEN = (
+    "so near the mirror direction, power alone leaves the sign of each phase open. "
+    "Move an antenna aside and measure again."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +39,6 @@ class SurfaceFit:
     values: Complexes  # (frequencies, rows, columns, states)
     uncertainty: float  # the rms error of a reflection
     unseen: float  # and that of the part common to all states
-    blur: float  # the rms error before shrinking, against a usual element's swing
     dead: Bools  # (rows, columns)
     set_up: list[str]  # what the antennas explain
     wiring: list[str]  # each wrong tile, with its lines for the surface file
@@ -75,54 +79,62 @@ def fit_surface(
     scenario: Scenario, fit: RunFit, is_power: bool, has_cell: bool, trust_positions: bool
 ) -> SurfaceFit:
     """The wiring and the antennas are found at the clearest frequency, and serve for all."""
-    clearest = int((np.mean(np.abs(fit.terms) ** 2, axis=(0, 1)) / fit.variance).argmax())
-    stage = scenario.stage_at(clearest)
-    diagnosis, found = Diagnosis(stage, fit.terms.shape[1] == 2), []
+    clearest = int(fit.blurs.argmin())
+    stage, terms = scenario.stage_at(clearest), fit.terms[..., clearest]
+    silent = _silent_tiles(stage, terms, fit.variance[clearest])
+    responding = ~np.isin(stage.tile_of, silent)
+    diagnosis, found = Diagnosis(stage, terms.shape[1] == 2, responding), []
     for conjugated in (False, True) if is_power else (False,):
-        terms = fit.terms[..., clearest].conj() if conjugated else fit.terms[..., clearest]
-        found += diagnosis.explanations(terms, _cell_in(stage, terms, has_cell), conjugated)
+        seen = terms.conj() if conjugated else terms
+        found += diagnosis.explanations(seen, _cell_in(stage, seen, has_cell), conjugated)
     ranked = diagnosis.ranked(found)
     best, accused = ranked[0], diagnosis.accusations(ranked[0])
-    result = _reflections(scenario, clearest, fit, best, trust_positions)
-    values, fault = result.values, None
+    reflections = partial(_reflections, scenario, fit, clearest, responding, trust_positions)
+    result = reflections(best)
 
     twins = (one for one in ranked if one.conjugated != best.conjugated)
     twin = next((one for one in twins if diagnosis.accusations(one) == accused), None)
-    if twin and (chance := expit((twin.cost - best.cost) / 2)) < _SETTLED:
-        other = _reflections(scenario, clearest, fit, twin, trust_positions).values
-        values = chance * values + (1 - chance) * other
-        fault = (
-            "geometry",
-            (
-                "so near the mirror direction, power alone leaves the sign of each phase open. "
-                "Move an antenna aside and measure again."
-            ),
-        )
-    ramp, curvature = stage.surprise(result.errors, best.set_up.scatter)
+    chance = expit((twin.cost - best.cost) / 2) if twin else 1
+    values = result.values
+    if twin and chance < _SETTLED:
+        values = chance * values + (1 - chance) * reflections(twin).values
+
     set_up = describe(stage, result.errors)
-    if result.agreement < _AGREEING:
+    ramp, curvature = stage.surprise(result.errors, best.set_up.scatter)
+    needed = _AGREEING_GROUPS if stage.aperture.grouped else _CONVINCING if accused else _AGREEING
+    fault = None
+    if silent:
+        fault = "wiring", f"tile {silent[0]} does not respond. Check its supply and its cables."
+    elif result.agreement < needed:
         accused, set_up = {}, []
-        fault = (
-            "geometry",
-            (
-                f"the elements agree with each other to only {result.agreement:.2f} of 1, so "
-                f"{_WRONG}. Correct them and fit the run again."
-            ),
+        fault = _misplaced(
+            f"the elements agree with each other to only {result.agreement:.2f} of 1"
         )
     elif accused:
         fault = "wiring", _wiring_fault(diagnosis, ranked, stage)
     elif ramp >= _UNLIKELY_RAMP and not trust_positions:
-        fault = (
-            "geometry",
-            f"there is {set_up[0]}, so {_WRONG}. Correct them and fit the run again.",
-        )
+        fault = _misplaced(f"there is {set_up[0]}")
+    elif chance < _SETTLED:
+        fault = "geometry", _SIGN_OPEN
     if (unit := wrong_unit(scenario.ends)) and (fault or curvature >= UNLIKELY):
         fault = "geometry", unit
     lines = [f"{words}. {_correction(stage, best, number)}" for number, words in accused.items()]
     dead = suspected_dead(swing(values).mean(axis=0))
-    return SurfaceFit(
-        values, result.uncertainty, result.unseen, result.blur, dead, set_up, lines, fault
+    return SurfaceFit(values, result.uncertainty, result.unseen, dead, set_up, lines, fault)
+
+
+def _misplaced(finding: str) -> tuple[str, str]:
+    return "geometry", f"{finding}, so {_WRONG}. Correct them and fit the run again."
+
+
+def _silent_tiles(stage: Stage, terms: Complexes, variance: float) -> list[int]:
+    """Those whose terms are mere noise, and 17 dB below the strongest tile's."""
+    counts = np.bincount(stage.tile_of, minlength=stage.tiles)
+    levels = stage.by_tile(np.mean(np.abs(terms) ** 2, axis=1)) / np.maximum(counts, 1)
+    is_silent = (levels < 3 * variance + 0.002 * levels.max()) & (
+        levels - variance < 0.02 * levels.max()
     )
+    return np.flatnonzero(is_silent & (counts > 0) & (levels.max() > 6 * variance)).tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,47 +143,34 @@ class _Reflections:
     errors: Floats
     uncertainty: float
     unseen: float
-    blur: float
     agreement: float
 
 
 def _reflections(
-    scenario: Scenario, clearest: int, fit: RunFit, explanation: Explanation, keep_smooth: bool
+    scenario: Scenario,
+    fit: RunFit,
+    clearest: int,
+    responding: Bools,
+    keep_smooth: bool,
+    explanation: Explanation,
 ) -> _Reflections:
-    """Switching hides the overall scale and the part common to all states. The cell gives them."""
-    set_up = only_significant(scenario.stage_at(clearest), explanation.found, explanation.set_up)
+    stage = scenario.stage_at(clearest)
+    set_up = only_significant(stage, explanation.found, explanation.set_up, responding)
     terms = rearranged(fit.terms.conj() if explanation.conjugated else fit.terms, explanation.tiles)
-    values, figures = [], []
-    for column, variance in enumerate(fit.variance):
-        stage = scenario.stage_at(column)
-        aperture, smooth = stage.aperture, stage.smooth(set_up.errors)
-        kept = (set_up.steps * np.exp(-np.log(set_up.steps).mean()))[stage.tile_of]
-        own = own_differences(stage, terms[..., column], variance, stage.stated * smooth * kept)
-        if keep_smooth:
-            kept = kept * smooth
-        cell, differences = aperture.average_cell(), own.differences * kept[:, None]
-        alive = ~suspected_dead(swing(differences))
-        size = cell.std() / (swing(differences[alive]).mean() if alive.any() else 1)
-        turn = np.exp(-1j * np.angle(np.vdot(cell - cell.mean(), own.differences.sum(axis=0))))
-        lines = differences * size * turn + cell.mean() * kept[:, None]
-        values.append(lines[aperture.line_of] * aperture.prephases[:, None])
-        # What was fitted as the antennas' took a little of the elements' own scatter with it.
-        taken = 0 if keep_smooth else np.count_nonzero(set_up.errors) / 4 / len(lines) * own.scatter
-        # If each state errs on its own, the differences' scatter tells that of the common part.
-        unseen = (differences.var(axis=0).mean() + own.variance) / (len(cell) - 1)
-        blur = variance / np.mean(np.abs(terms[..., column]) ** 2)
-        figures.append(
-            [
-                size**2 * (own.variance + taken),
-                size**2 * unseen,
-                blur / max(1e-3, 1 - blur),
-                own.agreement**2,
-            ]
+    columns = [
+        element_reflections(
+            scenario.stage_at(column), terms[..., column], variance, set_up, keep_smooth
         )
-    uncertainty, unseen, blur, _ = np.sqrt(np.median(figures, axis=0)).tolist()
-    grid = np.reshape(values, (len(values), *scenario.cell.surface.shape, -1))
+        if is_usable
+        else unmeasured(scenario.stage_at(column))
+        for column, (variance, is_usable) in enumerate(zip(fit.variance, fit.usable, strict=True))
+    ]
+    values = np.reshape(
+        [one.values for one in columns], (len(columns), *stage.aperture.surface.shape, -1)
+    )
+    uncertainty, unseen = np.median([[one.uncertainty, one.unseen] for one in columns], axis=0)
     return _Reflections(
-        grid, set_up.errors, uncertainty, unseen, blur, math.sqrt(figures[clearest][3])
+        values, set_up.errors, float(uncertainty), float(unseen), columns[clearest].agreement
     )
 
 

@@ -50,7 +50,7 @@ class Header(Checked):
 
 
 class _Record(Checked):
-    time: float
+    time: Annotated[float, Field(ge=0, lt=1e11)]  # seconds since 1970
     states: str
     values: list[float] | None = None  # re, im for each frequency
     power_db: list[float] | None = None  # or the power at each
@@ -80,7 +80,7 @@ class Run:
         if not Path(path).exists():
             return None
         lines = whole_lines(path, MAX_BYTES)
-        if b'"calibration run"' not in (head := next(lines, b""))[:100]:
+        if b'"calibration run"' not in (head := next(lines, b"")):
             raise InputError(f"{path}: this is no measurement run. Give --run another name.")
         first = load_json(head.decode("utf-8-sig", "replace"), f"{path}, line 1")
         refuse_newer(path, isinstance(first, dict) and first.get("format"), FORMAT)

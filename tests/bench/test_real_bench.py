@@ -349,3 +349,53 @@ def test_a_run_of_power_resumes_and_takes_no_other_kind(path):
     with pytest.raises(irsctl.InputError, match="holds power in dB"):
         bench.calibrate(path, ENDS, "s21")
     assert bench.calibrate(path, ENDS, "power_db").readings == bench.calls - 1
+
+
+@distrusted
+def test_a_tile_without_supply_is_named_and_spoils_no_other(path):
+    bench = RealBench(PAIR, ENDS, seed=0, shown=lambda grid: grid * (np.arange(32) < 16))
+    result = bench.calibrate(path, ENDS)
+    assert ("tile 1 does not respond" in result.verdict, result.wiring) == (True, [])
+    with irsctl.open("sim://", PAIR, path) as irs:
+        assert np.abs(irs.reflections[:, :16]).max() < 1.2
+    assert {(r, c) for r in range(16) for c in range(16, 32)} <= set(
+        map(tuple, result.suspected_dead)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot tell")
+def test_small_tiles_steps_do_not_keep_the_ramp(path):
+    tiles = [{"shape": [2, 2], "origin": [2 * r, 2 * c]} for r in range(4) for c in range(4)]
+    bench = RealBench(surface(8, 8, tiles=tiles), ENDS, seed=1)
+    bench.calibrate(path, ENDS)
+    assert bench.loss_db(path) < bench.loss_db(None) - 0.1
+
+
+@pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
+@pytest.mark.parametrize("kind", ["s21", "power_db"])
+def test_at_a_jammed_frequency_the_unit_cell_stands_in(kind, path):
+    def jammed():
+        value = bench.s21()
+        values = np.array([value, 0, value, 3e-4 * bench.rms * complex(*bench.rng.normal(size=2))])
+        return values if kind == "s21" else 20 * np.log10(np.abs(values) + 1e-12)
+
+    bench = RealBench(OPEN_SOURCE_RIS | {"rows": 10, "columns": 10}, ENDS, seed=0)
+    bench.jammed = jammed
+    result = bench.calibrate(path, ENDS, "jammed", frequencies_hz=5.53e9 - 1e6 * np.arange(4)[::-1])
+    assert "stands in at 5.528 GHz and 5.53 GHz" in str(result.warnings)
+    assert (result.trusted, bench.loss_db(path)) == (False, pytest.approx(bench.loss_db(None)))
+
+
+def test_a_burst_of_wild_power_readings_is_left_out(path):
+    bench = RealBench(OPEN_SOURCE_RIS, ENDS, seed=0, wild=0)
+    bench.bursting = lambda: max(bench.power_db(), -20 if 100 < bench.calls <= 112 else -300)
+    assert bench.calibrate(path, ENDS, "bursting").wild_readings == list(range(100, 112))
+    assert bench.loss_db(path) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
+@pytest.mark.parametrize(("side", "seeds"), [(1, 2), (4, 10)])
+def test_power_from_a_small_surface_is_not_refused(side, seeds, path):
+    for seed in range(seeds):
+        bench = RealBench(surface(side, side), ENDS, seed, noise_db=-12, dead=0)
+        assert bench.calibrate(path, ENDS, "power_db", run=path.with_name(f"{seed}")).readings
