@@ -10,7 +10,6 @@ import random
 import select
 import threading
 import time
-import tty
 import warnings
 from collections import Counter
 from contextlib import ExitStack
@@ -41,6 +40,8 @@ class Bench:
         self.path = np.exp(1j * np.pi * (0.195 * column - 0.439 * row))
 
     def _serve(self, stack, tile):
+        import tty
+
         near, far = os.openpty()
         tty.setraw(far)
 

@@ -240,13 +240,9 @@ class _Run:
         """
         shapes, count = self._knots.shapes, self._knots.count
         # The unknowns count in standard errors, which makes the problem nearly round.
-        scales = (
-            np.r_[
-                np.full(len(held), 1 / (used.sum() / 2 / noise + 2 / spread)),
-                np.full(2 * count, noise * count / used.sum()),
-            ]
-            ** 0.5
-        )
+        per_term = np.full(len(held), used.sum() / 2 / noise + 2 / spread)
+        per_knot = (shapes.multiply(shapes).T @ used + 1) / noise
+        scales = np.r_[per_term, per_knot, per_knot] ** -0.5
         origin = np.r_[held, slow]
 
         def parts(unknowns: Floats) -> tuple[Complexes, Complexes, Floats, Complexes]:
@@ -261,14 +257,14 @@ class _Run:
             )
 
         def cost_and_slope(unknowns: Floats) -> tuple[float, Floats]:
-            terms, knots, gain, field = parts(unknowns)
-            height, level = np.abs(field) + 1e-30, knots[count:].real.mean() - 1
+            terms, _, gain, field = parts(unknowns)
+            height, level = np.abs(field) + 1e-30, gain[used].mean() - 1
             misses = (gain * height - amplitude) * used
             pull = misses / noise * gain * field / height
             slope = np.r_[
                 self._design.transposed_times(pull[:, None])[:, 0] + 2 * (terms - centre) / spread,
                 shapes.T @ pull,
-                shapes.T @ (misses / noise * height) + 2 * firm * level / count,
+                shapes.T @ (misses / noise * height + 2 * firm * level * used / used.sum()),
             ]
             cost = misses @ misses / 2 / noise + np.sum(np.abs(terms - centre) ** 2) / spread
             return cost + firm * level**2, (slope * scales).view(np.float64)

@@ -259,6 +259,7 @@ def test_long_pauses_on_both_sides_of_a_held_out_reading_do_no_harm(kind, path, 
     """The plan has its first held-out reading after 8 of complex values, or 24 of power."""
     bench = RealBench(OPEN_SOURCE_RIS, ENDS, seed=0, wild=0)
     bench.calibrate(path, ENDS, kind)
+    steady_db = bench.loss_db(path)
     header, *lines = (run := path.with_suffix(".run.jsonl")).read_text().splitlines()
     held_out = 9 if kind == "s21" else 26
     records = [
@@ -267,7 +268,7 @@ def test_long_pauses_on_both_sides_of_a_held_out_reading_do_no_harm(kind, path, 
     ]
     run.write_text("\n".join([header, *map(json.dumps, records), ""]))
     assert cli("calibration", "measure", "-o", path, "--json").json["held_out_error_db"] < -14
-    assert bench.loss_db(path) < 0.2
+    assert bench.loss_db(path) < steady_db + 0.05
 
 
 def test_a_cable_that_moved_before_a_resume_is_followed(path, mocker):
