@@ -22,7 +22,7 @@ from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.remounting import restated
 from irsctl.formats.run_file import Header, Run
-from irsctl.instruments.instrument import Instrument, checked_reading
+from irsctl.instruments.instrument import Instrument, check_decibels, checked_reading
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Paths
@@ -156,8 +156,7 @@ def _checked(given: object, run: Run) -> np.ndarray:
     if run.values and is_power != run.is_power:
         kind = "power in dB" if run.is_power else "complex values"
         raise InputError(f"measure: {run.path} holds {kind}. Return those, or give a new --run.")
-    if is_power and np.abs(values).max() > 300:
-        raise InputError(f"measure: {np.abs(values).max():g} is no power in dB. Convert it.")
+    check_decibels(values)
     return values
 
 

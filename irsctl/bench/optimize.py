@@ -18,7 +18,7 @@ from irsctl.estimate.link_fit import LinkFit, fit_steady, unknowns
 from irsctl.estimate.plan import block_length, orthogonal_states
 from irsctl.estimate.power_fit import fit_power
 from irsctl.formats.row_log import RowLog, reading_columns, states_columns
-from irsctl.instruments.instrument import checked_reading
+from irsctl.instruments.instrument import check_decibels, checked_reading
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.states import to_hex
 from irsctl.model.units import Seconds
@@ -167,8 +167,7 @@ class _Link:
         values = checked_reading(self._measure())
         if values.size != 1:
             raise InputError(f"measure: it returned {values.size} values. Return one frequency's.")
-        if values.dtype.kind != "c" and abs(values.item()) > 300:
-            raise InputError(f"measure: {values.item():g} is no power in dB. Convert it.")
+        check_decibels(values)
         if self.readings and (values.dtype.kind == "c") != self.is_complex:
             raise DeviceError("measure: it mixes real and complex readings. Return one kind.")
         return values.item(), round(time.monotonic() - self._started, 6)

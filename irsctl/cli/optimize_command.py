@@ -31,16 +31,15 @@ def optimize(
       irsctl optimize --surface open-source-ris --instrument sim:// --budget 600
     """
     with device.rig(model.aperture) as rig:
+        irs = irsctl.Controller(rig)
         if from_log:
             if meter.instrument or meter.measure or budget or log:
                 raise InputError("--from-log takes no new readings. Drop the options for them.")
-            best = irsctl.Controller(rig).fit_log(from_log, column)
-            irsctl.Controller(rig).apply(best.states)
+            best = irs.fit_log(from_log, column)
+            irs.apply(best.states)
         else:
             with meter.required(rig, device, {}) as read:
-                best = irsctl.Controller(rig).optimize(
-                    read, budget, seed=seed, settle_s=settle, log=log
-                )
+                best = irs.optimize(read, budget, seed=seed, settle_s=settle, log=log)
     if as_json:
         output.print_json(vars(best) | {"states": best.states.tolist()} | rig.tiles.to_json())
         return

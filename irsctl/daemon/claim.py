@@ -37,13 +37,13 @@ class Claim:
         on_lost: Callable[[], None],
     ) -> None:
         self._client, self._on_won, self._on_lost = client, on_won, on_lost
-        self._id = own_id
+        self._id, self._question = own_id, json.dumps({"id": own_id}).encode()
         self._asked_at, self._answered_at = f"{root}/command/{QUESTION}", f"{root}/result"
         self._online_at = f"{root}/online"
         self._seems_online = self._lost = False
         self._ended = threading.Event()
         client.subscribe([(self._asked_at, 1), (self._answered_at, 0), (self._online_at, 1)])
-        client.publish(self._asked_at, json.dumps({"id": self._id}), qos=1)
+        client.publish(self._asked_at, self._question, qos=1)
         threading.Thread(target=self._decide, name="irsctl-claim", daemon=True).start()
 
     def hear(self, topic: str, payload: bytes) -> None:
@@ -60,10 +60,10 @@ class Claim:
         self._ended.set()
 
     def _rival(self, payload: bytes) -> None:
-        if payload < json.dumps({"id": self._id}).encode():
+        if payload < self._question:
             self._lose()
         else:  # it may have come too late to hear our question
-            self._client.publish(self._asked_at, json.dumps({"id": self._id}), qos=1)
+            self._client.publish(self._asked_at, self._question, qos=1)
 
     def _lose(self) -> None:
         self._lost = True

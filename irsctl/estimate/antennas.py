@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End, Point
@@ -26,12 +27,22 @@ _DEAD_BELOW = 0.3
 _PARTS = {"ramp": [0, 1, 3, 4], "curvature": [2, 5], "taper": [6, 7, 8, 9, 10]}
 
 
+def no_errors() -> Floats:
+    """A set-up's errors are both antennas' (u, v, w), and then five of taper."""
+    return np.zeros(11)
+
+
+def joint_move(errors: Floats) -> Floats:
+    """Both antennas' (u, v, w) together, which is about all that one geometry shows."""
+    return np.asarray(errors[:6].reshape(2, 3).sum(axis=0))
+
+
 class Stage:
     """The control lines between the antennas as the user stated them, at one frequency."""
 
     def __init__(self, aperture: Aperture, source: End, target: End) -> None:
         surface = aperture.surface
-        self.aperture, self.ends = aperture, (source, target)
+        self.aperture = aperture
         lit = aperture.terms(source, [target])[0] * aperture.prephases
         self.stated: Complexes = aperture.sum_by_line(lit[:, None])[:, 0]
         self.coherence = np.abs(self.stated) / aperture.sum_by_line(np.abs(lit)[:, None])[:, 0]
@@ -40,14 +51,14 @@ class Stage:
         self.places_m = aperture.sum_by_line(surface.geometry.centres_m) / sizes
         self.tile_of: Ints = surface.tile_of[aperture.lines]
         self.tiles = len(surface.all_tiles)
-        self.antennas = np.array([(*end.uv, _inverse_range(end)) for end in self.ends])
+        self.antennas = np.array([(*end.uv, _inverse_range(end)) for end in (source, target)])
         near = self.antennas[:, 2]
         across = np.where(near > 0, np.hypot(_TAPE_M * near, _TILT_RAD), _AIM_RAD)
         along = np.where(near > 0, _RANGE_M * near**2 + 0.01, _FAR_FIELD_PER_M)
         self.tolerances = np.c_[across, across, along]
 
     def smooth(self, errors: Floats) -> Complexes:
-        """The factor at each line. `errors` has both antennas' (u, v, w), and five of taper."""
+        """The factor at each line."""
         return np.asarray(np.exp(self.log_moved(errors[:6]) + self.taper_shapes @ errors[6:]))
 
     def log_moved(self, moves: Floats) -> Complexes:
@@ -62,7 +73,7 @@ class Stage:
         allowed = (self.tolerances**2).sum(axis=0) + scatter / (
             shapes.var(axis=0) * len(shapes) + 1e-30
         )
-        squares = errors[:6].reshape(2, 3).sum(axis=0) ** 2 / allowed
+        squares = joint_move(errors) ** 2 / allowed
         return min(squares[0] + squares[1], UNLIKELY), min(squares[2], UNLIKELY)
 
     def by_tile(self, values: np.ndarray) -> np.ndarray:
@@ -91,7 +102,7 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class SetUp:
-    errors: Floats  # as `Stage.smooth` takes them
+    errors: Floats  # see `no_errors`
     steps: Complexes  # each tile's factor
     fitted: Complexes  # what it predicts for each line
     misfit: float  # the sum of the squared residuals
@@ -111,8 +122,6 @@ def fit_set_up(
     stepped: bool = True,
 ) -> SetUp:
     """found = gain x step x stated x smooth, by least squares over the `free` errors."""
-    from scipy.optimize import least_squares
-
     chosen = np.arange(len(start)) if free is None else np.array(free, int)
     first = stage.stated * stage.smooth(start)
     gains = stage.by_tile(found * first.conj()) / (stage.by_tile(np.abs(first) ** 2) + 1e-60)
@@ -201,7 +210,7 @@ def only_significant(
 
 def describe(stage: Stage, errors: Floats) -> list[str]:
     """Each part, as if the receiver alone were off."""
-    du, dv, dw = errors[:6].reshape(2, 3).sum(axis=0)
+    du, dv, dw = joint_move(errors)
     u, v, w = stage.antennas[1]
     parts = []
     if du or dv:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from irsctl.estimate.drift import Knots
-from irsctl.estimate.link_fit import Design, as_link
+from irsctl.estimate.link_fit import Design, terms_of
 from irsctl.estimate.plan import Plan
 from irsctl.estimate.residuals import (
     RunFit,
@@ -45,8 +45,7 @@ def fit_complex_run(plan: Plan, readings: Complexes, times_s: Floats, states: in
         wild |= more
         fit.leave_out(np.flatnonzero(more & fit.used))
 
-    static = (fit.static * fit.gain.conj())[fit.used].mean(axis=0)
-    terms = as_link(static, fit.coefficients, states).terms
+    terms = terms_of(fit.coefficients, states)
     variance = fit.noise * np.trace(fit.inverse) / len(terms)
     drift = np.unwrap(np.angle(fit.gain[fit.used] @ power(fit.varying)))
     return RunFit(

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from irsctl.estimate.antennas import STEP_RAD, SetUp, Stage, fit_set_up
+from irsctl.estimate.antennas import STEP_RAD, SetUp, Stage, fit_set_up, no_errors
 from irsctl.estimate.ramps import Ramps, curvatures, shared
 from irsctl.estimate.remounting import (
     Remounted,
@@ -65,7 +65,7 @@ class Diagnosis:
         self, terms: Complexes, cell: Complexes, conjugated: bool
     ) -> list[Explanation]:
         """The stated mounting first. `terms` is (lines, states), and `cell` has a norm of 1."""
-        bases = [np.zeros(11)]
+        bases = [no_errors()]
         if (focus := self._focus(terms @ cell.conj())).any():
             bases.append(focus)
         found: dict[tuple[object, ...], Explanation] = {}
@@ -112,7 +112,7 @@ class Diagnosis:
             mistakes[f"tile {a} is swapped with tile {b}"] = dict(zip((a, b), pair, strict=True))
         fits, perfect = dict.fromkeys(mistakes, -np.inf), -np.inf
         for bend in np.hypot(*stage.tolerances[:, 2]) * np.array([0, -1.5, 1.5, -3, 3]):
-            base = shared(stage, np.zeros(11), [0, 0, bend])
+            base = shared(stage, no_errors(), [0, 0, bend])
             score = self._scorer(ideal, cell, base)
             right = [score(own[0]) for own in self._variants]
             total = sum(right) - self._near.surprise(base) - stage.surprise(base)[1]
@@ -124,7 +124,7 @@ class Diagnosis:
 
     def _focus(self, found: Complexes) -> Floats:
         """The ramp and curvature that suit the stated mounting best, however large."""
-        stage, ramps, best = self._stage, Ramps(self._stage), (-np.inf, np.zeros(11))
+        stage, ramps, best = self._stage, Ramps(self._stage), (-np.inf, no_errors())
         unit = np.mean(np.abs(found) ** 2) * self._usual_variance + 1e-60
         for base in curvatures(stage):
             phases = np.exp(-1j * np.angle(stage.stated * stage.smooth(base)))
@@ -136,7 +136,7 @@ class Diagnosis:
             if scores.max() > best[0]:
                 best = scores.max(), ramps.at_best(scores, base)
         ramp, curvature = stage.surprise(best[1])
-        return best[1] if ramp > 9 or curvature else np.zeros(11)
+        return best[1] if ramp > 9 or curvature else no_errors()
 
     def _scorer(
         self, terms: Complexes, cell: Complexes, base: Floats

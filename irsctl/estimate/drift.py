@@ -29,12 +29,11 @@ class Knots:
         self._stiffness = _STIFFNESS * steps.T @ steps + 1e-9 * np.eye(len(at))
         steady = steps[~np.isin(at[:-1], pauses)]
         self._roughness = steady.T @ steady / _GAIN_STEP**2
-        self.stretch = np.searchsorted(np.sort(pauses), np.arange(count))
-        """For each reading, how many pauses came before it."""
+        self._pauses_before = np.searchsorted(np.sort(pauses), np.arange(count))
 
     def alone(self, used: Bools) -> Bools:
         """The readings with no used one between the same pauses: their drift is unknown."""
-        return np.asarray(~np.isin(self.stretch, self.stretch[used]))
+        return np.asarray(~np.isin(self._pauses_before, self._pauses_before[used]))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """For each column w of `weights`, the matrix shapes^T diag(w) shapes."""

@@ -86,8 +86,9 @@ def _as_pairs(values: Complexes) -> np.ndarray:
     return np.ascontiguousarray(values, np.complex64).view(np.float32)
 
 
-def as_link(static: Complexes, coefficients: Complexes, states: int) -> LinkFit:
-    return LinkFit(static, contrasts(states) @ coefficients.reshape(-1, states - 1, len(static)))
+def terms_of(coefficients: Complexes, states: int) -> Complexes:
+    """(lines, states, frequencies), from the design's (unknowns, frequencies)."""
+    return contrasts(states) @ coefficients.reshape(-1, states - 1, coefficients.shape[1])
 
 
 def real_times(matrix: np.ndarray, values: Complexes) -> Complexes:
@@ -105,4 +106,4 @@ def fit_steady(tried: np.ndarray, readings: Complexes, states: int) -> LinkFit:
     gram[np.diag_indices_from(gram)] += ridge + 1e-9
     right = real_times(matrix.T, readings[:, None])
     coefficients = np.linalg.solve(gram, right.view(np.float64)).view(np.complex128)
-    return as_link(readings.mean() - centre @ coefficients, coefficients, states)
+    return LinkFit(readings.mean() - centre @ coefficients, terms_of(coefficients, states))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from irsctl.estimate.antennas import Stage, fit_set_up, only_significant
+from irsctl.estimate.antennas import Stage, fit_set_up, no_errors, only_significant
 from irsctl.estimate.inspection import own_factors
 from irsctl.estimate.ramps import Ramps
 from irsctl.model.aperture import Aperture
@@ -15,7 +15,7 @@ _HARMLESS_RAD = 0.1  # rms; it costs 0.04 dB
 
 def without_ramp(aperture: Aperture) -> tuple[Aperture, float] | None:
     """With the degrees that the ramp and curvature span. None if it has neither."""
-    stage, none = Stage(aperture, Direction(0, 0), Direction(0, 0)), np.zeros(11)
+    stage, none = Stage(aperture, Direction(0, 0), Direction(0, 0)), no_errors()
     own, ramps = own_factors(aperture)[aperture.lines], Ramps(stage)
     start, found = ramps.at_best(np.abs(ramps.sums(own)), none), own * stage.stated
     moves = only_significant(stage, found, fit_set_up(stage, found, start)).errors[:6]

@@ -5,7 +5,7 @@ The fit's overall phase and a conjugation are lost. Neither changes the best sta
 
 import numpy as np
 
-from irsctl.estimate.link_fit import LinkFit, as_link, contrasts, design, real_times
+from irsctl.estimate.link_fit import LinkFit, contrasts, design, real_times, terms_of
 from irsctl.support.arrays import Complexes, Floats
 
 _ROUNDS = 300
@@ -41,8 +41,8 @@ def fit_power(
         # A weak reading says little about its phase. The factor is I1(x) / I0(x), nearly.
         x = heights * target / (misfit / count + 1e-30)
         starts = real_times(solver, fields / heights * target * x / (0.5 + np.sqrt(x * x + 2.25)))
-    best = starts[:, cost.argmin()] * unit
-    return as_link(best[:1], best[1:], states)
+    best = starts[:, [cost.argmin()]] * unit
+    return LinkFit(best[0], terms_of(best[1:], states))
 
 
 def _starts(matrix: Floats, amplitude: Floats, solver: Floats) -> Complexes:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from irsctl.estimate.antennas import Stage
+from irsctl.estimate.antennas import Stage, no_errors
 from irsctl.estimate.drift import Knots
-from irsctl.estimate.link_fit import Design, as_link, contrasts
+from irsctl.estimate.link_fit import Design, contrasts, terms_of
 from irsctl.estimate.plan import Plan
 from irsctl.estimate.power_fit import fit_power
 from irsctl.estimate.ramps import Ramps
@@ -87,7 +87,7 @@ def _best_ramp(stage: Stage, plan: Plan, amplitude: Floats, used: Bools) -> Floa
     seen = (seen - seen.mean()) / (seen.std() + 1e-30)
     cell = stage.aperture.average_cell()
     cell = (cell - cell.mean()) / (cell.std() + 1e-30) / np.linalg.norm(stage.stated)
-    ramps, none = Ramps(stage, per_lobe=3), np.zeros(11)
+    ramps, none = Ramps(stage, per_lobe=3), no_errors()
     linear, square = 0, 0
     for part in np.array_split(np.arange(len(rows)), 25):
         fields = ramps.sums((cell[plan.tried[rows[part]]] * stage.stated).conj())
@@ -104,7 +104,7 @@ class _Fitted:
     held: Complexes  # the coefficients, as held towards the wave
     free: Complexes  # and without that pull
     variance: float  # of a free one
-    predicted: Floats
+    varying: Floats  # the predicted amplitudes, less their mean
     residuals: Floats
     wild: Bools
     spare: float
@@ -142,18 +142,14 @@ class _Run:
             )
             noise = np.mean(residuals[used & ~wild] ** 2) / spare + 1e-6 * np.var(predicted) + 1e-12
             noise = max(noise, least_noise)
-            blur, weights = (
-                self._trust(fields[used], fitted, noise, spread)[1],
-                trust / trust.mean(),
-            )
+            blur = self._trust(fields[used], fitted, noise, spread)[1]
+            weights = trust / trust.mean()
             variance = weights**2 @ blur + np.sum((weights - 1) ** 2) * spread / 2
             free = centre + (held - centre) / trust.mean()
             least = _LEAST_SPREAD * np.mean(np.abs(centre) ** 2) + 1e-30
             spread = max(np.mean(np.abs(free - centre) ** 2) - variance, least, 0.1 * variance)
-        judges, varying = (
-            plan.is_held_out & ~wild & ~self._alone,
-            predicted - predicted[used].mean(),
-        )
+        judges = plan.is_held_out & ~wild & ~self._alone
+        varying = predicted - predicted[used].mean()
         error_db = held_out_db(residuals, varying[:, None], judges)
         share = np.mean(np.abs(slow[: self._knots.count]) ** 2) / (
             np.sum(np.abs(held) ** 2) + 1e-60
@@ -164,18 +160,16 @@ class _Run:
         def stacked(name: str) -> np.ndarray:
             return np.stack([getattr(fit, name) for fit in fits], axis=-1)
 
-        units, wild = (
-            10 ** (np.median(power_db, axis=0) / 20),
-            np.asarray(stacked("wild").any(axis=1)),
-        )
-        residuals, varying, used = stacked("residuals"), stacked("predicted"), self.used & ~wild
+        units = 10 ** (np.median(power_db, axis=0) / 20)
+        wild = np.asarray(stacked("wild").any(axis=1))
+        residuals, varying, used = stacked("residuals"), stacked("varying"), self.used & ~wild
         judges = self._plan.is_held_out & ~wild & ~self._alone
         repeated = (residuals + varying)[used & self._plan.is_reference]
         # The held-out readings decide; on a small surface they are few, and the repeats help.
         is_steady = repeated.var(axis=0) < 0.2 * power((varying + residuals)[used])
         follows = (stacked("held_out_db") < _USELESS_DB) | is_steady
         follows &= np.ptp(power_db[used], axis=0) > 0
-        terms = as_link(units.astype(complex), stacked("free") * units, self._states).terms
+        terms = terms_of(stacked("free") * units, self._states)
         variance = stacked("variance") * units**2 * (self._states - 1)
         shares = stacked("static_share")
         levels = np.unique(power_db)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from irsctl.estimate.antennas import UNLIKELY, Stage
+from irsctl.estimate.antennas import UNLIKELY, Stage, joint_move, no_errors
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _MAX_RAMPS = 300_000
@@ -38,7 +38,7 @@ class Ramps:
     def surprise(self, base: Floats) -> Floats:
         """As `Stage.surprise`, of each ramp added to the errors `base`. Of two aliases, the gentler
         one is a little lower."""
-        du, dv, _ = base[:6].reshape(2, 3).sum(axis=0)
+        du, dv, _ = joint_move(base)
         squares = (self.du + du) ** 2 + (self.dv[:, None] + dv) ** 2
         chi_square = squares / (self._stage.tolerances[:, 0] ** 2).sum()
         return np.asarray(np.minimum(chi_square, UNLIKELY) + squares)
@@ -60,7 +60,7 @@ def curvatures(stage: Stage) -> list[Floats]:
     step = 2 * _CURVATURE_STEP_RAD / (stage.aperture.wavenumber * radius_m**2)
     count = min(40, int(1 / radius_m / step))
     multiples = sorted(range(-count, count + 1), key=abs)
-    return [shared(stage, np.zeros(11), [0, 0, step * multiple]) for multiple in multiples]
+    return [shared(stage, no_errors(), [0, 0, step * multiple]) for multiple in multiples]
 
 
 def _axis(wavelengths: Floats, reach: float, per_lobe: int) -> Floats:

@@ -5,6 +5,7 @@ fitted reading's error that stays in its residual; the fit swallows the rest.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -30,7 +31,7 @@ class RunFit:
     errors: dict[str, float]  # variances by cause, against the readings' variation
     follows: bool  # whether the readings depend on the states at all
 
-    @property
+    @cached_property
     def blurs(self) -> Floats:
         """A term's rms error against its size, at each frequency."""
         signal = np.mean(np.abs(self.terms) ** 2, axis=(0, 1)) - self.variance

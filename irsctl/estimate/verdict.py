@@ -37,14 +37,10 @@ def judge(fit: RunFit, blur: float, gain_db: float, fault: tuple[str, str] | Non
         cause = max(("settling time", "model"), key=lambda name: fit.errors[name])
     if cause in ("noise", "drift") and fit.static_db > _STRONG_STATIC_DB:
         cause = "static path"
-    opening = "trust it" if trusted else DISTRUSTED
-    cure = _CURES[cause].format(static_db=fit.static_db)
     if trusted and blur < _BLURRED / 3 and bias < _BIASED / 10:
-        return Verdict(
-            True, cause, f"{opening}. {_worth(gain_db)} The {cause} limits it only slightly."
-        )
-    return Verdict(trusted, cause, f"{opening}. {_worth(gain_db)} The {cause} limits it. {cure}")
-
-
-def _worth(gain_db: float) -> str:
-    return f"Expect {max(gain_db, 0):.2f} dB over no calibration."
+        limit = f"The {cause} limits it only slightly."
+    else:
+        limit = f"The {cause} limits it. {_CURES[cause].format(static_db=fit.static_db)}"
+    opening = "trust it" if trusted else DISTRUSTED
+    worth = f"Expect {max(gain_db, 0):.2f} dB over no calibration."
+    return Verdict(trusted, cause, f"{opening}. {worth} {limit}")

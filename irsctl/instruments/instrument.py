@@ -44,6 +44,12 @@ def checked_reading(given: object) -> np.ndarray:
     raise DeviceError(f"measure: it returned {given!r:.60}. Make it return finite numbers.")
 
 
+def check_decibels(values: np.ndarray) -> None:
+    """Real readings are power in dB."""
+    if not np.iscomplexobj(values) and abs(extreme := values[np.abs(values).argmax()]) > 300:
+        raise InputError(f"measure: {extreme:g} is no power in dB. Convert it.")
+
+
 class Instrument(ABC):
     """Call it for a new sweep: one complex value for each of `frequencies_hz`."""
 
