@@ -25,6 +25,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?ms)^```(\w+)([^\n]*)\n(.*?)^```")
 IRSCTL = [sys.executable, "-m", "irsctl"]
 
+distrusted = pytest.mark.filterwarnings("ignore:(?s).*do not trust it")
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs ptys and signals")
 
 

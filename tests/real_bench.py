@@ -31,6 +31,10 @@ def ends_at(source_m, receiver_m=None):
     return {"source_point": source_m * source, "to_point": (receiver_m or source_m) * receiver}
 
 
+ENDS = ends_at(1.5)
+FLAGS = [f"--{key.replace('_', '-')}={','.join(map(str, end))}" for key, end in ENDS.items()]
+
+
 def mounted(mistake, tile, states):
     """From the states sent to a wall of two, side by side, to those that it shows."""
 
