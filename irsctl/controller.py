@@ -80,11 +80,12 @@ def open(
     """
     with noted() as notes:
         aperture = load_aperture(surface, calibration, frequency_hz)
-    options = validated(LinkOptions, {"baud": baud, "timeout_s": timeout_s, "verify": verify})
-    if not (addresses := tile_addresses(aperture.surface, address)):
-        warn(
-            f'No address was given, so no hardware is touched. Pass "{SIMULATED}" if you meant it.'
-        )
+        options = validated(LinkOptions, {"baud": baud, "timeout_s": timeout_s, "verify": verify})
+        if not (addresses := tile_addresses(aperture.surface, address)):
+            warn(
+                "No address was given, so no hardware is touched. "
+                f'Pass "{SIMULATED}" if you meant it.'
+            )
     rig = Rig(aperture, *build_wall(aperture.surface, addresses, options))
     try:
         rig.tiles.connect()
@@ -218,9 +219,7 @@ class Controller:
 
     def recall(self, index: Integer) -> None:
         """Latch an entry of the stored codebook, sending only its index and CRC."""
-        if not (book := self._rig.stored):
-            raise InputError("recall: no codebook is stored. Call store(codebook) first.")
-        self._rig.show_entry(book, index)
+        self._rig.recall(index)
 
     def sweep(
         self,

@@ -7,7 +7,7 @@ from irsctl.beams.solved import SolvedBeam
 from irsctl.devices.identity import lookalikes, misplaced
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import AnyWall, Tiles
-from irsctl.errors import warn
+from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
 from irsctl.model.keywords import Integer
@@ -66,6 +66,14 @@ class Rig:
             self.stored = book
 
         self.tiles.call(send)
+
+    def recall(self, index: Integer) -> None:
+        def in_turn() -> None:  # so that it waits for a store under way
+            if not self.stored:
+                raise InputError("recall: no codebook is stored. Call store(codebook) first.")
+            self.show_entry(self.stored, index)
+
+        self.tiles.turns.run(in_turn)
 
     def show_entry(self, book: Book, index: Integer, more: bool = False) -> None:
         """By its index if the tiles have stored it. With `more`, the next one is staged early."""

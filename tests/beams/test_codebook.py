@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -169,6 +170,21 @@ def test_a_stored_codebook_steps_by_index_and_survives_its_loss():
         with pytest.warns(irsctl.IrsWarning, match="lost its codebook"):
             irs.recall(3)
         assert line.tile.outputs == bit_string(book[3])
+
+
+def test_a_recall_waits_for_another_threads_store(mocker):
+    with irsctl.open("sim://") as irs, ThreadPoolExecutor(1) as other:
+        book, wall, recalls = irs.codebook(DIRECTIONS), irs._rig.tiles.wall, []
+
+        def store_slowly(entries, store=wall.store):
+            recalls.append(other.submit(irs.recall, 3))
+            wait(recalls, timeout=0.2)
+            store(entries)
+
+        mocker.patch.object(wall, "store", store_slowly)
+        irs.store(book)
+        recalls[0].result(timeout=10)
+        assert np.array_equal(irs.read_states(), book[3])
 
 
 def test_a_tile_without_room_refuses_before_anything_is_stored():

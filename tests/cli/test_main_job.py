@@ -52,6 +52,7 @@ def test_a_person_sees_the_grid_the_gains_and_that_nothing_real_was_touched(cli)
 def test_python_warns_when_no_address_is_given():
     with pytest.warns(irsctl.IrsWarning, match="no hardware"), irsctl.open() as irs:
         assert irs.simulated
+    assert "no hardware" in irs.warnings[0]
 
 
 def test_apply_takes_hex_a_grid_or_an_array(cli, write, tmp_path):
