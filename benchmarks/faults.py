@@ -11,22 +11,37 @@ import numpy as np
 
 import irsctl
 
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+
 SURFACE = {"frequency_hz": 5.53e9, "rows": 16, "columns": 16, "pitch_m": [0.02, 0.013]}
-TIMEOUT_S = 1.0
+SKETCH = {
+    "set": {"send": "P${digits}\n", "expect": "OK"},
+    "read": {"send": "?\n", "expect": "S${digits}"},
+    "fail": "ERR",
+}
+PROTOCOLS = {
+    "native": {},
+    "open-source-ris": {"protocol": "open-source-ris"},
+    "described": {"protocol": "custom", "custom": SKETCH | {"repeat": True}},
+    "never-repeated": {"protocol": "custom", "custom": SKETCH},
+}
 
 
-def run(protocol: str, updates: int, seed: int, in_c: bool = False) -> None:
+def run(protocol: str, updates: int, seed: int, timeout_s: float, in_c: bool = False) -> None:
     address = f"sim://?faults=0.1&delay_s=0.03&seed={seed}"
     rng = np.random.default_rng(seed)
     confirmed = false = 0
     longest_s = 0.0
     with (
         ExitStack() as stack,
-        irsctl.open(address, SURFACE | {"protocol": protocol}, timeout_s=TIMEOUT_S) as irs,
+        irsctl.open(address, SURFACE | PROTOCOLS[protocol], timeout_s=timeout_s) as irs,
     ):
         (line,) = irs._rig.lines
+        if "custom" in PROTOCOLS[protocol]:
+            from lab_boards import Sketch
+
+            line.tile = Sketch()
         if in_c:
-            sys.path.append(str(Path(__file__).parent.parent / "tests"))
             from c_tile import c_tile
 
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -46,7 +61,7 @@ def run(protocol: str, updates: int, seed: int, in_c: bool = False) -> None:
         f"{protocol + ' in C' * in_c:<16} "
         f"{line.injected.total() / line.exchanges:.1%} of {line.exchanges} "
         f"exchanges damaged; {confirmed} of {updates} updates confirmed, {false} falsely; "
-        f"longest call {longest_s / TIMEOUT_S:.2f} of the deadline"
+        f"longest call {longest_s / timeout_s:.2f} of the timeout"
     )
 
 
@@ -55,8 +70,10 @@ if __name__ == "__main__":
     parser.add_argument("--updates", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--firmware", action="store_true", help="also run the C firmware")
+    parser.add_argument("--timeout", type=float, default=1.0)
+    parser.add_argument("--protocols", nargs="+", choices=PROTOCOLS, default=list(PROTOCOLS)[:3])
     arguments = parser.parse_args()
-    for name in ("native", "open-source-ris"):
-        run(name, arguments.updates, arguments.seed)
+    for name in arguments.protocols:
+        run(name, arguments.updates, arguments.seed, arguments.timeout)
     if arguments.firmware:
-        run("native", arguments.updates, arguments.seed, in_c=True)
+        run("native", arguments.updates, arguments.seed, arguments.timeout, in_c=True)

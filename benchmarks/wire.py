@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,11 +15,22 @@ import irsctl
 
 STEPS = 200
 ROUNDS = 3
+SKETCH = """[custom]
+set = [{ send = "P${digits}\\n", expect = "OK" }]
+read = { send = "?\\n", expect = "S${digits}" }
+"""
+TABLES = {
+    "native": "",
+    "open-source-ris": "",
+    "described": SKETCH,
+    "acknowledged": '[custom]\nset = [{ send = "P${digits}\\n", expect = "OK" }]\n',
+    "described in hex": SKETCH.replace("digits", "hex"),
+}
 
 
 def surface_file(folder: Path, protocol: str, tiles: int) -> Path:
-    text = f'frequency_hz = 5.53e9\nrows = 16\ncolumns = {16 * tiles}\nprotocol = "{protocol}"\n'
-    text += "pitch_m = [0.02, 0.013]\n"
+    text = f"frequency_hz = 5.53e9\nrows = 16\ncolumns = {16 * tiles}\npitch_m = [0.02, 0.013]\n"
+    text += f'protocol = "{"custom" if TABLES[protocol] else protocol}"\n{TABLES[protocol]}'
     text += "".join(f"[[tiles]]\norigin = [0, {16 * i}]\nshape = [16, 16]\n" for i in range(tiles))
     path = folder / f"{protocol}-{tiles}.toml"
     path.write_text(text)
@@ -60,9 +72,10 @@ def bytes_per_step(surface: Path) -> float:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", ".*cannot be told apart")
     print("protocol           baud  bytes  steps/s  of the wire  4 tiles / 1: sweep  apply")
     with tempfile.TemporaryDirectory() as folder:
-        for protocol in ("native", "open-source-ris"):
+        for protocol in sys.argv[1:] or TABLES:
             one, four = (surface_file(Path(folder), protocol, tiles) for tiles in (1, 4))
             count = bytes_per_step(one)
             for baud in (115200, 921600):

@@ -1,6 +1,8 @@
 # make sketch | flash PORT=/dev/ttyACM0 | host | board | fuzz
 # TILE="-DIRS_ROWS=8 ..." overrides irs_config.h. Every target builds afresh, into OUT.
 OUT ?= build
+# Tried in turn: the boot loader of an Uno or a new Nano, then that of an old Nano.
+BOOT_BAUDS ?= 115200 57600
 ARDUINO ?= /usr/share/arduino/hardware/arduino/avr
 WARNINGS = -Wall -Wextra -Wconversion -Werror
 SANITIZERS = -g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -23,7 +25,10 @@ sketch: $(CORE_FILES:%=$(OUT)/core/%.o)
 	    if ($$2 + $$3 > 1792) { print "Too little RAM is left for the stack: lower IRS_SLOTS."; exit 1 } }'
 
 flash: sketch
-	avrdude -p atmega328p -c arduino -P $(PORT) -b 115200 -U flash:w:$(OUT)/irs_tile.hex:i
+	$(if $(PORT),,$(error Give the board's port, as in PORT=/dev/ttyACM0))
+	for baud in $(BOOT_BAUDS); do \
+	    avrdude -p atmega328p -c arduino -P $(PORT) -b $$baud -U flash:w:$(OUT)/irs_tile.hex:i && exit; \
+	done; exit 1
 
 host: | $(OUT)/core
 	$(CC) -std=c99 -pedantic -D_GNU_SOURCE $(WARNINGS) $(SANITIZERS) -DIRS_SIMULATED=1 $(TILE) -Iirs_tile \

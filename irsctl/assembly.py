@@ -1,17 +1,24 @@
 """From what the user names (surface, calibration, addresses) to an aperture and a wall."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any, Protocol
 
 from numpy.typing import ArrayLike
 from pydantic import Field, StrictBool
 
 from irsctl.devices.addresses import open_link, port_identity
-from irsctl.devices.driver import TileSetup
-from irsctl.devices.link import Link
+from irsctl.devices.board import Board, BoardDriver, is_board
+from irsctl.devices.described import DescribedDriver
+from irsctl.devices.dialogue import Dialogue
+from irsctl.devices.driver import Driver, TileInfo, TileSetup
+from irsctl.devices.link import Link, Opener
+from irsctl.devices.native import NativeDriver
+from irsctl.devices.open_source_ris import OpenSourceRisDriver
 from irsctl.devices.wall import Wall
+from irsctl.devices.workers import Workers
 from irsctl.errors import InputError, warn
 from irsctl.formats.surface_file import SurfaceLike, load_surface
 from irsctl.model import units
@@ -24,7 +31,13 @@ from irsctl.sim.line import Conditions, Line, line_for
 from irsctl.sim.sim_link import SimLink, options_in
 from irsctl.support.files import PathLike
 
-AddressLike = PathLike | Sequence[PathLike] | None
+
+class _HasSet(Protocol):
+    def set(self, states: Any, /) -> object: ...
+
+
+_OneTile = PathLike | _HasSet | Callable[..., object]
+AddressLike = _OneTile | Sequence[_OneTile] | None
 CalibrationLike = PathLike | ArrayLike | None
 
 SIMULATED = "sim://"
@@ -61,60 +74,116 @@ def load_aperture(
     return Aperture(loaded.name, loaded.surface, table, frequency_hz)
 
 
-def tile_addresses(surface: Surface, given: AddressLike) -> list[str] | None:
-    """One address for each tile; None if neither the caller nor the surface names any."""
+def tile_addresses(surface: Surface, given: AddressLike) -> list[str | Board] | None:
+    """An address or a board for each tile; None if neither the caller nor the surface names any."""
     count = len(surface.all_tiles)
-    if given is None:
-        named = [tile.device for tile in surface.all_tiles]
-        if not any(named):
-            return None
-        if None in named:
-            raise InputError(
-                f"tile {named.index(None)} has no device, but other tiles do. Name each tile's."
-            )
-        given = [str(device) for device in named]
+    if given is None and not (given := _named_devices(surface)):
+        return None
     listed = given if isinstance(given, list | tuple) else [given]
-    addresses = [
-        os.fspath(one).strip() if isinstance(one, str | os.PathLike) else "" for one in listed
-    ]
-    if not all(addresses):
-        raise InputError(f"device: {given!r} is no address. Give a port's name, or {SIMULATED}.")
-    if addresses[0].lower().startswith(("http://", "https://")):
-        raise InputError(f"{addresses[0]}: this is a daemon. In Python, use irsctl.connect for it.")
-    if len(addresses) == 1 and is_simulated(addresses[0]):
-        return addresses * count
+    addresses = [_address_or_board(one) for one in listed]
+    can_share = bool(surface.scripts) and surface.scripts[0].names_the_tile
+    if len(addresses) == 1 and isinstance(only := addresses[0], str):
+        addresses *= count if can_share or is_simulated(only) else 1
     if len(addresses) != count:
         raise InputError(
             f"device: there are {len(addresses)} address(es) for {count} tile(s). Give one for "
             "each tile, in the surface file's order, or name them in the file."
         )
-    ports = [port_identity(address) for address in addresses] if count > 1 else []
-    for index, port in enumerate(ports):
-        if (first := ports.index(port)) < index and not is_simulated(addresses[index]):
-            raise InputError(
-                f"tiles {first} ({addresses[first]}) and {index} ({addresses[index]}) name the "
-                "same port. Give each tile its own."
-            )
+    places = [
+        (_identity(address), tile.number if can_share and isinstance(address, str) else None)
+        for address, tile in zip(addresses, surface.tile_facts, strict=True)
+        if count > 1
+    ]
+    for index, place in enumerate(places):
+        if (first := places.index(place)) < index:
+            pair = f"tiles {first} ({addresses[first]}) and {index} ({addresses[index]})"
+            if isinstance(addresses[index], Board):
+                raise InputError(f"{pair} are the same board. Give each tile its own.")
+            fix = "Give each tile its own."
+            if surface.custom:
+                fix = "To share it, send ${tile} in `set` and `read`, and number the tiles."
+            raise InputError(f"{pair} name the same port. {fix}")
     return addresses
 
 
+def driven_by(surface: Surface, code: Any, devices: Sequence[str] | None) -> list[Any]:
+    """The boards of a --driver. A class is made for each tile, with the text of its device."""
+    if isinstance(code, type):
+        named = devices or _named_devices(surface)
+        return [Board(code, device) for device in named] or [Board(code)]
+    if devices:
+        raise InputError("device: this driver is no class, so it takes none. Drop --device.")
+    boards = list(code) if isinstance(code, list | tuple) else [code]
+    if not all(map(is_board, boards)):
+        raise InputError(
+            f"driver: {code!r:.60} is no tile. Name a class or an object with set(states), a "
+            "function, or a list of them."
+        )
+    return boards
+
+
+def _named_devices(surface: Surface) -> list[str]:
+    named = [tile.device for tile in surface.all_tiles]
+    if any(named) and None in named:
+        raise InputError(
+            f"tile {named.index(None)} has no device, but other tiles do. Name each tile's."
+        )
+    return [device for device in named if device]
+
+
+def _address_or_board(given: object) -> str | Board:
+    if isinstance(given, Board) or is_board(given):
+        return given if isinstance(given, Board) else Board(given)
+    if not (isinstance(given, str | os.PathLike) and (address := os.fsdecode(given).strip())):
+        raise InputError(
+            f"device: {given!r:.60} is no address. Give a port's name, {SIMULATED}, a function, "
+            "or an object with set(states)."
+        )
+    if address.lower().startswith(("http://", "https://")):
+        raise InputError(f"{address}: this is a daemon. In Python, use irsctl.connect for it.")
+    return address
+
+
+def _identity(address: str | Board) -> object:
+    if isinstance(address, Board):
+        return id(address.code), address.device
+    return object() if is_simulated(address) else port_identity(address)
+
+
 def build_wall(
-    surface: Surface, addresses: Sequence[str] | None, options: LinkOptions
+    surface: Surface, addresses: Sequence[str | Board] | None, options: LinkOptions
 ) -> tuple[Wall, list[Line]]:
     """The wall, not yet connected, and the lines to those of its tiles that are at sim://."""
-    setups, lines = [], []
+    drivers: list[Driver] = []
+    lines, thread = [], Workers(1)
+    dialogues: dict[object, Dialogue] = {}
     addresses = addresses or [SIMULATED] * len(surface.all_tiles)
     for index, (tile, address) in enumerate(zip(surface.all_tiles, addresses, strict=True)):
-        baud = options.baud or surface.baud
-        opener = partial(open_link, address, baud)
+        shape, baud = tile.firmware_shape, options.baud or surface.baud
+        setup = TileSetup(
+            str(address), shape, surface.output_bits, baud, options.timeout_s, options.verify
+        )
+        if isinstance(address, Board):
+            drivers.append(BoardDriver(setup, address, thread, tile.output_shape, index))
+            continue
+        opener: Opener = partial(open_link, address, baud)
         if is_simulated(address):
             lines.append(line := line_for(surface, index, options_in(address, Conditions)))
-            opener, baud = partial(_open_simulated, line), line.conditions.baud or 100_000_000
-        shape, bits = tile.firmware_shape, surface.bits
-        setups.append(
-            TileSetup(address, opener, shape, bits, baud, options.timeout_s, options.verify)
-        )
-    return Wall(surface, setups), lines
+            opener = partial(_open_simulated, line)
+            setup = replace(setup, baud=line.conditions.baud or 100_000_000)
+        if surface.protocol == "native":
+            rows, columns, bits = surface.native_layout(tile)
+            drivers.append(NativeDriver(replace(setup, shape=(rows, columns), bits=bits), opener))
+        elif surface.protocol == "open-source-ris":
+            drivers.append(OpenSourceRisDriver(setup, opener))
+        else:
+            script = surface.scripts[index]
+            link = _identity(address) if len(addresses) > 1 else None
+            dialogue = dialogues.setdefault(link, Dialogue(setup, script, opener))
+            serial = str(script.tile.number) if script.names_the_tile else ""
+            info = TileInfo(address, "custom", serial, *shape, setup.bits, is_simulated(address))
+            drivers.append(DescribedDriver(setup, script, dialogue, info))
+    return Wall(surface, drivers), lines
 
 
 def is_simulated(address: str) -> bool:

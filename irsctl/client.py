@@ -12,7 +12,7 @@ import numpy as np
 
 from irsctl.beams.solved import SolvedBeam
 from irsctl.controller import Controller
-from irsctl.devices.driver import TileInfo
+from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
 from irsctl.errors import DeviceError, InputError, noted, warn
@@ -52,7 +52,8 @@ def connect(
 class _Daemon:
     """Stands in for a wall."""
 
-    verified = True
+    confirmation: Confirmation = "read-back"
+    answers_later = True
 
     def __init__(self, url: str, token: str | None, timeout_s: float) -> None:
         self._url, self._timeout_s = url, parsed("timeout_s", units.number, timeout_s)
@@ -103,7 +104,9 @@ class _Daemon:
                 TileInfo(**_only(TileInfo.__annotations__, tile | {"usb_serial": usb_serial}))
                 for tile, usb_serial in zip(answer["tiles"], usb_serials, strict=True)
             ]
-            self.verified = answer["verified"]
+            first_release = "read-back" if answer["verified"] else "acknowledged"
+            self.confirmation = answer.get("confirmation", first_release)
+            self.answers_later = answer.get("answers_later", True)
             self._follow_continuity(answer.get("continuity"), own_changes=int(path != "read"))
         return answer
 
@@ -112,7 +115,7 @@ class _Daemon:
         if not counts:
             if not self.continuity.doubts:
                 warn(f"{self._url}: this daemon hides the restarts that it mends. Upgrade it.")
-            self.verified, self.continuity = False, Continuity(0, 1)
+            self.answers_later, self.continuity = False, Continuity(0, 1)
             return
         before, self._theirs = self._theirs, Continuity(**_only(Continuity._fields, counts))
         self.continuity = Continuity(
@@ -133,11 +136,14 @@ class _Daemon:
     def apply(self, states: Ints, deadline: Deadline, upcoming: Ints | None = None) -> None:
         self.call("apply", {"states": to_hex(states, self._surface)})
 
-    def read(self, deadline: Deadline) -> Ints:
-        return np.ravel(self.call("read", {})["states"])
+    def read(self, deadline: Deadline) -> Ints | None:
+        states = self.call("read", {})["states"]
+        return None if states is None else np.ravel(states)
 
     def holds(self, states: Ints, deadline: Deadline) -> bool:
-        return np.array_equal(self.read(deadline), states)
+        """For tiles that cannot be asked, the daemon's `continuity` tells all that is known."""
+        held = self.read(deadline)
+        return not self.answers_later if held is None else np.array_equal(held, states)
 
     def store(self, entries: Ints) -> None:
         self.call("codebook", {"patterns": [to_hex(states, self._surface) for states in entries]})

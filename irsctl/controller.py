@@ -27,7 +27,7 @@ from irsctl.bench.calibrated import Calibrated, fit_run
 from irsctl.bench.log_fit import fit_log
 from irsctl.bench.optimize import Budget, Optimum, optimize
 from irsctl.bench.sweep import Step, Sweep, Timing
-from irsctl.devices.driver import TileInfo
+from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.errors import InputError, noted, warn
 from irsctl.formats.codebook_file import load_codebook
 from irsctl.formats.surface_file import SurfaceLike
@@ -72,11 +72,12 @@ def open(
 ) -> "Controller":
     """Connect to a surface's tiles, leaving their states as they are.
 
-    `address` is a port, a pyserial URL, `usb://VID:PID[/SERIAL]` or `sim://`; or a list with one
-    for each tile. Leave it out if the surface file names the tiles. `surface` is a preset, a TOML
-    file or a mapping with that file's keys. `calibration` is a table's path, or an array of
-    reflections. `timeout_s` is each call's deadline. `verify=False` skips the read-back on tiles
-    whose protocol has no checksum.
+    `address` is a port, a pyserial URL, `usb://VID:PID[/SERIAL]`, `ble://NAME` or `sim://`; or a
+    function that latches an array of states; or an object with `set(states)`, and perhaps `read()`
+    and `close()`; or a list with one of these for each tile. Leave it out if the surface file names
+    the tiles. `surface` is a preset, a TOML file or a mapping with that file's keys. `calibration`
+    is a table's path, or an array of reflections. `timeout_s` is each call's deadline.
+    `verify=False` skips the read-back where that is a step of its own.
     """
     with noted() as notes:
         aperture = load_aperture(surface, calibration, frequency_hz)
@@ -99,8 +100,8 @@ def open(
 class Controller:
     """Get one from `irsctl.open`. Threads may share it; their calls take turns.
 
-    A call that changes states returns once every tile has confirmed them, or raises DeviceError
-    by its deadline. After a reboot or replug, the next call reconnects.
+    A call that changes states returns once each tile has them, as far as `confirmation` says, or
+    raises DeviceError by its deadline. After a reboot or replug, the next call reconnects.
     """
 
     def __init__(self, rig: Rig, notes: Sequence[str] = ()) -> None:
@@ -123,6 +124,11 @@ class Controller:
     def simulated(self) -> bool:
         """Whether any tile is simulated, in this process or another."""
         return self._rig.tiles.simulated
+
+    @property
+    def confirmation(self) -> Confirmation:
+        """What a success proves: "read-back", "acknowledged" or "sent". The weakest tile's."""
+        return self._rig.tiles.wall.confirmation
 
     @property
     def warnings(self) -> list[str]:

@@ -42,8 +42,22 @@ def surface(rows=4, columns=6, **keys):
     return {"frequency_hz": 3e9, "rows": rows, "columns": columns, "pitch_m": [0.05, 0.05]} | keys
 
 
+def described(rows=16, columns=16, **custom):
+    """A surface for `lab_boards.Sketch`. A key that is None is left out."""
+    steps = {"set": {"send": "P${digits}\n", "expect": "OK"}, "fail": "ERR"}
+    steps |= {"read": {"send": "?\n", "expect": "S${digits}"}} | custom
+    given = {key: value for key, value in steps.items() if value is not None}
+    return surface(rows, columns, protocol="custom", custom=given)
+
+
+def _inline(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + "}"
+    return json.dumps(value)
+
+
 def toml(keys):
-    plain = [f"{key} = {json.dumps(value)}\n" for key, value in keys.items() if key != "tiles"]
+    plain = [f"{key} = {_inline(value)}\n" for key, value in keys.items() if key != "tiles"]
     return "".join(plain + ["\n[[tiles]]\n" + toml(tile) for tile in keys.get("tiles", ())])
 
 

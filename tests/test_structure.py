@@ -14,6 +14,7 @@ import firmware_protocol
 import irsctl
 from irsctl.cli import app
 from irsctl.daemon.commands import COMMANDS
+from irsctl.model.custom import Custom, Step
 from irsctl.model.surface import Surface, Tile
 
 
@@ -21,7 +22,9 @@ def test_steering_loads_no_extra():
     code = "import sys, irsctl.cli; irsctl.cli.run(['steer', '--to', '9']); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "Confirmed by" in loaded
-    assert not {"matplotlib", "scipy", "skrf", "pyvisa", "fastapi", "usb"} & set(loaded.split())
+    assert not {"matplotlib", "scipy", "skrf", "pyvisa", "fastapi", "usb", "bleak"} & set(
+        loaded.split()
+    )
 
 
 def test_no_two_modules_share_a_name():
@@ -79,7 +82,9 @@ def public_names(folder):
     for name, (model, path, _) in COMMANDS.items():
         lines += [f"{name} at /v1/{path} {key}".strip() for key in ["", *model.model_fields]]
     lines += [f"surface file: {key}" for key in Surface.model_fields]
-    return lines + [f"surface file: tiles.{key}" for key in Tile.model_fields]
+    for table, model in [("tiles", Tile), ("custom", Custom), ("custom.set", Step)]:
+        lines += [f"surface file: {table}.{key}" for key in model.model_fields]
+    return lines
 
 
 @pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")

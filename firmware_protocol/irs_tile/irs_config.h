@@ -30,6 +30,9 @@
 #define IRS_MAX_PAYLOAD 48
 #endif
 
+/* For other pins than those in irs_tile.ino:
+ * #define IRS_PINS 4, 5, 6, 7, 15, 16 */
+
 /* 1 tells the host that no hardware is behind this port. */
 #ifndef IRS_SIMULATED
 #define IRS_SIMULATED 0

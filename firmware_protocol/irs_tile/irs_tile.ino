@@ -4,12 +4,24 @@
 
 #include "irs_protocol.h"
 
-const uint8_t TRIGGER_PIN = 2;  // in: a falling edge steps the stored codebook
-const uint8_t SYNC_PIN = 3;     // out: a pulse after each latch
-const uint8_t ENABLE_PIN = 9;   // to /OE
-const uint8_t LATCH_PIN = 10;   // to RCLK
-const uint8_t DATA_PIN = 11;    // to the first register's SER
-const uint8_t CLOCK_PIN = 12;   // to SRCLK; not 13, which the boot loader blinks
+// In turn: trigger in, sync out, /OE, RCLK, the first register's SER, and SRCLK.
+#if defined(IRS_PINS)
+#elif defined(CONFIG_IDF_TARGET_ESP32)
+#define IRS_PINS 27, 26, 25, 22, 23, 18  // clear of its flash, its UART and its strapping pins
+#elif defined(ESP32) || defined(ESP8266)
+#error "Some of the usual pins belong to this chip's flash. Define IRS_PINS in irs_config.h."
+#else
+#define IRS_PINS 2, 3, 9, 10, 11, 12  // not 13, which the boot loader blinks
+#endif
+
+constexpr uint8_t PINS[] = {IRS_PINS};
+static_assert(sizeof PINS == 6, "IRS_PINS takes six pins");
+const uint8_t TRIGGER_PIN = PINS[0], SYNC_PIN = PINS[1], ENABLE_PIN = PINS[2];
+const uint8_t LATCH_PIN = PINS[3], DATA_PIN = PINS[4], CLOCK_PIN = PINS[5];
+
+#ifndef IRAM_ATTR  // where Espressif's chips keep an interrupt's code
+#define IRAM_ATTR
+#endif
 
 const unsigned long BAUD = 115200;
 const unsigned int SETTLE_US = 10;  // from the latch to the sync pulse and the confirmation
@@ -48,12 +60,13 @@ void irs_port_latch() {
   digitalWrite(SYNC_PIN, LOW);
 }
 
-static void onTrigger() { triggers = uint8_t(triggers + 1); }
+static void IRAM_ATTR onTrigger() { triggers = uint8_t(triggers + 1); }
 
 void setup() {
   digitalWrite(ENABLE_PIN, HIGH);  // the registers hold noise until the first latch
   const uint8_t outputs[] = {ENABLE_PIN, LATCH_PIN, DATA_PIN, CLOCK_PIN, SYNC_PIN};
   for (uint8_t pin : outputs) pinMode(pin, OUTPUT);
+  digitalWrite(ENABLE_PIN, HIGH);  // an ESP32 ignores a write before pinMode
   pinMode(TRIGGER_PIN, INPUT_PULLUP);
   Serial.begin(BAUD);
   irs_boot();

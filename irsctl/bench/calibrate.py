@@ -94,9 +94,14 @@ def start_or_resume(
     header = header.model_copy(update=cell_of(cell, header.frequencies_hz))
     _check_groups(header)
     tiles.connect()
-    header = header.model_copy(update={"tiles": tiles.names, "synthetic": tiles.simulated})
+    # A described tile in another process cannot say that it is simulated, but its bench does.
+    synthetic = tiles.simulated or (tiles.hide_restarts and "simulated" in header.instrument)
+    known = {"tiles": tiles.names, "synthetic": synthetic, "confirmation": tiles.wall.confirmation}
+    header = header.model_copy(update=known)
     if run:
         _check_resumable(run, header)
+        if not is_finished(run):
+            run.lower_confirmation(tiles.wall.confirmation)
         return run
     _warn_of_geometry(header)
     return Run.create(path, header)
@@ -127,7 +132,7 @@ def play(
         run.add(to_hex(aperture.spread(plan.tried[index]), surface), values, bool(held))
 
     # Where latching is not read back, each reading's own check has to show a damaged command.
-    at_once = not tiles.wall.verified
+    at_once = not tiles.verifies_readings
     with (
         run.appending(),
         Loop(tiles, show, lambda: _checked(measure(), run), keep, settle_s) as loop,
@@ -189,8 +194,10 @@ def _check_resumable(run: Run, header: Header) -> None:
         now["tiles"] = then["tiles"]
     if corrections(run.header, header.surface):
         now["surface"]["tiles"] = then["surface"]["tiles"]
+    for described in (then, now):
+        described["surface"].pop("custom", None)  # a longer wait may be what a resume needs
     for key in then:
-        if now[key] != then[key] and key not in ("format", "cell_name", "devices"):
+        if now[key] != then[key] and key not in ("format", "cell_name", "devices", "confirmation"):
             raise InputError(
                 f"{run.path}: this run was started with other {key}. Resume it as it was, or "
                 "give --run a new name. To fit a finished run again, leave out the instrument."

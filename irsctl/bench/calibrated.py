@@ -35,6 +35,7 @@ class Calibrated:
     wiring: list[str]  # each wrongly mounted tile, with its line for the surface file
     wild_readings: list[int]  # those left out, counted from 0
     warnings: tuple[str, ...] = ()
+    confirmation: str | None = None  # of each latch, as the controller's; None if not recorded
 
 
 def fit_run(
@@ -75,6 +76,7 @@ def fit_run(
         expected_gain_db=0.0 if found.fault else gain_db,
         set_up=found.set_up,
         wiring=found.wiring,
+        confirmation=header.confirmation,
         wild_readings=np.flatnonzero(link.wild).tolist(),
     )
     table.notes.update(_notes(run, header, result, found.unseen, trust_positions))
@@ -139,6 +141,7 @@ def _notes(
         "measured": f"{started:%Y-%m-%d %H:%M} UTC over the air in {result.readings} {kind}",
         "instrument": header.instrument,
         "tiles": " ".join(header.tiles),
+        "confirmation": header.confirmation or "not recorded",
         "geometry": f"source at {paths.transmitter} and receiver at {paths.targets[0]}",
         "kept" if kept else "removed": " and ".join(result.set_up),
         "assumed": f"the scale and the part common to all states are from {header.cell_name}",

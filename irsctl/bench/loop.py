@@ -2,14 +2,15 @@
 
 A reading counts only once a later exchange has shown that the tiles held their states throughout.
 After a slow reading the tiles are asked at once. After a quick one, the next step's own exchange
-is the proof: a tile that restarted cannot answer it without that being noticed.
+is the proof: a tile that restarted cannot answer it without that being noticed. A lab's own tile
+can, so it is asked after every reading.
 """
 
 import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeVar
 
 from irsctl.devices.tiles import Continuity, Tiles
@@ -17,6 +18,7 @@ from irsctl.errors import DeviceError, InputError, warn
 
 _Step = TypeVar("_Step")
 _QUICK_S = 0.02  # beside a longer reading, asking the tiles costs little
+_INSTANT_S = 0.002  # too short for anyone else's reading
 _TRIES = 5
 
 
@@ -25,6 +27,7 @@ class _Pending(Generic[_Step]):
     step: _Step
     value: Any
     since: Continuity  # as the tiles confirmed the step
+    at: float = field(default_factory=time.monotonic)
 
 
 class Loop(Generic[_Step]):
@@ -46,11 +49,13 @@ class Loop(Generic[_Step]):
         self._tiles, self._show, self._measure, self._keep = tiles, show, measure, keep
         self._settle_s = settle_s
         self._pending: _Pending[_Step] | None = None
-        self._wary = False  # on a noisy line, no exchange but a read-back proves anything
+        self._wary = tiles.hide_restarts  # or on a noisy line: only a read-back proves anything
         self.calls_left: float = math.inf
 
     def take(self, step: _Step, at_once: bool = False) -> None:
         """With `at_once`, the reading is checked and kept before this returns."""
+        if self._pending and self._tiles.hide_restarts and (at_once or self._was_used):
+            self.check()
         self._show(step)
         if earlier := self._pending:
             now = self._tiles.wall.continuity
@@ -65,6 +70,11 @@ class Loop(Generic[_Step]):
         """Ask the tiles about the last reading, if that is still open."""
         if self._pending:
             self._conclude(self._still_held())
+
+    @property
+    def _was_used(self) -> bool:
+        """Whether the open step has stood long enough for someone else's reading."""
+        return bool(self._pending and time.monotonic() - self._pending.at > _INSTANT_S)
 
     def _read(self, step: _Step, at_once: bool) -> bool:
         """Returns whether to check the reading right away."""

@@ -178,8 +178,7 @@ class _Link:
         if self._log:
             row = {"index": len(self.readings) - 1, "time_s": timed[1], **reading_columns(timed[0])}
             digits = to_hex(self._aperture.spread(line_states), self._aperture.surface)
-            verified = bool(held) and self._tiles.wall.verified
-            self._log.add(row | states_columns(digits, self._tiles.simulated, verified))
+            self._log.add(row | states_columns(digits, self._tiles, held))
 
 
 def _explore_linear(link: _Link, lines: int, states: int, rng: np.random.Generator) -> LinkFit:

@@ -89,11 +89,8 @@ def check_limits(header: Header, is_power: bool, path: PathLike, output: PathLik
 def corrections(header: Header, surface: Surface) -> list[Remounted] | None:
     """How each tile of the run is mounted in `surface`; None if that is another surface."""
     then, aperture = header.surface, aperture_of(header)
-    if (surface.shape, surface.states, len(surface.all_tiles)) != (
-        then.shape,
-        then.states,
-        len(then.all_tiles),
-    ):
+    kinds = {(one.shape, one.states, one.codes, len(one.all_tiles)) for one in (then, surface)}
+    if len(kinds) > 1:
         return None
     found = [
         remounted(aperture, *pair) for pair in zip(then.all_tiles, surface.all_tiles, strict=True)

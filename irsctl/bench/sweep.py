@@ -42,6 +42,7 @@ class Step:
     reading: Any
     verified: bool = True  # whether the tiles are known to have held its states throughout
     warnings: tuple[str, ...] = ()  # those given since the step before
+    confirmation: str = "read-back"  # of its latch; or "acknowledged", or "sent"
 
 
 class Metronome:
@@ -139,9 +140,7 @@ class Sweep:
         step = self._as_step(index, reading, bool(held))
         if self._rows:
             digits = to_hex(self._book.states[index], self._book.aperture.surface)
-            self._rows.add(
-                _row(step) | states_columns(digits, self._tiles.simulated, step.verified)
-            )
+            self._rows.add(_row(step) | states_columns(digits, self._tiles, held))
         if held is False:
             warn(f"the tiles may have lost the states of step {index}. It is marked unverified.")
         self._steps.append(replace(step, warnings=tuple(self._notes)))
@@ -149,8 +148,11 @@ class Sweep:
 
     def _as_step(self, index: int, reading: Any, checked: bool) -> Step:
         to, gain_db, label = self._book.entries[index]
-        time_s, verified = self._times[index][1] - self._clock.started, self._tiles.wall.verified
-        return Step(index, time_s, to, label, gain_db, reading, checked and verified)
+        time_s, tiles = self._times[index][1] - self._clock.started, self._tiles
+        verified = checked and tiles.verifies_readings
+        return Step(
+            index, time_s, to, label, gain_db, reading, verified, (), tiles.wall.confirmation
+        )
 
 
 def _own_copy(measure: Callable[[], Any]) -> Any:

@@ -97,6 +97,7 @@ def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions:
         output.print_field("Wiring", tile)
     output.print_field("Verdict", result.verdict)
     output.print_files([written])
+    output.print_known(result.confirmation)
     if result.synthetic:
         print("Synthetic: no hardware was measured.")
 

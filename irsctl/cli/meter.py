@@ -60,7 +60,7 @@ class Meter:
             raise InputError("give either --instrument or --measure.")
         if is_simulated(self.instrument):
             options |= ends
-        elif not tile_addresses(rig.aperture.surface, device.device or None):
+        elif not (device.driver or tile_addresses(rig.aperture.surface, device.device or None)):
             raise InputError("an instrument cannot see the simulated tile. Give --device.")
         with irsctl.Controller(rig).instrument(
             self.instrument, timeout_s=self.measure_timeout, **options

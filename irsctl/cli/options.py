@@ -9,7 +9,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from irsctl.assembly import LinkOptions, build_wall, load_aperture, tile_addresses
+from irsctl.assembly import LinkOptions, build_wall, driven_by, load_aperture, tile_addresses
+from irsctl.cli.drivers import load_driver
 from irsctl.devices.wall import Wall
 from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
@@ -20,7 +21,7 @@ from irsctl.sim.line import Line
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of text.")]
 SurfaceName = Annotated[
-    str, Option("--surface", metavar="PRESET|FILE", help="demo, open-source-ris or a TOML file.")
+    str, Option("--surface", metavar="PRESET|FILE", help="demo, open-source-ris, openris or TOML.")
 ]
 
 
@@ -77,18 +78,24 @@ class Model:
 class Device:
     device: Annotated[
         list[str] | None,
-        text("ADDRESS", "A port, socket://HOST:PORT, usb://VID:PID/SERIAL or sim://; one a tile."),
+        text("ADDRESS", "A port, socket://HOST:PORT, usb://VID:PID/SERIAL, ble://NAME or sim://."),
     ] = None
     baud: Annotated[int | None, text("N", "The baud rate; else the surface's.")] = None
     timeout: Annotated[float, Option(metavar="S", help="The deadline for each update.")] = 5.0
-    verify: Annotated[bool, Option(help="Read the states back from an Open Source RIS.")] = True
+    verify: Annotated[bool, Option(help="Read the states back, where that is a step.")] = True
+    driver: Annotated[
+        str | None, text("NAME", "A tile in Python: FILE.py:NAME, MODULE:NAME or an installed one.")
+    ] = None
 
     def rig(self, aperture: Aperture) -> Rig:
         return Rig(aperture, *self.wall(aperture))
 
     def wall(self, aperture: Aperture) -> tuple[Wall, list[Line]]:
         options = {"baud": self.baud, "timeout_s": self.timeout, "verify": self.verify}
-        addresses = tile_addresses(aperture.surface, self.device or None)
+        given: Any = self.device or None
+        if self.driver:
+            given = driven_by(aperture.surface, load_driver(self.driver), self.device)
+        addresses = tile_addresses(aperture.surface, given)
         return build_wall(aperture.surface, addresses, validated(LinkOptions, options))
 
 

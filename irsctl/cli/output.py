@@ -11,6 +11,11 @@ from irsctl.rig import Rig
 from irsctl.support.arrays import Ints
 
 _MAX_GRID = 128
+_KNOWN = {
+    "read-back": "Verified by read-back.",
+    "acknowledged": "Not verified: the states were acknowledged, but not read back.",
+    "sent": "Not verified: the states were sent, but neither acknowledged nor read back.",
+}
 
 
 def print_json(result: dict[str, Any]) -> None:
@@ -52,10 +57,14 @@ def print_tiles(heading: str, tiles: list[TileInfo]) -> None:
 
 
 def print_confirmation(rig: Rig) -> None:
-    checked = rig.tiles.wall.verified
-    print_tiles("Confirmed by" if checked else "Sent to", rig.tiles.wall.known)
-    if not checked:
-        print("Not verified: the states were acknowledged, but not read back.")
+    confirmation = rig.tiles.wall.confirmation
+    print_tiles("Confirmed by" if confirmation == "read-back" else "Sent to", rig.tiles.wall.known)
+    print_known(confirmation)
+
+
+def print_known(confirmation: str | None) -> None:
+    if confirmation:
+        print(_KNOWN[confirmation])
 
 
 def print_dead(elements: list[list[int]]) -> None:

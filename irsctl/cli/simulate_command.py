@@ -43,7 +43,8 @@ def simulate(
 ) -> None:
     """Run simulated tiles for other programs to open, until Ctrl-C.
 
-    Prints one address for each tile. With several, ports count up and links end in the number.
+    Prints one address for each tile. With several, ports count up and links end in the number;
+    tiles whose commands carry their number share one.
     The last line is the bench's address, if there is one; --to and --source place its antennas.
 
     \b
@@ -55,7 +56,9 @@ def simulate(
     from irsctl.sim.endpoints import Endpoint, PtyEndpoint, TcpEndpoint, serve
 
     described, conditions = model.aperture.surface, validated(Conditions, given(wire))
-    count = len(described.all_tiles)
+    tiles = len(described.all_tiles)
+    shared = bool(described.scripts) and described.scripts[0].names_the_tile
+    count = 1 if shared else tiles  # of links
     listen = listen or (None if hasattr(os, "openpty") else "127.0.0.1:0")
     host, _, port = (listen or ":0").rpartition(":")
     if not port.isdecimal() or (listen and link):
@@ -67,7 +70,7 @@ def simulate(
             link = f"{stack.enter_context(TemporaryDirectory(prefix='irsctl-'))}/tile"
         endpoints: list[Endpoint] = []
         for index in range(count):
-            line = line_for(described, index, conditions)
+            line = line_for(described, index, conditions, shared)
             if listen:
                 number = int(port) and int(port) + index
                 endpoints.append(TcpEndpoint(line, host or "127.0.0.1", number))
@@ -75,7 +78,7 @@ def simulate(
                 name = Path(f"{link}{index if count > 1 else ''}") if link else None
                 endpoints.append(PtyEndpoint(line, name))
             stack.enter_context(closing(endpoints[-1]))
-        addresses = [endpoint.address for endpoint in endpoints]
+        addresses = [endpoint.address for endpoint in endpoints] * (tiles // count)
         if bench:
             from irsctl.sim.shells import bench_endpoint
 
@@ -88,5 +91,5 @@ def simulate(
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stop.set())
         print("\n".join(addresses), flush=True)
-        print(f"Simulating {count} {described.protocol} tile(s). Ctrl-C stops.", file=sys.stderr)
+        print(f"Simulating {tiles} {described.protocol} tile(s). Ctrl-C stops.", file=sys.stderr)
         serve(endpoints, stop)

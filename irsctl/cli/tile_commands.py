@@ -61,10 +61,18 @@ def status(
         irs = irsctl.Controller(rig)
         if reset:
             irs.reset()
-        tiles, states = irs.tiles(), irs.read_states()
+        tiles, states = irs.tiles(), rig.tiles.call(rig.tiles.wall.read)
     if as_json:
-        result = {"states": states.tolist(), "hex": to_hex(states, surface)}
+        result: dict[str, object] = {"states": None, "hex": None}
+        if states is not None:
+            result = {
+                "states": states.reshape(surface.shape).tolist(),
+                "hex": to_hex(states, surface),
+            }
         output.print_json(result | rig.tiles.to_json(tiles))
+    elif states is None:
+        output.print_tiles("Opened", tiles)
+        print(f"The states are unknown: {rig.tiles.why_unknown}")
     else:
         output.print_grid(states, surface)
         output.print_tiles("Read from", tiles)
@@ -91,7 +99,7 @@ def devices(as_json: Json = False) -> None:
 
 def chosen_states(given: str, index: int | None, aperture: Aperture) -> Ints:
     """The (rows, columns) states that an argument names."""
-    if re.fullmatch(r"\s*([!#]?0[xX]\w*|[0-9a-fA-F]+)\s*", given) and not is_file(given):
+    if re.fullmatch(r"\s*([!#]?0[xX][\w!#\s]*|[0-9a-fA-F]+)\s*", given) and not is_file(given):
         if index:
             raise InputError("index: hex holds one pattern. Drop --index.")
         return from_hex(given, aperture, "states").reshape(aperture.surface.shape)

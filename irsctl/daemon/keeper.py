@@ -170,18 +170,21 @@ class Keeper:
         self._file.close()
 
     def _check(self) -> None:
-        def probe(deadline: Deadline) -> Ints:
+        wanted = self.state.states
+
+        def holds(deadline: Deadline) -> bool:
             self._probe_deadline = deadline
-            return self._wall.read(deadline)
+            if wanted is not None:
+                return self._wall.holds(wanted, deadline)
+            if (held := self._wall.read(deadline)) is not None:
+                self._change(states=np.minimum(held, self.state.aperture.surface.states - 1))
+            return True
 
         try:
-            held, wanted = self._tiles.call(probe), self.state.states
-            if wanted is None:
-                self._change(states=np.minimum(held, self.state.aperture.surface.states - 1))
-            elif not np.array_equal(held, wanted):
+            if not self._tiles.call(holds) and wanted is not None:
                 self._held = False
                 self._send(wanted)
-                log.info("restored the last confirmed states")
+                log.info("restored the last states")
             self._held = True
         except IrsError:
             self._held = False
@@ -243,8 +246,9 @@ class Keeper:
     def _change(self, **changes: Any) -> None:
         self.state = replace(self.state, version=self.state.version + 1, **changes)
 
-    def _grid(self, states: Ints) -> Answer:
-        return {"states": states.reshape(self.state.aperture.surface.shape).tolist()}
+    def _grid(self, states: Ints | None) -> Answer:
+        shape = self.state.aperture.surface.shape
+        return {"states": None if states is None else states.reshape(shape).tolist()}
 
 
 def _beam_for(aperture: Aperture, request: Answer | None, states: Ints | None) -> SolvedBeam | None:

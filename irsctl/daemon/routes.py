@@ -89,12 +89,12 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
         async with computing:
             return await asyncio.wrap_future(pool.submit(work, service.keeper.state))
 
-    @app.get("/v1/health", summary="Whether the tiles hold the last confirmed states")
+    @app.get("/v1/health", summary="Whether the tiles hold the last latched states")
     async def health(request: Request) -> Response:
         found = service.health()
         return _json(found if request.scope["trusted"] else {"ok": found["ok"]})
 
-    @app.get("/v1/state", summary="The last confirmed states, and what they were solved for")
+    @app.get("/v1/state", summary="The last latched states, and what they were solved for")
     async def state() -> Response:
         return _json(service.state())
 
@@ -111,7 +111,7 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
     async def calibration() -> Response:
         return Response(await aside(_npz), media_type="application/octet-stream")
 
-    @app.get("/v1/pattern", summary="The predicted pattern of the last confirmed states")
+    @app.get("/v1/pattern", summary="The predicted pattern of the last latched states")
     async def pattern(query: Annotated[_Resolution, Query()]) -> Response:
         return Response(
             await aside(lambda now: _pattern(now, query.step_deg)), media_type="application/json"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from irsctl.devices.link import Link, LinkLostError
 from irsctl.errors import DeviceError, InputError, warn
+from irsctl.support.extras import require
 
 
 class UsbAddress(NamedTuple):
@@ -33,12 +34,21 @@ class Candidate(NamedTuple):
 def open_link(address: str, baud: int, timeout_s: float) -> Link:
     from irsctl.devices.serial_link import SerialLink
 
+    if is_bluetooth(address):
+        require("ble", "Bluetooth LE", "bleak")
+        from irsctl.devices.ble_link import BleLink
+
+        return BleLink(address, timeout_s)
     if not (wanted := _usb_address(address)):
         return SerialLink(address, baud, timeout_s)
     if ports := {port: one for port, one, _ in _serial_ports() if one and wanted.names(one)}:
         _refuse_several(address, [f"{one} ({port})" for port, one in ports.items()])
         return SerialLink(next(iter(ports)), baud, timeout_s)
     return _open_bulk(address, wanted)
+
+
+def is_bluetooth(address: str) -> bool:
+    return address.lower().startswith("ble://")
 
 
 def port_identity(address: str) -> str:
@@ -81,7 +91,7 @@ def candidates() -> list[Candidate]:
     with_port = {one[:2] for _, one, _ in ports if one}
     for device in devices:
         ids = device.idVendor, device.idProduct
-        if ids not in with_port and any(map(usb_link.bulk_pair, device)):
+        if ids not in with_port and usb_link.could_be_tile(device):
             address = UsbAddress(*ids, usb_link.serial_number(device))
             found.append(Candidate(str(address), None, "USB bulk device"))
     return found
@@ -115,11 +125,12 @@ def _open_bulk(address: str, wanted: UsbAddress) -> Link:
     from irsctl.devices import usb_link
 
     try:
-        devices = usb_link.find_devices(idVendor=wanted.vendor, idProduct=wanted.product)
+        devices = usb_link.find_devices()
     except DeviceError as error:
         raise LinkLostError(
             f"{address}: no serial port has this id; check the cable. {error}"
         ) from error
+    devices = [one for one in devices if (one.idVendor, one.idProduct) == wanted[:2]]
     present = [(wanted._replace(serial=usb_link.serial_number(one)), one) for one in devices]
     matches = [(name, device) for name, device in present if wanted.names(name)]
     if not matches:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from irsctl.errors import DeviceError
+
 
 def tile_name(serial: str, usb_serial: str | None) -> str:
     """One word, as calibrations and runs record it: SERIAL, or SERIAL@USB_SERIAL."""
@@ -18,6 +20,14 @@ def same_tile(first: str, second: str) -> bool:
         not (usb and other_usb) or usb in (other_usb, f"{other_usb}A") or other_usb == f"{usb}A"
     )
     return serial == other and same_usb
+
+
+def check_same(address: str, now: str, known: str) -> None:
+    if not same_tile(now, known):
+        raise DeviceError(
+            f"{address}: this is now tile {now}, not {known}. "
+            "Plug the tiles in as before, or name them by usb://VID:PID/SERIAL and open again."
+        )
 
 
 def lookalikes(names: Sequence[str]) -> str | None:

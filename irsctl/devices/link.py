@@ -1,6 +1,7 @@
 """What a driver needs of a link, and the deadline that bounds every wait."""
 
 import time
+from collections.abc import Callable
 from typing import Protocol
 
 from irsctl.errors import DeviceError
@@ -18,26 +19,42 @@ class Link(Protocol):
     def write(self, data: bytes, timeout_s: float) -> None:
         """Send all of `data`."""
 
-    def read(self) -> bytes:
-        """What has arrived, as soon as anything has; nothing after about POLL_S."""
+    def read(self, wait: bool = True) -> bytes:
+        """What has arrived. With `wait`, as soon as anything has; nothing after about POLL_S."""
 
     def close(self) -> None:
         """Never raises."""
 
 
+Opener = Callable[[float], Link]  # takes the seconds that opening may last
+
+
 class Deadline:
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, firm: bool = False, whole: "Deadline | None" = None) -> None:
         self.seconds = seconds
+        self._firm, self._whole = firm, whole
+        self._allowed: dict[str, object] = {}
         self._at = time.monotonic() + seconds
 
     @property
     def remaining_s(self) -> float:
-        return max(0.0, self._at - time.monotonic())
+        own_s = max(0.0, self._at - time.monotonic())
+        return min(own_s, self._whole.remaining_s) if self._whole else own_s
+
+    def part(self, seconds: float) -> "Deadline":
+        """A shorter wait, which ends with this one at the latest."""
+        return Deadline(seconds, whole=self)
 
     def extend(self, seconds: float) -> None:
         self.seconds += seconds
         self._at += seconds
 
+    def allow(self, reason: str, seconds: float) -> None:
+        """Add time for a pause: once for each reason, however many tiles or tries ask for it."""
+        claim = object()
+        if not self._firm and self._allowed.setdefault(reason, claim) is claim:
+            self._at += seconds
+
     def cancel(self) -> None:
         """End the waits of every thread that shares this deadline."""
-        self._at = 0.0
+        self._at, self._firm = 0.0, True

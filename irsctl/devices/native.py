@@ -3,6 +3,7 @@
 import logging
 import os
 import struct
+from contextlib import suppress
 
 from firmware_protocol import (
     MAX_PAYLOAD,
@@ -16,11 +17,15 @@ from firmware_protocol import (
     crc32,
     encode,
 )
-from irsctl.devices.driver import Driver, RebootedError, TileInfo, TileSetup, log
-from irsctl.devices.link import Deadline
+from irsctl.devices.driver import TileInfo, TileSetup, log
+from irsctl.devices.link import Deadline, Opener
+from irsctl.devices.link_driver import LinkDriver, RebootedError, UnansweredError
 from irsctl.errors import DeviceError, warn
 
 _SHORT_REPLY = 19  # bytes on the wire of a reply that holds one CRC
+_IDENTITY_REPLY = 57
+_GREETING_S = 1.3  # enough for an Uno's boot loader
+_HUSH_S = 2.5
 
 
 class _RefusedError(DeviceError):
@@ -29,9 +34,9 @@ class _RefusedError(DeviceError):
         self.code = code
 
 
-class NativeDriver(Driver):
-    def __init__(self, setup: TileSetup) -> None:
-        super().__init__(setup)
+class NativeDriver(LinkDriver):
+    def __init__(self, setup: TileSetup, open_link: Opener) -> None:
+        super().__init__(setup, open_link)
         self._decoder = Decoder()
         self._session = self._sequence = 0
         self._max_payload = MAX_PAYLOAD
@@ -96,7 +101,7 @@ class NativeDriver(Driver):
         self._session = int.from_bytes(os.urandom(4)) or 1
         self._staged = None
         try:
-            tile = Identity.from_payload(self._request(Command.IDENTIFY, b"", deadline, 57))
+            tile = Identity.from_payload(self._identify(deadline))
         except ValueError as error:
             raise DeviceError(f"{self.setup.address}: {error}. Check its firmware.") from error
         self._max_payload = min(tile.max_payload, MAX_PAYLOAD)
@@ -104,6 +109,22 @@ class NativeDriver(Driver):
         return TileInfo(
             self.setup.address, "native", tile.serial, *shape, tile.simulated, tile.slots
         )
+
+    def _identify(self, deadline: Deadline) -> bytes:
+        """A Mega 2560's boot loader stays for as long as bytes come, and for 5 s after them.
+
+        So a tile that does not answer is opened afresh, which resets it, and left in peace.
+        """
+        wire_s = self.setup.wire_s(2 * _IDENTITY_REPLY)
+        if deadline.remaining_s > _GREETING_S + _HUSH_S + 2 * wire_s + 0.1:
+            with suppress(UnansweredError):
+                brief = deadline.part(_GREETING_S + wire_s)
+                return self._request(Command.IDENTIFY, b"", brief, _IDENTITY_REPLY)
+            self._link = self._open_link(deadline.remaining_s)
+            hush = deadline.part(_HUSH_S)
+            while hush.remaining_s:
+                self._link.read()
+        return self._request(Command.IDENTIFY, b"", deadline, _IDENTITY_REPLY)
 
     def _stage(self, packed: bytes, deadline: Deadline) -> None:
         if self._staged != packed:

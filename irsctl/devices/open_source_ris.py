@@ -7,10 +7,13 @@ reply of another kind in between proves that the older ones are gone.
 """
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
-from irsctl.devices.driver import Driver, RebootedError, TileInfo, TileSetup, log
-from irsctl.devices.link import Deadline
+from irsctl.devices.addresses import is_bluetooth
+from irsctl.devices.driver import TileInfo, TileSetup, log
+from irsctl.devices.link import Deadline, LinkLostError, Opener
+from irsctl.devices.link_driver import LinkDriver, RebootedError
 from irsctl.errors import DeviceError
 
 _OK = re.compile(rb"#(OK)$")
@@ -24,11 +27,14 @@ _DISCARD = b"\r\n"
 _SIMULATED_SERIAL = "SIM"
 
 
-class OpenSourceRisDriver(Driver):
+class OpenSourceRisDriver(LinkDriver):
     BOOT_S = 0.55
 
-    def __init__(self, setup: TileSetup) -> None:
-        super().__init__(setup)
+    def __init__(self, setup: TileSetup, open_link: Opener) -> None:
+        super().__init__(setup, open_link)
+        self.confirmation = "read-back" if setup.verify else "acknowledged"
+        self._by_radio = is_bluetooth(setup.address)
+        self._discard = b"" if self._by_radio else _DISCARD  # a packet is always a whole command
         self._partial_line = b""
         self._under_way: re.Pattern[bytes] | None = None  # the kind of reply that may still come
 
@@ -68,16 +74,28 @@ class OpenSourceRisDriver(Driver):
         return replace(self.connect(deadline), supply_v=volts)
 
     def reset(self, deadline: Deadline) -> None:
-        self._run(deadline, lambda: self._ask(b"!Reset", _READY, deadline))
+        if self._by_radio:
+            self._run(deadline, lambda: self._reset_by_radio(deadline))
+            self.close()
+        else:
+            self._run(deadline, lambda: self._ask(b"!Reset", _READY, deadline))
         self._greeted = False  # a repeated command may have started another boot
         if any(self.read(deadline)):
             raise DeviceError(f"{self.setup.address}: elements are on after a reset. Try again.")
+
+    def _reset_by_radio(self, deadline: Deadline) -> None:
+        """It answers #OK and drops the link, perhaps before that reply is out."""
+        with suppress(LinkLostError):
+            self._ask(b"!Reset", _OK, deadline)
+            booting = deadline.part(2 * self.BOOT_S)
+            while self._link and booting.remaining_s:
+                self._link.read()
 
     def _greet(self, deadline: Deadline) -> TileInfo:
         # Damage can change a digit, so a serial number counts once it has come twice running, and
         # one that contradicts the known number, three times.
         assert self._link
-        self._link.write(_DISCARD, deadline.remaining_s)
+        self._link.write(self._discard, deadline.remaining_s)
         known = self.info.serial if self.info else None
         heard: list[str] = []
         while True:
@@ -117,7 +135,9 @@ class OpenSourceRisDriver(Driver):
 
         reply_bytes = 68 if kind is _PATTERN else 12
         work_s = self.BOOT_S if kind is _READY else 0
-        reply = self._exchange(command + b"\n", reply_bytes, recognise, deadline, _DISCARD, work_s)
+        reply = self._exchange(
+            command + b"\n", reply_bytes, recognise, deadline, self._discard, work_s
+        )
         if self._repeated:  # it may have been booting, with its banner lost on the way
             self.doubts += 1
         self._under_way = kind if self._repeated else None

@@ -1,6 +1,7 @@
 """Serial ports and pyserial's URLs, such as socket://host:port."""
 
 import errno
+import socket
 import sys
 import threading
 from concurrent.futures import Future
@@ -34,7 +35,7 @@ class SerialLink:
         except (ValueError, *_FAILURES) as error:
             raise InputError(
                 f"{address}: this is not an address ({error}). Give a port such as /dev/ttyUSB0 "
-                "or COM6, socket://HOST:PORT, usb://VID:PID/SERIAL or sim://."
+                "or COM6, socket://HOST:PORT, usb://VID:PID/SERIAL, ble://NAME or sim://."
             ) from error
         # pyserial's RFC 2217 client refuses a write timeout, and has its own of 5 s.
         if not address.lower().startswith("rfc2217://"):
@@ -46,6 +47,12 @@ class SerialLink:
         # FTDI chips otherwise hold short replies for 16 ms. Linux only, and not on a pty.
         with suppress(AttributeError, ValueError, NotImplementedError, *_FAILURES):
             self._port.set_low_latency_mode(True)  # type: ignore[attr-defined,unused-ignore]
+        if address.lower().startswith("socket:"):  # or a command behind another waits for 40 ms
+            with (
+                suppress(OSError),
+                socket.fromfd(self._port.fileno(), socket.AF_INET, socket.SOCK_STREAM) as same,
+            ):
+                same.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def write(self, data: bytes, timeout_s: float) -> None:
         try:
@@ -57,14 +64,16 @@ class SerialLink:
         except _FAILURES as error:
             raise self._lost(error) from error
 
-    def read(self) -> bytes:
+    def read(self, wait: bool = True) -> bytes:
+        data = b""
         try:
-            data = self._port.read(1)
+            data = self._port.read(1) if wait or self._port.in_waiting else b""
             # A loop, because a socket never admits to more than one waiting byte.
             while data and len(data) < _MAX_READ and (waiting := self._port.in_waiting):
                 data += self._port.read(waiting)
         except _FAILURES as error:
-            raise self._lost(error) from error
+            if not data:  # a reply before a hang-up counts, and the next read fails again
+                raise self._lost(error) from error
         return bytes(data)
 
     def close(self) -> None:

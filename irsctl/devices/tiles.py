@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from irsctl.devices.driver import TileInfo
+from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.devices.identity import tile_name
 from irsctl.devices.link import Deadline
 from irsctl.devices.turns import Turns
@@ -24,7 +24,8 @@ class Continuity(NamedTuple):
 class AnyWall(Protocol):
     """A `Wall`, or a daemon that has one."""
 
-    verified: bool
+    confirmation: Confirmation  # the weakest of the tiles'
+    answers_later: bool  # whether `holds` really asks them all
 
     @property
     def known(self) -> list[TileInfo]: ...
@@ -34,7 +35,7 @@ class AnyWall(Protocol):
     def connect(self, deadline: Deadline) -> list[TileInfo]: ...
     def describe(self, deadline: Deadline) -> list[TileInfo]: ...
     def apply(self, states: Ints, deadline: Deadline, upcoming: Ints | None = None) -> None: ...
-    def read(self, deadline: Deadline) -> Ints: ...
+    def read(self, deadline: Deadline) -> Ints | None: ...
     def holds(self, states: Ints, deadline: Deadline) -> bool: ...
     def store(self, entries: Ints) -> None: ...
     def recall(self, slot: int, states: Ints, deadline: Deadline) -> None: ...
@@ -58,13 +59,25 @@ class Tiles:
     def names(self) -> tuple[str, ...]:
         return tuple(tile_name(tile.serial, tile.usb_serial) for tile in self.wall.known)
 
+    @property
+    def verifies_readings(self) -> bool:
+        """Whether the states are read back both before and after a reading."""
+        return self.wall.confirmation == "read-back" and self.wall.answers_later
+
+    @property
+    def hide_restarts(self) -> bool:
+        """Whether one could restart with no sign of it in the next exchange."""
+        return any(tile.protocol in ("custom", "python") for tile in self.wall.known)
+
     def to_json(self, described: list[TileInfo] | None = None) -> dict[str, Any]:
         tiles = [dict(vars(tile)) for tile in described or self.wall.known]
         # Beside the tiles, since the first release's client refuses a new key in them.
         beside = {"usb_serials": [tile.pop("usb_serial") for tile in tiles]}
         return {
             "simulated": self.simulated,
-            "verified": self.wall.verified,
+            "verified": self.wall.confirmation == "read-back",
+            "confirmation": self.wall.confirmation,
+            "answers_later": self.wall.answers_later,
             "tiles": tiles,
         } | beside
 
@@ -106,7 +119,22 @@ class Tiles:
         self.change(latch)
 
     def read(self) -> Ints:
-        return self.call(self.wall.read)
+        if (states := self.call(self.wall.read)) is not None:
+            return states
+        kind = DeviceError if self.wall.answers_later else InputError
+        raise kind(f"the states are unknown: {self.why_unknown}")
+
+    @property
+    def why_unknown(self) -> str:
+        if self.wall.answers_later:
+            return (
+                "the tiles' outputs are no states of this surface, or they give only a CRC of "
+                "them. Latch some states first."
+            )
+        return (
+            "these tiles have no read-back. If their firmware has one, give the [custom] table a "
+            "`read`, or the Python board a read()."
+        )
 
     def hold_confirmed(self) -> bool:
         """Ask the tiles whether they still hold the states of the last change."""

@@ -8,28 +8,45 @@ import usb.core
 import usb.util
 
 from irsctl.devices.link import POLL_S, LinkLostError
-from irsctl.errors import DeviceError
+from irsctl.errors import DeviceError, warn
 
 _VENDOR_SPECIFIC = 0xFF
+_UNREADABLE = (ValueError, NotImplementedError, usb.core.USBError)
 
 
-def find_devices(**match: int) -> list[Any]:
-    try:
-        return list(usb.core.find(find_all=True, backend=_backend(), **match))
-    except usb.core.NoBackendError as error:
+def find_devices() -> list[Any]:
+    """Less any whose descriptor cannot be read, at which `usb.core.find` would give up."""
+    if not (backend := _backend()):
         raise DeviceError(
             "USB bulk links need libusb, which is missing. Install it: `apt install "
             "libusb-1.0-0`, `brew install libusb`, or on Windows `pip install libusb-package`."
-        ) from error
+        )
+    devices = []
+    try:
+        for entry in backend.enumerate_devices():
+            with suppress(*_UNREADABLE):
+                devices.append(usb.core.Device(entry, backend))
     except usb.core.USBError as error:
         raise LinkLostError(f"cannot list the USB devices ({error}). Check the bus.") from error
+    return devices
+
+
+def could_be_tile(device: Any) -> bool:
+    try:
+        return any(map(bulk_pair, device))
+    except _UNREADABLE as error:
+        warn(
+            f"USB device {device.idVendor:04x}:{device.idProduct:04x} is not listed, since its "
+            f"descriptor cannot be read ({error}). For a hub that is usual."
+        )
+        return False
 
 
 def serial_number(device: Any) -> str | None:
     """From the standard descriptor; None if there is none, or no permission to read it."""
     try:
         return str(device.serial_number or "") or None
-    except (ValueError, NotImplementedError, usb.core.USBError):
+    except _UNREADABLE:
         return None
     finally:
         usb.util.dispose_resources(device)
@@ -71,10 +88,11 @@ class UsbLink:
         except usb.core.USBError as error:
             raise self._lost(error) from error
 
-    def read(self) -> bytes:
+    def read(self, wait: bool = True) -> bytes:
         try:
             # Whole packets, or the read overflows.
-            return bytes(self._in.read(32 * self._in.wMaxPacketSize, int(POLL_S * 1000)))
+            timeout_ms = int(POLL_S * 1000) if wait else 1
+            return bytes(self._in.read(32 * self._in.wMaxPacketSize, timeout_ms))
         except usb.core.USBTimeoutError:
             return b""
         except usb.core.USBError as error:
@@ -124,9 +142,11 @@ def _advice(error: Exception) -> str:
 
 
 def _backend() -> Any:
-    """The libusb that libusb-package brings, if installed; else pyusb looks for the system's."""
+    """The libusb that libusb-package brings, if installed; else the system's."""
     try:
         import libusb_package
     except ImportError:
-        return None
+        from usb.backend import libusb0, libusb1, openusb
+
+        return libusb1.get_backend() or openusb.get_backend() or libusb0.get_backend()
     return libusb_package.get_libusb1_backend()

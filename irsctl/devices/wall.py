@@ -3,43 +3,48 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar, get_args
 
-from irsctl.devices.driver import Driver, TileInfo, TileSetup
+from irsctl.devices.driver import Confirmation, Driver, TileInfo
 from irsctl.devices.link import Deadline
-from irsctl.devices.native import NativeDriver
-from irsctl.devices.open_source_ris import OpenSourceRisDriver
 from irsctl.devices.tiles import Continuity
 from irsctl.devices.workers import Workers
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.surface import Surface
-from irsctl.model.wiring import Wiring, decode
+from irsctl.model.wiring import NO_STATE, decode, wirings_of
 from irsctl.support.arrays import Ints
 
 _T = TypeVar("_T")
-_DRIVERS: dict[str, Callable[[TileSetup], Driver]] = {
-    "native": NativeDriver,
-    "open-source-ris": OpenSourceRisDriver,
-}
 _WINDOW_S = 0.02  # how old a tile's confirmation may be when a call returns
 _CALM_ROUNDS = 4  # of asking again with nothing lost; a host too slow for the window ends here
 _LAST_LOOK_S = 0.1  # past the deadline, for the report of a failure
 _GRACE_S = 10
-_NEW, _UNKNOWN = "holds the new states", "holds unknown states"
+_NEW = {
+    "read-back": "holds the new states",
+    "acknowledged": "acknowledged the new states",
+    "sent": "was sent the new states",
+}
+_UNKNOWN = "holds unknown states"
 _UNCHANGED, _UNLATCHED = "was not changed", "did not latch, and may have lost its old states"
 
 
 class Wall:
     """Not safe between threads; the controller takes turns."""
 
-    def __init__(self, surface: Surface, setups: Sequence[TileSetup]) -> None:
-        self._surface = surface
-        self.drivers = [_DRIVERS[surface.protocol](setup) for setup in setups]
-        self._wirings = [Wiring(surface, tile) for tile in surface.all_tiles]
-        self.verified = surface.protocol == "native" or setups[0].verify
-        self._workers = Workers(len(setups))
-        # With time for a few crossings of the wire, so that large surfaces need no other timeout.
-        self._allowed_s = max(s.timeout_s + s.wire_s(8 * s.packed_bytes) for s in setups)
+    def __init__(self, surface: Surface, drivers: Sequence[Driver]) -> None:
+        self._surface, self.drivers, self._wirings = surface, list(drivers), wirings_of(surface)
+        self.confirmation = min(
+            (driver.confirmation for driver in drivers), key=get_args(Confirmation).index
+        )
+        self.answers_later = all(driver.answers_later for driver in drivers)
+        lanes: dict[int, list[int]] = {}
+        for index, driver in enumerate(drivers):
+            lanes.setdefault(id(driver.channel), []).append(index)
+        self._lanes = list(lanes.values())  # the tiles of each go in turn
+        self._workers = Workers(len(lanes))
+        self._allowed_s = drivers[0].setup.timeout_s + max(
+            sum(drivers[index].wire_allowance_s for index in lane) for lane in self._lanes
+        )
 
     def deadline(self) -> Deadline:
         return Deadline(self._allowed_s)
@@ -61,9 +66,13 @@ class Wall:
             self._each(lambda d, i: d.stage(packed[i], deadline), deadline, _UNCHANGED, _UNLATCHED)
         self._change(lambda d, i: d.latch(packed[i], following[i], deadline), packed, deadline)
 
-    def read(self, deadline: Deadline) -> Ints:
+    def read(self, deadline: Deadline) -> Ints | None:
+        """None if a tile cannot tell, or its outputs are no states of this surface."""
         packed = self._each(lambda driver, _: driver.read(deadline), deadline)
-        return decode(self._surface, self._wirings, packed)
+        if not all(packed):
+            return None
+        states = decode(self._surface, self._wirings, [one for one in packed if one])
+        return None if (states == NO_STATE).any() else states
 
     def holds(self, states: Ints, deadline: Deadline) -> bool:
         packed = self._encode(states)
@@ -119,16 +128,20 @@ class Wall:
 
         while due and calm_rounds < _CALM_ROUNDS:
             breaks, repeats = self.continuity.breaks, self._repeats
-            self._each(confirm, deadline, _NEW, _UNKNOWN, packed)
+            self._each(confirm, deadline, _NEW[self.confirmation], _UNKNOWN, packed)
             restarted = self.continuity.breaks != breaks  # a dip in power may have hit the others
             if not restarted and self._repeats == repeats:
                 calm_rounds += 1
             now = time.monotonic()
             due = {
                 index
-                for index, driver in enumerate(self.drivers)
-                if restarted or now - confirmed_at[index] > max(_WINDOW_S, 2 * driver.round_trip_s)
+                for lane in self._lanes
+                for index in lane
+                if restarted or now - confirmed_at[index] > max(_WINDOW_S, 2 * self._round_s(lane))
             }
+
+    def _round_s(self, lane: list[int]) -> float:
+        return sum(self.drivers[index].round_trip_s for index in lane)
 
     @property
     def known(self) -> list[TileInfo]:
@@ -160,9 +173,10 @@ class Wall:
             return [action(self.drivers[0], 0)]
         handshakes = [driver.handshakes for driver in self.drivers]
         try:
-            outcomes = self._workers.run(
-                lambda index: action(self.drivers[index], index), deadline.remaining_s + _GRACE_S
-            )
+            longest_s = deadline.remaining_s + _GRACE_S
+            if self._surface.custom:  # its driver adds its pauses to the deadline
+                longest_s += self._surface.custom.open_wait_s + self._allowed_s
+            outcomes = self._in_lanes(lambda index: action(self.drivers[index], index), longest_s)
         except BaseException:  # Ctrl-C: no thread may go on with a port after this call
             deadline.cancel()
             with suppress(DeviceError):
@@ -186,7 +200,21 @@ class Wall:
     def _still_held(self, packed: list[bytes], errors: list[BaseException | None]) -> list[bool]:
         def ask(index: int) -> bool:
             driver = self.drivers[index]
-            brief = Deadline(_LAST_LOOK_S + 2 * driver.round_trip_s)
+            brief = Deadline(_LAST_LOOK_S + 2 * driver.round_trip_s, firm=True)
             return not errors[index] and driver.holds(packed[index], brief)
 
-        return [answer is True for answer in self._workers.run(ask, _GRACE_S)]
+        return [answer is True for answer in self._in_lanes(ask, _GRACE_S)]
+
+    def _in_lanes(self, job: Callable[[int], Any], timeout_s: float) -> list[Any]:
+        """For each tile, what `job` returned or raised."""
+        outcomes: list[Any] = [None] * len(self.drivers)
+
+        def in_turn(lane: int) -> None:
+            for index in self._lanes[lane]:
+                try:
+                    outcomes[index] = job(index)
+                except BaseException as error:
+                    outcomes[index] = error
+
+        self._workers.run(in_turn, timeout_s)
+        return outcomes

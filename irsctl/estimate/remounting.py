@@ -46,7 +46,7 @@ def remounted(aperture: Aperture, stated: Tile, real: Tile) -> Remounted | None:
     is_whole = np.array_equal(new, new[first][which]) and np.array_equal(flips, flips[first][which])
     if not is_whole or len(np.unique(new)) != len(lines):
         return None
-    if flips.any() and surface.states != 1 << surface.bits:
+    if flips.any() and not surface.inversion_reverses_states:
         return None
     return Remounted(real, lines, new[first], flips[first])
 
@@ -62,9 +62,8 @@ def restated(tried: np.ndarray, tiles: Sequence[Remounted], states: int) -> np.n
     """What the lines really held while `tried`, (..., lines), was latched."""
     result = tried.copy()
     for tile in tiles:
-        result[..., tile.real] = tried[..., tile.stated] ^ (tile.flipped * (states - 1)).astype(
-            np.uint8
-        )
+        stated = tried[..., tile.stated]
+        result[..., tile.real] = np.where(tile.flipped, states - 1 - stated, stated)
     return result
 
 

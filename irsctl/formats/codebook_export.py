@@ -10,13 +10,12 @@ from irsctl.formats.state_lists import element_headings
 from irsctl.model.book import Book
 from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
-from irsctl.model.wiring import Wiring
 from irsctl.support.files import PathLike, atomic_write
 
 
 def check_suffix(path: PathLike) -> str:
     if (suffix := Path(path).suffix.lower()) not in (".json", ".npy", *_TEXT_FORMS):
-        raise InputError(f"{path}: end the name in .json, .hex, .txt, .csv, .npy or .h.")
+        raise InputError(f"{path}: end the name in .json, .hex, .txt, .tiles, .csv, .npy or .h.")
     return suffix
 
 
@@ -33,6 +32,13 @@ def _hex(surface: Surface, book: Book) -> Iterator[str]:
     return (to_hex(states, surface) for states in book.states)
 
 
+def _words(surface: Surface, book: Book) -> Iterator[str]:
+    if len(wirings := book.aperture.wirings) == 1:  # read back, its word would pass for the states
+        raise InputError("a .tiles file is for a wall of several tiles. Use .hex, or .h.")
+    for states in book.states:
+        yield " ".join("0x" + wiring.encode(states).hex().upper() for wiring in wirings)
+
+
 def _csv(surface: Surface, book: Book) -> Iterator[str]:
     aimed = all(entry.to for entry in book.entries)
     yield ",".join((["theta_deg", "phi_deg"] if aimed else []) + element_headings(surface))
@@ -46,10 +52,9 @@ def _c_header(surface: Surface, book: Book) -> Iterator[str]:
     yield "#ifndef IRS_CODEBOOK_ATTRIBUTE /* such as PROGMEM */"
     yield "#define IRS_CODEBOOK_ATTRIBUTE\n#endif\n"
     yield f"#define IRS_CODEBOOK_ENTRIES {len(book.states)}"
-    for number, tile in enumerate(surface.all_tiles):
-        wiring = Wiring(surface, tile)
+    for number, wiring in enumerate(book.aperture.wirings):
         name = f"irs_codebook_tile{number}" if len(surface.all_tiles) > 1 else "irs_codebook"
-        shape = f"[IRS_CODEBOOK_ENTRIES][{len(wiring.encode(book.states[0]))}]"
+        shape = f"[IRS_CODEBOOK_ENTRIES][{wiring.packed_bytes}]"
         yield f"\nstatic const uint8_t {name}{shape} IRS_CODEBOOK_ATTRIBUTE = {{"
         for states, (to, _, _) in zip(book.states, book.entries, strict=True):
             data = ", ".join(f"0x{byte:02X}" for byte in wiring.encode(states))
@@ -58,4 +63,4 @@ def _c_header(surface: Surface, book: Book) -> Iterator[str]:
     yield "\n#endif"
 
 
-_TEXT_FORMS = {".hex": _hex, ".txt": _hex, ".csv": _csv, ".h": _c_header}
+_TEXT_FORMS = {".hex": _hex, ".txt": _hex, ".tiles": _words, ".csv": _csv, ".h": _c_header}

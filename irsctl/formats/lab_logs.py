@@ -40,7 +40,7 @@ def read_log(
         cells = [cell.strip() for cell in cells]
         if found := hex_cell(cells, place, aperture.surface):
             tried.append(from_hex(found, aperture, place)[aperture.lines].astype(np.uint8))
-            others.append([cell if cell != found else "" for cell in cells])
+            others.append(["" if cell in (found, *found.split()) else cell for cell in cells])
             numbers.append(number)
         elif tried:
             raise InputError(f"{place}: there is no hex pattern. Complete or remove the line.")

@@ -8,6 +8,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Self
 
+from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError
 from irsctl.model.units import plain
 from irsctl.support.files import PathLike, append_whole, atomic_write, cannot_write
@@ -55,10 +56,11 @@ class RowLog:
         self._file.close()
 
 
-def states_columns(digits: str, simulated: bool, verified: bool) -> dict[str, object]:
+def states_columns(digits: str, tiles: Tiles, held: bool | None) -> dict[str, object]:
     """The end of every log's rows."""
-    marks = {"simulated": int(simulated), "verified": int(verified)}
-    return {"states": digits, **marks, "format": FORMAT}
+    verified = bool(held) and tiles.verifies_readings
+    marks = {"simulated": int(tiles.simulated), "verified": int(verified), "format": FORMAT}
+    return {"states": digits, **marks, "confirmation": tiles.wall.confirmation}
 
 
 def reading_columns(reading: object) -> dict[str, object]:

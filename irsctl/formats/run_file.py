@@ -7,11 +7,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 import numpy as np
 from pydantic import Field
 
+from irsctl.devices.driver import Confirmation
 from irsctl.errors import InputError
 from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
@@ -47,6 +48,7 @@ class Header(Checked):
     tiles: tuple[str, ...]
     synthetic: bool
     devices: tuple[str | None, ...] = ()  # as the surface file named them
+    confirmation: Confirmation | None = None  # the weakest that a reading had, if recorded
 
 
 class _Record(Checked):
@@ -138,6 +140,12 @@ class Run:
         if verified:
             self._remember(time.time(), states, values)
 
+    def lower_confirmation(self, now: Confirmation) -> None:
+        """Before appending. The first release always read back, unless it was told not to."""
+        rank = get_args(Confirmation).index
+        if rank(now) < rank(self.header.confirmation or "read-back"):
+            self._rewrite_header(confirmation=now, format=FORMAT)
+
     def _open(self) -> None:
         try:
             self._file = Path(self.path).open("ab", buffering=0)  # noqa: SIM115
@@ -146,16 +154,18 @@ class Run:
 
     def _upgrade(self) -> None:
         """An older run keeps its format until it needs a line that the format does not have."""
-        if self.header.format == FORMAT:
-            return
-        self._file.close()
-        self.header = self.header.model_copy(update={"format": FORMAT})
+        if self.header.format != FORMAT:
+            self._file.close()
+            self._rewrite_header(format=FORMAT)
+            self._open()
+
+    def _rewrite_header(self, **changes: object) -> None:
+        self.header = self.header.model_copy(update=changes)
+        head = json.dumps(as_plain(self.header)).encode() + b"\n"
         with Path(self.path).open("rb") as old, atomic_write(self.path) as file:
-            old.readline()
-            file.write(json.dumps(as_plain(self.header)).encode() + b"\n")
+            self._whole_bytes += len(head) - len(old.readline())
+            file.write(head)
             shutil.copyfileobj(old, file)
-            self._whole_bytes = file.tell()
-        self._open()
 
     def _remember(self, time_s: float, states: str, values: np.ndarray) -> None:
         self.times_s.append(time_s)

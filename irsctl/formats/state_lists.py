@@ -96,7 +96,8 @@ def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple
         if not any(cells) or COMMENT.match(line):
             continue
         if not grid and not named and (found := hex_cell(cells, place, surface)):
-            yield from_hex(found, aperture, place), ""
+            index = re.fullmatch(r"\[(\d+)]", cells[-1])
+            yield from_hex(found, aperture, place), index[1] if index else ""
         elif not started and not any(re.fullmatch(r"[-+\d.e]+", cell) for cell in cells[:2]):
             named = _element_columns(cells, place, surface)
             continue  # a title or a row of headings
@@ -117,7 +118,7 @@ def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple
 
 
 def hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
-    """The line's hex pattern. A damaged one is refused, lest it pass for a title."""
+    """The line's hex pattern, or its tiles' words. A damaged one must not pass for a title."""
     if len(cells) == surface.columns and all(len(cell) <= 3 for cell in cells):
         return None
     enough = max(6, surface.size * surface.bits // 8)  # half of a pattern's digits
@@ -126,13 +127,22 @@ def hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
         for cell in cells
         if re.match(r"[!#]?0[xX]", cell) or re.search(rf"(?i)^\W?\w*[0-9a-f]{{{enough}}}\w*$", cell)
     ]
+    if len(tiles := surface.tile_facts) > 1:
+        lengths = {2 * tile.packed_bytes for tile in tiles}
+        matches = filter(None, map(HEX.fullmatch, cells))
+        words = [m[0] for m in matches if len(m[2]) in lengths and (m[1] or len(m[2]) >= 6)]
+        if len(words) == len(tiles) and set(hexes) <= set(words):
+            return " ".join(words)
     if len(hexes) == 1 or (len(cells) == 1 and HEX.fullmatch(cells[0])):
         return (hexes or cells)[0]
     pieces = [cell for cell in cells if re.fullmatch(r"(?i)([0-9a-f]{2})+", cell)]
     if hexes or (
         len(cells) != surface.size and len("".join(pieces)) >= 2 * enough > 2 * len(cells) - 1
     ):
-        raise InputError(f"{place}: give one hex pattern on a line, without spaces in it.")
+        raise InputError(
+            f"{place}: give one hex pattern on a line, without spaces in it. For a word from each "
+            "board, give a --surface that lists those tiles."
+        )
     return None
 
 

@@ -32,6 +32,16 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "pitch_m": [0.020, 0.013],
         "protocol": "open-source-ris",
     },
+    "openris": {
+        "frequency_hz": 3.58e9,
+        "rows": 16,
+        "columns": 16,
+        "pitch_m": 0.03,
+        "protocol": "custom",
+        "custom": {"set": {"send": "${tile width=2}${digits sep=' '}", "expect": "a"}, "fail": "b"},
+        # Columns from the left, each from the bottom, with a bit for each polarisation.
+        "tiles": [{"number": 1, "rotation": 270, "outputs_per_element": 2}],
+    },
 }
 
 

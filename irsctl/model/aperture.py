@@ -12,6 +12,7 @@ from irsctl.model.geometry import Direction, End
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import MAX_PITCH, Surface
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
+from irsctl.model.wiring import Wiring, wirings_of
 from irsctl.solve.alphabet import Alphabet, best_of_terms, dot
 from irsctl.support.arrays import Complexes, Floats, Ints
 
@@ -60,6 +61,10 @@ class Aperture:
             return np.ones(self.surface.size, np.complex128)
         degrees = self.surface.prephase.degrees(self.surface.shape).ravel()
         return np.asarray(np.exp(1j * np.radians(degrees)))
+
+    @cached_property
+    def wirings(self) -> list[Wiring]:
+        return wirings_of(self.surface)
 
     def average_cell(self) -> Complexes:
         """The table's mean reflections, (states,), without any prephase."""

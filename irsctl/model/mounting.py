@@ -43,6 +43,10 @@ class Tile(Checked):
     mirror: StrictBool = False
     order: Annotated[str | tuple[int, ...], PlainValidator(_order)] = "rows"
     inverted: Annotated[bool | tuple[int, ...], PlainValidator(_inverted)] = False
+    outputs_per_element: Annotated[int, Field(ge=1, le=16, strict=True)] = 1
+    number: Annotated[int, Field(ge=0, le=65535, strict=True)] | None = None  # in its commands
+
+    later_keys = ("outputs_per_element", "number")
 
     @property
     def own_shape(self) -> tuple[int, int]:
@@ -53,7 +57,16 @@ class Tile(Checked):
     @property
     def firmware_shape(self) -> tuple[int, int]:
         """The shape that a tile with this wiring reports: a listed order is one row of outputs."""
-        return self.own_shape if isinstance(self.order, str) else (1, len(self.order))
+        rows, columns = self.own_shape if isinstance(self.order, str) else (1, len(self.order))
+        return rows, columns * self.outputs_per_element
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """Its outputs as an array: a row for each run of the wiring, or flat for a listed order."""
+        if not isinstance(self.order, str):
+            return self.firmware_shape[1:]
+        runs, length = self.own_shape[:: -1 if self.order.endswith("columns") else 1]
+        return runs, length * self.outputs_per_element
 
     def outputs(self, surface_shape: tuple[int, int]) -> tuple[Ints, Bools]:
         """For each output in turn, the surface's element or DUMMY, and whether it is inverted."""
@@ -63,7 +76,7 @@ class Tile(Checked):
         upright = np.rot90(mounted, self.rotation // 90)  # anticlockwise, to undo the mounting
         if self.mirror:
             upright = upright[:, ::-1]
-        own = self._element_numbers()
+        own = np.repeat(self._element_numbers(), self.outputs_per_element)
         inverted = self.inverted if isinstance(self.inverted, bool) else np.isin(own, self.inverted)
         return np.where(own == DUMMY, DUMMY, upright.ravel()[own]), (own != DUMMY) & inverted
 
@@ -142,6 +155,6 @@ def _check_wiring(number: int, tile: Tile, size: int) -> None:
                 continue
             if not 0 <= element < size:
                 raise ValueError(f"tile {number}, {key}: {element} is not from 0 to {size - 1}")
-            if element in seen:
-                raise ValueError(f"tile {number}, {key}: {element} is listed twice. Keep one")
+            if element in seen and key == "inverted":
+                raise ValueError(f"tile {number}, {key}: {element} is listed twice. List it once")
             seen.add(element)

@@ -7,6 +7,7 @@ from firmware_protocol import pack, packed_size, unpack
 from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
 from irsctl.model.surface import Surface
+from irsctl.model.wiring import NO_STATE, decode
 from irsctl.support.arrays import Ints
 
 MAX_ENTRIES = 100_000
@@ -21,6 +22,8 @@ def to_hex(states: Ints, surface: Surface) -> str:
 
 def from_hex(text: str, aperture: Aperture, place: str) -> Ints:
     surface = aperture.surface
+    if len(words := text.split()) == len(surface.all_tiles) > 1:
+        return _from_words(words, aperture, place)
     match = HEX.fullmatch(text.strip())
     if not match:
         raise InputError(f"{place}: {text!r:.40} is not hex. Use the digits 0-9 and A-F.")
@@ -44,6 +47,26 @@ def from_hex(text: str, aperture: Aperture, place: str) -> Ints:
             "The first element is the first digit's highest bit."
         )
     return aperture.checked_states(unpack(data, surface.size, surface.bits), place)
+
+
+def _from_words(words: list[str], aperture: Aperture, place: str) -> Ints:
+    """One word for each tile, as its board would get it: with its mounting and wiring applied."""
+    surface, packed = aperture.surface, []
+    for index, (word, wiring) in enumerate(zip(words, aperture.wirings, strict=True)):
+        match = HEX.fullmatch(word)
+        if not match or len(match[2]) != 2 * wiring.packed_bytes:
+            raise InputError(
+                f"{place}: {word!r:.40} is not the {2 * wiring.packed_bytes} hex digits of tile "
+                f"{index}. Give a word for each tile in the surface file's order, or one for all."
+            )
+        packed.append(bytes.fromhex(match[2]))
+    states = decode(surface, aperture.wirings, packed)
+    if (odd := states == NO_STATE).any():
+        raise InputError(
+            f"{place}: the outputs of element {divmod(int(odd.argmax()), surface.columns)} are no "
+            "state of this surface. Check its codes and its tiles' wiring."
+        )
+    return aperture.checked_states(states, place)
 
 
 def any_states(given: Any, aperture: Aperture, place: str) -> Ints:

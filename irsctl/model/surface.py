@@ -1,5 +1,6 @@
 """The description of a surface: what a surface file holds."""
 
+import math
 import re
 from functools import cached_property
 from typing import Annotated, Literal, Self
@@ -8,8 +9,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from irsctl.model import units
+from irsctl.model.custom import Custom, Script
+from irsctl.model.fields import TileFacts
 from irsctl.model.geometry import Lattice
 from irsctl.model.mounting import Count, Element, Index, Tile, check_inside, check_tiling
+from irsctl.model.outputs import MAX_BITS
 from irsctl.model.prephase import Prephase
 from irsctl.model.validation import Checked
 from irsctl.support.arrays import Ints
@@ -49,7 +53,7 @@ class Surface(Checked):
     pitch_m: Annotated[tuple[Length, Length], BeforeValidator(_pitch)]
     lattice: Literal["rectangular", "triangular"] = "rectangular"
     states: Annotated[int, Field(ge=2, le=256, strict=True)] = 2
-    protocol: Literal["native", "open-source-ris"] = "native"
+    protocol: Literal["native", "open-source-ris", "custom"] = "native"
     baud: Annotated[int, Field(ge=300, le=100_000_000, strict=True)] = 115200
     calibration: str | None = None
     dead: tuple[Element, ...] = ()
@@ -57,6 +61,11 @@ class Surface(Checked):
     groups: Annotated[Groups, PlainValidator(_groups)] = ()
     prephase: Prephase | None = None
     tiles: tuple[Tile, ...] = ()
+    custom: Custom | None = None
+    codes: tuple[Annotated[int, Field(ge=0, lt=1 << MAX_BITS, strict=True)], ...] | None = None
+    code_bits: Annotated[int, Field(ge=1, le=MAX_BITS, strict=True)] | None = None
+
+    later_keys = ("custom", "codes", "code_bits")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -69,6 +78,7 @@ class Surface(Checked):
             raise ValueError(f"pitch_m is {pitch:.0f} wavelengths. Give it in metres")
         if self.protocol == "open-source-ris" and self.states != 2:
             raise ValueError(f"states is {self.states}, but an Open Source RIS element has 2")
+        self._check_codes()
         check_inside("dead and stuck", [*self.dead, *(e[:2] for e in self.stuck)], self.shape)
         if not isinstance(self.groups, str):
             check_inside("groups", [e for group in self.groups for e in group], self.shape)
@@ -81,7 +91,22 @@ class Surface(Checked):
         if self.prephase:
             self.prephase.check_shape(self.shape)
         check_tiling(self.all_tiles, self.shape, self.group_of, self.protocol)
+        if (self.protocol == "custom") != bool(self.scripts):
+            raise ValueError('protocol = "custom" and a [custom] table go together. Give both')
         return self
+
+    def _check_codes(self) -> None:
+        codes = range(self.states) if self.codes is None else self.codes
+        if len(codes) != self.states:
+            raise ValueError(
+                f"codes: there are {len(codes)} for {self.states} states. Give one each"
+            )
+        if len(set(codes)) < len(codes):
+            raise ValueError("codes: two states have the same code. Give each its own")
+        if max(codes) >> self.output_bits:
+            raise ValueError(f"code_bits: the code {max(codes)} has more bits. Raise it")
+        if self.protocol == "open-source-ris" and self.output_bits != 1:
+            raise ValueError("codes: an Open Source RIS has outputs of 1 bit. Use 0 and 1")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -94,6 +119,36 @@ class Surface(Checked):
     @property
     def bits(self) -> int:
         return (self.states - 1).bit_length()
+
+    @property
+    def output_bits(self) -> int:
+        return self.code_bits or (max(self.codes).bit_length() if self.codes else self.bits)
+
+    @property
+    def inversion_reverses_states(self) -> bool:
+        codes, mask = self.codes or tuple(range(self.states)), (1 << self.output_bits) - 1
+        return tuple(code ^ mask for code in codes) == codes[::-1]
+
+    def native_layout(self, tile: Tile) -> tuple[int, int, int]:
+        """The rows, columns and bits of its firmware. Wider codes go as a row of single bits."""
+        (rows, columns), bits = tile.firmware_shape, self.output_bits
+        return (rows, columns, bits) if bits <= 8 else (1, rows * columns * bits, 1)
+
+    @cached_property
+    def tile_facts(self) -> list[TileFacts]:
+        return [
+            TileFacts(
+                math.prod(tile.firmware_shape),
+                self.output_bits,
+                place if tile.number is None else tile.number,
+            )
+            for place, tile in enumerate(self.all_tiles)
+        ]
+
+    @cached_property
+    def scripts(self) -> list[Script]:
+        """One for each tile, if the protocol is a described one."""
+        return [Script(self.custom, tile) for tile in self.tile_facts] if self.custom else []
 
     @cached_property
     def all_tiles(self) -> tuple[Tile, ...]:

@@ -1,7 +1,7 @@
 """Pydantic's findings as messages that name the place, the cause and the fix."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -18,6 +18,8 @@ class Checked(BaseModel):
     """The base of everything that is read from outside."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    # Keys that the first release would refuse. They are written only where they are in use.
+    later_keys: ClassVar[tuple[str, ...]] = ()
 
 
 class RefusedKeyError(InputError):
@@ -41,7 +43,9 @@ def validated(
 def as_plain(value: Any) -> Any:
     """Models and NumPy's values as the lists, mappings and numbers that would make them again."""
     if isinstance(value := plain(value), BaseModel):
-        value = {key: getattr(value, key) for key in type(value).model_fields}
+        fields, later = type(value).model_fields, getattr(value, "later_keys", ())
+        unused = [key for key in later if getattr(value, key) == fields[key].default]
+        value = {key: getattr(value, key) for key in fields if key not in unused}
     if isinstance(value, Mapping):
         return {key: as_plain(item) for key, item in value.items()}
     return [as_plain(item) for item in value] if isinstance(value, list | tuple) else value

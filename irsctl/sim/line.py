@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 from firmware_protocol import Identity
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked
+from irsctl.sim.described_tile import DescribedTile
 from irsctl.sim.native_tile import NativeTile
 from irsctl.sim.open_source_ris_tile import OpenSourceRisTile
 
@@ -40,8 +41,11 @@ class Conditions(Checked):
 class SimulatedTile(Protocol):
     """One that needs time of its own also has `boot_s`, and `busy_s` for its last command."""
 
-    outputs: bytes  # what is latched
     latches: int
+
+    @property
+    def outputs(self) -> bytes:
+        """What is latched."""
 
     def boot(self) -> bytes:
         """Lose all state. Returns what the tile says once it is up."""
@@ -139,11 +143,13 @@ class Line:
         return len(data) * 10 / self.conditions.baud if self.conditions.baud else 0
 
 
-def line_for(surface: Surface, index: int, conditions: Conditions) -> Line:
-    """A line with a new tile like the surface's tile `index`."""
+def line_for(surface: Surface, index: int, conditions: Conditions, shared: bool = False) -> Line:
+    """A line with a new tile like the surface's tile `index`; or with all, if they share it."""
     boot_s = conditions.delay_s if "delay_s" in conditions.model_fields_set else None
     tile: SimulatedTile = OpenSourceRisTile(boot_s=boot_s)
-    if surface.protocol == "native":
-        rows, columns = surface.all_tiles[index].firmware_shape
-        tile = NativeTile(Identity(rows, columns, surface.bits, 256, 4096, True, f"SIM-{index}"))
+    if surface.protocol == "custom":
+        tile = DescribedTile(surface.scripts if shared else [surface.scripts[index]])
+    elif surface.protocol == "native":
+        rows, columns, bits = surface.native_layout(surface.all_tiles[index])
+        tile = NativeTile(Identity(rows, columns, bits, 256, 4096, True, f"SIM-{index}"))
     return Line(tile, conditions.model_copy(update={"seed": conditions.seed + index}))

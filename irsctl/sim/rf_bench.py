@@ -1,5 +1,6 @@
 """A synthetic RF bench: the link by way of simulated tiles, with errors that only it knows."""
 
+import io
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -87,8 +88,9 @@ class Bench(Instrument):
 
     def __call__(self) -> np.ndarray:
         surface, flaws, frequencies = self._nominal.surface, self._flaws, self.frequencies_hz
-        outputs = [line.tile.outputs for line in self._lines]
-        states = np.minimum(decode(surface, self._wirings, outputs), surface.states - 1)
+        latched = io.BytesIO(b"".join(line.tile.outputs for line in self._lines))
+        outputs = [latched.read(wiring.packed_bytes) for wiring in self._wirings]
+        states = decode(surface, self._wirings, outputs).clip(0, surface.states - 1)
         field = self._reflected(states)
         field += self._random_rms * 10 ** (flaws.static_db / 20) * np.exp(2e-8j * frequencies)
         drift = np.radians(flaws.drift_deg) * np.sin(2 * np.pi * self.readings / _DRIFT_PERIOD)

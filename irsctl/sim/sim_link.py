@@ -30,9 +30,9 @@ class SimLink:
         self._check()
         self._line.send(data)
 
-    def read(self) -> bytes:
+    def read(self, wait: bool = True) -> bytes:
         self._check()
-        if (due_s := self._line.next_reply_s) != 0:
+        if wait and (due_s := self._line.next_reply_s) != 0:
             time.sleep(min(POLL_S, due_s or POLL_S / 5))
         return self._line.take()
 

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
-from helpers import SAMPLES, needs, real_file, surface
+from helpers import SAMPLES, needs, real_file, surface, toml
 from oracles import bit_string, random_complex
 
 import irsctl
@@ -193,3 +193,25 @@ def test_a_tile_without_room_refuses_before_anything_is_stored():
             irs.store(irs.codebook([0]))
         with pytest.raises(irsctl.InputError, match="no codebook is stored"):
             irs.recall(0)
+
+
+def test_a_word_for_each_board_goes_to_that_board(write, tmp_path, cli):
+    halves = [{"shape": [4, 8]}, {"shape": [4, 8], "origin": [0, 8], "rotation": 180}]
+    lines = "!0xfff0000f !0x0F010203 [1]\n!0x12345678 !0x9abcdef0 [2]\n"
+    with irsctl.open("sim://", keys := surface(4, 16, tiles=halves)) as irs:
+        book = irs.load_codebook(write("words.txt", lines))
+        held = irs.sweep(book, lambda: [line.tile.outputs.hex() for line in irs._rig.lines])
+        assert [(step.label, *step.reading) for step in held] == [
+            ("1", "fff0000f", "0f010203"),
+            ("2", "12345678", "9abcdef0"),
+        ]
+        book.save(tmp_path / "again.tiles")
+        assert (tmp_path / "again.tiles").read_text().startswith("0xFFF0000F 0x0F010203\n")
+        for bad in ("!0xfff0000f !0x0F0102 [1]", "!0xfff0000f [1]", "0xfff0000f " * 3):
+            with pytest.raises(irsctl.InputError, match="bad.txt, line 1"):
+                irs.load_codebook(write("bad.txt", bad))
+    tile = "--surface", write("s.toml", toml(keys)), "--json"
+    assert cli("apply", "!0x12345678 !0x9abcdef0", *tile).json["states"] == book[1].tolist()
+    with irsctl.open("sim://", surface(4, 16)) as one, pytest.raises(irsctl.InputError) as caught:
+        one.load_codebook(tmp_path / "words.txt")
+    assert "lists those tiles" in str(caught.value)

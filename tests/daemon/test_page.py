@@ -2,7 +2,7 @@ import os
 import shutil
 
 import pytest
-from helpers import daemon, needs, posix_only
+from helpers import daemon, described, needs, posix_only, toml
 from playwright.sync_api import expect, sync_playwright
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -48,3 +48,16 @@ def test_the_page_logs_in_steers_follows_others_and_shows_a_lost_daemon(tmp_path
         expect(page.locator("#link")).to_have_text("Daemon unreachable")
         assert crashes == []
         assert all(url.startswith(one.url) for url in requested)
+
+
+def test_the_page_calls_only_a_read_back_confirmed(tmp_path, write):
+    tile = "--surface", write("s.toml", toml(described(read=None)))
+    with daemon(tmp_path, *tile) as one, sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=CHROMIUM).new_page()
+        page.on("pageerror", lambda error: crashes.append(error))
+        crashes = []
+        page.goto(one.url)
+        expect(page.locator("#link")).to_have_text("Acknowledged, not read back", timeout=30_000)
+        answer = one.ok("steer", {"to": [40, 30]})
+        expect(page.locator("#pattern")).to_have_attribute("data-version", str(answer["version"]))
+        assert ("onfirmed" in page.inner_text("body"), crashes) == (False, [])

@@ -1,6 +1,7 @@
 import os
 from contextlib import ExitStack
 
+import fake_ble
 import pytest
 from fake_usb import Bus, Gadget
 from helpers import serving
@@ -28,6 +29,9 @@ def attach(usb_bus, mocker, tmp_path):
             if link == "usb":
                 usb_bus.gadgets.append(Gadget(line, f"T{len(usb_bus.gadgets)}"))
                 return f"usb://1209:0001/{usb_bus.gadgets[-1].serial}"
+            if link == "ble":
+                fake_ble.install(mocker).append(fake_ble.Module(line))
+                return "ble://A-1B2C3D"
             if link == "tcp":
                 return stack.enter_context(serving(TcpEndpoint(line, "127.0.0.1", 0)))[0]
             if not hasattr(os, "openpty"):

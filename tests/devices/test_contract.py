@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from c_tile import c_tile, needs_cc
-from helpers import surface
+from helpers import described, surface
+from lab_boards import Sketch
 from oracles import bit_string
 
 import irsctl
@@ -20,37 +21,71 @@ SURFACES = {
     "C firmware": surface(16, 16),
     "C firmware in pieces": surface(30, 31, states=32),
     "open-source-ris": surface(16, 16, protocol="open-source-ris"),
+    "described": described(repeat=True),
+    "described, simulated": described(
+        set=[{"send": "B${crc32}\n", "expect": "GO"}, {"send": "${bytes}", "expect": "DONE"}],
+        read={"send": "?\n", "expect": "=${hex}"},
+        repeat=True,
+    ),
 }
+LINKS = ["sim", "pty", "tcp", "usb", "ble"]
+RIGS = [(name, link) for name in SURFACES for link in LINKS if link != "ble" or "C " not in name]
 
 
-@pytest.fixture(params=["sim", "pty", "tcp", "usb"])
-def link(request):
-    return request.param
+class Library:
+    """A vendor's, which raises while its board is away."""
+
+    def __init__(self, line):
+        self.line = line
+
+    def set(self, states):
+        self.ask(b"P" + bytes(48 + int(state) for state in states.flat) + b"\n")
+
+    def read(self):
+        return [digit - 48 for digit in self.ask(b"?\n")[1:-2]]
+
+    def ask(self, command):
+        if self.line.conditions.faults:
+            raise TimeoutError("no confirmation within 1 s, as it is silent")
+        return self.line.tile.receive(command)
 
 
-@pytest.fixture(params=[pytest.param(n, marks=[needs_cc] * ("C " in n)) for n in SURFACES])
-def rig(request, link, builds, stack, attach):
-    described = load_surface(SURFACES[request.param]).surface
-    line = line_for(described, 0, Conditions(delay_s=0.03))
-    if "C " in request.param:
+@pytest.fixture(
+    params=[
+        pytest.param(pair, marks=[needs_cc] * ("C " in pair[0]), id="-".join(pair))
+        for pair in [*RIGS, ("described", "python")]
+    ]
+)
+def rig(request, builds, stack, attach):
+    name, link = request.param
+    loaded = load_surface(SURFACES[name]).surface
+    line = line_for(loaded, 0, Conditions(delay_s=0.03))
+    if "C " in name:
         line.tile = stack.enter_context(c_tile(builds, line.tile.identity._replace(slots=4)))
-    address, rng = attach(line, link), np.random.default_rng(0)
+    elif name == "described":
+        line.tile = Sketch()
+    address, rng = (
+        Library(line) if link == "python" else attach(line, link),
+        np.random.default_rng(0),
+    )
     return SimpleNamespace(
         line=line,
-        open=lambda **options: irsctl.open(address, SURFACES[request.param], **options),
-        states=lambda: rng.integers(described.states, size=described.shape),
-        holds=lambda states: line.tile.outputs == bit_string(states, described.bits),
+        says_it_is_simulated=link == "sim" or not loaded.custom,
+        logs_hex=not loaded.custom,
+        open=lambda **options: irsctl.open(address, SURFACES[name], **options),
+        states=lambda: rng.integers(loaded.states, size=loaded.shape),
+        holds=lambda states: line.tile.outputs == bit_string(states, loaded.bits),
     )
 
 
 def test_states_are_latched_read_back_and_left_alone_by_reopening(rig, caplog):
     with rig.open() as irs, caplog.at_level(logging.DEBUG, "irsctl.wire"):
-        assert irs.simulated
+        assert (irs.simulated, irs.confirmation) == (rig.says_it_is_simulated, "read-back")
         assert not irs.read_states().any()
         for _ in range(5):
             irs.apply(states := rig.states())
             assert rig.holds(states)
-    assert rig.line.tile.outputs.hex()[:32] in caplog.text.lower()
+    assert rig.line.tile.outputs.hex()[:32] in caplog.text.lower() or not rig.logs_hex
     with rig.open() as irs:
         assert np.array_equal(irs.read_states(), states)
     assert rig.holds(states)

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 from helpers import surface
@@ -6,7 +8,9 @@ import irsctl
 from firmware_protocol import Decoder, Frame, encode
 from irsctl.formats.surface_file import load_surface
 from irsctl.sim.line import Conditions, line_for
+from irsctl.sim.native_tile import NativeTile
 from irsctl.sim.open_source_ris_tile import OpenSourceRisTile
+from irsctl.sim.sim_link import SimLink
 
 LEFT_HALF = b"FF00" * 16
 
@@ -41,6 +45,20 @@ class TestNative:
         mocker.patch("irsctl.sim.native_tile.NativeTile.receive", newer)
         with pytest.raises(irsctl.DeviceError, match="speaks protocol version 2"):
             irsctl.open("sim://")
+
+    def test_a_boot_loader_that_stays_while_bytes_come_is_left_in_peace(self, mocker):
+        receive, last = NativeTile.receive, [time.monotonic()]
+
+        def behind_a_boot_loader(tile, data):
+            if last and time.monotonic() - last.pop() < 2:
+                last.append(time.monotonic())
+            return b"" if last else receive(tile, data)
+
+        mocker.patch.object(NativeTile, "receive", behind_a_boot_loader)
+        opened = mocker.spy(SimLink, "__init__")
+        with irsctl.open("sim://") as irs:
+            assert np.array_equal(irs.steer(to=20).states, irs.read_states())
+        assert opened.call_count == 2  # the second resets it
 
     def test_an_echo_is_no_confirmation(self):
         with pytest.raises(irsctl.DeviceError, match="Bytes arrived, but no valid reply"):

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from c_tile import c_tile, needs_cc
-from helpers import surface
+from helpers import described, surface
+from lab_boards import Sketch
 from oracles import bit_string
 
 import irsctl
@@ -27,7 +28,7 @@ def tally(irs, line, updates):
 
 
 @pytest.mark.parametrize(
-    ("described", "link", "updates"),
+    ("keys", "link", "updates"),
     [
         (NATIVE, "sim", 1000),
         (surface(64, 64), "sim", 200),
@@ -35,25 +36,39 @@ def tally(irs, line, updates):
         (NATIVE, "pty", 200),
         (ASCII, "pty", 150),
         (NATIVE, "usb", 200),
+        (described(repeat=True), "sim", 500),
         pytest.param(NATIVE, "C pty", 600, marks=needs_cc),
     ],
-    ids=["native", "pieces", "ascii", "native-pty", "ascii-pty", "native-usb", "c-firmware"],
+    ids=[
+        "native",
+        "pieces",
+        "ascii",
+        "native-pty",
+        "ascii-pty",
+        "native-usb",
+        "described",
+        "c-firmware",
+    ],
 )
-def test_no_false_success_under_mixed_faults(described, link, updates, builds, stack, attach):
-    line = line_for(load_surface(described).surface, 0, Conditions(faults=0.1, delay_s=0.03))
+def test_no_false_success_under_mixed_faults(keys, link, updates, builds, stack, attach):
+    line = line_for(load_surface(keys).surface, 0, Conditions(faults=0.1, delay_s=0.03))
+    if "custom" in keys:
+        line.tile = Sketch()
     if link.startswith("C "):
         line.tile = stack.enter_context(c_tile(builds, line.tile.identity._replace(slots=4)))
-    with irsctl.open(attach(line, link.removeprefix("C ")), described, timeout_s=1) as irs:
+    with irsctl.open(attach(line, link.removeprefix("C ")), keys, timeout_s=1) as irs:
         counts = tally(irs, line, updates)
     assert len(line.injected) >= 7
     assert counts["false"] == 0
     assert counts["raised"] <= updates // 100
 
 
-@pytest.mark.parametrize("protocol", ["native", "open-source-ris"])
-def test_late_replies_never_vouch_for_later_damage(protocol):
+@pytest.mark.parametrize(
+    "keys", [NATIVE, ASCII, described(repeat=True)], ids=["native", "ascii", "described"]
+)
+def test_late_replies_never_vouch_for_later_damage(keys):
     address = "sim://?faults=0.4&kinds=late-reply,flipped-bit,reboot&delay_s=0.012"
-    with irsctl.open(address, surface(16, 16, protocol=protocol), timeout_s=0.4) as irs:
+    with irsctl.open(address, keys, timeout_s=0.4) as irs:
         counts = tally(irs, irs._rig.lines[0], 80)
     assert counts["false"] == 0
     assert counts["true"] > 40

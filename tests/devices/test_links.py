@@ -124,7 +124,7 @@ class TestUsb:
                 self.open(address)
 
     def test_a_missing_libusb(self, usb_bus, mocker):
-        mocker.patch("usb.core.find", side_effect=usb.core.NoBackendError)
+        mocker.patch("irsctl.devices.usb_link._backend", return_value=None)
         with pytest.raises(irsctl.DeviceError, match="apt install libusb-1.0-0"):
             self.open()
 
@@ -136,3 +136,18 @@ class TestUsb:
         assert found == ["usb://0403:6015/X1", "COM7", "usb://1209:0001/T1"]
         assert "on COM6; use --surface open-source-ris" in cli("devices").out
         assert (opened.call_count, gadget.line.exchanges) == (0, 0)
+
+    @pytest.mark.parametrize("part", ["device", "configuration"])
+    def test_one_unreadable_descriptor_hides_no_other(self, gadget, usb_bus, cli, mocker, part):
+        usb_bus.gadgets.insert(0, hub := Gadget(gadget.line, "HUB"))
+        readable = getattr(usb_bus, f"get_{part}_descriptor")
+
+        def unless_it_is_the_hub(device, *more):
+            if device is hub:
+                raise usb.core.USBError("Entity not found", -5, 2)
+            return readable(device, *more)
+
+        mocker.patch.object(usb_bus, f"get_{part}_descriptor", unless_it_is_the_hub)
+        found = [one["address"] for one in cli("devices", "--json").json["devices"]]
+        assert found == ["usb://1209:0001/T1"]
+        self.open("usb://1209:0001/T1").close()

@@ -1,10 +1,12 @@
 """The Arduino sketch's own binary, in simavr."""
 
+import os
+import re
 import subprocess
 
 import pytest
 from c_tile import make, needs_avr
-from helpers import first_line, running, surface, toml
+from helpers import ROOT, first_line, running, surface, toml
 from oracles import bit_string
 
 import irsctl
@@ -55,3 +57,26 @@ def test_256_elements_fit_in_8_kb_of_flash_and_768_bytes_of_ram(builds):
     assert (int(flash) <= 8192, int(ram) <= 768) == (True, True)
     with pytest.raises(subprocess.CalledProcessError):
         make(builds / "avr", "sketch", slots=48)  # links, but would leave no stack
+
+
+@pytest.mark.parametrize(("baud", "tries"), [(115200, 1), (57600, 2)])
+def test_flashing_finds_the_boot_loaders_rate(builds, write, monkeypatch, baud, tries):
+    script = f'#!/bin/sh\necho "$@"\ncase "$*" in *"-b {baud} "*) exit 0;; esac\nexit 1\n'
+    (stand_in := write("bin/avrdude", script)).chmod(0o755)
+    monkeypatch.setenv("PATH", str(stand_in.parent), prepend=os.pathsep)
+    assert make(builds / "avr", "flash", "PORT=board").count("-P board") == tries
+    with pytest.raises(subprocess.CalledProcessError):
+        make(builds / "avr", "flash", "PORT=board", "BOOT_BAUDS=9600")
+
+
+def test_an_esp32_gets_no_pin_of_its_flash_or_its_uart(write):
+    def preprocessed(*defines):
+        sketch = ROOT / "firmware_protocol" / "irs_tile" / "irs_tile.ino"
+        command = ["avr-g++", "-E", "-xc++", f"-I{write('Arduino.h', '').parent}", *defines, sketch]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+    listed = re.search(r"PINS\[] = \{(.*)}", preprocessed("-DESP32", "-DCONFIG_IDF_TARGET_ESP32"))
+    assert set(map(int, listed[1].split(","))) < {4, 13, 14, 18, 19, 21, 22, 23, 25, 26, 27, 32, 33}
+    with pytest.raises(subprocess.CalledProcessError):
+        preprocessed("-DESP32")  # its relatives have their flash elsewhere
+    assert "{1,4,5,6,7,8}" in preprocessed("-DESP32", "-DIRS_PINS=1,4,5,6,7,8")

@@ -65,7 +65,7 @@ def halves(**second):
         ({"tiles": halves(origin=[0, 2])}, "tiles 0 and 1 overlap"),
         ({"tiles": halves(origin=[0, 4])}, "reaches past"),
         ({"tiles": halves(shape=[3, 3])}, r"no tile covers element \(3, 3\)"),
-        ({"tiles": halves(order=[0, 0])}, "tile 1, order: 0 is listed twice"),
+        ({"tiles": halves(order=[0, 0])}, "no output of tile 1 drives element"),
         ({"tiles": halves(order=[*range(11)])}, r"no output of tile 1 drives element \(3, 5\)"),
         ({"tiles": halves(inverted=[12])}, "12 is not from 0 to 11"),
         ({"tiles": halves(device="COM3")}, "tile 0 has no device"),

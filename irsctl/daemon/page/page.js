@@ -24,6 +24,7 @@ async function api(path, body, signal) {
 function setLink(text, good) {
   $("link").textContent = text;
   $("link").classList.toggle("good", good);
+  $("link").classList.toggle("notice", good && !state.verified);
   $("live").classList.toggle("stale", !good);
 }
 
@@ -68,14 +69,21 @@ function describe(described) {
   $("key").textContent = surface.states === 2 ? "Amber is state 0, blue is state 1." : "Hue follows the state, from red at 0.";
 }
 
+const KNOWN = {
+  "read-back": "Tiles confirmed",
+  acknowledged: "Acknowledged, not read back",
+  sent: "Sent, not acknowledged",
+};
+
 function show(next) {
   state = next;
-  setLink(state.ok ? "Tiles confirmed" : state.error ?? "Tile fault: states unknown", state.ok);
+  setLink(state.ok ? KNOWN[state.confirmation] : state.error ?? "Tile fault: states unknown", state.ok);
+  $("known").textContent = state.verified ? "confirmed by read-back" : state.confirmation;
   $("simulated").hidden = !state.simulated;
   $("gain").textContent = state.gains_db?.map((gain) => `${gain.toFixed(2)} dB`).join(", ") ?? "no beam";
   fill("warnings", (state.warnings ?? []).map((text) => [text, ""]));
   fill("tiles", state.tiles.map((tile) =>
-    tile.ok ? [`${tile.address}: ${tile.protocol}, serial ${tile.serial}`, "good"] : [tile.error, "bad"]));
+    tile.ok ? [`${tile.address}: ${tile.protocol}${tile.serial && `, serial ${tile.serial}`}`, "good"] : [tile.error, "bad"]));
   if (JSON.stringify(state.request) !== shownRequest) {  // or typing would be overwritten
     shownRequest = JSON.stringify(state.request);
     setAngles("to", state.request?.to?.[0]);
@@ -190,7 +198,7 @@ async function steer() {
     await api("steer", { to: [angles("to")], source: angles("source") });
     $("error").hidden = true;
   } catch (error) {
-    $("error").textContent = `Not confirmed: ${error.message}`;
+    $("error").textContent = `Failed: ${error.message}`;
     $("error").hidden = false;
   }
 }

@@ -1,0 +1,106 @@
+"""A command or reply of a described protocol: written for some outputs, or found in bytes."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from irsctl.model.fields import CARRY_STATES, Field, TileFacts
+
+_TOKEN = re.compile(r"""(?s)\$\$|\$\{((?:'[^']*'|"[^"]*"|[^}'"])*)}|\$|[^$]+""")
+
+
+class Found(NamedTuple):
+    start: int
+    end: int
+    values: list[tuple[Field, list[int]]]
+
+    def agrees_with(self, packed: bytes) -> bool:
+        return all(field.numbers(packed) == numbers for field, numbers in self.values)
+
+    @property
+    def packed(self) -> bytes | None:
+        """The outputs that it shows, if it carries them."""
+        for field, numbers in self.values:
+            if field.name in CARRY_STATES:
+                packed = field.packed(numbers)
+                return packed if packed and self.agrees_with(packed) else None
+        return None
+
+
+class Template:
+    """Raises ValueError for a text that is malformed, or does not suit the tile."""
+
+    def __init__(self, text: str, tile: TileFacts, is_reply: bool) -> None:
+        self.text = text
+        self._parts = list(_parts(text, tile))  # None stands for ${any}
+        if None in self._parts and not is_reply:
+            raise ValueError("${any} only belongs in a reply")
+        self._parts = _without_outer_gaps(self._parts)
+        self.fields = [part for part in self._parts if isinstance(part, Field)]
+        self.depends_on_states = any(field.depends_on_states for field in self.fields)
+        self.carries_states = any(field.name in CARRY_STATES for field in self.fields)
+        first, last = self._parts[0], self._parts[-1]
+        self.is_open_ended = isinstance(last, Field) and last.is_open_ended
+        pattern = self._pattern()
+        if is_reply:  # half of a longer number is not that number
+            if isinstance(first, Field) and not first.size:
+                pattern = b"(?<![0-9])" + pattern
+            if isinstance(last, Field) and not last.size:
+                pattern += b"(?=[^%s])" % last.digit_class if self.is_open_ended else b"(?![0-9])"
+        self._regex = re.compile(pattern, re.DOTALL)
+        self.length = len(self.write(b"\xff" * tile.packed_bytes))
+
+    def write(self, packed: bytes) -> bytes:
+        return b"".join(
+            part.write(packed) if isinstance(part, Field) else part or b"" for part in self._parts
+        )
+
+    def scan(self, data: bytes) -> Iterator[Found]:
+        """Each place where it stands, with any states, but with this tile's number and lengths."""
+        start = 0
+        while match := self._regex.search(data, start):
+            values = [
+                (field, field.read(text))
+                for field, text in zip(self.fields, match.groups(), strict=True)
+            ]
+            if all(f.depends_on_states or f.numbers(b"") == numbers for f, numbers in values):
+                varying = [pair for pair in values if pair[0].depends_on_states]
+                yield Found(*match.span(), varying)
+            start = match.start() + 1
+
+    def _pattern(self) -> bytes:
+        """A gap ends where the piece after it first fits, so that no search takes long."""
+        pieces = [b""]
+        for part in self._parts:
+            if part is None:
+                pieces.append(b"")
+            else:
+                pieces[-1] += b"(%s)" % part.pattern if isinstance(part, Field) else re.escape(part)
+        return pieces[0] + b"".join(rb"(?>[^\n]*?%s)" % piece for piece in pieces[1:])
+
+
+def _parts(text: str, tile: TileFacts) -> Iterator[bytes | Field | None]:
+    if wide := re.search(r"[^\x00-\xff]", text):
+        raise ValueError(f"{wide[0]!r} is no byte. Write each byte as \\u0000 to \\u00FF")
+    if text.endswith(("\\n", "\\r")):
+        raise ValueError(
+            f"it ends in a backslash and '{text[-1]}'. For a line's end, put it in double quotes"
+        )
+    for token in _TOKEN.finditer(text):
+        if token[0] == "$":
+            raise ValueError("a field is written as ${name}, and a dollar as $$")
+        if token[1] is None:
+            yield b"$" if token[0] == "$$" else token[0].encode("latin-1")
+        elif token[1] == "any":
+            yield None
+        else:
+            try:
+                yield Field.parse(token[1], tile)
+            except ValueError as error:
+                raise ValueError(f"{token[0]}: {error}") from None
+
+
+def _without_outer_gaps(parts: list[bytes | Field | None]) -> list[bytes | Field | None]:
+    if not (solid := [index for index, part in enumerate(parts) if part is not None]):
+        raise ValueError("it is empty. Give its text, or leave the key out")
+    return parts[solid[0] : solid[-1] + 1]
