@@ -51,6 +51,7 @@ class Optimum:
     readings: int
     held_out_error_db: float | None = None  # of a log's fit, against the readings' variation
     warnings: tuple[str, ...] = ()
+    read_as: str | None = None  # which column of a log was the reading, and what it meant
 
 
 def optimize(

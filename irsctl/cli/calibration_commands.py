@@ -32,13 +32,15 @@ class Answers:
     )
     magnitude_unit: Annotated[str | None, text("UNIT", "db or linear, if not stated.")] = None
     phase_unit: Annotated[str | None, text("UNIT", "deg or rad, if not stated.")] = None
-    columns: Annotated[str | None, text("A,B", "Headings, as freq_ghz,re,im, if it has none.")] = (
-        None
-    )
+    columns: Annotated[str | None, text("A,B", "Headings, as freq_ghz,re,im; - skips one.")] = None
     axes: Annotated[str | None, text("A,B", "An array's axes, as row,column,state.")] = None
     frequencies: Annotated[str | None, text("F,F", "An array's: all, or the first and last.")] = (
         None
     )
+    states: Annotated[
+        str | None, text("NAME[=A,B]", "The parameter that gives the states, and which values.")
+    ] = None
+    where: Annotated[list[str] | None, text("NAME=A", "Fix another parameter; repeatable.")] = None
     one_based: Annotated[bool, Option("--one-based", help="The files count from 1.")] = False
 
 
@@ -53,7 +55,7 @@ def import_(
     surface: AnySurface = None,
     as_json: Json = False,
 ) -> None:
-    """Convert Touchstone files, analysers' and solvers' tables, or arrays to a calibration.
+    """Convert analysers' and solvers' exports, spreadsheets or arrays to a calibration.
 
     \b
     Example:
@@ -67,16 +69,16 @@ def import_(
     protect([to], [*(name for name, _ in listed), reference, surface])
     described = load_surface(surface).surface if surface else None
     how = validated(ReadOptions, given(answers))
-    table = import_table(listed, how, described, reference, conjugate)
+    table, origins = import_table(listed, how, described, reference, conjugate)
     write_calibration(to, table)
     if as_json:
         grid, (_, rows, columns, states) = table.frequencies_hz, table.values.shape
         shape = {"shape": [rows, columns] if table.per_element else None, "states": states}
-        output.print_json(shape | {"frequencies_hz": None if grid is None else grid.tolist()})
+        hertz = None if grid is None else grid.tolist()
+        output.print_json(shape | {"frequencies_hz": hertz, "read_as": origins})
         return
-    if not pattern and 1 < len(files) == table.values.shape[-1]:
-        for state, name in enumerate(files):
-            output.print_field(f"State {state}", name)
+    for state, origin in enumerate(origins):
+        output.print_field(f"State {state}", origin)
     output.print_field("Calibration", _extent(table))
     output.print_files([to])
 

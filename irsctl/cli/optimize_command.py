@@ -21,7 +21,7 @@ def optimize(
     settle: Settle = 0,
     log: Annotated[str | None, text("FILE", "A new CSV file for the readings.")] = None,
     from_log: Annotated[str | None, text("FILE", "Fit logged readings instead.")] = None,
-    column: Annotated[str | None, text("NAME|N", "That log's readings, if unclear.")] = None,
+    column: Annotated[str | None, text("NAME|N", "That log's readings; -NAME for a loss.")] = None,
     as_json: Json = False,
 ) -> None:
     """Find and latch the best states for a real link, from complex or power readings.
@@ -46,6 +46,8 @@ def optimize(
     output.print_grid(best.states, model.aperture.surface)
     mean = f"a mean power of {best.random_db:.1f} dB" + ("" if from_log else " for random patterns")
     output.print_field("Readings", f"{best.readings}, with {mean}")
+    if best.read_as:
+        output.print_field("Read from", best.read_as)
     output.print_field("Predicted", f"{best.predicted_db:.1f} dB")
     if best.measured_db is not None:
         output.print_field("Measured", f"{best.measured_db:.1f} dB")

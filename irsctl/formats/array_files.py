@@ -1,128 +1,227 @@
-"""Readings from NumPy's .npy and MATLAB's .mat arrays."""
+"""Traces from the arrays in NumPy's and MATLAB's files."""
 
-import io
-import math
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
-from irsctl.errors import InputError, warn
-from irsctl.formats.reflection_lists import Readings, ReadOptions, check_size
-from irsctl.formats.state_lists import load_npy
-from irsctl.formats.tables import choose_trace
+from irsctl.errors import InputError
+from irsctl.formats.array_axes import AXES, axes_of
+from irsctl.formats.headings import UNCLEAR, VALUE_ROLES, Heading, understand
+from irsctl.formats.labels import STATE, Labels, Value, state_value, value_of
+from irsctl.formats.reflection_lists import ReadOptions, check_size
+from irsctl.formats.roles import read_together, trace_names
+from irsctl.formats.tables import read_table
+from irsctl.formats.traces import Column, Trace, check_count, choose_trace
+from irsctl.formats.variables import load_variables
 from irsctl.model import units
 from irsctl.model.surface import Surface
 from irsctl.model.validation import parsed
-from irsctl.support.arrays import Complexes, Floats
-
-_AXES = ("row", "column", "element", "state", "frequency")
+from irsctl.support.arrays import Floats
 
 
-def is_array(name: str, data: bytes) -> bool:
-    return data.startswith((b"\x93NUMPY", b"MATLAB")) or name.lower().endswith((".npy", ".mat"))
-
-
-def read_array(
+def read_arrays(
     name: str, data: bytes, how: ReadOptions, surface: Surface | None, one_state: bool
-) -> Readings:
+) -> list[Trace]:
     """`one_state` says that the state comes from the file's name or its place in a list."""
-    is_matlab = data.startswith(b"MATLAB") or name.lower().endswith(".mat")
-    array = _from_matlab(name, data, how) if is_matlab else load_npy(data, name)
-    check_size(name, array.size)
-    values = _reflections(name, array, how)
-    axes = _axes(name, values.shape, how, surface, one_state)
-    if values.ndim != len(axes):  # MATLAB has no fewer than two dimensions
-        values = values.squeeze()
-    index = dict(zip(axes, np.indices(values.shape).reshape(values.ndim, values.size), strict=True))
-    if "element" in index:
-        if not surface or values.shape[axes.index("element")] != surface.size:
-            raise InputError(f"{name}: give the --surface that has as many elements as the array.")
-        index["row"], index["column"] = np.divmod(index["element"], surface.columns)
-    frequencies = None
-    if "frequency" in index:
-        count = values.shape[axes.index("frequency")]
-        frequencies = _frequencies(name, how.frequencies, count)[index["frequency"]]
-    states, rows, columns = (index.get(key) for key in ("state", "row", "column"))
-    return Readings(name, values.ravel(), None, frequencies, states, rows, columns)
+    file = _File(name, load_variables(name, data), how, surface)
+    values = file.values(named_by_file=data.startswith(b"\x93"))
+    if table := file.as_table(values):
+        return read_table(name, table, how.model_copy(update={"parameter": None}), surface)
+    return [trace for heading in values for trace in file.traces(heading, one_state)]
 
 
-def _from_matlab(name: str, data: bytes, how: ReadOptions) -> np.ndarray:
-    from scipy.io import loadmat, whosmat
+class _File:
+    def __init__(
+        self, name: str, arrays: dict[str, np.ndarray], how: ReadOptions, surface: Surface | None
+    ) -> None:
+        self._name, self._arrays, self._how, self._surface = name, arrays, how, surface
+        self._headings = [
+            understand(key.replace(".", " "), np.iscomplexobj(array))._replace(text=key)
+            for key, array in arrays.items()
+        ]
 
-    try:
-        listed = whosmat(io.BytesIO(data))
-        shapes = {key: shape for key, shape, kind in listed if kind in ("double", "single")}
-        if not shapes:
-            raise InputError(f"{name}: it has no numeric array outside a struct or cell. Save one.")
-        chosen = choose_trace(name, list(shapes), how.parameter)
-        check_size(name, math.prod(shapes[chosen]))
-        return np.asarray(loadmat(io.BytesIO(data), variable_names=[chosen])[chosen])
-    except InputError:
-        raise
-    except Exception as error:  # a damaged file can raise almost anything
-        raise InputError(f"{name}: cannot read it ({error}). Save it with '-v7'.") from error
-
-
-def _reflections(name: str, array: np.ndarray, how: ReadOptions) -> Complexes:
-    if array.dtype.kind not in "iufc" or not array.size:
-        raise InputError(f"{name}: it holds no numbers, and so no reflection data.")
-    if not (finite := np.isfinite(array)).all():
-        place = tuple(np.argwhere(~finite)[0].tolist())
-        raise InputError(f"{name}: entry {place} is {array[place]}. Give finite numbers.")
-    if array.dtype.kind == "c" or (how.magnitude_unit == "linear" and not how.phase_unit):
-        return array.astype(np.complex128)
-    if not how.phase_unit:
-        raise InputError(
-            f"{name}: its numbers are real. If they are phases, give --phase-unit deg or rad; "
-            "if they are reflections, --magnitude-unit linear."
-        )
-    warn(f"{name}: it has phases only. Every magnitude is taken as 1, so gains will read high.")
-    return np.asarray(
-        np.exp(1j * (np.radians(array) if how.phase_unit == "deg" else array)), complex
-    )
-
-
-def _axes(
-    name: str, shape: tuple[int, ...], how: ReadOptions, surface: Surface | None, one_state: bool
-) -> list[str]:
-    """The user's, or the only order that the shape allows."""
-    sizes = [size for size in shape if size > 1]
-    if how.axes:
-        axes = [re.sub(r"^col$", "column", axis.strip().lower()) for axis in how.axes.split(",")]
-        named = set(axes)
-        if (
-            len(axes) not in (len(shape), len(sizes))
-            or not named <= set(_AXES)
-            or len(named) < len(axes)
-            or ("row" in named) != ("column" in named)
-            or {"row", "element"} <= named
-        ):
+    def values(self, named_by_file: bool) -> list[Heading]:
+        """The variables that hold the reflections."""
+        given = (self._how.parameter or "").lower()
+        exact = [
+            h for h in self._headings if given in (h.text.lower(), h.text.lower().split(".")[-1])
+        ]
+        if len(exact) == 1 or len(self._headings) == 1:
+            return [self._alone((exact or self._headings)[0], named_by_file)]
+        # Variables have no order, and a lone number is a setting.
+        is_larger = any(array.size > 1 for array in self._arrays.values())
+        listed = [h for h in self._headings if self._arrays[h.text].size > 1 or not is_larger]
+        headings = read_together([h for h in listed if h.role != "frequency"], lambda _: False)
+        if not (names := trace_names(headings)):
+            others = {heading.text: heading for heading in headings}
+            return [self._alone(others[choose_trace(self._name, list(others), given)], False)]
+        chosen = choose_trace(self._name, list(dict.fromkeys(names.values())), given)
+        values = [headings[index] for index, name in names.items() if name == chosen]
+        if unclear := [heading.text for heading in values if UNCLEAR.search(heading.text)]:
             raise InputError(
-                f"{name}: --axes must name each axis of its shape {shape} once, from: "
-                f"{', '.join(_AXES)}. Use row with column, or element alone."
+                f"{self._name}: the name '{unclear[0]}' leaves its sign or scale unclear. Save the "
+                "reflection itself: a loss is negative in dB, a delay a negative phase."
             )
-        return axes
-    places = [[], ["row", "column"], ["element"]] if surface else [[], ["row", "column"]]
-    orders = places if one_state else [o for p in places for o in ([*p, "state"], ["state", *p])]
+        shape = self._arrays[values[0].text].squeeze().shape
+        for other in headings if all(heading.role == "phase" for heading in values) else ():
+            if (
+                other not in values
+                and self._arrays[other.text].squeeze().shape == shape
+                and (len(shape) > 1 or other.unit == "db")
+            ):
+                raise InputError(
+                    f"{self._name}: it is unclear whether '{other.text}' is the magnitude. Save it "
+                    f"as mag or mag_db; or, for phases alone, give --parameter {values[0].text}."
+                )
+        return values
 
-    def fits(order: list[str]) -> bool:
-        size = dict(zip(order, sizes, strict=True))
-        if surface:
-            wanted = (*surface.shape, surface.size, surface.states)
-            return size.items() <= dict(zip(_AXES, wanted, strict=False)).items()
-        states = size.pop("state", 0)
-        return states <= 16 and all(states < other for other in size.values())
+    def _alone(self, heading: Heading, named_by_file: bool) -> Heading:
+        """The options say what it is, unless its name does. Its file's place gives its state."""
+        how, is_complex = self._how, np.iscomplexobj(self._arrays[heading.text])
+        if is_complex or heading.role not in VALUE_ROLES:
+            if not (is_complex or how.phase_unit or how.magnitude_unit == "linear"):
+                raise InputError(
+                    f"{self._name}: its numbers are real. If they are phases, give --phase-unit "
+                    "deg or rad; if they are reflections, --magnitude-unit linear."
+                )
+            is_phase = how.phase_unit and not is_complex
+            return Heading(heading.text, "phase" if is_phase else "complex")
+        if heading.role == "phase" and not (heading.unit or how.phase_unit) and named_by_file:
+            raise InputError(
+                f"{self._name}: its phases have no unit. Give --phase-unit deg or rad."
+            )
+        return Heading(heading.text, heading.role, heading.unit, trace=heading.trace)
 
-    possible = {tuple(order) for order in orders if len(order) == len(sizes) and fits(order)}
-    if len(possible) != 1 or how.frequencies:
-        raise InputError(
-            f"{name}: its shape {shape} does not say which axis is which. Name them with --axes, "
-            "as in --axes row,column,state,frequency."
+    def as_table(self, values: list[Heading]) -> str | None:
+        """Variables that are a long table's columns, among them the state or the element."""
+        size = self._arrays[values[0].text].size
+        keys = [h for h in self._headings if h.role in ("state", "row", "column", "frequency")]
+        keys = [heading for heading in keys if self._arrays[heading.text].size == size]
+        columns = [self._arrays[heading.text].squeeze() for heading in keys + values]
+        if self._how.axes or any(column.shape != (size,) for column in columns):
+            return None
+        if all(heading.role == "frequency" for heading in keys):
+            return None
+        check_size(self._name, size)
+        names = "\t".join(heading.text.split(".")[-1] for heading in keys + values)
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        return "\n".join([names, *("\t".join(map(str, row)) for row in rows)])
+
+    def traces(self, heading: Heading, one_state: bool) -> Iterator[Trace]:
+        name, array = self._name, self._arrays[heading.text]
+        check_size(name, array.size)
+        if not (finite := np.isfinite(array)).all():
+            entry = tuple(np.argwhere(~finite)[0].tolist())
+            raise InputError(f"{name}: entry {entry} is {array[entry]}. Give finite numbers.")
+        labels: Labels = dict(heading.labels)
+        if heading.state is not None:
+            labels[STATE] = state_value(heading.state)
+        frequency = self._frequency_for(heading)
+        lengths = {key: one.size for key, one in self._vectors(heading).items()}
+        swept = lengths.pop(frequency.text) if frequency else 0
+        place = f"{name}: '{heading.text}'"
+        axes = axes_of(
+            place, array.shape, self._how, self._surface, one_state or bool(labels), swept, lengths
         )
-    return list(possible.pop())
+        array = array if array.ndim == len(axes) else array.squeeze()  # MATLAB has at least two
+        outer = [axis for axis in axes if axis == STATE or axis not in AXES]
+        inner = [axis for axis in axes if axis not in outer]
+        array = array.transpose([axes.index(axis) for axis in outer + inner])
+        shape = array.shape[len(outer) :]
+        hertz, rows, columns = self._points(dict(zip(inner, shape, strict=True)), frequency)
+        check_count(name, array.size // max(1, int(np.prod(shape))))
+        for index in np.ndindex(array.shape[: len(outer)]):
+            own = {
+                axis: self._label(heading, axis, at, size)
+                for axis, at, size in zip(outer, index, array.shape, strict=False)
+            }
+            yield Trace(
+                name,
+                heading.text,
+                heading.unit,
+                np.ravel(array[index]).astype(complex if heading.role == "complex" else float),
+                quantity=str(heading.role),
+                name=heading.trace,
+                frequencies_hz=hertz,
+                rows=rows,
+                columns=columns,
+                labels=labels | own,
+                block=(tuple(inner), shape, frequency and frequency.text),
+            )
+
+    def _vectors(self, beside: Heading) -> dict[str, np.ndarray]:
+        """The other real variables that could be an axis. A struct array repeats such a one."""
+        vectors = {}
+        for heading in self._headings:
+            array = np.atleast_1d(self._arrays[heading.text].squeeze())
+            while array.ndim > 1 and (array == array[0]).all():
+                array = array[0]
+            if array.ndim == 2 and (array.T[0] == array.T).all():
+                array = array[:, 0]
+            is_other = heading.role not in VALUE_ROLES and heading.text != beside.text
+            if is_other and array.ndim == 1 and not np.iscomplexobj(array):
+                vectors[heading.text] = array
+        return vectors
+
+    def _frequency_for(self, values: Heading) -> Column | None:
+        """Of several, the one in its own struct, or the only one of a fitting length."""
+        if self._how.frequencies:
+            return None
+        vectors, shape = self._vectors(values), self._arrays[values.text].shape
+        found = [
+            heading
+            for heading in self._headings
+            if heading.text in vectors
+            and "frequency" in (heading.role, understand(heading.text.split(".")[-1]).role)
+        ]
+        fitting = [h for h in found if 1 < len(vectors[h.text]) in shape]
+        if not fitting and not self._how.parameter:
+            fitting = [heading for heading in found if len(vectors[heading.text]) == 1]
+        if not fitting:
+            return None
+
+        def nearness(heading: Heading) -> int:
+            struct = heading.text.rpartition(".")[0]
+            return len(struct) if values.text.startswith(f"{struct}.") else -bool(struct)
+
+        best = [heading for heading in fitting if nearness(heading) == max(map(nearness, fitting))]
+        if any(not np.array_equal(vectors[h.text], vectors[best[0].text]) for h in best):
+            names = " and ".join(heading.text for heading in best)
+            raise InputError(f"{self._name}: {names} could be its frequencies. Give --frequencies.")
+        unit = understand(best[0].text.split(".")[-1]).unit
+        return Column(self._name, best[0].text, unit, vectors[best[0].text].astype(float))
+
+    def _points(
+        self, sizes: dict[str, int], frequency: Column | None
+    ) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
+        count = int(np.prod(list(sizes.values())))
+        index = dict(zip(sizes, np.indices(tuple(sizes.values())).reshape(-1, count), strict=True))
+        if "element" in index:
+            if not self._surface or sizes["element"] != self._surface.size:
+                raise InputError(
+                    f"{self._name}: give the --surface that has as many elements as the array."
+                )
+            index["row"], index["column"] = np.divmod(index["element"], self._surface.columns)
+        hertz = None
+        if frequency and len(frequency.values) == sizes.get("frequency", 1):
+            hertz = frequency.hertz(self._how)[index.get("frequency", np.zeros(count, int))]
+        elif "frequency" in index:
+            hertz = _listed(self._name, self._how.frequencies, sizes["frequency"])[
+                index["frequency"]
+            ]
+        return hertz, index.get("row"), index.get("column")
+
+    def _label(self, beside: Heading, axis: str, at: int, size: int) -> Value:
+        """Along an axis that is named after a variable, that variable's value."""
+        vectors = {} if axis == STATE else self._vectors(beside)
+        for key, vector in vectors.items():
+            if re.fullmatch(rf"(?i)(.*\.)?{re.escape(axis)}", key) and len(vector) == size:
+                return value_of(f"{vector[at]:.12g}")
+        return state_value(at)
 
 
-def _frequencies(name: str, given: str | None, count: int) -> Floats:
+def _listed(name: str, given: str | None, count: int) -> Floats:
     listed = (
         [parsed("frequencies", units.frequency, one) for one in given.split(",")] if given else []
     )

@@ -6,9 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from irsctl.errors import InputError
-from irsctl.formats.reflection_lists import MAX_READINGS, ReadOptions, check_plausible, tabulate
-from irsctl.formats.tables import FORMAT, IMPORT, MAX_BYTES, read_table
+from irsctl.errors import InputError, warn
+from irsctl.formats.assembling import assemble, notes_of
+from irsctl.formats.reflection_lists import (
+    IMPORT,
+    MAX_READINGS,
+    ReadOptions,
+    check_plausible,
+    tabulate,
+)
+from irsctl.formats.tables import FORMAT, MAX_BYTES, read_table
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Floats, Ints
@@ -18,18 +25,28 @@ DECIMALS = 6  # of a measured reflection
 
 
 def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable:
-    if re.fullmatch(r"(?i)\.(s\d+p|ts|npy|npz|mat)", Path(path).suffix) or Path(path).is_dir():
+    if (
+        re.fullmatch(r"(?i)\.(s\d+p|ts|npy|npz|mat|xls[xmb]?|ods|ci?ti|mdi?f)", Path(path).suffix)
+        or Path(path).is_dir()
+    ):
         raise InputError(f"{path}: this is no plain table. Convert it with {IMPORT} first.")
     text = read_text(path, MAX_BYTES)
-    readings = read_table(str(path), text, ReadOptions(), surface)
+    traces = read_table(str(path), text, ReadOptions(), surface)
+    readings, how_read = assemble(traces, ReadOptions(), in_order=False)
     table = tabulate(readings, surface)
     check_plausible(readings, table)
-    return replace(table, notes=notes_in(text))
+    if not re.match(r"(?i)state|volt|bias", how_read.by):
+        warn(f"{path}: its states are taken to be the values of {how_read.by}, as they rise.")
+    return replace(table, notes=({} if is_ours(text) else notes_of(how_read)) | notes_in(text))
+
+
+def is_ours(text: str) -> bool:
+    return "irsctl calibration" in text[:100]
 
 
 def notes_in(text: str) -> dict[str, str]:
     """The provenance in lines such as `# uncertainty: 0.05`."""
-    return dict(re.findall(r'(?m)^"?# ([a-z][a-z -]*): (.*?)[",;\t ]*$', text[:20_000]))
+    return dict(re.findall(r'(?m)^"?# ([a-z][a-z -]*): (.*[^",;\t \n]|)[",;\t ]*$', text[:100_000]))
 
 
 def measured_bytes(surface: Surface, frequencies_hz: Floats) -> Ints:
@@ -71,5 +88,5 @@ def write_calibration(path: PathLike, table: ReflectionTable) -> None:
         if file.tell() > MAX_BYTES:
             raise InputError(
                 f"{path}: it would exceed the limit of {MAX_BYTES // MEGABYTE} MB. "
-                "Keep fewer frequencies."
+                "Export fewer frequencies."
             )

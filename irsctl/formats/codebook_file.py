@@ -10,7 +10,9 @@ from pydantic import Field
 
 from irsctl.errors import InputError
 from irsctl.formats.codebook_export import export
-from irsctl.formats.state_lists import MAX_BYTES, parse_states
+from irsctl.formats.state_lists import MAX_BYTES, json_in, parse_states
+from irsctl.formats.variables import holds_variables
+from irsctl.formats.workbook import is_workbook
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, Entry, warn_of_differences
 from irsctl.model.request import CheckedDirection
@@ -40,10 +42,13 @@ class _File(Checked):
 
 def load_codebook(path: PathLike, aperture: Aperture) -> Book:
     """From irsctl's own file, or any list of states."""
+    name, colon, variable = str(path).rpartition(":")
+    if colon and name.lower().endswith((".mat", ".npz")):
+        return parse_states(read_bytes(name, MAX_BYTES), name, aperture, variable)
     data = read_bytes(path, MAX_BYTES)
-    content = None
-    if not data.startswith(b"\x93") and (text := decode(data, path)).lstrip().startswith("{"):
-        content = load_json(text, path)
+    is_text = not (holds_variables(str(path), data) or is_workbook(str(path), data))
+    plain = json_in(decode(data, path)) if is_text else None
+    content = load_json(plain, path) if plain and plain.lstrip().startswith("{") else None
     if not content or "irsctl" not in content:
         return parse_states(data, path, aperture)
     return codebook_from(content, str(path), aperture)

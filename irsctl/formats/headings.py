@@ -3,10 +3,10 @@
 import re
 from typing import NamedTuple
 
+from irsctl.formats.labels import STATE_NAMES, Value, split_labels
 from irsctl.model.units import HERTZ
 
-VALUE_ROLES = ("re", "im", "magnitude", "phase")
-STATE_NAMES = {"a": 0, "b": 1, "off": 0, "on": 1}
+VALUE_ROLES = ("complex", "re", "im", "magnitude", "phase")
 
 
 def _table(**meanings: str) -> dict[str, str]:
@@ -16,7 +16,7 @@ def _table(**meanings: str) -> dict[str, str]:
 _VALUE_WORDS = _table(
     re="re real",
     im="im imag imaginary",
-    magnitude="mag magn magnitude magnitudes amp ampl amplitude abs logmag linmag",
+    magnitude="mag magn magnitude magnitudes amp ampl amplitude amplitudes abs logmag linmag",
     phase="phase phases ph pha ang angle arg cang",
 )
 _UNIT_WORDS = _table(
@@ -28,7 +28,7 @@ _UNIT_WORDS = _table(
 )
 _ROLE_OF_UNIT = _table(magnitude="db linear", phase="deg rad")
 _KEY_WORDS = _table(
-    frequency="f freq frequency frequenz",
+    frequency="f freq freqs frequency frequencies frequenz",
     row="row rows r",
     column="column columns col c",
     state="state code",
@@ -36,6 +36,7 @@ _KEY_WORDS = _table(
     element="element elem cell index idx id",
 )
 _FILLER = {"gamma", "reflection", "refl", "coefficient", "coeff", "state", "s", "w", "in", "of"}
+_FILLER |= {"part", "wrapped", "unwrapped"}
 _KEY_FILLER = {"index", "idx", "id", "number", "no", "nr", "num", "v", "in", "bias", "voltage"}
 # A column with one of these words describes the reflection's error or the set-up instead.
 _NOT_A_REFLECTION = {
@@ -48,7 +49,13 @@ _NOT_A_REFLECTION = {
     "delta",
     "incidence",
     "incident",
+    "impedance",
+    "admittance",
+    "ohm",
+    "ohms",
 }
+_FREQUENCY_WORDS = {"freq", "freqs", "frequency", "frequencies", "frequenz"}
+_STATE_WORDS = "state|code|schalter|switch"
 
 # These change a value's sign or scale in ways that a heading does not pin down.
 UNCLEAR = re.compile(r"(?i)loss|atten|squar|power|²|\^\s*2|π|(?<![a-z])(pi|lag)(?![a-z])|delay")
@@ -69,19 +76,43 @@ class Heading(NamedTuple):
     state: int | None = None  # in the wide form, where each state has its own columns
     trace: str = ""  # such as S21
     rest: str = ""  # the words that were not understood
+    labels: tuple[tuple[str, Value], ...] = ()  # the parameters that it names
+    bracketed: int | None = None  # a number in brackets: a state, a solver's run, or the unit 1
 
 
-def understand(text: str) -> Heading:
-    spaced = re.sub(r"dB|\bD B\b|[kMGT]?Hz", lambda m: f" {m[0].lower().replace(' ', '')} ", text)
+def understand(text: str, is_complex: bool = False) -> Heading:
+    """`is_complex` says that the column's cells are complex numbers."""
+    bare = re.sub(r"(?i)s-parameter(, db)?, (\d\d) component", r"S\2\1", text)  # COMSOL's
+    labels, bare = split_labels(bare)
+    for name, value in list(labels.items()):
+        if value.text.lower() in ("on", "off") or (
+            re.search(rf"(?i)({_STATE_WORDS})$", name) and re.fullmatch(r"(?i)\d+|a|b", value.text)
+        ):
+            bare += f" state {labels.pop(name).text}"
+    spaced = re.sub(r"dB|\bD B\b|[kMGT]?Hz", lambda m: f" {m[0].lower().replace(' ', '')} ", bare)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=\b[AB])(?=[A-Z][a-z])", " ", spaced).lower()
     spaced = spaced.replace("°", " deg ").replace("%", " percent ").replace("∠", " phase ")
     spaced = re.sub(r"\|(.*)\|", r" abs \1 ", spaced).replace("γ", " gamma ").strip()  # noqa: RUF001
     trace = ""
-    if found := _TRACE.search(text.lower().strip()):
+    if found := _TRACE.search(bare.lower().strip()):
         trace = trace_name(found[0])
         spaced = re.sub(r"\s*".join(map(re.escape, found[0])), " ", spaced, count=1)
-    words = re.findall(r"[^\W\d_]+|\d+(?:\.\d+)?", spaced)
-    return _as_value(text, words, trace) or _as_key(text, words)
+    bracketed = None if re.search(_STATE_WORDS, spaced) else re.search(r"\((\d{1,6})\)", spaced)
+    words = _words(spaced.replace(bracketed[0], " ") if bracketed else spaced)
+    if not (heading := _as_value(text, bare, words, trace, is_complex)):
+        return _as_key(text, _words(spaced))
+    number = int(bracketed[1]) if bracketed else None
+    return heading._replace(labels=tuple(labels.items()), bracketed=number)
+
+
+def without_quantities(name: str) -> str:
+    """What the names of a magnitude's file and of its phase's file have in common."""
+    words = _words(re.sub(r"dB|(?<=[a-z])(?=[A-Z])", lambda m: f" {m[0]} ", name).lower())
+    return " ".join(word for word in words if word not in _VALUE_WORDS | _UNIT_WORDS)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+(?:\.\d+)?", text)
 
 
 def trace_name(text: str) -> str:
@@ -89,22 +120,27 @@ def trace_name(text: str) -> str:
     return re.sub(r"^([SZY])_?\(?(\d),?(\d)\)?$", r"\1\2\3", text.upper().replace(" ", ""))
 
 
-def _as_value(text: str, words: list[str], trace: str) -> Heading | None:
+def _as_value(
+    text: str, bare: str, words: list[str], trace: str, is_complex: bool
+) -> Heading | None:
     roles = {_VALUE_WORDS[word] for word in words if word in _VALUE_WORDS}
     units = {_UNIT_WORDS[word] for word in words if word in _UNIT_WORDS}
     states = [STATE_NAMES[word] for word in words if word in STATE_NAMES]
-    states += [int(word) for word in words if word.isdecimal() and len(word) < 4]
+    states += [int(word) for word in words if re.fullmatch(r"\d{1,3}|[01]{4,8}", word)]
     known = _VALUE_WORDS.keys() | _UNIT_WORDS.keys() | _FILLER
     rest = [word for word in words if word not in known]
     unknown = [word for word in rest if word not in STATE_NAMES and not word.isdecimal()]
-    if not roles and (trace or not unknown):
+    if is_complex:
+        is_other = roles or units - {"linear"} or {"z", "y", "zin", "yin"}.intersection(words)
+        roles = set() if is_other else {"complex"}
+    elif not roles and (trace or not unknown):
         roles = {_ROLE_OF_UNIT[unit] for unit in units if unit in _ROLE_OF_UNIT}
     if len(roles) != 1 or len(units) > 1 or _NOT_A_REFLECTION.intersection(words):
         return None
     role, unit = roles.pop(), next(iter(units), None)
     if unit and _ROLE_OF_UNIT.get(unit, "magnitude") != role and unit != "linear":
         return None
-    named = re.findall(r"(?:state|code|schalter|switch)\W*(\d{1,3})\b", text.lower())
+    named = re.findall(rf"(?:{_STATE_WORDS})\W*(\d{{1,3}}|[01]{{4,8}})\b", bare.lower())
     if len(named) == 1:
         return Heading(text, role, unit, int(named[0]), trace, " ".join(unknown))
     # Beside other words, a number may be anything: a frequency, a voltage, a run.
@@ -116,8 +152,8 @@ def _as_value(text: str, words: list[str], trace: str) -> Heading | None:
 def _as_key(text: str, words: list[str]) -> Heading:
     units = [word for word in words if word in HERTZ]
     words = [word for word in words if word not in HERTZ] or ["f"] * len(units)
-    if {"freq", "frequency", "frequenz"} & {*words} or (units and words[0] == "f"):
+    if _FREQUENCY_WORDS & {*words} or (units and words[0] in ("f", "stimulus")):
         return Heading(text, "frequency", units[0] if units else None)
     if words and words[0] in _KEY_WORDS and _KEY_FILLER.issuperset(words[1:]):
         return Heading(text, _KEY_WORDS[words[0]], units[0] if units else None)
-    return Heading(text, None, units[0] if units else None)
+    return Heading(text, None, units[0] if units else "db" if "db" in words else None)

@@ -1,17 +1,23 @@
 """From the files that a lab has to one calibration table."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from irsctl.errors import InputError, warn
-from irsctl.formats.array_files import is_array, read_array
-from irsctl.formats.calibration_file import notes_in
+from irsctl.formats.array_files import read_arrays
+from irsctl.formats.assembling import assemble, notes_of
+from irsctl.formats.calibration_file import is_ours, notes_in
+from irsctl.formats.citifile import is_citifile, read_citifile
+from irsctl.formats.labels import STATE, state_value
+from irsctl.formats.mdif import is_mdif, read_mdif
+from irsctl.formats.numbering import Numbered
+from irsctl.formats.pairing import stem
 from irsctl.formats.reflection_lists import (
     Readings,
     ReadOptions,
@@ -21,16 +27,19 @@ from irsctl.formats.reflection_lists import (
 )
 from irsctl.formats.tables import MAX_BYTES, read_table
 from irsctl.formats.touchstone import is_touchstone, read_touchstone
+from irsctl.formats.traces import Trace
+from irsctl.formats.variables import holds_variables
+from irsctl.formats.workbook import is_workbook, read_workbook
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.support.files import decode, read_bytes
 from irsctl.support.progress import progress_bar
 
 MAX_FILES = 100_000
-Labels = dict[str, int]  # what a file's name or place says: its row, column, element or state
+Named = dict[str, int]  # what a file's name says: its row, column, element or state
 
 
-def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Labels]]:
+def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Named]]:
     if not pattern:
         if folder := next((path for path in paths if Path(path).is_dir()), None):
             raise InputError(
@@ -58,39 +67,43 @@ def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Lab
 
 
 def import_table(
-    files: Sequence[tuple[str, Labels]],
+    files: Sequence[tuple[str, Named]],
     how: ReadOptions,
     surface: Surface | None,
     reference: str | None,
     conjugate: bool,
-) -> ReflectionTable:
-    in_order = len(files) > 1 and not any(labels for _, labels in files)
-    parts = []
+) -> tuple[ReflectionTable, list[str]]:
+    """The table, and for each state where it came from."""
+    in_order = len(files) == 1 or not any(named for _, named in files)
+    one_each = in_order and (
+        len({stem(name) for name, _ in files}) > 1 or len({name for name, _ in files}) < len(files)
+    )
+    listings: Counter[str] = Counter()
+    traces: list[Trace] = []
     notes: dict[str, str] = {}
     with progress_bar("Import", len(files), None if len(files) > 50 else False) as advance:
-        count = 0
-        for name, labels in files:
-            part, own_notes = _read(name, how, surface, in_order or "state" in labels)
-            parts.append(_labelled(part, labels, how, surface))
+        count = 0.0
+        for name, named in files:
+            own, own_notes = _read(name, how, surface, one_each or "state" in named)
+            listings[name] += 1
+            if listings[name] > 1:  # two states may be alike
+                own = [replace(trace, file=f"{name} ({listings[name]})") for trace in own]
+            traces += [_placed(trace, named, how, surface) for trace in own]
             notes |= own_notes
-            check_size(name, count := count + len(part.values))
+            count += sum(len(t.values) / (1 if t.quantity == "complex" else 2) for t in own)
+            check_size(name, int(count))
             advance("")
-    if all(part.states is None for part in parts) and (in_order or len(parts) == 1):
-        parts = [
-            _labelled(part, {"state": state}, how, surface) for state, part in enumerate(parts)
-        ]
-        _check_order([name for name, _ in files])
-    readings = _joined(parts)
-    if how.one_based and readings.states is not None and readings.states.min() == 1:
-        readings = replace(readings, states=readings.states - 1)
+    readings, how_read = assemble(traces, how, in_order)
+    named_traces = how_read.traces
+    del traces
     if reference:
-        plate = _read(reference, how, surface, one_state=True)[0]
+        plate, plate_read = _plate(reference, how, surface)
         readings = replace(readings, values=-readings.values / _plate_under(readings, plate))
         notes["reference"] = f"{Path(reference).name} taken as a metal plate (-1)"
-        parts.append(plate)
-    named = {found[0]: p.name for p in parts if (found := re.search(r"S\d\d", p.trace))}
-    if len(named) > 1:
-        listing = " and ".join(f"{trace} in {name}" for trace, name in named.items())
+        named_traces = named_traces + plate_read.traces
+    kinds = {found[0]: t.file for t in named_traces if (found := re.search(r"S\d\d", t.name))}
+    if len(kinds) > 1:
+        listing = " and ".join(f"{trace} in {name}" for trace, name in kinds.items())
         warn(f"the files hold different traces: {listing}. Check that they belong together.")
     if conjugate:
         readings = replace(readings, values=readings.values.conj())
@@ -103,21 +116,36 @@ def import_table(
         " ..." if len(files) > 16 else ""
     )
     notes["imported"] = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC from {names}"
-    return replace(table, notes=notes | ({"parameter": how.parameter} if how.parameter else {}))
+    for key, note in (("parameter", how.parameter), ("where", " ".join(how.where))):
+        notes |= {key: note} if note else {}
+    return replace(table, notes=notes | notes_of(how_read)), how_read.account()
 
 
 def _read(
     name: str, how: ReadOptions, surface: Surface | None, one_state: bool
-) -> tuple[Readings, dict[str, str]]:
+) -> tuple[list[Trace], dict[str, str]]:
     data = read_bytes(name, MAX_BYTES)
-    if is_array(name, data):
-        return read_array(name, data, how, surface, one_state), {}
+    if is_workbook(name, data):
+        return read_workbook(name, data, how, surface), {}
+    if holds_variables(name, data):
+        return read_arrays(name, data, how, surface, one_state), {}
     text = decode(data, name)
     del data
+    if is_citifile(text):
+        return read_citifile(name, text, how), {}
+    if is_mdif(name, text):
+        return read_mdif(name, text, how), {}
     if is_touchstone(name, text):
         return read_touchstone(name, text, how), {}
-    notes = notes_in(text) if "irsctl calibration" in text[:100] else {}
-    return read_table(name, text, how, surface), notes
+    return read_table(name, text, how, surface), notes_in(text) if is_ours(text) else {}
+
+
+def _plate(name: str, how: ReadOptions, surface: Surface | None) -> tuple[Readings, Numbered]:
+    """Of the options that choose among traces, only those for labels that it has apply."""
+    traces = _read(name, how, surface, one_state=True)[0]
+    own = {label.lower() for trace in traces for label in trace.labels}
+    where = tuple(one for one in how.where if one.partition("=")[0].strip().lower() in own)
+    return assemble(traces, how.model_copy(update={"states": None, "where": where}), in_order=True)
 
 
 def _name_expression(pattern: str) -> re.Pattern[str]:
@@ -141,61 +169,30 @@ def _name_expression(pattern: str) -> re.Pattern[str]:
             parts[index] = re.escape(part)
         else:
             parts[index] = (
-                rf"(?<!\d)(?P<{next(fields)}>\d{{1,7}})(?!\d)" if part[0] == "{" else "[^/]*"
+                rf"(?<!\d)(?P<{next(fields)}>\d{{1,8}})(?!\d)" if part[0] == "{" else "[^/]*"
             )
     return re.compile("/" + "".join(parts) + "$", re.IGNORECASE)
 
 
-def _labelled(
-    part: Readings, labels: Labels, how: ReadOptions, surface: Surface | None
-) -> Readings:
-    known = {key: value - how.one_based * (key != "state") for key, value in labels.items()}
+def _placed(trace: Trace, named: Named, how: ReadOptions, surface: Surface | None) -> Trace:
+    """With what its file's name says."""
+    known = {key: value - how.one_based * (key != "state") for key, value in named.items()}
     if min(known.values(), default=0) < 0:
-        raise InputError(f"{part.name}: its name counts from 0. Drop --one-based.")
+        raise InputError(f"{trace.file}: its name counts from 0. Drop --one-based.")
     if "element" in known:
         if not surface:
             raise InputError("pattern: {element} needs the surface's shape. Give --surface.")
         known["row"], known["column"] = divmod(known.pop("element"), surface.columns)
-    for key, value in known.items():
-        if (own := getattr(part, f"{key}s")) is not None and (own != value).any():
-            raise InputError(f"{part.name}: its name and its content give different {key}s.")
-        part = replace(part, **{f"{key}s": np.full(len(part.values), value)})  # type: ignore[arg-type]
-    return part
-
-
-def _check_order(names: list[str]) -> None:
-    """A shell sorts state10 before state2."""
-    numbers = [[int(digits) for digits in re.findall(r"\d{1,9}", name)] for name in names]
-    if names == sorted(names) and numbers != sorted(numbers):
-        raise InputError(
-            f"the files are in alphabetical order ({', '.join(names[:4])}, ...), which is not the "
-            "order of their numbers. List them in the order of their states, or give --pattern "
-            "with {state}."
-        )
-
-
-def _joined(parts: list[Readings]) -> Readings:
-    if len(parts) == 1:
-        return parts[0]
-    joined: dict[str, Any] = {}
-    for key in ("frequencies_hz", "states", "rows", "columns"):
-        have = [getattr(part, key) is not None for part in parts]
-        if any(have) and not all(have):
-            raise InputError(
-                f"{parts[have.index(True)].name} gives {key.removesuffix('_hz')}, but "
-                f"{parts[have.index(False)].name} does not. Give files of one kind."
-            )
-        joined[key] = np.concatenate([getattr(part, key) for part in parts]) if all(have) else None
-    starts = np.cumsum([0] + [len(part.values) for part in parts]).tolist()
-    return Readings(
-        f"{parts[0].name} and {len(parts) - 1} more",
-        np.concatenate([part.values for part in parts]),
-        np.concatenate(
-            [np.zeros(len(p.values), int) if p.lines is None else p.lines for p in parts]
-        ),
-        files=tuple(zip(starts, (part.name for part in parts), strict=False)),
-        **joined,
-    )
+    stated = trace.labels[STATE].key if STATE in trace.labels else None
+    for key, own in (("state", stated), ("row", trace.rows), ("column", trace.columns)):
+        if key in known and own is not None and np.any(own != known[key]):
+            raise InputError(f"{trace.file}: its name and its content give different {key}s.")
+    if "state" in known:
+        trace = replace(trace, labels=trace.labels | {STATE: state_value(known["state"])})
+    if "row" in known:
+        rows, columns = (np.full(len(trace.values), known[key]) for key in ("row", "column"))
+        trace = replace(trace, rows=rows, columns=columns, element=(known["row"], known["column"]))
+    return trace
 
 
 def _plate_under(readings: Readings, plate: Readings) -> np.ndarray:

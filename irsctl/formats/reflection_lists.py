@@ -13,6 +13,7 @@ from irsctl.model.units import show_frequency
 from irsctl.model.validation import Checked
 from irsctl.support.arrays import Complexes, Floats, Ints
 
+IMPORT = "irsctl calibration import"
 MAX_READINGS = 8_000_000  # elements times states times frequencies
 
 _AnyCase = BeforeValidator(lambda given: given.lower() if isinstance(given, str) else given)
@@ -29,6 +30,13 @@ class ReadOptions(Checked):
     one_based: bool = False
     axes: str | None = None
     frequencies: str | None = None
+    states: str | None = None
+    where: tuple[str, ...] = ()
+
+    @property
+    def named_labels(self) -> set[str]:
+        given = (self.states or "", *self.where)
+        return {text.partition("=")[0].strip().lower() for text in given} - {""}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +50,6 @@ class Readings:
     states: Ints | None = None
     rows: Ints | None = None
     columns: Ints | None = None
-    trace: str = ""
     files: tuple[tuple[int, str], ...] = ()  # where several were joined: each one's first index
 
     def place(self, index: int | np.integer) -> str:
@@ -85,7 +92,9 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
         first, again = order[repeats[0]], order[repeats[0] + 1]
         raise InputError(
             f"{readings.place(again)}: {who(elements[again])} has state {readings.states[again]}"
-            f"{when(frequency_of[again])} a second time, after {readings.place(first)}. Keep one."
+            f"{when(frequency_of[again])} a second time, after {readings.place(first)}. "
+            "Add a column that tells them apart; its values can be the states, or be chosen with "
+            f"{IMPORT} --where."
         )
 
     incomplete = np.bincount(elements, minlength=size[0]) < size[1] * count
@@ -112,7 +121,7 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
 def check_size(name: str, count: int) -> None:
     if count > MAX_READINGS:
         raise InputError(
-            f"{name}: it has over {MAX_READINGS} reflections, the limit. Keep fewer frequencies."
+            f"{name}: it has over {MAX_READINGS} reflections, the limit. Export fewer frequencies."
         )
 
 

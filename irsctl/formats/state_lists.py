@@ -1,13 +1,15 @@
-"""States as labs keep them: hex, grids of integers, JSON lists and .npy arrays."""
+"""States as labs keep them: hex, grids of integers, JSON lists, arrays and spreadsheets."""
 
-import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.formats.state_arrays import states_in
+from irsctl.formats.variables import holds_variables
+from irsctl.formats.workbook import is_workbook, sheet_texts
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, Entry
 from irsctl.model.states import HEX, check_count, from_hex
@@ -19,11 +21,20 @@ MAX_BYTES = 256 * MEGABYTE
 _SEPARATORS = re.compile(r"\s*[,;]\s*|\s+")
 
 
-def parse_states(data: bytes, path: PathLike, aperture: Aperture) -> Book:
-    if data.startswith(b"\x93NUMPY"):
-        found = _from_npy(load_npy(data, path), path, aperture)
-    elif (text := decode(data, path)).lstrip().startswith(("{", "[")):
-        found = _from_json(load_json(text, path), f"{path}", "", aperture)
+def parse_states(
+    data: bytes, path: PathLike, aperture: Aperture, variable: str | None = None
+) -> Book:
+    found: Iterable[tuple[Ints, str]]
+    if is_workbook(name := str(path), data):
+        found = (
+            (states, label or title)
+            for title, text in sheet_texts(name, data).items()
+            for states, label in _from_lines(text, f"{path}, sheet {title}", aperture)
+        )
+    elif holds_variables(name, data):
+        found = states_in(name, data, aperture, variable)
+    elif (plain := json_in(text := decode(data, path))) is not None:
+        found = _from_json(load_json(plain, path), name, "", aperture)
     else:
         found = _from_lines(text, path, aperture)
     states, entries = [], []
@@ -36,24 +47,15 @@ def parse_states(data: bytes, path: PathLike, aperture: Aperture) -> Book:
     return Book(aperture, np.array(states), entries, {})
 
 
-def load_npy(data: bytes, path: PathLike) -> np.ndarray:
-    try:
-        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
-    except Exception as error:  # a damaged header can raise almost anything
-        raise InputError(f"{path}: cannot read the array: {error}. Save it again.") from error
-
-
-def _from_npy(array: np.ndarray, path: PathLike, aperture: Aperture) -> Iterator[tuple[Ints, str]]:
-    surface = aperture.surface
-    if array.ndim == 3 or (array.shape[1:] == (surface.size,) and array.shape != surface.shape):
-        for index, one in enumerate(array):
-            yield aperture.checked_states(one, f"{path}, pattern {index}"), ""
-    else:
-        yield aperture.checked_states(array, f"{path}"), ""
+def json_in(text: str) -> str | None:
+    """Without its lines of comments, if the rest starts as JSON does."""
+    plain = re.sub(r"(?m)^[ \t]*(//|#(?!0[xX])|%).*", "", text)
+    return plain if re.match(r"\s*[{[]", plain) else None
 
 
 def _from_json(node: Any, place: str, label: str, aperture: Aperture) -> Iterator[tuple[Ints, str]]:
     """Hex strings and grids, bare, in lists, by name, or in objects with a name beside them."""
+    node = _as_numbers(node, aperture.surface)
     if isinstance(node, str):
         yield from_hex(node, aperture, place), label
     elif isinstance(node, dict):
@@ -74,6 +76,18 @@ def _from_json(node: Any, place: str, label: str, aperture: Aperture) -> Iterato
             yield from _from_json(item, f"{place}, pattern {index}", label, aperture)
     else:
         yield aperture.checked_states(node, place), label
+
+
+def _as_numbers(node: Any, surface: Surface) -> Any:
+    """A grid whose states are in quotes, unless each of them could be a whole pattern's hex."""
+    if not isinstance(node, list) or surface.size * surface.bits <= 4:
+        return node
+    rows = node if all(isinstance(row, list) for row in node) else [node]
+    longest = min(3, (surface.size * surface.bits + 3) // 4 - 1)
+    if all(isinstance(c, str) and c.isdecimal() and len(c) <= longest for r in rows for c in r):
+        numbers = [list(map(int, row)) for row in rows]
+        return numbers if rows is node else numbers[0]
+    return node
 
 
 def _is_grid(node: list[Any], surface: Surface) -> bool:

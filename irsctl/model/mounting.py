@@ -100,7 +100,7 @@ def check_inside(key: str, elements: Sequence[tuple[int, int]], shape: tuple[int
                 "Rows and columns count from 0"
             )
         if element in seen:
-            raise ValueError(f"{key}: element {element} is listed twice. Keep one")
+            raise ValueError(f"{key}: element {element} is listed twice. List it once")
         seen.add(element)
 
 

@@ -103,8 +103,7 @@ def test_a_labs_log_is_fitted_and_latched_or_refused(cli, write):
     linear = [f"0x{bit_string(p).hex()},{abs(link.field(p)) ** 2}" for p in patterns]
     assert "seem to be in dB" in cli(*fit, write("d.csv", "\n".join(["hex,power_mW", *linear]))).err
     numbered = write("c.csv", "\n".join(f"{i};{row}" for i, row in enumerate(rows)))
-    assert "--column: 1 or 4" in cli(*fit, numbered).err
-    assert cli(*fit, numbered, "--column", 4).status == 0
+    assert cli(*fit, numbered).json["read_as"] == "column 4, as power in dB"
 
 
 def test_the_real_lab_log_cannot_identify_the_elements(cli):

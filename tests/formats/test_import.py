@@ -8,26 +8,6 @@ from oracles import random_complex
 from scipy.io import savemat
 
 
-@pytest.fixture
-def imported(cli, tmp_path, monkeypatch):
-    """Imports, and reads the result with NumPy alone: the table's complex values, in order."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        outcome = cli("calibration", "import", *arguments, "-o", "cal.csv")
-        if outcome.status:
-            assert (outcome.status, Path("cal.csv").exists()) == (2, False), outcome.err
-            return outcome.err
-        lines = [line for line in Path("cal.csv").read_text().splitlines() if line[0] != "#"]
-        table = np.genfromtxt(lines, delimiter=",", names=True, ndmin=1)
-        keys = [key for key in ("row", "column", "state", "frequency_hz") if key in lines[0]]
-        table.sort(order=keys)
-        Path("cal.csv").rename("last.csv")
-        return table["re"] + 1j * table["im"]
-
-    return run
-
-
 def polar(magnitude, degrees):
     return magnitude * np.exp(1j * np.radians(degrees))
 
@@ -100,7 +80,7 @@ def test_arrays(imported, write):
     np.save("off.npy", one[..., 0])
     np.save("phases.npy", np.angle(one, deg=True))
     savemat("on.mat", {"gamma": one[..., 1]})
-    savemat("swept.mat", {"G": values.transpose(3, 2, 1, 0), "f": [1.0, 2, 3]})
+    savemat("swept.mat", {"G": values.transpose(3, 2, 1, 0), "H": values * 2})
     described = write("s.toml", toml(surface()))
     for files in (
         ["last.npy"],
@@ -126,9 +106,9 @@ def test_each_open_question_is_settled_by_its_option(imported, write):
     options = [write("t.txt", "2 -6.0206 1.570796\n3 -12.0412 3.141593\n")]
     for more in (
         "--columns f,mag,phase",
-        "--phase-unit rad",
-        "--magnitude-unit dB",
         "--frequency-unit GHz",
+        "--magnitude-unit dB",
+        "--phase-unit rad",
     ):
         assert more.split()[0] in imported(*options)
         options += more.split()

@@ -1,0 +1,505 @@
+"""One cell in the shapes that solvers, analysers and labs write. All values are synthetic."""
+
+import shlex
+from pathlib import Path
+
+import h5py
+import numpy as np
+import openpyxl
+import pytest
+import skrf
+from scipy.io import savemat
+from skrf.networkSet import NetworkSet
+
+import irsctl
+
+# State 0 at 2 and 3 GHz, then state 1.
+CELL = [0.5j, -0.25, -1, -0.1j]
+GRID, HERTZ = np.reshape(CELL, (2, 2)), np.array([2e9, 3e9])
+RI = ["2,0,.5\n3,-.25,0\n", "2,-1,0\n3,0,-.1\n"]
+DB = ["2,-6.0206\n3,-12.0412\n", "2,0\n3,-20\n"]
+DEG = ["2,90\n3,180\n", "2,180\n3,-90\n"]
+POLAR = ["2,-6.0206,90\n3,-12.0412,180\n", "2,0,180\n3,-20,-90\n"]
+WIDE = "2,-6.0206,0,90,180\n3,-12.0412,-20,180,-90\n"  # both magnitudes, then both phases
+S = "S(FloquetPort1:1,FloquetPort1:1)"
+HFSS = f'"Freq [GHz]","dB({S}) []","ang_deg({S}) [deg]"\n'
+
+
+def both(head, rows, tail=""):
+    return {"off.csv": head + rows[0] + tail, "on.csv": head + rows[1] + tail}
+
+
+def led(first, rows):
+    return "".join(f"{first},{row}\n" for row in rows.split())
+
+
+def cst(parameters, run, rows, *quantities):
+    names = "\t".join(f'"SZmax(1),Zmax(1) ({run}) [{one}]"' for one in quantities)
+    return f'#Parameters = {{{parameters}}}\n#"Frequency / GHz"\t{names}\n#---\n' + rows.replace(
+        ",", "\t"
+    )
+
+
+def old_cst(label, quantity, rows):
+    return (
+        f"   Frequency / GHz    S1,1 ({label})/{quantity}\n------\n"
+        + rows.replace(",", "    ")
+        + "\n"
+    )
+
+
+TWO_SWEEPS = "".join(
+    cst(f"h=1; C={c}; theta={theta}", run, RI[(c > 1) ^ (theta > 0)], "Re", "Im")
+    for run, (theta, c) in enumerate([(0, 1), (30, 1), (0, 2), (30, 2)])
+)
+FALLING = f'"C [pF]",{HFSS}' + led(0.9, POLAR[1]) + led(0.1, POLAR[0])
+READ = {
+    "CST's runs": (
+        {"a": cst("C=1", 2, RI[0], "Re", "Im"), "b": cst("C=2", 1, RI[1], "Re", "Im")},
+        "--one-based",
+    ),
+    "CST stacked": (
+        {"a": cst("C=1;h=2", 7, RI[0], "Re", "Im") + cst("C=2;h=2", 3, RI[1], "Re", "Im")},
+        "",
+    ),
+    "CST, phases in another order": (
+        {
+            "p": cst("C=2", 2, DEG[1], "Phase in Degrees")
+            + cst("C=1", 1, DEG[0], "Phase in Degrees"),
+            "m": cst("C=1", 1, DB[0], "Magnitude") + cst("C=2", 2, DB[1], "Magnitude"),
+        },
+        "--magnitude-unit db",
+    ),
+    "old CST": (
+        {
+            "a": "".join(
+                old_cst(f"L={s + 4}", q, r[s])
+                for q, r in [("abs,dB", DB), ("arg,degrees", DEG)]
+                for s in (0, 1)
+            )
+        },
+        "",
+    ),
+    "two sweeps": ({"a": TWO_SWEEPS}, "--where theta=0"),
+    "the other sweep": ({"a": TWO_SWEEPS}, "--states theta --where c=1"),
+    "falling": ({"a": FALLING}, "--states C"),
+    "chosen values": ({"a": FALLING + led(0.5, POLAR[1])}, "--states C=100fF,0.9"),
+    "HFSS long": (
+        {"a": f'"$Lp [mm]","h []",{HFSS}' + led("8,1", POLAR[0]) + led("10,1", POLAR[1])},
+        "",
+    ),
+    "HFSS wide": (
+        {
+            "a": '"Freq [GHz]",'
+            + ",".join(
+                f"\"{q} - C='{c}' t='0deg'\""
+                for q in (f"dB({S}) []", f"ang_deg({S}) [deg]")
+                for c in ("900fF", "1.2pF")
+            )
+            + "\n"
+            + WIDE
+        },
+        "",
+    ),
+    "HFSS over a length": (
+        {
+            "a": '"L [mm]",'
+            + ",".join(f"\"{q}(S(1,1)) [] - Freq='{f}GHz'\"" for f in (2, 3) for q in ("re", "im"))
+            + "\n4,0,.5,-.25,0\n5,-1,0,0,-.1"
+        },
+        "",
+    ),
+    "HFSS as text": (
+        {
+            "a": "====\nANSOFT\nPlot 1\n----\n"
+            + "".join(
+                "".join(f"{cell:>26}" for cell in row) + "\n"
+                for row in [
+                    ["Freq [GHz]", *["dB(S(1,1)) []"] * 2, *["ang_deg(S(1,1)) [deg]"] * 2],
+                    ["", *["C='1pF' h='2mm'", "C='2pF' h='2mm'"] * 2],
+                    *(row.split(",") for row in WIDE.split()),
+                ]
+            )
+        },
+        "",
+    ),
+    "a scan angle beside the phase": (
+        both(f'"scan_angle [deg]",{HFSS}', [led(30, rows) for rows in POLAR]),
+        "",
+    ),
+    "files by name": (
+        {
+            "off_db.csv": "f_ghz,db\n" + DB[0],
+            "onPhase.csv": "f_ghz,deg\n" + DEG[1],
+            "off_phase.csv": "f_ghz,deg\n" + "\n".join(DEG[0].split()[::-1]),
+            "onMag.csv": "f_ghz,db\n" + DB[1],
+        },
+        "",
+    ),
+    "files by order": (
+        {
+            f"plot{i}.csv": text
+            for i, text in enumerate(
+                f"f_ghz,{unit}\n{rows[s]}"
+                for s in (0, 1)
+                for unit, rows in [("db", DB), ("deg", DEG)]
+            )
+        },
+        "",
+    ),
+    "COMSOL": (
+        both(
+            '% Model,x\n% freq (GHz),"S-parameter, dB, 11 component (dB)",arg(emw.S11) (deg)\n',
+            POLAR,
+        ),
+        "",
+    ),
+    "COMSOL's unit 1": (both("% freq (GHz),real(emw.S11) (1),imag(emw.S11) (1)\n", RI), ""),
+    "complex cells": (
+        both(
+            "% freq (GHz)     emw.S11 (1)\n", ["2  0 + 0.5i\n3  -0.25\n", "2  (-1+0j)\n3  -1e-1i\n"]
+        ),
+        "",
+    ),
+    "FieldFox": (
+        both(
+            "! DATA Freq,S11\n! FREQ UNIT GHz\n! XDATA UNIT Real\n! YDATA UNIT Imaginary\nBEGIN\n",
+            RI,
+            "END\n",
+        ),
+        "",
+    ),
+    "FieldFox in halves": (
+        {
+            f"{state}_{unit}.csv": "! DATA Freq,S11\n! FREQ UNIT GHz\n"
+            f"! DATA UNIT {unit}\nBEGIN\n{rows[state]}END"
+            for state in (0, 1)
+            for unit, rows in [("dB", DB), ("Deg", DEG)]
+        },
+        "",
+    ),
+    "Anritsu": (
+        both(
+            "MS46122B\n!PARAMETER:,S21,S11,S11\nPNT,FREQ1.GHZ,LOGMAG1,FREQ2.GHZ,LOGMAG2,FREQ3.GHZ,PHASE3.DEG\n",
+            [
+                "1,7,0,2,-6.0206,2,90\n2,8,0,3,-12.0412,3,180\n",
+                "1,7,0,2,0,2,180\n2,8,0,3,-20,3,-90\n",
+            ],
+        ),
+        "--parameter S11",
+    ),
+    "Copper Mountain": (
+        both("! CMT, S2VNA\n! Date: 1/2/26\n! Stimulus(GHz), S11(dB), S11(deg)\n", POLAR),
+        "",
+    ),
+    "R&S": (
+        both(
+            "freq[GHz];Trc1_S11[dB];Trc2_S11[°];\n",
+            [r.replace(",", ";").replace(".", ",") for r in POLAR],
+        ),
+        "",
+    ),
+    "redundant": (
+        both(
+            "f_ghz,mag_lin,db,phase_deg,phase_rad\n",
+            ["2,.5,-6.02,90,1.57\n3,.25,-12,180,-3.14", "2,1,0,180,3.14\n3,.1,-20,-90,4.71"],
+        ),
+        "",
+    ),
+    "a difference": (
+        {
+            "a": "f_ghz,off_db,on_db,off_deg,on_deg,Phase difference (deg)\n"
+            + WIDE.replace("\n", ",7\n")
+        },
+        "",
+    ),
+    "states over quantities": (
+        {"a": "Cell 1,,,,\n,OFF,,ON,\nf,re,im,re,im\nGHz,,,,\n2,0,.5,-1,0\n3,-.25,0,0,-.1"},
+        "",
+    ),
+    "quantities over states": (
+        {"a": "f (GHz),Mag (dB),,Phase (deg),\n,off,on,off,on\n" + WIDE},
+        "",
+    ),
+    "biases in headings": (
+        {"a": "f_ghz,mag_db 0V,mag_db 2.5V,phase_deg 0V,phase_deg 2.5V\n" + WIDE},
+        "",
+    ),
+    "titles": ({"a": f"State 1\nf_ghz,re,im\n{RI[1]}\nState 0\nf_ghz,re,im\n{RI[0]}"}, ""),
+    "notes between": ({"a": f"# bias = 0 V\nf_ghz,re,im\n{RI[0]}# bias = 5 V\n{RI[1]}"}, ""),
+    "a counter": (
+        {"a": "index,diode,f_ghz,re,im\n0,on,2,-1,0\n1,on,3,0,-.1\n2,off,2,0,.5\n3,off,3,-.25,0"},
+        "",
+    ),
+    "words": (
+        {"a": "pin,f_ghz,re,im\n" + led("open", RI[0]) + led("short", RI[1])},
+        "--states pin=open,short",
+    ),
+    "from 0 Hz": (both("f_ghz,re,im\n0,-1,0\n", RI), ""),
+    "CITIfile": (
+        {
+            "a": "CITIFILE A.01.00\nNAME x\nVAR h MAG 2\nVAR C MAG 2\nVAR FREQ MAG 2\n"
+            "DATA S[2,1] DBANGLE\n"
+            "VAR_LIST_BEGIN\n1\n2\nVAR_LIST_END\nVAR_LIST_BEGIN\n5\n6\nVAR_LIST_END\n"
+            "SEG_LIST_BEGIN\nSEG 2e9 3e9 2\nSEG_LIST_END\nBEGIN\n"
+            + "0,0\n" * 4
+            + "-6.0206,90\n-12.0412,180\n0,180\n-20,-90\nEND\n"
+        },
+        "--where h=2",
+    ),
+    "AWR's MDIF": (
+        {
+            "a.mdf": "".join(
+                f"VAR V = {s}\nBEGIN ACDATA\n# AC ( GHz S DB R 50 )\n"
+                f"% F n11x n11y\n{POLAR[s].replace(',', ' ')}END\n"
+                for s in (0, 1)
+            )
+        },
+        "",
+    ),
+}
+REFUSED = {
+    "only an angle": (
+        both(f'"Angle [deg]","Freq [GHz]","dB({S}) []"\n', [led(30, r) for r in DB]),
+        "no file holds its phase",
+    ),
+    "an angle last": (
+        both("f_ghz,mag_db,rotation angle (deg)\n", POLAR),
+        "no file holds its phase",
+    ),
+    "unknown decibels": (
+        both("f_ghz,Level (dB),phase_deg\n", POLAR),
+        "whether 'Level (dB)' is the magnitude",
+    ),
+    "an impedance": (both("f_ghz,Zin\n", ["2,50+3j", "2,5-9j"]), "no headings"),
+    "two sweeps": ({"a": TWO_SWEEPS}, "--states C --where theta=0"),
+    "a sweep of the set-up": (
+        {"a": f'"theta [deg]",{HFSS}' + led(0, POLAR[0]) + led(30, POLAR[1])},
+        "--states theta",
+    ),
+    "beside states": (
+        {"a": "state,theta,f_ghz,re,im\n" + led("0,0", RI[0]) + led("0,9", RI[1])},
+        "--where theta=0",
+    ),
+    "falling": ({"a": FALLING}, "--states C=0.9pF,0.1pF"),
+    "words": (
+        {"a": "pol,f_ghz,re,im\n" + led("TE", RI[0]) + led("TM", RI[1])},
+        "--states pol=TE,TM",
+    ),
+    "only runs": (
+        {"a": cst("C=1", 1, RI[0], "Re", "Im") + cst("C=1", 2, RI[1], "Re", "Im")},
+        "--states run",
+    ),
+    "a missing half": (
+        {"m": old_cst("C=1", "abs,dB", DB[0]), "p": old_cst("C=2", "arg,degrees", DEG[1])},
+        "at C=1 is not a whole",
+    ),
+    "halves of two states": (
+        {"off_m": "f_ghz,db\n" + DB[0], "on_p": "f_ghz,deg\n" + DEG[1]},
+        "different traces or states",
+    ),
+    "halves of two sweeps": (
+        {"m": "f_ghz,db\n" + DB[0], "p": "f_mhz,deg\n" + DEG[0]},
+        "different frequencies",
+    ),
+    "columns that disagree": (
+        {"a": "f_ghz,re,im,phase_deg\n2,0,1,90\n3,0,1,-90"},
+        "line 3: 'phase_deg' is -90, which does not agree",
+    ),
+    "centred headings": (
+        {"a": ",,OFF,,,ON,\nf_ghz,re,im,db,re,im,db\n2,1,0,0,-1,0,0"},
+        "does not agree",
+    ),
+    "a damaged row": (
+        {"a": cst("C=1", 1, RI[0] + "oops\n", "Re", "Im") + "4\t1\t1"},
+        "line 6: there are 1 values",
+    ),
+    "a time sweep": (
+        {"a": "BEGIN CH1_DATA\nTime(s),S11(DB),S11(DEG)\n0,0,1\n.1,0,2\nEND"},
+        "CW or time sweep",
+    ),
+    "a CW Touchstone": (
+        {"a.s1p": "! CW Freq: 5 GHz\n# GHz S RI\n0 1 0\n.5 1 0"},
+        "CW or time sweep",
+    ),
+    "mixed modes": (
+        {
+            "a.ts": "[Version] 2.0\n# RI\n[Number of Ports] 2\n[Mixed-Mode Order] C1,2 D1,2\n"
+            "[Network Data]\n2 1 0 0 0 0 0 0 1\n[End]"
+        },
+        "SCC11 or SDD11",
+    ),
+    "a cut MDIF": ({"a.mdf": READ["AWR's MDIF"][0]["a.mdf"][:-4]}, "line 9: BEGIN has no END"),
+    "a cut CITIfile": (
+        {"a": READ["CITIfile"][0]["a"].replace("0,180\n", "")},
+        "14 numbers, not 16",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", READ)
+def test_each_shape_gives_the_same_cell(imported, name):
+    files, options = READ[name]
+    assert imported(files, *shlex.split(options)) == pytest.approx(CELL, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_has_two_readings_or_none_is_refused_with_its_cause(imported, name):
+    files, message = REFUSED[name]
+    assert message in imported(files)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# MHz RI R 50\n2000 0 .5\n3000 -.25 0",
+        "# RI R50 S MHz\n2000\n0 .5\n3000\n-.25 0",
+        "#\n0 1 180\n2 .5 90\n3 .25 180",
+        "[Version] 2.1\n# R 50 RI\n[Number of Ports] 1\n[Begin Information]\n7 seas\n"
+        "[End Information]\n[Reference]\n50\n[Network Data]\n2\n0 .5\n3 -.25 0\n[End]",
+        "# RI\n2 0 .5 0 0 0 0 0 0\n3 -.25 0 0 0 0 0 0 0\n2 1 1 1 1",
+    ],
+)
+def test_valid_touchstone_forms(imported, text):
+    name = "a.s2p" if text.endswith("1 1") else "a.s1p"
+    assert imported({name: text}) == pytest.approx(CELL[:2])
+
+
+def test_it_shows_how_the_files_were_read(imported):
+    imported(READ["CST, phases in another order"][0], "--magnitude-unit", "db")
+    origin = "m: '{0} [Magnitude]' and '{0} [Phase in Degrees]' in p at C=2".format(
+        "SZmax(1),Zmax(1) (2)"
+    )
+    assert f"State 1      {origin}" in imported.printed
+    assert f"| 1 is {origin.replace(',', ' ')}" in Path("last.csv").read_text()
+
+
+def test_a_sweep_that_is_read_directly_says_so(write):
+    path = write("a.txt", READ["CST stacked"][0]["a"])
+    keys = {"frequency_hz": 2e9, "rows": 1, "columns": 1, "pitch_m": 0.05}
+    with (
+        pytest.warns(irsctl.IrsWarning, match="values of C"),
+        irsctl.open("sim://", keys, path) as irs,
+    ):
+        assert irs.reflections.ravel() == pytest.approx(GRID[:, 0])
+
+
+@pytest.mark.parametrize("labels", [("00", "01", "10", "11"), ("0b00", "0b01", "0b10", "0b11")])
+def test_binary_labels(imported, labels):
+    rows = [f"{label},{value.real},{value.imag}" for label, value in zip(labels, CELL, strict=True)]
+    assert imported({"a": "\n".join(["state,re,im", *rows[::-1]])}) == pytest.approx(CELL)
+    files = {
+        f"s{label[-2:]}": "re,im\n" + row.partition(",")[2]
+        for label, row in zip(labels, rows, strict=True)
+    }
+    assert imported(files, "--pattern", "s{state}") == pytest.approx(CELL)
+
+
+@pytest.mark.parametrize("order", [(0, 10, 1, 2), (0, 1, 10, 2)], ids=["en_US", "C"])
+def test_no_shells_order_is_taken_for_the_states(imported, order):
+    files = {
+        f"v{n}.csv": f"re,im\n{value.real},{value.imag}"
+        for n, value in zip(order, CELL, strict=True)
+    }
+    assert "alphabetical order" in imported(files)
+    assert imported(files, "--states", "files") == pytest.approx(CELL)
+    assert imported("v0.csv", "v2.csv", "v2.csv") == pytest.approx([CELL[0], CELL[3], CELL[3]])
+
+
+def test_an_mdif_file_that_scikit_rf_wrote(imported):
+    axis = skrf.Frequency.from_f(HERTZ, unit="Hz")
+    networks = [
+        skrf.Network(frequency=axis, s=GRID[s], params={"C": s + 1}, name="x") for s in (0, 1)
+    ]
+    NetworkSet(networks).write_mdif("a.mdf")
+    assert imported("a.mdf") == pytest.approx(CELL)
+
+
+def save_v73(name, variables):
+    """As MATLAB lays it out: behind a header, transposed, and with structs as groups."""
+
+    def add(group, key, value):
+        if isinstance(value, dict):
+            item = group.create_group(key)
+            for pair in value.items():
+                add(item, *pair)
+        else:
+            array = np.ascontiguousarray(np.atleast_2d(value).T)
+            parts = [("real", "f8"), ("imag", "f8")]
+            item = group.create_dataset(
+                key, data=array.view(parts) if np.iscomplexobj(array) else array
+            )
+        item.attrs["MATLAB_class"] = np.bytes_("struct" if isinstance(value, dict) else "double")
+
+    with h5py.File(name, "w", userblock_size=512) as file:
+        for pair in variables.items():
+            add(file, *pair)
+    with Path(name).open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+THREE, THIRD = np.c_[GRID, [0.3, 0.7j]], np.array([2e9, 3e9, 4e9])
+VARIABLES = {
+    "halves": {
+        "f": THIRD,
+        "mag": abs(THREE.T),
+        "phase_deg": np.angle(THREE.T, deg=True),
+        "z0": 50.0,
+    },
+    "one for each state": {"freq_ghz": THIRD / 1e9, "S11_on": THREE[1], "S11_off": THREE[0]},
+    "a struct": {"cell": {"freq": THIRD, "gamma": THREE, "bias": np.array([0.0, 5.0])}},
+    "a struct for each state": {
+        "on": {"f": THIRD, "S11": THREE[1]},
+        "off": {"f": THIRD, "S11": THREE[0]},
+    },
+    "long": {"state": np.repeat([0.0, 1], 3), "f_hz": np.tile(THIRD, 2), "gamma": THREE.ravel()},
+}
+
+
+@pytest.mark.parametrize("save", [savemat, save_v73])
+@pytest.mark.parametrize("name", VARIABLES)
+def test_matlabs_variables(imported, name, save):
+    save("a.mat", VARIABLES[name])
+    assert imported("a.mat") == pytest.approx(THREE.ravel())
+
+
+def test_arrays_of_other_kinds(imported):
+    structs = np.array([(THIRD, row) for row in THREE], [("freq", "O"), ("gamma", "O")])
+    savemat("structs.mat", {"cells": structs})
+    np.savez("a.npz", **VARIABLES["halves"], notes=np.array([{}]))
+    np.savez("sweep.npz", f=THIRD, C=[1, 2], h=[7, 8], gamma=np.stack([-THREE, THREE]))
+    sweep = ["sweep.npz", "--axes", "h,C,frequency", "--where", "h=8"]
+    for files in (["structs.mat"], ["a.npz"], sweep):
+        assert imported(*files) == pytest.approx(THREE.ravel())
+    np.save("mag.npy", abs(THREE[:, 0]))
+    np.save("phase_rad.npy", np.angle(THREE[:, 0]))
+    assert imported("mag.npy", "phase_rad.npy") == pytest.approx(THREE[:, 0])
+    for variables, message in [
+        ({"f": HERTZ, "gamma": GRID}, "--axes"),
+        ({"f": THIRD, "C": [2, 1], "gamma": THREE}, "do not rise"),
+        ({"f": THIRD, "theta": [0, 30], "gamma": THREE}, "--states theta"),
+        ({"f": THIRD, "level": abs(THREE), "phase_deg": THREE.real}, "whether 'level' is"),
+    ]:
+        np.savez("b.npz", **variables)
+        assert message in imported("b.npz")
+
+
+def test_a_workbook_with_a_sheet_for_each_state(imported):
+    book = openpyxl.Workbook()
+    book.active.append(["Synthetic, 20 °C"])
+    for title, rows in [("ON", RI[1]), ("OFF", RI[0])]:
+        sheet = book.create_sheet(title)
+        for row in [
+            [],
+            ["f (GHz)", "re", "im"],
+            *(map(float, row.split(",")) for row in rows.split()),
+        ]:
+            sheet.append([None, *row])
+    book.save("a.xlsx")
+    assert imported("a.xlsx") == pytest.approx(CELL)
+    sheet["C4"] = "#DIV/0!"
+    book.save("a.xlsx")
+    assert "a.xlsx, sheet OFF, line 4: 're' is" in imported("a.xlsx")
+    sheet["XFD1048576"] = 1
+    book.save("a.xlsx")
+    assert "larger than the limit" in imported("a.xlsx")
