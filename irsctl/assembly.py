@@ -79,6 +79,8 @@ def tile_addresses(surface: Surface, given: AddressLike) -> list[str | Board] | 
     count = len(surface.all_tiles)
     if given is None and not (given := _named_devices(surface)):
         return None
+    if isinstance(given, type):
+        given = driven_by(surface, given, None)
     listed = given if isinstance(given, list | tuple) else [given]
     addresses = [_address_or_board(one) for one in listed]
     can_share = bool(surface.scripts) and surface.scripts[0].names_the_tile

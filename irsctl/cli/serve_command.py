@@ -71,6 +71,9 @@ def serve(
     log.setLevel(logging.INFO)
     shape = (*surface.shape, surface.bits)
     tiles = [shape, *(driver.setup.address for driver in wall.drivers)]
+    if device.driver:  # two labs' files may both call theirs `send`
+        place, _, attribute = device.driver.rpartition(":")
+        tiles.append((os.path.realpath(place) if place.endswith(".py") else place, attribute))
     for copy in count():
         try:
             file = StateFile(state or _default_state(name, [*tiles, copy]), shape)

@@ -16,6 +16,7 @@ from irsctl.errors import DeviceError, InputError, warn
 from irsctl.model.outputs import pack_outputs, unpack_outputs
 
 _T = TypeVar("_T")
+_BUSY_S = 1.0  # that closing waits for a call which has already failed or was interrupted
 
 
 def is_board(thing: object) -> bool:
@@ -41,6 +42,8 @@ class Board:
 class BoardDriver(Driver):
     """All boards of a wall run in one `thread`, since they may share a bus or a library."""
 
+    may_repeat = False
+
     def __init__(
         self, setup: TileSetup, board: Board, thread: Workers, shape: tuple[int, ...], place: int
     ) -> None:
@@ -62,7 +65,7 @@ class BoardDriver(Driver):
             _check_result(self._try("set", method, outputs.reshape(self._shape)), self._board)
             if self.confirmation == "read-back" and self._read() != packed:
                 raise DeviceError(
-                    f"{self._board}: read() gives other states than set() was given. Check the "
+                    f"{self._board}: read() does not give what set() was given. Check the "
                     "board, and that both use the same order."
                 )
             self._latched = packed
@@ -77,12 +80,14 @@ class BoardDriver(Driver):
         return held == packed
 
     def close(self) -> None:
-        if self._object is not None:
-            try:
-                self._in_thread(self._release, Deadline(self.setup.timeout_s), even_late=True)
-            except DeviceError as error:
-                warn(str(error))
-        self._thread.close()
+        if not callable(getattr(self._object, "close", None)):
+            return
+        try:
+            self._in_thread(lambda: None, Deadline(_BUSY_S))
+            self._in_thread(self._release, Deadline(self.setup.timeout_s))
+        except DeviceError as error:
+            self._object = None
+            warn(f"it may not be closed: {error}")
 
     def _connected(self, deadline: Deadline, action: Callable[[], _T]) -> _T:
         def connect_and_act() -> _T:
@@ -108,7 +113,7 @@ class BoardDriver(Driver):
         self.round_trip_s = time.monotonic() - started
         return result
 
-    def _in_thread(self, job: Callable[[], _T], deadline: Deadline, even_late: bool = False) -> _T:
+    def _in_thread(self, job: Callable[[], _T], deadline: Deadline) -> _T:
         late = DeviceError(
             f"{self._board}: no return within {deadline.seconds:.3g} s, so its states are unknown. "
             "Check the board, or allow a longer timeout."
@@ -116,7 +121,7 @@ class BoardDriver(Driver):
         try:
             # A job that waited behind a hung one must not change the states after its failure.
             (outcome,) = self._thread.run(
-                lambda _: job() if even_late or deadline.remaining_s else late, deadline.remaining_s
+                lambda _: job() if deadline.remaining_s else late, deadline
             )
         except DeviceError:
             raise late from None
@@ -130,7 +135,7 @@ class BoardDriver(Driver):
         count, top = int(np.prod(self._shape)), (1 << self.setup.bits) - 1
         try:
             values = np.ravel(given).astype(float)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             values = np.empty(0)
         if len(values) != count or not np.array_equal(values, values.round().clip(0, top)):
             raise DeviceError(
@@ -147,7 +152,9 @@ class BoardDriver(Driver):
     def _try(self, doing: str, function: Callable[..., Any], *arguments: object) -> Any:
         try:
             return function(*arguments)
-        except (Exception, SystemExit) as error:
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             raise DeviceError(
                 f"{self._board}: {doing} failed with {type(error).__name__}: {error}"
             ) from error

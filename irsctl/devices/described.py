@@ -8,6 +8,7 @@ from typing import TypeVar
 from irsctl.devices.dialogue import Dialogue, MissedError, WrongError
 from irsctl.devices.driver import Driver, TileInfo, TileSetup
 from irsctl.devices.link import Deadline
+from irsctl.errors import DeviceError, warn
 from irsctl.model.custom import Script
 
 _T = TypeVar("_T")
@@ -21,6 +22,8 @@ class DescribedDriver(Driver):
         super().__init__(setup)
         self._script, self._number, self._info = script, script.tile.number, info
         self.channel = self._dialogue = dialogue
+        dialogue.failures += script.failures
+        self.may_repeat = script.custom.repeat
         self._read_back = script.read if setup.verify else None
         self.answers_later = script.read is not None
         replies = [turn.expect for turn in script.set if turn.expect]
@@ -36,6 +39,9 @@ class DescribedDriver(Driver):
 
     def set(self, packed: bytes, deadline: Deadline) -> None:
         def until_it_holds() -> None:
+            if late := self._dialogue.late_failure:
+                self._dialogue.late_failure = None
+                warn(late)
             self._dialogue.latched.pop(self._number, None)
             wrong = 0
             while True:
@@ -44,7 +50,7 @@ class DescribedDriver(Driver):
                         break
                 except (MissedError, WrongError) as error:
                     wrong += isinstance(error, WrongError)
-                    if wrong == _TRIES or not (self._script.custom.repeat and deadline.remaining_s):
+                    if wrong == _TRIES or not (self.may_repeat and deadline.remaining_s):
                         raise
                 self._dialogue.repeats += 1
             self._dialogue.latched[self._number] = packed
@@ -58,7 +64,7 @@ class DescribedDriver(Driver):
                 return last if read and last and self._has(last, deadline) else None
             self._dialogue.settle(read, deadline)
             for _ in range(_TRIES):
-                found, _ = self._dialogue.ask(read, None, deadline, self._script.custom.repeat)
+                found, _ = self._dialogue.ask(read, None, deadline, self.may_repeat)
                 if (seen := found.packed if found else None) and seen == last:
                     return seen
                 last = seen
@@ -74,7 +80,7 @@ class DescribedDriver(Driver):
 
     def _set_once(self, packed: bytes, deadline: Deadline) -> bool:
         """Returns whether the states that came back answer the very last command."""
-        dialogue, repeat = self._dialogue, self._script.custom.repeat
+        dialogue, repeat = self._dialogue, self.may_repeat
         is_fresh = True
         if not self._read_back:
             for turn in self._script.set:
@@ -89,10 +95,12 @@ class DescribedDriver(Driver):
 
     def _has(self, packed: bytes, deadline: Deadline) -> bool:
         if not (read := self._script.read):
+            if self._dialogue.late_failure:
+                raise DeviceError(self._dialogue.late_failure)
             return self._dialogue.latched.get(self._number) == packed
         self._dialogue.settle(read, deadline)
         try:
-            self._dialogue.ask(read, packed, deadline, self._script.custom.repeat)
+            self._dialogue.ask(read, packed, deadline, self.may_repeat)
         except WrongError:
             return False
         return True

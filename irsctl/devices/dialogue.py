@@ -7,7 +7,7 @@ that was not owed proves that all older ones are gone. Otherwise only waiting do
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import TypeVar
 
@@ -15,7 +15,7 @@ from irsctl.devices.addresses import usb_serial_of
 from irsctl.devices.driver import TileSetup, log
 from irsctl.devices.identity import check_same, tile_name
 from irsctl.devices.link import Deadline, Link, LinkLostError, Opener
-from irsctl.errors import DeviceError, warn
+from irsctl.errors import DeviceError
 from irsctl.model.custom import Script, Turn
 from irsctl.model.template import Found, Template
 
@@ -29,7 +29,11 @@ class MissedError(DeviceError):
 
 
 class WrongError(DeviceError):
-    """The tile answered with a failure, or with other states."""
+    """The tile answered with other states, or with a failure."""
+
+
+class _RefusedError(WrongError):
+    """It answered with a failure, so it is ready for another command."""
 
 
 class Dialogue:
@@ -45,7 +49,12 @@ class Dialogue:
         self._owed: Counter[str] = Counter()
         self._owed_until = 0.0
         self._gave_up = False  # on a reply, which may come even so
-        self._unanswered = False  # the last command has no reply, except perhaps a failure
+        self._unanswered = b""  # the last command, if it has no reply but perhaps a failure
+        self._dropped = b""  # what was heard last before the command under way
+        self._echoes: list[bytes] = []  # commands that a console may still be printing back
+        self._whole: set[str] = set()  # kinds of reply that were seen to end where they should
+        self.failures: list[Template] = []  # of all the tiles
+        self.late_failure: str | None = None  # one that came after its call had returned
         self._patience_s: dict[str, float] = {}
         self._least_patience_s = min(0.1, setup.timeout_s / 50)
 
@@ -66,7 +75,7 @@ class Dialogue:
                 time.sleep(min(self._least_patience_s, deadline.remaining_s))
                 if not (self.openings and deadline.remaining_s):  # a wrong name fails at once
                     raise
-            except WrongError:
+            except _RefusedError:
                 raise
             except BaseException:
                 if self._sent or not self._is_ready:
@@ -118,6 +127,8 @@ class Dialogue:
                 self.repeats += 1
                 once = False
         self._pause(turn.wait_s, deadline)
+        if (turn.wait_s or not expect) and self._failure(None):
+            raise self._wrong(None)
         if not deadline.remaining_s and (turn.wait_s or not expect):
             raise MissedError(
                 f"{self._setup.address}: the time ran out after {_shown(self._sent)}."
@@ -131,7 +142,7 @@ class Dialogue:
         self._link, usb_serial = self._open_link(deadline.remaining_s), usb_serial_of(address)
         if self.openings:
             check_same(address, tile_name("", usb_serial), tile_name("", self.usb_serial))
-        self.usb_serial, self._unanswered = usb_serial, False
+        self.usb_serial, self._unanswered, self.late_failure = usb_serial, b"", None
         self.openings += 1
         self.breaks += 1
         deadline.allow("opening", wait_s)
@@ -141,12 +152,12 @@ class Dialogue:
         self._is_ready = True
 
     def _drop_old(self) -> None:
-        """A failure that came after a command without a reply is the only news of that command."""
+        """A failure that came after a call's success is the only news of that."""
         self._catch_up()
-        if self._unanswered and self._failure(None):
-            warn(
+        if self.latched and self._failure(None):
+            self.late_failure = (
                 f"{self._setup.address}: the tile answered {_shown(self._heard)} to an earlier "
-                "command, so it may have held other states. Give that step an `expect`."
+                "command, so it may have held other states. Let `expect` wait for its last reply."
             )
             self._heard = b""
             self.latched.clear()
@@ -160,10 +171,12 @@ class Dialogue:
                 f"{self._got()}. Check the link, or allow a longer timeout."
             )
         self._catch_up()
-        if self._sent and self._unanswered and self._failure(None):
-            raise self._wrong("the tile reports a failure", None)
+        if self._sent and self._failure(None):
+            raise self._wrong(None)
         log.debug("%s > %r", self._setup.address, data)
-        self._heard, self._sent, self._unanswered = b"", data, not has_reply
+        self._echoes = [command.rstrip() for command in (self._unanswered, data) if command.strip()]
+        self._dropped = self._heard[-len(self._unanswered) :] if self._unanswered else b""
+        self._heard, self._sent, self._unanswered = b"", data, b"" if has_reply else data
         self._link.write(data, deadline.remaining_s)
         if not has_reply:  # the system has only queued it
             self._pause(self._setup.wire_s(len(data)), deadline)
@@ -175,39 +188,59 @@ class Dialogue:
         wire_s = self._setup.wire_s(turn.length)
         patience_s = self._patience_s.get(kind, self._least_patience_s)
         waiting = deadline.part(wire_s + patience_s) if self._script.custom.repeat else deadline
-        was_owed, self._unanswered = bool(self._owed[kind]), False
+        was_owed, self._unanswered = bool(self._owed[kind]), b""
         self._owed[kind] += 1
         try:
-            while not (next(expect.scan(self._heard), None) or self._failure(None)):
+            while not (next(self._replies(expect), None) or self._failure(None)):
                 if not waiting.remaining_s:
                     self._patience_s[kind] = min(2 * patience_s, self._setup.timeout_s / 2)
                     raise self._missed(expect, deadline)
                 while not self._listen() and waiting.remaining_s:
                     pass
-        finally:
+        except BaseException:
             self._owed_until = time.monotonic() + self._setup.timeout_s
+            raise
         if not was_owed:
             slack_s = 2 * (time.monotonic() - started - wire_s)
             self._patience_s[kind] = max(slack_s, self._least_patience_s)
         if self._gave_up:  # if that was the old reply after all, ours follows
             self._gave_up = False
             self._pause(self._setup.timeout_s / 5, deadline)
-        if not (found := self._judged(expect, packed)):
-            self._pause(_REST_S, deadline)
+        found = self._judged(expect, packed)
+        if not found or (
+            found.values and found.end == len(self._heard) and kind not in self._whole
+        ):
+            self._pause(_REST_S + self._setup.wire_s(expect.length), deadline)  # more may follow
             found = self._judged(expect, packed)
-        others = Counter({kind: self._owed[kind]}) if is_new and found else self._owed
-        self._owed = others - Counter([kind])
         if not found:
-            failed = self._failure(None) or not next(expect.scan(self._heard), None)
-            cause = "the tile reports a failure" if failed else "the tile has other states"
-            raise self._wrong(cause, expect, packed)
+            if self._failure(None):  # a damaged command can be two, and get a second reply
+                self._owed_until = max(
+                    self._owed_until, time.monotonic() + self._setup.timeout_s / 5
+                )
+            else:
+                self._owed -= Counter([kind])
+            raise self._wrong(expect, packed)
+        self._owed = (Counter({kind: self._owed[kind]}) if is_new else self._owed) - Counter([kind])
+        self._whole.add(kind)
         self._heard = self._heard[found.end :]
         return found
+
+    def _replies(self, expect: Template) -> Iterator[Found]:
+        """Not those that are only a part of our own command, printed back."""
+        everything, shift = self._dropped + self._heard, len(self._dropped)
+        for found in expect.scan(self._heard):
+            start, end = found.start + shift, found.end + shift
+            if not any(
+                len(echo) > end - start
+                and echo in everything[max(0, end - len(echo)) : start + len(echo)]
+                for echo in self._echoes
+            ):
+                yield found
 
     def _judged(self, expect: Template, packed: bytes | None) -> Found | None:
         """The right reply, unless a failure or a later reply speaks against it."""
         good = None
-        for found in expect.scan(self._heard):
+        for found in self._replies(expect):
             if good and found.start < good.end:
                 continue
             if packed is None or found.agrees_with(packed):
@@ -219,7 +252,7 @@ class Dialogue:
     def _failure(self, beside: Found | None) -> bool:
         return any(
             not (beside and beside.start <= found.start and found.end <= beside.end)
-            for failure in self._script.failures
+            for failure in self.failures
             for found in failure.scan(self._heard)
         )
 
@@ -254,12 +287,12 @@ class Dialogue:
             "open_wait_s and the [custom] table."
         )
 
-    def _wrong(
-        self, cause: str, expect: Template | None, packed: bytes | None = None
-    ) -> WrongError:
+    def _wrong(self, expect: Template | None, packed: bytes | None = None) -> WrongError:
+        failed, self._heard = self._failure(None), b""
+        cause = "the tile reports a failure" if failed else "the tile has other states"
         wanted = expect and (_shown(expect.write(packed)) if packed else repr(expect.text))
         expected = f", expected {wanted}" if wanted else ""
-        return WrongError(
+        return (_RefusedError if failed else WrongError)(
             f"{self._setup.address}: {cause}. Sent {_shown(self._sent)}{expected}{self._got()}. "
             "Check the cable, and the surface file against the firmware."
         )

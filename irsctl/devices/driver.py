@@ -61,6 +61,7 @@ class Driver(ABC):
     """One tile. States come as packed bits. A method returns once it knows all that it can."""
 
     confirmation: Confirmation = "read-back"  # what a success of `set` proves
+    may_repeat = True  # whether a call may send its states a second time
     answers_later = True  # whether `holds` really asks the tile
 
     BOOT_S = 0.0  # how long it stays silent after a restart, where that is known

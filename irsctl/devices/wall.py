@@ -106,6 +106,9 @@ class Wall:
         self._workers.close()
         for driver in self.drivers:
             driver.close()
+        for driver in self.drivers:
+            if isinstance(driver.channel, Workers):  # the thread that Python boards share
+                driver.channel.close()
 
     def _encode(self, states: Ints) -> list[bytes]:
         return [wiring.encode(states) for wiring in self._wirings]
@@ -121,10 +124,15 @@ class Wall:
         due, calm_rounds = set(range(len(self.drivers))), 0
 
         def confirm(driver: Driver, index: int) -> None:
-            if index in due:
-                if index not in confirmed_at or not driver.holds(packed[index], deadline):
-                    action(driver, index)
-                confirmed_at[index] = time.monotonic()
+            if index not in due:
+                return
+            if index not in confirmed_at:
+                action(driver, index)
+            elif not driver.holds(packed[index], deadline):
+                if not driver.may_repeat:
+                    raise DeviceError("it lost its states or its link while the others latched.")
+                action(driver, index)
+            confirmed_at[index] = time.monotonic()
 
         while due and calm_rounds < _CALM_ROUNDS:
             breaks, repeats = self.continuity.breaks, self._repeats
@@ -216,5 +224,5 @@ class Wall:
                 except BaseException as error:
                     outcomes[index] = error
 
-        self._workers.run(in_turn, timeout_s)
+        self._workers.run(in_turn, Deadline(timeout_s))
         return outcomes

@@ -13,6 +13,7 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from irsctl.devices.link import Deadline
 from irsctl.errors import DeviceError
 
 _Inbox = SimpleQueue[tuple[Callable[[], Any], SimpleQueue[Any]] | None]
@@ -24,7 +25,7 @@ class Workers:
         self._inboxes: list[_Inbox] = []
         weakref.finalize(self, _dismiss, self._inboxes)
 
-    def run(self, job: Callable[[int], Any], timeout_s: float) -> list[Any]:
+    def run(self, job: Callable[[int], Any], deadline: Deadline) -> list[Any]:
         """For each tile, what `job` returned or raised."""
         while len(self._inboxes) < self._count:
             inbox: _Inbox = SimpleQueue()
@@ -33,20 +34,26 @@ class Workers:
         outboxes: list[SimpleQueue[Any]] = [SimpleQueue() for _ in self._inboxes]
         for index, inbox in enumerate(self._inboxes):
             inbox.put((partial(copy_context().run, job, index), outboxes[index]))
-        try:
-            return [outbox.get(timeout=timeout_s) for outbox in outboxes]
-        except Empty:
-            raise DeviceError(
-                "a tile's port hangs, so its states are unknown. Replug it."
-            ) from None
+        return [_taken(outbox, deadline) for outbox in outboxes]
 
     def finish(self, timeout_s: float) -> None:
         """Wait for the jobs under way."""
         if self._inboxes:
-            self.run(lambda _: None, timeout_s)
+            self.run(lambda _: None, Deadline(timeout_s))
 
     def close(self) -> None:
         _dismiss(self._inboxes)
+
+
+def _taken(outbox: SimpleQueue[Any], deadline: Deadline) -> Any:
+    """In short waits, so that a cancelled deadline ends it."""
+    while True:
+        try:
+            return outbox.get(timeout=min(0.1, deadline.remaining_s))
+        except Empty:
+            if not deadline.remaining_s:
+                message = "a tile's port hangs, so its states are unknown. Replug it."
+                raise DeviceError(message) from None
 
 
 def _dismiss(inboxes: list[_Inbox]) -> None:

@@ -82,9 +82,9 @@ def write_calibration(path: PathLike, table: ReflectionTable) -> None:
     with atomic_write(path) as file:
         file.write("\n".join(head).encode(errors="replace"))
         for frequency, values in zip(frequencies, table.values, strict=True):
-            pairs = zip(keys, values.ravel().tolist(), strict=True)
-            lines = (f"{key}{frequency}{value.real:.9g},{value.imag:.9g}\n" for key, value in pairs)
-            file.write("".join(lines).encode())
+            line = f"{frequency}%.9g,%.9g\n"
+            parts = np.ascontiguousarray(values, np.complex128).view(np.float64).ravel().tolist()
+            file.write(((line.join(keys) + line) % tuple(parts)).encode())
         if file.tell() > MAX_BYTES:
             raise InputError(
                 f"{path}: it would exceed the limit of {MAX_BYTES // MEGABYTE} MB. "

@@ -20,7 +20,7 @@ _FORMS = {"RI": "ri", "MAGANGLE": "ma", "MA": "ma", "DBANGLE": "db", "DB": "db"}
 
 
 def is_citifile(text: str) -> bool:
-    return bool(re.search(r"(?im)^[ \t]*CITIFILE A", text[:20_000]))
+    return "CITIFILE" in text[:20_000] and bool(re.search(r"(?m)^[ \t]*CITIFILE", text))
 
 
 def from_pairs(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:

@@ -19,7 +19,7 @@ _VARIABLE = re.compile(r"(?im)^[ \t]*VAR[ \t]+([^\s(=]+)(?:\(\w*\))?[ \t]*=(.*)"
 
 def is_mdif(name: str, text: str) -> bool:
     head = text[:20_000]
-    has_block = re.search(r"(?im)^[ \t]*BEGIN[ \t]+\S+.*\n(\s*[#!].*\n)*\s*%", head)
+    has_block = "%" in head and re.search(r"(?im)^[ \t]*BEGIN[ \t]+\S+.*\n(\s*[#!].*\n)*\s*%", head)
     return name.lower().endswith((".mdf", ".mdif")) or bool(has_block and _VARIABLE.search(head))
 
 

@@ -1,5 +1,6 @@
 """Reflections as a list of readings, and the checks that make them a complete table."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -87,7 +88,9 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
     def when(index: int | np.integer) -> str:
         return "" if grid is None else f" at {show_frequency(grid[index])}"
 
-    order = np.argsort(keys, kind="stable")
+    # Where each place is filled once, no sorting is needed to see that.
+    is_whole = len(keys) == math.prod(size) and np.bincount(keys).max() == 1
+    order = np.arange(0) if is_whole else np.argsort(keys, kind="stable")
     if (repeats := np.flatnonzero(np.diff(keys[order]) == 0)).size:
         first, again = order[repeats[0]], order[repeats[0] + 1]
         raise InputError(

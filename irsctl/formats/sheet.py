@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -52,10 +52,13 @@ class Sheet:
         return 2 * len(set(self.texts([column])[0])) <= len(self.lines)
 
     def _all_plain(self) -> Floats | None:
-        """The quick way, for a table of nothing but numbers with decimal points."""
+        """The quick way, for a table of nothing but numbers with one kind of decimal mark."""
+        lines: Iterable[str] = self.lines
+        if self.delimiter != "," and not any("." in line for line in lines):
+            lines = (line.replace(",", ".") for line in self.lines)
         with suppress(ValueError):
             delimiter = self.delimiter.strip(" ") or None
-            table = np.loadtxt(self.lines, delimiter=delimiter, comments=None, ndmin=2)
+            table = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
             if table.shape == (len(self.lines), len(self.headings)) and np.isfinite(table).all():
                 return table
         return None

@@ -1,6 +1,7 @@
 """Surfaces from presets, TOML files and mappings."""
 
 import cmath
+import json
 import math
 import os
 import random
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import FORMAT, Surface
 from irsctl.model.units import LIGHT_M_PER_S
@@ -79,6 +80,11 @@ def load_surface(given: SurfaceLike | Surface) -> LoadedSurface:
 def _loaded(name: str, data: Mapping[str, Any], folder: Path, text: str) -> LoadedSurface:
     refuse_newer(name, data.get("format"), FORMAT)
     surface = validated(Surface, data, lambda at: f"{name}{_line_of(at, text)}: ")
+    if escape := re.search(r"\\\\([nrt0]|x\w\w|u\w{4})", json.dumps(as_plain(surface.custom))):
+        warn(
+            f"{name}: in [custom], \\{escape[1]} is sent as it stands, with its backslash. For one "
+            'byte, write it in double quotes, as "\\n" or "\\u0002".'
+        )
     if surface.calibration is None:
         return LoadedSurface(name, surface, None)
     return LoadedSurface(name, surface, folder / surface.calibration.replace("\\", "/"))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from irsctl.errors import InputError
 from irsctl.formats.labels import STATE, Labels, Value, state_value, value_of
 from irsctl.formats.reflection_lists import ReadOptions
 from irsctl.formats.sheet import Sheet
@@ -37,6 +38,13 @@ def split_rows(
         for column, cells in zip(others, sheet.texts(others), strict=True):
             name, unit = _name_and_unit(sheet.headings[column].text)
             values, which = _distinct(cells, unit)
+            words = [i for i, value in enumerate(values) if isinstance(value.key, str)]
+            if words and 1 < len(values) - len(words) <= most_alike:
+                row = int(np.isin(which, words).argmax())
+                raise InputError(
+                    f"{sheet.name}, line {sheet.line_numbers[row]}: '{name}' is "
+                    f"{cells[row]!r:.40}, where other lines have a number. Correct it."
+                )
             is_named = name.lower() in how.named_labels
             tells_apart = 1 < len(values) <= most_alike and (
                 _ranks([place, which], len(place)).max() > place.max()

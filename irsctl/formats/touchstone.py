@@ -73,7 +73,9 @@ def options_in(name: str, line: str) -> tuple[str, str, str, str]:
 
 
 def _check_sweep(name: str, text: str, hertz: np.ndarray) -> None:
-    says_cw = re.search(r"(?im)^\s*!.*\b(cw (freq|time)|time sweep)", text[:20_000])
+    says_cw = hertz.min() < 1e4 and re.search(
+        r"(?im)^\s*!.*\b(cw (freq|time)|time sweep)", text[:20_000]
+    )
     one_frequency = len(hertz) > 2 and np.ptp(hertz) == 0
     if one_frequency or hertz.min() < 0 or (hertz.min() < 1e4 and (says_cw or hertz.max() < 1e7)):
         raise cw_sweep(name)
@@ -105,9 +107,10 @@ def _parse(name: str, text: str, how: ReadOptions) -> tuple[Any, list[str]]:
     suffix = _SUFFIX.fullmatch(Path(name).suffix)
     widths = {number: len(line.split()) for number, line in data.items()}
     ports = int(suffix[1]) if suffix and suffix[1] else {3: 1, 9: 2}.get(max(widths.values()), 1)
-    mixed = re.search(r"(?im)^\[mixed-mode order]([^\[]*)", "\n".join(lines.values()))
+    plain = "\n".join(lines.values()) if "[" in text else ""
+    mixed = re.search(r"(?im)^\[mixed-mode order]([^\[]*)", plain)
     modes = re.findall(r"[DCS](?=\d)", mixed[1].upper()) if mixed else []
-    if any(line.lower().startswith("[version") for line in lines.values()):
+    if re.search(r"(?im)^\[version", plain):
         ordered = _version_2_lines(list((lines | data).values()), option)
     else:
         ordered = [option, *_version_1_rows(name, data, widths, ports)]

@@ -60,6 +60,10 @@ class Field:
             given.setdefault("sep", b"")
         field = replace(field, **given)
         field.check()
+        unfit = {"hex", "upper", "width"} if field.size else {"little"}
+        if idle := sorted(unfit & given.keys()):
+            kind = "binary" if field.size else "text"
+            raise ValueError(f"'{idle[0]}' does nothing to a field that is {kind}. Drop it")
         return field
 
     @property

@@ -42,11 +42,12 @@ class Template:
         first, last = self._parts[0], self._parts[-1]
         self.is_open_ended = isinstance(last, Field) and last.is_open_ended
         pattern = self._pattern()
-        if is_reply:  # half of a longer number is not that number
+        if is_reply:  # a part of a longer number, or of a longer list, is not that one
             if isinstance(first, Field) and not first.size:
-                pattern = b"(?<![0-9])" + pattern
+                pattern = b"(?<![0-9])(?<![0-9]%s)" % re.escape(first.sep.strip(b"\r\n")) + pattern
             if isinstance(last, Field) and not last.size:
-                pattern += b"(?=[^%s])" % last.digit_class if self.is_open_ended else b"(?![0-9])"
+                pattern += b"(?![0-9]|%s[0-9])" % re.escape(last.sep)
+                pattern += b"(?=[^%s])" % last.digit_class if self.is_open_ended else b""
         self._regex = re.compile(pattern, re.DOTALL)
         self.length = len(self.write(b"\xff" * tile.packed_bytes))
 

@@ -81,7 +81,7 @@ async def later(states):
         ("set", lambda states: 1 / 0, "Board: set failed with ZeroDivisionError"),
         ("set", lambda states: exit(1), "set failed with SystemExit"),
         ("set", lambda states: False, "returned False"),
-        ("set", lambda states: None, "gives other states"),
+        ("set", lambda states: None, "does not give what set"),
         ("set", later, "has not run"),
         ("read", lambda: {}["x"], "read failed with KeyError"),
         ("read", lambda: "OK", "Return the 8 whole numbers"),
@@ -183,3 +183,35 @@ def test_the_daemon_waits_for_a_board_and_restores_its_states(write, tmp_path):
         held.write_text("0 0 0 0 0 0 0 0")
         eventually(lambda: held.read_text() == "0 1 1 1 0 0 1 0")
         assert one.call("apply", {"states": "0x00", "driver": "os:system"})[0] == 422
+
+
+def test_a_class_is_made_used_and_closed_in_one_thread_for_each_device():
+    events = []
+
+    class Bound:
+        def __init__(self, device):
+            self.note = lambda what: events.append((what, device, threading.get_ident()))
+
+        def set(self, states):
+            self.note("set")
+
+        def close(self):
+            self.note("close")
+
+    tiles = [tile | {"device": name} for tile, name in zip(HALVES["tiles"], "ab", strict=True)]
+    with irsctl.open(Bound, HALVES | {"tiles": tiles}) as irs:
+        irs.apply(STATES)
+    assert [f"{what} {device}" for what, device, _ in events] == [
+        "set a",
+        "set b",
+        "close a",
+        "close b",
+    ]
+    assert len({thread for *_, thread in events}) == 1
+
+
+def test_two_drivers_of_one_name_do_not_share_the_daemons_states(write, tmp_path):
+    for lab in "ab":
+        with daemon(tmp_path, "--driver", f"{write(f'{lab}.py', DRIVER)}:show") as one:
+            assert one.ok("state")["states"] is None
+            one.ok("steer", {"to": 20})

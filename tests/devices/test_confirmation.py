@@ -4,7 +4,7 @@ import json
 import time
 
 import pytest
-from helpers import daemon, described, distrusted, posix_only, rows_of, simulator, toml
+from helpers import daemon, described, distrusted, eventually, posix_only, rows_of, simulator, toml
 from lab_boards import Sketch, plugged
 
 import irsctl
@@ -102,3 +102,16 @@ def test_a_calibration_on_the_simulators_bench_is_marked_synthetic(cli, write, t
         options = "--device", tile, "--instrument", analyser, "--span", "2.9e9,3.1e9", "--points", 2
         printed = cli("calibration", "measure", *where, *options, "-o", tmp_path / "c.csv").out
     assert ("Synthetic" in printed, "acknowledged" in printed) == (True, True)
+
+
+@posix_only
+def test_the_daemon_reports_a_late_failure_and_does_not_send_again(tmp_path, write):
+    with plugged(board := Sketch(99)) as address:  # it finds every line too short
+        options = "--surface", write("s.toml", toml(KINDS["sent"])), "--device", address
+        with daemon(tmp_path, *options) as one:
+            board.receive = lambda data: time.sleep(0.1) or b"ERR\n"
+            one.ok("steer", {"to": 20})
+            eventually(lambda: not one.ok("health")["ok"])
+            time.sleep(1.1)
+            assert "ERR" in one.ok("health")["tiles"][0]["error"]
+    assert len(board.heard) == 1

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -129,8 +130,9 @@ def test_a_spare_reply_is_dropped(connect):
 
 
 def test_a_failure_after_a_command_without_a_reply_is_not_lost(connect):
-    irs = connect(Scripted(b"ERR\n"), read=None, set={"send": "P${digits}\n"})
+    irs = connect(board := Sketch(8), read=None, set={"send": "P${digits}\n"})
     irs.apply(ONES)
+    board.say(b"ERR\n")
     time.sleep(0.2)
     with pytest.warns(irsctl.IrsWarning, match="'ERR.*to an earlier command"):
         irs.apply(ZEROS)
@@ -198,3 +200,88 @@ def test_a_shared_link_needs_the_tile_in_its_read_back_too():
     keys["tiles"] = [{"shape": [2, 4]}, {"shape": [2, 4], "origin": [0, 4]}]
     with pytest.raises(irsctl.InputError, match="same port"):
         irsctl.open(["loop://"] * 2, keys)
+
+
+class Slow(Sketch):
+    """Works through its lines one by one, and says each reply in pieces of `piece` bytes."""
+
+    def __init__(self, line_s=0.0, piece=99):
+        super().__init__(8)
+        self.line_s, self.piece, self.damage = line_s, piece, lambda data: data
+
+    def receive(self, data):
+        for line in self.damage(data).splitlines(keepends=True):
+            time.sleep(self.line_s)
+            reply = super().receive(line)
+            for start in range(0, len(reply), self.piece):
+                self.say(reply[start : start + self.piece])
+                time.sleep(0.002)
+        return b""
+
+
+def test_a_command_that_gets_two_failures_puts_no_later_one_out_of_step(connect):
+    irs = connect(board := Slow(line_s=0.1), timeout_s=2, read=None)
+    board.damage = lambda data: data.replace(b"P111", b"P11\n")
+    with pytest.raises(irsctl.DeviceError, match="ERR"):
+        irs.apply(ONES)
+    for digits in ("0x01", "0x02", "0x03"):
+        irs.apply(digits)
+        assert board.outputs.hex() == digits[2:]
+
+
+@pytest.mark.parametrize(
+    ("steps", "reply"),
+    [
+        ([{"send": "P${digits}\n", "wait_s": 0.2}], b"ERR\n"),
+        ([{"send": "P${digits}\n", "expect": "OK", "wait_s": 0.2}, {"send": "L\n"}], b"OK\n"),
+    ],
+)
+def test_a_failure_during_a_wait_ends_the_call(connect, steps, reply):
+    irs = connect(board := Scripted(reply), timeout_s=2, read=None, set=steps)
+    (late := threading.Timer(0.05, board.say, [b"ERR\n"])).start()
+    with pytest.raises(irsctl.DeviceError, match="reports a failure"):
+        irs.apply(ONES)
+    late.join()
+    assert len(board.heard) == 1
+
+
+def test_a_consoles_echo_is_no_read_back(connect):
+    steps = {"set": {"send": "P${digits}\n"}, "read": {"send": "?\n", "expect": "${digits}"}}
+    irs = connect(board := Scripted(), **steps)
+    board.receive = lambda data: time.sleep(0.016) or data
+    with pytest.raises(irsctl.DeviceError, match="no confirmation"):
+        irs.apply(ONES)
+
+
+def test_a_longer_reply_is_no_read_back_even_byte_by_byte(connect):
+    irs = connect(board := Slow(piece=1))
+    board.step = lambda: (
+        (line := board.until(b"\n")) and (b"S" + b"1" * 12 if line == b"?" else b"OK")
+    )
+    with pytest.raises(irsctl.DeviceError, match="S111111111111"):
+        irs.apply(ONES)
+
+
+def test_other_states_reset_the_link_and_a_refusal_does_not(connect):
+    irs = connect(board := Scripted(b"ERR\n", None, b"S00000000\n"), tcp=True, timeout_s=1)
+    for _ in range(2):
+        with pytest.raises(irsctl.DeviceError):
+            irs.apply(ONES)
+        assert board.connections == 1
+    irs.apply(ONES)
+    assert board.connections == 2
+
+
+def test_each_tile_on_a_shared_link_has_its_own_failure_and_none_is_sent_twice(stack):
+    keys = described(
+        2, 8, read=None, set={"send": "${tile}${hex}", "expect": ">"}, fail="E${tile};"
+    )
+    keys["tiles"] = [{"shape": [2, 4]}, {"shape": [2, 4], "origin": [0, 4]}]
+    address = stack.enter_context(plugged(board := Scripted(b">", b"E1;>"), tcp=True))
+    irs = stack.enter_context(irsctl.open(address, keys, timeout_s=2))
+    with pytest.raises(irsctl.DeviceError, match=r"(?s)0 .*acknowledged.*tile 1 .*a failure"):
+        irs.apply(np.ones((2, 8)))
+    board.receive = lambda data: setattr(board, "hangs_up", data[:1] == b"1") or b">"
+    with suppress(irsctl.DeviceError):  # unless the hang-up comes after the call
+        irs.apply(np.zeros((2, 8)))
+    assert board.heard[2:] == [b"000", b"100"]

@@ -314,6 +314,7 @@ REFUSED = {
         {"a": cst("C=1", 1, RI[0] + "oops\n", "Re", "Im") + "4\t1\t1"},
         "line 6: there are 1 values",
     ),
+    "a damaged label": ({"a": FALLING.replace("0.1,3", "n/a,3")}, "line 5: 'C' is 'n/a'"),
     "a time sweep": (
         {"a": "BEGIN CH1_DATA\nTime(s),S11(DB),S11(DEG)\n0,0,1\n.1,0,2\nEND"},
         "CW or time sweep",

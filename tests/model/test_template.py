@@ -40,7 +40,7 @@ def test_fields_are_written_as_the_manual_says(text, wire):
     st.sampled_from(
         ["codes", "codes hex", "codes bytes=2", "hex", "bytes", "number", "number hex"]
     ),
-    st.sampled_from(["", "reversed", "upper", "little"]),
+    st.sampled_from(["", "reversed", "sep=;"]),
     st.integers(1, 16),
     st.lists(st.integers(0, 65535), min_size=1, max_size=20),
 )
@@ -56,6 +56,8 @@ def test_a_reply_gives_back_the_outputs_amid_other_text(name, option, bits, code
         ("N${number}", b"N111", False),  # more digits may follow
         ("N${number}", b"N0111\r", True),
         ("${number}\n", b"2111\n", False),
+        ("${codes}\n", b"1,0,1,2,3,3\n", False),
+        ("S${codes}", b"S0,1,2,3,3,1\n", False),
         ("H${hex}", b"H1Bc0", True),
         ("T${tile} ${hex}", b"T8 1bc0", False),
         ("a${any}=${hex}", b"a, b=1bc0", True),
@@ -72,6 +74,8 @@ def test_what_counts_as_a_reply(text, heard, is_found):
     [
         ({"set": {"send": "P${digit}"}}, r"custom.set\[0\].send: \$\{digit\}: there is no such"),
         ({"set": {"send": "${hex lower}"}}, "'lower' is no option"),
+        ({"set": {"send": "${bytes hex}"}}, "'hex' does nothing"),
+        ({"set": {"send": "${hex little}"}}, "'little' does nothing"),
         ({"set": {"send": "$5 ${hex}"}}, r"a dollar as \$\$"),
         ({"set": {"send": "${hex"}}, "a field is written as"),
         ({"set": {"send": "${hex}\N{EURO SIGN}"}}, "is no byte"),
@@ -110,3 +114,8 @@ def test_mistakes_in_a_protocol_are_named(custom, message):
 def test_mistakes_in_the_outputs_are_named(keys, message):
     with pytest.raises(irsctl.InputError, match=message):
         irsctl.open("sim://", keys)
+
+
+def test_an_escape_in_single_quotes_gets_a_warning():
+    with pytest.warns(irsctl.IrsWarning, match="x02 is sent as it stands"):
+        irsctl.open("sim://", described(set={"send": r"\x02${digits};"})).close()
