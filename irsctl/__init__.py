@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from irsctl.beams.prephase_design import PrephaseDesign
     from irsctl.beams.solved import NullDepth
     from irsctl.bench.calibrated import Calibrated
+    from irsctl.bench.find import Found
     from irsctl.bench.optimize import Optimum
     from irsctl.bench.sweep import Step
+    from irsctl.bench.track import Tracked
     from irsctl.client import connect
     from irsctl.controller import Controller, open
     from irsctl.devices.driver import TileInfo
@@ -36,6 +38,7 @@ __all__ = [
     "Controller",
     "DeviceError",
     "Direction",
+    "Found",
     "GratingLobe",
     "InputError",
     "Instrument",
@@ -53,6 +56,7 @@ __all__ = [
     "Solution",
     "Step",
     "TileInfo",
+    "Tracked",
     "connect",
     "gopa",
     "kopa",
@@ -69,8 +73,10 @@ _HOMES = {
     "beams.prephase_design": "PrephaseDesign",
     "beams.solved": "NullDepth",
     "bench.calibrated": "Calibrated",
+    "bench.find": "Found",
     "bench.optimize": "Optimum",
     "bench.sweep": "Step",
+    "bench.track": "Tracked",
     "client": "connect",
     "controller": "Controller open",
     "devices.driver": "TileInfo",

@@ -21,7 +21,7 @@ from irsctl.model.aperture import Aperture
 from irsctl.model.mounting import Tile
 from irsctl.model.prephase import Prephase
 from irsctl.model.reflections import ReflectionTable
-from irsctl.model.request import BeamRequest
+from irsctl.model.request import BeamRequest, Paths
 from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
 from irsctl.model.validation import given_keys, parsed, validated
@@ -90,6 +90,7 @@ class _Daemon:
         keys["prephase"] = keys["prephase"] and _only(Prephase.model_fields, keys["prephase"])
         self._surface = validated(Surface, keys)
         self.calibration_version = calibration["version"]
+        self.takes_aim = described.get("takes_aim", False)  # the first release refuses that key
         for message in table.warnings:
             warn(message)
         return Aperture("the daemon's surface", self._surface, table, described["frequency_hz"])
@@ -205,6 +206,18 @@ class _RemoteRig(Rig):
         beam = SolvedBeam(self.aperture, request, np.ravel(answer["states"]))
         beam.gap_db, beam.loss_db = answer["gap_db"], answer["loss_db"]  # only the solver knows
         return warned(beam)
+
+    def show_aimed(self, states: Ints, aim: Paths | None) -> None:
+        if not (aim and self._daemon.takes_aim):
+            self.tiles.show(states)
+            return
+        body = {"states": to_hex(states, self.aperture.surface), "aim": given_keys(aim)}
+
+        def send(_: Deadline) -> Ints:
+            self._daemon.call("apply", body)
+            return states
+
+        self.tiles.change(send)
 
     def current(self) -> Aperture:
         self.tiles.call(lambda _: self._follow(self._daemon.call("health")))

@@ -1,7 +1,7 @@
 """The controller joins a surface, its calibration and its tiles."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeVar, Unpack
@@ -24,15 +24,23 @@ from irsctl.beams.codebook import Codebook, book_of, solve_codebook, walking_cod
 from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design_prephase
 from irsctl.bench.calibrate import play, run_path, start_or_resume, wanted_header
 from irsctl.bench.calibrated import Calibrated, fit_run
+from irsctl.bench.find import Found, Search, find
 from irsctl.bench.log_fit import fit_log
-from irsctl.bench.optimize import Budget, Optimum, optimize
+from irsctl.bench.optimize import Goal, Optimum, optimize
 from irsctl.bench.sweep import Step, Sweep, Timing
+from irsctl.bench.track import Tracked, Tracking, track
 from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.errors import InputError, noted, warn
 from irsctl.formats.codebook_file import load_codebook
 from irsctl.formats.surface_file import SurfaceLike
 from irsctl.instruments.analysers import open_instrument
-from irsctl.instruments.instrument import Instrument, Trace, at_one_frequency, check_callable
+from irsctl.instruments.instrument import (
+    Instrument,
+    Trace,
+    at_one_frequency,
+    check_callable,
+    chosen_points,
+)
 from irsctl.model.book import Book
 from irsctl.model.keywords import (
     BeamKeys,
@@ -56,7 +64,7 @@ from irsctl.support.arrays import Complexes, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
 
-_Result = TypeVar("_Result", Optimum, Calibrated)
+_Result = TypeVar("_Result", Optimum, Calibrated, Found)
 
 
 @public
@@ -299,6 +307,50 @@ class Controller:
             bench.tune(np.linspace(*checked.span, checked.points).round(3))
         return bench
 
+    def find(
+        self,
+        measure: Callable[[], Any],
+        budget: Integer = 32,
+        *,
+        within: Numbers | None = None,
+        seed: Integer = 0,
+        settle_s: float = 0,
+        log: PathLike | None = None,
+        progress: bool | None = None,
+        **source: Unpack[SourceKeys],
+    ) -> Found:
+        """Find a receiver in sight and latch its beam, calling `measure` at most `budget` times.
+
+        `measure()` returns power in dB, or complex S21. The transmitter is given as for `steer`.
+        `within=(theta, phi, radius)` narrows the search to a cone, in degrees.
+        """
+        keys = {"budget": budget, "within": within, "seed": seed, "settle_s": settle_s}
+        options = validated(Search, keys | source)
+        read, grid = at_one_frequency(measure, self.frequency_hz), options.grid(self._rig.current())
+        return self._in_turn(partial(find, self._rig, grid, read, options, log, progress))
+
+    def track(
+        self,
+        measure: Callable[[], Any],
+        budget: Integer = 32,
+        *,
+        within: Numbers | None = None,
+        seed: Integer = 0,
+        settle_s: float = 0,
+        dwell_s: float = 0,
+        log: PathLike | None = None,
+        **source: Unpack[SourceKeys],
+    ) -> Iterator[Tracked]:
+        """Find a receiver as `find` does, and then follow it: one reading an item, without end.
+
+        A lost link is searched for again. Readings are at least `dwell_s` seconds apart.
+        """
+        keys = {"budget": budget, "within": within, "seed": seed, "settle_s": settle_s}
+        options = validated(Tracking, keys | {"dwell_s": dwell_s} | source)
+        read, grid = at_one_frequency(measure, self.frequency_hz), options.grid(self._rig.current())
+        self._rig.tiles.connect()
+        return track(self._rig, grid, read, options, log)
+
     def optimize(
         self,
         measure: Callable[[], Any],
@@ -308,27 +360,31 @@ class Controller:
         settle_s: float = 0,
         log: PathLike | None = None,
         progress: bool | None = None,
+        minimize: bool = False,
+        band: Sequence[Hertz] | np.ndarray | str | None = None,
     ) -> Optimum:
         """Latch the best states for a real link, calling `measure` at most `budget` times.
 
-        `measure()` returns power in dB, or complex S21. Neither geometry nor a calibration is
-        used. The default budget is four readings for each unknown.
+        `measure()` returns power in dB, or complex S21. Of several values, the weakest is raised;
+        with `minimize`, the strongest is lowered. An instrument is read at the controller's
+        frequency, or across `band=(low_hz, high_hz)`. No positions are needed. The default budget
+        is four readings for each unknown; with a line of sight, a few dozen do.
         """
         if budget is None:
             budget = max(
                 64, 4 * len(self._rig.aperture.lines) * (self._rig.aperture.surface.states - 1)
             )
-        options = validated(Budget, {"budget": budget, "seed": seed, "settle_s": settle_s})
-        read = at_one_frequency(measure, self.frequency_hz)
-        self._rig.tiles.connect()
-        search = partial(
-            optimize, self._rig.aperture, self._rig.tiles, read, options, log, progress
-        )
-        return _with_warnings(partial(self._rig.tiles.turns.run, search))
+        keys = {"budget": budget, "seed": seed, "settle_s": settle_s}
+        options = validated(Goal, keys | {"minimize": minimize, "band": band})
+        read, frequencies_hz = chosen_points(measure, self.frequency_hz, options.band)
+        best = self._in_turn(partial(optimize, self._rig, read, options, log, progress))
+        return replace(best, frequencies_hz=frequencies_hz)
 
-    def fit_log(self, path: PathLike, column: str | Integer | None = None) -> Optimum:
+    def fit_log(
+        self, path: PathLike, column: str | Integer | None = None, *, minimize: bool = False
+    ) -> Optimum:
         """The best states by an existing log of hex states and readings. Sends nothing."""
-        return _with_warnings(partial(fit_log, self._rig.aperture, path, column))
+        return _with_warnings(partial(fit_log, self._rig.aperture, path, column, minimize))
 
     def calibrate(
         self,
@@ -386,6 +442,10 @@ class Controller:
         aperture, tiles = self._rig.aperture, self._rig.tiles.wall.known
         addresses = ", ".join(dict.fromkeys(tile.address for tile in tiles))
         return f"<Controller of {aperture}, with {aperture.table.title}, on {addresses}>"
+
+    def _in_turn(self, work: Callable[[], _Result]) -> _Result:
+        self._rig.tiles.connect()
+        return _with_warnings(partial(self._rig.tiles.turns.run, work))
 
     def _book(self, given: Codebook | PathLike) -> Book:
         if isinstance(given, Codebook):

@@ -11,7 +11,7 @@ from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
 from irsctl.model.keywords import Integer
-from irsctl.model.request import BeamRequest
+from irsctl.model.request import BeamRequest, Paths
 from irsctl.model.states import any_states
 from irsctl.sim.line import Line
 from irsctl.support.arrays import Ints
@@ -54,6 +54,10 @@ class Rig:
     def steer(self, request: BeamRequest) -> SolvedBeam:
         self.tiles.show((beam := self.solve(request)).states)
         return beam
+
+    def show_aimed(self, states: Ints, aim: Paths | None) -> None:
+        """Latch `states`. A daemon is also told what they aim at, for its page."""
+        self.tiles.show(states)
 
     def states_of(self, given: Any) -> Ints:
         """Flat states, from a user's hex or array."""

@@ -72,7 +72,7 @@ def public_names(folder):
         results += [beam.grating_lobes[0], lobes, lobes.best_tilt, irs.walk(), irs.sweep([0])[0]]
         results += [irs.tiles()[0], irsctl.opa([1]), irsctl.multibeam([[1]], [1, -1])]
         results += [irs.optimize(bench), irs.calibrate(bench, folder / "c.csv", to=30)]
-        results += [irs.design_prephase([10])]
+        results += [irs.design_prephase([10]), irs.find(bench), next(irs.track(bench))]
     for result in results:
         lines += describe(type(result).__name__, result)
     for name, command in commands():

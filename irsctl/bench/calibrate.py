@@ -22,7 +22,12 @@ from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.remounting import restated
 from irsctl.formats.run_file import Header, Run
-from irsctl.instruments.instrument import Instrument, check_decibels, checked_reading
+from irsctl.instruments.instrument import (
+    Instrument,
+    check_decibels,
+    checked_reading,
+    warn_of_milliwatts,
+)
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Paths
@@ -172,8 +177,7 @@ def _check_early(run: Run) -> None:
             "measure: its reading never changes, so the readings do not follow the patterns. "
             "Check that it takes a new sweep; then give a new --run."
         )
-    if run.is_power and 0 <= values.min() <= values.max() < 1.5:
-        warn("measure: these look like milliwatts or magnitudes, but are taken as power in dB.")
+    warn_of_milliwatts(values)
 
 
 def _check_groups(header: Header) -> None:

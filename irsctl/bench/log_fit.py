@@ -1,63 +1,80 @@
 """The best states from an existing log of states and readings."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from irsctl.bench.optimize import Optimum, mean_power_db
+from irsctl.bench.optimize import Optimum
+from irsctl.bench.probing import mean_power_db
 from irsctl.errors import InputError, warn
-from irsctl.estimate.link_fit import LinkFit, design, fit_steady, unknowns
-from irsctl.estimate.power_fit import fit_power
+from irsctl.estimate.belief import sizes_of
+from irsctl.estimate.link_fit import design
+from irsctl.estimate.link_goals import quietest_states
+from irsctl.estimate.link_models import LinkModel, error_db
 from irsctl.formats.lab_logs import read_log
 from irsctl.formats.log_readings import readings_in
 from irsctl.model.aperture import Aperture, decibels, levels_db
 from irsctl.support.files import PathLike
 
+_LEAST_PATTERNS = 30  # independent ones, for a wave to be more than a chance likeness
+_CLEARLY_DB = 0.5
 
-def fit_log(aperture: Aperture, path: PathLike, column: object) -> Optimum:
+
+def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) -> Optimum:
     lines, states = len(aperture.lines), aperture.surface.states
-    needed = unknowns(lines, states)
+    needed = LinkModel(aperture).unknowns - aperture.fixed_lines * (states - 1)
     log = read_log(path, aperture, by_number=str(column).lstrip("+-").isdecimal())
     tried = log.tried
     distinct, which = np.unique(tried, axis=0, return_inverse=True)
     rank = np.linalg.matrix_rank(np.c_[np.ones(len(distinct)), design(distinct, states)])
+    groups = _group_advice(aperture, distinct)
     unidentifiable = InputError(
         f"{path}: this log cannot identify the elements. Its {len(tried)} readings have "
         f"{len(distinct)} distinct patterns, {rank} of them independent. {lines} control lines "
         f"need {needed} independent ones, and with power alone {2 * needed} distinct ones. "
-        + _advice(aperture, distinct)
+        + (
+            groups
+            or f"Where a few waves explain a log, {_LEAST_PATTERNS} over the whole surface do. "
+            "Take new readings with irsctl optimize, or log random patterns."
+        )
     )
-    if rank < needed:
+    moved = (distinct != distinct[0]).any(axis=0).sum() / max(1, lines - aperture.fixed_lines)
+    may_have_waves = rank >= _LEAST_PATTERNS and moved > 0.7 and not groups
+    if rank < needed and not may_have_waves:
         raise unidentifiable
     readings, read_as = readings_in(log, column)
-    is_complex = readings.dtype.kind == "c"
-    if len(distinct) < (enough := needed if is_complex else 2 * needed):
+    is_complex, held_out = np.iscomplexobj(readings), which.ravel() % 10 == 5
+    held_out_error = partial(error_db, tried=tried, readings=readings, which=held_out)
+    rest, enough = (tried[~held_out], readings[~held_out]), needed if is_complex else 2 * needed
+    error = None
+    if rank >= needed and len(distinct) * 0.9 >= enough:
+        error = held_out_error(LinkModel(aperture).by_lines(*rest))
+    model, fit = LinkModel(aperture), None
+    by_waves = model.by_waves(*rest) if may_have_waves else None
+    if by_waves and (error is None or held_out_error(by_waves) < error - _CLEARLY_DB):
+        fit = model.by_waves(tried, readings)
+        error = held_out_error(by_waves) if fit else error
+    waves = len(model.waves.gains) if fit and model.waves else 0
+    if not fit and (rank < needed or len(distinct) < enough):
         raise unidentifiable
-
-    def fitted(used: np.ndarray) -> LinkFit:
-        fit = fit_steady if is_complex else fit_power
-        return fit(tried[used], readings[used], states)
-
-    error_db = None
-    if len(distinct) * 0.9 >= enough:
-        held_out = which.ravel() % 10 == 5
-        predicted = fitted(~held_out).predict(tried[held_out])[:, 0]
-        seen = readings if is_complex else 10 ** (readings / 20)
-        misses = (predicted if is_complex else np.abs(predicted)) - seen[held_out]
-        error_db = decibels(np.sqrt(np.mean(np.abs(misses) ** 2))) - decibels(np.std(seen))
-        if error_db > -3:
-            warn(f"{path}: the fit hardly predicts patterns that it has not seen. Do not trust it.")
-    fit = fitted(np.ones(len(tried), bool))
-    best = fit.best_states()
-    levels = levels_db(readings) if is_complex else readings
-    grid = aperture.spread(best).reshape(aperture.surface.shape)
-    predicted_db = decibels(fit.predict(best[None]).item())
+    if error is not None and error > -3:
+        warn(f"{path}: the fit hardly predicts patterns that it has not seen. Do not trust it.")
+    fit, sizes = fit or LinkModel(aperture).by_lines(tried, readings), np.abs(sizes_of(readings))
+    best = quietest_states(fit, tried[sizes.argmin()], steps=90) if minimize else fit.best_states()
     return Optimum(
-        grid, None, predicted_db, mean_power_db(levels), len(tried), error_db, read_as=read_as
+        aperture.spread(best).reshape(aperture.surface.shape),
+        None,
+        decibels(fit.predict(best[None]).item()),
+        mean_power_db(levels_db(readings) if is_complex else readings),
+        len(tried),
+        error,
+        read_as=read_as,
+        waves=waves,
     )
 
 
-def _advice(aperture: Aperture, distinct: np.ndarray) -> str:
+def _group_advice(aperture: Aperture, distinct: np.ndarray) -> str | None:
     """Patterns that move whole columns, rows or blocks can still tell the best of those."""
     rows, columns = aperture.surface.shape
     grids = distinct[:, aperture.line_of].reshape(-1, rows, columns)
@@ -66,7 +83,7 @@ def _advice(aperture: Aperture, distinct: np.ndarray) -> str:
         for axis, size in ((1, rows), (2, columns))
     )
     if len(distinct) < 3 or (rows // height) * (columns // width) >= len(aperture.lines):
-        return "Take new readings with irsctl optimize, or log random patterns."
+        return None
     groups = {(rows, 1): "columns", (1, columns): "rows"}.get((height, width), f"{height}x{width}")
     moved = f"{groups} blocks" if groups[0].isdigit() else groups
     return f'Its patterns move whole {moved}: fit it with groups = "{groups}" in the surface file.'

@@ -1,48 +1,49 @@
 """The best states for a real link, from readings alone: fit the link, solve it, confirm."""
 
+import math
 import random
-import time
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import islice
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
-from irsctl.bench.loop import Loop
-from irsctl.devices.tiles import Tiles
-from irsctl.errors import DeviceError, InputError, warn
-from irsctl.estimate.link_fit import LinkFit, fit_steady, unknowns
+from irsctl.bench.find import look
+from irsctl.bench.probing import AnyRig, Budget, Prober, check_changing, mean_power_db, probing
+from irsctl.errors import warn
+from irsctl.estimate.belief import FIRST, sizes_of
+from irsctl.estimate.link_fit import LinkFit
+from irsctl.estimate.link_goals import fairest_states, quietest_states
+from irsctl.estimate.link_models import LinkModel
+from irsctl.estimate.locating import Locator
 from irsctl.estimate.plan import block_length, orthogonal_states
-from irsctl.estimate.power_fit import fit_power
-from irsctl.formats.row_log import RowLog, reading_columns, states_columns
-from irsctl.instruments.instrument import check_decibels, checked_reading
-from irsctl.model.aperture import Aperture, decibels
-from irsctl.model.states import to_hex
-from irsctl.model.units import Seconds
-from irsctl.model.validation import Checked
-from irsctl.support.arrays import Ints
+from irsctl.estimate.wave_grid import WaveGrid
+from irsctl.model.aperture import decibels
+from irsctl.model.request import Band
+from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
-from irsctl.support.progress import progress_bar
 
+MAX_VALUES = 32  # of one reading
 _CONFIRMATIONS = 2  # the fitted optimum, and the best pattern met before it
 _RANDOM_SHARE = 0.3  # of power readings; the rest lie near the best states so far
 _ROUNDS = 7
 _ENOUGH_TO_JUDGE = 32  # readings, of whether one is wild
 _REDRAWN = 0.62  # the share of lines that such a pattern draws anew
+_SMALL_BUDGET = (
+    90  # from here on, random readings of power show any wave; complex ones need a third
+)
+_NULL_SHARE = 0.08  # of the budget, for trying nulls
 
 
-class Budget(Checked):
-    budget: Annotated[int, Field(ge=8, le=100_000)]
-    settle_s: Seconds = 0
-    seed: Annotated[int, Field(ge=0)] = 0
+class Goal(Budget):
+    minimize: bool = False
+    band: Band | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """Levels are in the readings' own dB. From a log, nothing is measured."""
+    """Levels are in the readings' own dB, of the worst value. From a log, nothing is measured."""
 
     states: Ints
     measured_db: float | None
@@ -52,156 +53,167 @@ class Optimum:
     held_out_error_db: float | None = None  # of a log's fit, against the readings' variation
     warnings: tuple[str, ...] = ()
     read_as: str | None = None  # which column of a log was the reading, and what it meant
+    waves: int = 0  # that explain the link; 0 if each control line was fitted by itself
+    frequencies_hz: tuple[float, ...] = ()  # the instrument's points that were optimised
 
 
 def optimize(
-    aperture: Aperture,
-    tiles: Tiles,
-    measure: Callable[[], Any],
-    options: Budget,
-    log: PathLike | None,
-    progress: bool | None,
+    rig: AnyRig, measure: Callable[[], Any], goal: Goal, log: PathLike | None, progress: bool | None
 ) -> Optimum:
-    lines, states = len(aperture.lines), aperture.surface.states
-    needed, rng = unknowns(lines, states), np.random.default_rng(options.seed)
-    with (
-        nullcontext() if log is None else RowLog(log) as rows,
-        progress_bar("Optimise", options.budget, progress) as advance,
-        (link := _Link(aperture, tiles, measure, options, rows, advance)).loop,
-    ):
-        link.probe(rng.integers(states, size=lines), at_once=True)
-        enough = (needed if link.is_complex else 3 * needed) + _CONFIRMATIONS
-        if options.budget < enough:
-            warn(
-                f"a budget of {options.budget} is too small to identify {lines} control lines; "
-                f"the result will fall short. Give at least {enough}."
-            )
-        fit = (_explore_linear if link.is_complex else _explore_power)(link, lines, states, rng)
-        seen, tried = np.delete(link.levels_db(), link.wild), link.so_far()[0]
-        if len(set(link.readings)) == 1:
-            raise DeviceError(
-                "measure: its reading never changes. Check that it takes a new sweep."
-            )
-        best, measured_db, confirmed = link.better_of(fit.best_states(), tried[seen.argmax()])
-        tiles.show(aperture.spread(best))
-    predicted_db = decibels(fit.predict(best[None]).item())
-    if not confirmed or abs(predicted_db - measured_db) > 3:
+    aperture = rig.aperture
+    prober = Prober(rig, measure, goal.settle_s, MAX_VALUES)
+    work = _Optimiser(prober, LinkModel(aperture), goal)
+    with probing(prober, "Optimise", goal.budget, log, progress):
+        prober.loop.calls_left -= _CONFIRMATIONS
+        fit, fitted = work.explore()
+        check_changing(prober)
+        seen, tried = np.delete(work.levels_db(), work.wild), work.so_far()[0]
+        best, measured_db = work.better_of(fitted, tried[(work.sign * seen).argmax()])
+        prober.show(best)
+    predicted = np.abs(fit.predict(best[None]))
+    predicted_db = decibels(predicted.max() if goal.minimize else predicted.min())
+    random_db = mean_power_db(seen[: work.random or max(1, int(_RANDOM_SHARE * len(seen)))])
+    waves = min(len(model.waves.gains) if model.waves else 0 for model in work.models)
+    if not waves and goal.budget < work.enough:
+        warn(
+            f"a budget of {goal.budget} is too small to identify {len(aperture.lines)} control "
+            f"lines, and no few waves explain the link; the result will fall short. Give at least "
+            f"{work.enough}."
+        )
+    if goal.minimize:
+        if measured_db > random_db - 6:
+            warn("the link is hardly lower than with random states. Check for noise and drift.")
+    elif abs(predicted_db - measured_db) > 3 or not (best is fitted or waves):
         warn(
             "the measurement does not bear out the fit; the better of its states and the best "
             "pattern seen is latched. Check for drift, noise, and a long enough settling time."
         )
-    random_db = mean_power_db(seen[: max(1, int(_RANDOM_SHARE * len(seen)))])
     grid = aperture.spread(best).reshape(aperture.surface.shape)
-    return Optimum(grid, measured_db, predicted_db, random_db, link.calls)
+    return Optimum(grid, measured_db, predicted_db, random_db, prober.calls, waves=waves)
 
 
-def mean_power_db(levels_db: np.ndarray) -> float:
-    return float(10 * np.log10(np.mean(10 ** (levels_db / 10))))
-
-
-class _Link:
-    """Takes readings and counts every one, repeats included, against the budget."""
-
-    def __init__(
-        self,
-        aperture: Aperture,
-        tiles: Tiles,
-        measure: Callable[[], Any],
-        options: Budget,
-        log: RowLog | None,
-        advance: Callable[[str], None],
-    ) -> None:
-        self._aperture, self._tiles, self._measure = aperture, tiles, measure
-        self._log, self._advance = log, advance
-        self._started = time.monotonic()
-        self.loop = Loop(tiles, self._show, self._read, self._keep, options.settle_s)
-        self.loop.calls_left = options.budget - _CONFIRMATIONS
-        self.calls = 0
+class _Optimiser:
+    def __init__(self, link: Prober, model: LinkModel, goal: Goal) -> None:
+        self._link, self._goal, self._rng = link, goal, np.random.default_rng(goal.seed)
+        self._lines, self._states = len(model.aperture.lines), model.aperture.surface.states
+        self.models = [model]  # one for each value
+        self.sign = -1 if goal.minimize else 1
         self.wild: list[int] = []
-        self.tried: list[Ints] = []
-        self.readings: list[complex] = []
+        self._aimed = 0  # the first readings, which light some waves and so differ widely
+        self.random = 0  # the readings of random states, where they are fewer than usual
 
     @property
-    def is_complex(self) -> bool:
-        return isinstance(self.readings[0], complex)
+    def enough(self) -> int:
+        return self.models[0].enough(self._link.is_complex) + _CONFIRMATIONS
 
-    @property
-    def free(self) -> int:
-        return int(self.loop.calls_left)
+    def explore(self) -> tuple[LinkFit, Ints]:
+        """Spends all but the last readings. Returns the fit, and the states that it proposes."""
+        link, model = self._link, self.models[0]
+        link.probe(self._drawn(), at_once=True)
+        self.models += [LinkModel(model.aperture) for _ in link.readings[0][1:]]
+        if self._goal.minimize:
+            return self._explore_null()
+        small = min(0.75 * model.unknowns, _SMALL_BUDGET / (3 if link.is_complex else 1))
+        if self._goal.budget < small and len(self.models) == 1 and model.grid:
+            fit = self._explore_wave(model.grid)
+        else:
+            fit = self._explore_linear() if link.is_complex else self._explore_power()
+        return fit, fairest_states(fit)
 
-    def levels_db(self) -> np.ndarray:
-        return np.array([decibels(y) for y in self.readings] if self.is_complex else self.readings)
-
-    def probe(self, line_states: Ints, at_once: bool = False) -> None:
-        if self.free:
-            self.loop.take(line_states, at_once)
+    def levels_db(self) -> Floats:
+        """Of each reading's worst value."""
+        return np.asarray(self.sign * (self.sign * self._link.levels_db()).min(axis=1))
 
     def so_far(self) -> tuple[np.ndarray, np.ndarray]:
         """The states that were tried and their readings, less any that are plainly wild."""
         from irsctl.estimate.residuals import far_out
 
-        self.loop.check()
-        tried, readings = np.array(self.tried), np.array(self.readings)
-        if len(readings) >= _ENOUGH_TO_JUDGE:
-            fields = readings if self.is_complex else 10 ** (readings / 20)
-            self.wild = np.flatnonzero(
-                far_out(fields[:, None], 4 if self.is_complex else 6)
-            ).tolist()
-        return np.delete(tried, self.wild, axis=0), np.delete(readings, self.wild)
+        link = self._link
+        link.loop.check()
+        tried, readings = np.array(link.tried), np.array(link.readings)
+        if len(readings) - self._aimed >= _ENOUGH_TO_JUDGE:
+            factor = 4 if link.is_complex else 6
+            is_wild = far_out(sizes_of(readings[self._aimed :]), factor)
+            self.wild = (self._aimed + np.flatnonzero(is_wild)).tolist()
+        return np.delete(tried, self.wild, axis=0), np.delete(readings, self.wild, axis=0)
 
-    def better_of(self, fitted: Ints, strongest: Ints) -> tuple[Ints, float, bool]:
-        """By new readings, unless faults spoil them. Also its level, and if it is `fitted`."""
-        before = len(self.tried)
-        self.loop.calls_left += _CONFIRMATIONS
+    def better_of(self, fitted: Ints, strongest: Ints) -> tuple[Ints, float]:
+        """By new readings, unless faults spoil them. Also its level."""
+        link, before = self._link, self._link.kept
+        link.loop.calls_left += _CONFIRMATIONS
         for candidate in (fitted, strongest):
-            self.probe(candidate, at_once=True)
-        first = before if len(self.tried) > before else 0
-        index = first + int(self.levels_db()[first:].argmax())
-        return self.tried[index], float(self.levels_db()[index]), self.tried[index] is fitted
+            link.probe(candidate, at_once=True)
+        first = before if link.kept > before else 0
+        index = first + int((self.sign * self.levels_db()[first:]).argmax())
+        return link.tried[index], float(self.levels_db()[index])
 
-    def _show(self, line_states: Ints) -> None:
-        self._tiles.show(self._aperture.spread(line_states))
+    def _drawn(self) -> Ints:
+        return self._rng.integers(self._states, size=self._lines)
 
-    def _read(self) -> tuple[complex, float]:
-        self.calls += 1
-        self._advance("")
-        values = checked_reading(self._measure())
-        if values.size != 1:
-            raise InputError(f"measure: it returned {values.size} values. Return one frequency's.")
-        check_decibels(values)
-        if self.readings and (values.dtype.kind == "c") != self.is_complex:
-            raise DeviceError("measure: it mixes real and complex readings. Return one kind.")
-        return values.item(), round(time.monotonic() - self._started, 6)
+    def _fit(self, sharp: bool = False) -> LinkFit:
+        tried, readings = self.so_far()
+        fits = []
+        for model, values in zip(self.models, readings.T, strict=True):
+            fit = model.fit(tried, values)
+            fits.append(model.sharpened(fit, tried, values) if sharp else fit)
+        static, terms = zip(*((fit.static, fit.terms) for fit in fits), strict=True)
+        return LinkFit(np.concatenate(static), np.concatenate(terms, axis=2))
 
-    def _keep(self, line_states: Ints, timed: tuple[complex, float], held: bool | None) -> None:
-        self.tried.append(line_states)
-        self.readings.append(timed[0])
-        if self._log:
-            row = {"index": len(self.readings) - 1, "time_s": timed[1], **reading_columns(timed[0])}
-            digits = to_hex(self._aperture.spread(line_states), self._aperture.surface)
-            self._log.add(row | states_columns(digits, self._tiles, held))
+    def _explore_wave(self, grid: WaveGrid) -> LinkFit:
+        """As `find` does. What is left of the budget goes to the elements."""
+        link, locator = self._link, Locator(grid, self._rng)
+        locator.add(link.tried[0], sizes_of(link.readings[0]).item())
+        wanted = round(2 * math.log2(len(grid.points)))
+        look(link, locator, spare=max(1, link.free - wanted))
+        location = locator.location()
+        if location.explains and (value := link.value(states := location.states)) is not None:
+            locator.add(states, value)
+            location = locator.location()
+            if location.explains and location.bears_out(abs(value)):
+                self.models[0].trust(location.fit)
+        self._aimed, self.random = link.kept, FIRST
+        return self._explore_linear() if link.is_complex else self._explore_power()
 
+    def _explore_linear(self, spare: int = 0) -> LinkFit:
+        link, length = self._link, block_length(self._lines)
+        free = link.free - spare
+        blocks = free // length if free >= length * (self._states - 1) else 0
+        draw = random.Random(int(self._rng.integers(1 << 30))).random
+        for states in islice(orthogonal_states(self._lines, self._states, draw), blocks * length):
+            link.probe(states)
+        while link.free > spare:
+            link.probe(self._drawn())
+        return self._fit()
 
-def _explore_linear(link: _Link, lines: int, states: int, rng: np.random.Generator) -> LinkFit:
-    length = block_length(lines)
-    blocks = link.free // length if link.free >= length * (states - 1) else 0
-    draw = random.Random(int(rng.integers(1 << 30))).random
-    for line_states in islice(orthogonal_states(lines, states, draw), blocks * length):
-        link.probe(line_states)
-    while link.free > 0:
-        link.probe(rng.integers(states, size=lines))
-    return fit_steady(*link.so_far(), states)
+    def _explore_power(self, spare: int = 0) -> LinkFit:
+        """Near good states the link is strong, so power is nearly linear in what matters."""
+        link, fit = self._link, None
+        total = link.free - spare
+        for share in np.linspace(_RANDOM_SHARE, 1, _ROUNDS + 1):
+            # A null needs both parts of each term, and a strong link shows only one.
+            centre = fairest_states(fit) if fit and not self._goal.minimize else None
+            while link.free > spare + round(total * (1 - share)):
+                redrawn = self._rng.random(self._lines) < (1 if centre is None else _REDRAWN)
+                link.probe(np.where(redrawn, self._drawn(), 0 if centre is None else centre))
+            fit = self._fit(sharp=self._goal.minimize and share == 1)
+        assert fit
+        return fit
 
-
-def _explore_power(link: _Link, lines: int, states: int, rng: np.random.Generator) -> LinkFit:
-    """Near good states the link is strong, so power is nearly linear in what matters."""
-    fit = None
-    total = link.free
-    for share in np.linspace(_RANDOM_SHARE, 1, _ROUNDS + 1):
-        centre = fit.best_states() if fit else 0
-        while link.free > round(total * (1 - share)):
-            redrawn = rng.random(lines) < (_REDRAWN if fit else 1)
-            link.probe(np.where(redrawn, rng.integers(states, size=lines), centre))
-        fit = fit_power(*link.so_far(), states, fit)
-    assert fit
-    return fit
+    def _explore_null(self) -> tuple[LinkFit, Ints]:
+        """No fit is exact enough for its deepest null, so some near the best one are tried."""
+        link, spare = self._link, min(48, int(_NULL_SHARE * self._goal.budget))
+        fit = self._explore_linear(spare) if link.is_complex else self._explore_power(spare)
+        first, best = link.kept, quietest_states(fit, self._drawn(), steps=90)
+        states = best
+        while link.free:
+            link.probe(states, at_once=True)
+            if link.kept == first:
+                break
+            index = first + int(self.levels_db()[first:].argmin())
+            best = link.tried[index]
+            if link.is_complex:  # what is left there is known, and can be cancelled
+                left = link.readings[index] - fit.predict(best[None])[0]
+                fit = LinkFit(fit.static + left, fit.terms)
+            shaken = np.where(self._rng.random(self._lines) < 6 / self._lines, self._drawn(), best)
+            states = quietest_states(fit, shaken, steps=6)
+        return fit, best

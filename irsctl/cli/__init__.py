@@ -11,6 +11,7 @@ import typer
 from irsctl.cli import (
     calibration_commands,
     codebook_commands,
+    find_commands,
     measure_command,
     optimize_command,
     predict_commands,
@@ -38,6 +39,8 @@ for _command in (
     predict_commands.pattern,
     predict_commands.lobes,
     predict_commands.prephase,
+    find_commands.find,
+    find_commands.track,
     optimize_command.optimize,
     simulate_command.simulate,
     serve_command.serve,

@@ -4,7 +4,7 @@ import cmath
 import os
 import shlex
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
@@ -77,7 +77,7 @@ class Meter:
             yield read
 
 
-def _run(command: str, timeout_s: float) -> complex:
+def _run(command: str, timeout_s: float) -> complex | list[complex]:
     import subprocess
 
     try:
@@ -94,9 +94,11 @@ def _run(command: str, timeout_s: float) -> complex:
     if done.returncode:
         raise DeviceError(f"measure: {command!r} failed with status {done.returncode}.")
     last = done.stdout.decode(errors="replace").strip().rpartition("\n")[2].strip()
-    try:
-        if cmath.isfinite(reading := complex(last)):
-            return reading if "j" in last.lower() else reading.real
-    except ValueError:
-        pass
+    with suppress(ValueError):
+        values = [complex(word) for word in last.split()]
+        kinds = {"j" in word for word in last.lower().split()}  # "0.1 -0.2j" is no two values
+        if kinds == {False}:
+            values = [value.real for value in values]
+        if len(kinds) == 1 and all(map(cmath.isfinite, values)):
+            return values[0] if len(values) == 1 else values
     raise DeviceError(f"measure: its last line is {last[:60]!r}. Make it print one number.")

@@ -9,6 +9,7 @@ from irsctl.cli import output
 from irsctl.cli.meter import Meter, Settle
 from irsctl.cli.options import Device, Json, Model, text, with_groups
 from irsctl.errors import InputError
+from irsctl.model.units import show_frequency
 
 
 @with_groups
@@ -22,9 +23,15 @@ def optimize(
     log: Annotated[str | None, text("FILE", "A new CSV file for the readings.")] = None,
     from_log: Annotated[str | None, text("FILE", "Fit logged readings instead.")] = None,
     column: Annotated[str | None, text("NAME|N", "That log's readings; -NAME for a loss.")] = None,
+    minimize: Annotated[bool, Option("--minimize", help="Lower the link instead.")] = False,
+    band: Annotated[
+        str | None, text("LO,HI", "The worst of the instrument's points there.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Find and latch the best states for a real link, from complex or power readings.
+
+    Where --measure prints several values on a line, the weakest is raised.
 
     \b
     Example:
@@ -33,13 +40,15 @@ def optimize(
     with device.rig(model.aperture) as rig:
         irs = irsctl.Controller(rig)
         if from_log:
-            if meter.instrument or meter.measure or budget or log:
+            if meter.instrument or meter.measure or budget or log or band:
                 raise InputError("--from-log takes no new readings. Drop the options for them.")
-            best = irs.fit_log(from_log, column)
+            best = irs.fit_log(from_log, column, minimize=minimize)
             irs.apply(best.states)
         else:
             with meter.required(rig, device, {}) as read:
-                best = irs.optimize(read, budget, seed=seed, settle_s=settle, log=log)
+                best = irs.optimize(
+                    read, budget, seed=seed, settle_s=settle, log=log, minimize=minimize, band=band
+                )
     if as_json:
         output.print_json(vars(best) | {"states": best.states.tolist()} | rig.tiles.to_json())
         return
@@ -48,6 +57,12 @@ def optimize(
     output.print_field("Readings", f"{best.readings}, with {mean}")
     if best.read_as:
         output.print_field("Read from", best.read_as)
+    if best.frequencies_hz:
+        low, high = (show_frequency(best.frequencies_hz[end]) for end in (0, -1))
+        count = len(best.frequencies_hz)
+        output.print_field("Frequency", f"{count} points, {low} to {high}" if count > 1 else low)
+    waves = f"{best.waves} wave(s), and each element's departure from them"
+    output.print_field("Model", waves if best.waves else "each element's own terms")
     output.print_field("Predicted", f"{best.predicted_db:.1f} dB")
     if best.measured_db is not None:
         output.print_field("Measured", f"{best.measured_db:.1f} dB")

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from irsctl.errors import DeviceError, InputError, IrsError
-from irsctl.model.request import BeamRequest, CheckedDirection, Goals
+from irsctl.model.request import BeamRequest, CheckedDirection, Goals, Paths
 from irsctl.model.validation import Checked, given_keys, validated
 from irsctl.support.files import MEGABYTE
 
@@ -20,6 +20,9 @@ States = Annotated[Any, Field(description="A list of rows of states, or their he
 
 class Apply(Checked):
     states: States
+    aim: Annotated[Paths | None, Field(description="The source and targets to show them with")] = (
+        None
+    )
 
 
 class LoadCodebook(Goals):

@@ -24,7 +24,7 @@ from irsctl.formats.state_file import StateFile
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, book_from
 from irsctl.model.geometry import Direction
-from irsctl.model.request import BeamRequest, Illumination
+from irsctl.model.request import BeamRequest, Illumination, Paths
 from irsctl.model.states import from_hex, to_hex
 from irsctl.model.validation import given_keys, validated
 from irsctl.radiation.field import Scene
@@ -108,7 +108,8 @@ class Keeper:
 
     def apply(self, request: commands.Apply) -> Answer:
         states = self._rig.states_of(request.states)
-        return self._grid(states) | self._show(states)
+        aim = _beam_for(self.state.aperture, _plain(request.aim), states)
+        return self._grid(states) | self._show(states, aim)
 
     def read(self, _: commands.Nothing) -> Answer:
         def ask(deadline: Deadline) -> Answer:
@@ -282,5 +283,5 @@ def _merged(first: Answer, second: Answer) -> Answer:
     return first | second | {"warnings": list(warnings)}
 
 
-def _plain(request: BeamRequest | None) -> Answer | None:
+def _plain(request: Paths | None) -> Answer | None:
     return given_keys(request) if request else None

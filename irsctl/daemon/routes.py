@@ -102,7 +102,11 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
     async def surface() -> Response:
         now = service.keeper.state
         aperture, table = now.aperture, now.aperture.table
-        described = {"name": name, "surface": as_plain(aperture.surface) | {"calibration": None}}
+        described: dict[str, Any] = {
+            "name": name,
+            "surface": as_plain(aperture.surface) | {"calibration": None},
+        }
+        described["takes_aim"] = True
         described |= {"frequency_hz": aperture.frequency_hz}
         calibration = {"name": table.name, "notes": table.notes, "version": now.calibration_version}
         return _json(described | {"calibration": calibration})

@@ -12,16 +12,22 @@ _ROUNDS = 300
 
 
 def fit_power(
-    tried: np.ndarray, power_db: Floats, states: int, previous: LinkFit | None = None
+    tried: np.ndarray,
+    power_db: Floats,
+    states: int,
+    previous: LinkFit | None = None,
+    noise: float = 0.1,
 ) -> LinkFit:
-    """Expectation-maximisation over the unseen phases, from several starts; the best fit wins."""
+    """Expectation-maximisation over the unseen phases, from several starts; the best fit wins.
+
+    `noise` is the share of a random pattern's reflected power to allow for; less with more data.
+    """
     amplitude = 10 ** ((power_db - power_db.max()) / 20)
     unit = 10 ** (power_db.max() / 20)
     matrix = np.c_[np.ones(len(tried)), design(tried, states)]
     count, size = matrix.shape
     gram = matrix.T @ matrix
-    # As if the noise were 10 dB below a random pattern's reflected power; less with more data.
-    ridge = 0.1 * size * min(1, 4 * size / count) ** 2
+    ridge = noise * size * min(1, 4 * size / count) ** 2
     gram[np.diag_indices(size)] += np.r_[1e-9, np.full(size - 1, ridge)]
     solver = np.linalg.solve(gram, matrix.T)
 

@@ -8,11 +8,13 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from irsctl.errors import DeviceError, InputError
+from irsctl.errors import DeviceError, InputError, warn
 from irsctl.model import units
 from irsctl.model.request import Band
 from irsctl.model.validation import Checked
 from irsctl.support.arrays import Complexes, Floats
+
+_BAND_POINTS = 11
 
 
 class Trace(Checked):
@@ -50,6 +52,15 @@ def check_decibels(values: np.ndarray) -> None:
         raise InputError(f"measure: {extreme:g} is no power in dB. Convert it.")
 
 
+def warn_of_milliwatts(values: np.ndarray) -> bool:
+    """For some readings of random states. In dB, they would hardly all be small, or skim zero."""
+    if np.iscomplexobj(values) or (values == values.flat[0]).all():
+        return False
+    if looks_so := np.abs(values).max() < 1.5 or 0 <= values.min() < values.max() / 20:
+        warn("measure: these look like milliwatts or magnitudes, but are taken as power in dB.")
+    return bool(looks_so)
+
+
 class Instrument(ABC):
     """Call it for a new sweep: one complex value for each of `frequencies_hz`."""
 
@@ -76,13 +87,31 @@ def check_callable(measure: object) -> None:
 
 def at_one_frequency(measure: Callable[[], Any], frequency_hz: float) -> Callable[[], Any]:
     """An instrument's point nearest to the frequency; any other function as it is."""
+    return chosen_points(measure, frequency_hz, None)[0]
+
+
+def chosen_points(
+    measure: Callable[[], Any], frequency_hz: float, band: tuple[float, float] | None
+) -> tuple[Callable[[], Any], tuple[float, ...]]:
+    """The same, or some points across a band. Also their frequencies, if an instrument says."""
     check_callable(measure)
     if not isinstance(measure, Instrument):
-        return measure
-    nearest = int(np.abs(measure.frequencies_hz - frequency_hz).argmin())
-    if abs(measure.frequencies_hz[nearest] - frequency_hz) > 0.005 * frequency_hz:
-        raise InputError(
-            f"the instrument's nearest point to {units.show_frequency(frequency_hz)} is "
-            f"{units.show_frequency(measure.frequencies_hz[nearest])}. Change its span or points."
-        )
-    return lambda: measure()[nearest].item()
+        if band:
+            raise InputError(
+                "band: it chooses among an instrument's points. Drop it, and let measure return "
+                "a value for each frequency."
+            )
+        return measure, ()
+    swept = measure.frequencies_hz
+    for wanted in band or [frequency_hz]:
+        if abs((nearest := swept[np.abs(swept - wanted).argmin()]) - wanted) > 0.005 * wanted:
+            raise InputError(
+                f"the instrument's nearest point to {units.show_frequency(wanted)} is "
+                f"{units.show_frequency(nearest)}. Change its span or points."
+            )
+    across = np.linspace(*band, _BAND_POINTS) if band else np.array([frequency_hz])
+    points = np.unique(np.abs(swept - across[:, None]).argmin(axis=1))
+    frequencies_hz = tuple(swept[points].tolist())
+    if band:
+        return lambda: measure()[points], frequencies_hz
+    return lambda: measure()[points].item(), frequencies_hz

@@ -66,6 +66,11 @@ class Aperture:
     def wirings(self) -> list[Wiring]:
         return wirings_of(self.surface)
 
+    @property
+    def fixed_lines(self) -> int:
+        """How many are always sent one state, since their element is dead or stuck."""
+        return len(self._fixed[0])
+
     def average_cell(self) -> Complexes:
         """The table's mean reflections, (states,), without any prephase."""
         cells = self.table.at(self.frequency_hz).reshape(-1, self.surface.states)

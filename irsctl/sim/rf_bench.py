@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from irsctl.errors import InputError
 from irsctl.instruments.instrument import Instrument
@@ -14,14 +14,17 @@ from irsctl.model.geometry import Direction, End, Point, direction_of
 from irsctl.model.mounting import Tile
 from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
+from irsctl.model.units import numbers
 from irsctl.model.validation import Checked, as_plain, validated
 from irsctl.model.wiring import Wiring, decode
 from irsctl.sim.line import Line
+from irsctl.sim.receiver import Receiver
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _DRIFT_PERIOD = 3000  # readings
 _CABLE_S = 30e-9
 _WILD_DB = 20
+_BLOCKED_READINGS = 50
 _AIMED_FROM_M = 2.0
 Level = Annotated[float, Field(ge=-200, le=60)]
 
@@ -40,6 +43,12 @@ class Flaws(Checked):
     lag: Annotated[float, Field(ge=0, le=1)] = 0  # the share of the last field that lingers
     power: bool = False  # readings are dB, as from a spectrum analyser
     seed: Annotated[int, Field(ge=0)] = 0
+    echoes_db: Annotated[tuple[Level, ...], BeforeValidator(numbers), Field(max_length=64)] = ()
+    speed: Annotated[float, Field(ge=0, le=10)] = (
+        0  # the receiver's, in beamwidths for each reading
+    )
+    jump_at: Annotated[int, Field(ge=0)] | None = None  # the reading at which it is elsewhere
+    blocked_at: Annotated[int, Field(ge=0)] | None = None  # the first of some that are 20 dB down
     # How one tile is really mounted, whatever the surface file says.
     tile: Annotated[int, Field(ge=0)] = 0
     rotation: int | None = None
@@ -64,9 +73,11 @@ class Bench(Instrument):
         self._dead_states = rng.integers(surface.states, size=len(self.dead))
         self._mishaps = mishaps = np.random.default_rng([flaws.seed, 1])
         stated = paths.transmitter, next(iter(paths.targets), Direction(30, 0))
-        self._source, self._target = (
+        self._source, target = (
             _moved(end, flaws.position_m * mishaps.normal(size=3)) for end in stated
         )
+        self._receiver = Receiver(nominal, target, flaws.echoes_db, flaws.seed)
+        self._terms_for = target
         places = surface.geometry.centres_m
         off_axis = places / (np.abs(places).max() + 1e-9) - mishaps.normal(0, 0.2, 2)  # badly aimed
         self._taper = 10 ** (-flaws.taper_db * (off_axis**2).sum(axis=1) / 20)
@@ -91,7 +102,16 @@ class Bench(Instrument):
         latched = io.BytesIO(b"".join(line.tile.outputs for line in self._lines))
         outputs = [latched.read(wiring.packed_bytes) for wiring in self._wirings]
         states = decode(surface, self._wirings, outputs).clip(0, surface.states - 1)
+        if flaws.speed:
+            self._receiver.walk(flaws.speed)
+        if self.readings == flaws.jump_at:
+            self._receiver.jump()
         field = self._reflected(states)
+        if (
+            flaws.blocked_at is not None
+            and 0 <= self.readings - flaws.blocked_at < _BLOCKED_READINGS
+        ):
+            field *= 0.1
         field += self._random_rms * 10 ** (flaws.static_db / 20) * np.exp(2e-8j * frequencies)
         drift = np.radians(flaws.drift_deg) * np.sin(2 * np.pi * self.readings / _DRIFT_PERIOD)
         noise = self._rng.normal(size=2 * len(frequencies)).view(np.complex128) / 2**0.5
@@ -103,14 +123,16 @@ class Bench(Instrument):
 
     def _reflected(self, states: Ints) -> Complexes:
         if self._terms is None:
+            self._last = np.zeros(len(self.frequencies_hz), complex)
+        if self._terms is None or self._terms_for != self._receiver.place:
+            self._terms_for = self._receiver.place
             self._terms = np.array([self._terms_at(f) for f in self.frequencies_hz])
             self._random_rms = np.sqrt((np.abs(self._terms) ** 2).mean(axis=2).sum(axis=1))
-            self._last = np.zeros(len(self._terms), complex)
         before, self._last = self._last, self._terms[:, np.arange(len(states)), states].sum(axis=1)
         return np.asarray(self._last + self._flaws.lag * (before - self._last))
 
     def _terms_at(self, frequency_hz: float) -> Complexes:
-        z = self._nominal.at(frequency_hz).terms(self._source, [self._target])[0] * self._taper
+        z = self._receiver.terms(self._nominal.at(frequency_hz), self._source) * self._taper
         return np.asarray(self.truth(frequency_hz) * z[:, None])
 
 

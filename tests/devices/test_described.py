@@ -134,7 +134,7 @@ def test_a_failure_after_a_command_without_a_reply_is_not_lost(connect):
     irs.apply(ONES)
     board.say(b"ERR\n")
     time.sleep(0.2)
-    with pytest.warns(irsctl.IrsWarning, match="'ERR.*to an earlier command"):
+    with pytest.warns(irsctl.IrsWarning, match="ERR.*to an earlier command"):
         irs.apply(ZEROS)
 
 

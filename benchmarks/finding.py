@@ -1,0 +1,172 @@
+"""Finding and tracking a receiver, on the synthetic link of tests/line_of_sight.py.
+
+Name sections to run only those. `real_log FILE` takes a log of 514 lines: dBm, then hex states.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import sys
+import time
+import warnings
+from itertools import islice, product
+from pathlib import Path
+
+import numpy as np
+
+import irsctl
+from irsctl.assembly import load_aperture
+from irsctl.estimate.link_models import LinkModel
+from irsctl.formats.lab_logs import read_log
+from irsctl.formats.log_readings import readings_in
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+
+from line_of_sight import SOURCE, Link
+
+SEEDS = range(1000, 1100)  # none that the methods' constants were chosen on
+MISS_DB = 3
+ECHOES = {"echoes_db": (-10, -13)}
+WIRE_S = 66 * 10 / 115200  # a 16x16 native tile's update, with its reply
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def spread(losses: list[float]) -> str:
+    return f"{np.median(losses):.2f} | {np.percentile(losses, 90):.2f}"
+
+
+def finding() -> None:
+    row("Link", "Method", "Readings", "Median", "90th percentile", "Misses", "Called sure", "Sure")
+    for name, setting, budgets in (
+        ("16x16", {}, (10, 11, 12, 13, 14, 16, 24)),
+        ("32x32", {"side": 32}, (14, 16, 20, 32)),
+        ("16x16, echoes", ECHOES, (32,)),
+        ("16x16, near", {"near": 0.2}, (24,)),
+        ("16x16, noise 0 dB", {"noise_db": 0}, (32, 64)),
+    ):
+        sweep(name, setting)
+        for budget in budgets:
+            losses, sure = [], []
+            for seed in SEEDS:
+                with (link := Link(seed, **setting)).open() as irs:
+                    found = irs.find(link.power_db, budget, source=SOURCE, seed=seed)
+                losses.append(link.loss_db(found.states))
+                sure.append(found.sure)
+            missed = np.array(losses) > MISS_DB
+            row(
+                name, "find", budget, spread(losses), missed.sum(), (missed & sure).sum(), sum(sure)
+            )
+
+
+def sweep(name: str, setting: dict) -> None:
+    """One beam a beamwidth, over the directions that a receiver may have."""
+    link, losses = Link(0, **setting), []
+    axis = np.arange(-1, 1.01, 2 / link.side)
+    uv = np.array([u + 1j * v for u, v in product(axis, axis)])
+    uv = uv[np.abs(uv) <= np.sin(np.radians(60)) + 1 / link.side]
+    with link.open() as irs:
+        directions = np.degrees([np.arcsin(np.abs(uv)), np.angle(uv)]).T
+        beams = irs.codebook(directions, source=SOURCE).states
+    for seed in SEEDS:
+        link = Link(seed, **setting)
+        levels = [link.set(states) or link.power_db() for states in beams]
+        losses.append(link.loss_db(beams[np.argmax(levels)]))
+    row(name, "sweep", len(beams), spread(losses), (np.array(losses) > MISS_DB).sum(), "", "")
+
+
+def choosing() -> None:
+    """All that irsctl does from the end of one reading to the next latch."""
+    for call in ("find", "track"):
+        gaps = []
+        for seed in SEEDS[:30]:
+            link, marks = Link(seed), []
+
+            def latch(states: np.ndarray, link: Link = link, marks: list = marks) -> None:
+                marks.append(time.perf_counter())
+                link.set(states)
+
+            def measure(link: Link = link, marks: list = marks) -> float:
+                level = link.power_db()
+                marks.append(time.perf_counter())
+                return level
+
+            with link.open(latch) as irs:
+                result = getattr(irs, call)(measure, 24, source=SOURCE)
+                if call == "track":
+                    next(result)
+                    marks[:] = marks[-1:]
+                    list(islice(result, 50))
+            gaps.append(np.diff(marks[call == "find" :])[::2][6 * (call == "find") :])
+        shares = np.concatenate(gaps) / WIRE_S
+        print(
+            f"{call}: a choice takes {np.median(shares):.2f} of the wire's time at the median, "
+            f"{shares.mean():.2f} on average; {np.mean(shares > 1):.0%} of them take longer"
+        )
+
+
+def tracking() -> None:
+    row("Beamwidths a reading", "Static path's turn", "Mean loss", "With the first search", "Worst")
+    for speed, slip_deg, seeds in ((0.05, 1, SEEDS), (0.1, 1, SEEDS[:20]), (0.05, 30, SEEDS[:20])):
+        following, whole = [], []
+        for seed in seeds:
+            with (link := Link(seed, speed=speed, slip_deg=slip_deg)).open() as irs:
+                list(islice(irs.track(link.power_db, source=SOURCE, seed=seed), 1000))
+            following.append(np.mean(link.losses_db[-1000:]))
+            whole.append(np.mean(link.losses_db))
+        row(
+            speed, slip_deg, *(f"{x:.2f}" for x in (np.mean(following), np.mean(whole), max(whole)))
+        )
+
+
+def recovering() -> None:
+    """Readings from a jump until it tracks again within 1.5 dB."""
+    for speed in (1e-9, 0.05):
+        counts = []
+        for seed in SEEDS:
+            with (link := Link(seed, speed=speed)).open() as irs:
+                steps = irs.track(link.power_db, source=SOURCE, seed=seed)
+                list(islice(steps, 100))
+                link.jump()
+                before = link.calls
+                for step in islice(steps, 500):
+                    if step.status == "tracking" and link.losses_db[-1] < 1.5:
+                        break
+            counts.append(link.calls - before)
+        print(
+            f"At {speed:.2f} beamwidths a reading: median {np.median(counts):.0f} readings, 90th "
+            f"percentile {np.percentile(counts, 90):.0f}, most {max(counts)}; "
+            f"{sum(count <= 64 for count in counts)} of {len(counts)} within 64"
+        )
+
+
+def optimising() -> None:
+    row("Link", "Readings", "Median", "90th percentile")
+    for (name, setting), budget in product(
+        (("In sight", {}), ("Echoes", ECHOES), ("Gaussian", {"scattered": True})), (32, 256, 1024)
+    ):
+        losses = []
+        for seed in SEEDS[: 100 if budget < 100 else 20]:
+            with (link := Link(seed, **setting)).open() as irs:
+                losses.append(link.loss_db(irs.optimize(link.power_db, budget, seed=seed).states))
+        row(name, budget, spread(losses))
+
+
+def real_log() -> None:
+    aperture = load_aperture("open-source-ris", None, None)
+    log = read_log(sys.argv[sys.argv.index("real_log") + 1], aperture)
+    levels, halves = readings_in(log, None)[0], (slice(257), slice(257, None))
+    for (fitted, rest), method in product((halves, halves[::-1]), ("fit", "by_lines")):
+        fit = getattr(LinkModel(aperture), method)(log.tried[fitted], levels[fitted])
+        misses = 20 * np.log10(np.abs(fit.predict(log.tried[rest])[:, 0])) - levels[rest]
+        print(f"From line {fitted.start or 0}, {method}: {np.sqrt(np.mean(misses**2)):.2f} dB rms")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", irsctl.IrsWarning)
+    for section in (finding, choosing, tracking, recovering, optimising, real_log):
+        if section.__name__ in sys.argv or (len(sys.argv) == 1 and section is not real_log):
+            section()

@@ -1,0 +1,157 @@
+"""Finding a receiver with few readings: each next states follow from the readings so far."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, PlainValidator
+
+from irsctl.bench.probing import AnyRig, Budget, Prober, check_changing, mean_power_db, probing
+from irsctl.errors import DeviceError, warn
+from irsctl.estimate.belief import FIRST
+from irsctl.estimate.locating import Location, Locator
+from irsctl.estimate.wave_grid import Cone, WaveGrid
+from irsctl.estimate.waves import Waves
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import Direction, direction, direction_of
+from irsctl.model.request import Illumination, Paths
+from irsctl.model.units import numbers
+from irsctl.model.validation import given_keys, validated
+from irsctl.support.arrays import Floats, Ints
+from irsctl.support.files import PathLike
+
+_CONFIRMATIONS = 2
+_CLEARLY_MORE = 1.12  # 1 dB
+
+
+def _cone(given: object) -> Cone:
+    if len(values := numbers(given)) != 3 or not 0 < values[2] <= 180:
+        raise ValueError("give theta, phi and a radius, in degrees, as in 30,0,20")
+    return Cone(direction(values[:2]), values[2])
+
+
+class Search(Budget, Illumination):
+    budget: Annotated[int, Field(ge=8, le=1000)]
+    within: Annotated[Cone, PlainValidator(_cone)] | None = None
+
+    def grid(self, aperture: Aperture) -> WaveGrid:
+        return WaveGrid(Waves(aperture, self.transmitter), self.within)
+
+    def aim(self, to: Direction, distance_m: float | None) -> Paths:
+        source = {k: v for k, v in given_keys(self).items() if k in Illumination.model_fields}
+        if distance_m and (z := 1 - math.hypot(*to.uv) ** 2) > 1e-4:
+            return validated(Paths, source | {"to_point": np.r_[to.uv, z**0.5] * distance_m})
+        return validated(Paths, source | {"to": to})
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """What `find` learned. Levels are in the readings' own dB."""
+
+    to: Direction | None  # None if the readings fit no direction
+    error_deg: float | None  # the direction's standard error, if the source is where it was said
+    distance_m: float | None  # if the receiver is near enough to tell
+    twin: Direction | None  # another direction that fits as well; the states serve both
+    sure: bool  # whether other directions are ruled out, and a measurement bore this one out
+    states: Ints
+    measured_db: float
+    random_db: float  # the mean power of the first, random states
+    readings: int
+    warnings: tuple[str, ...] = ()
+
+
+def find(
+    rig: AnyRig,
+    grid: WaveGrid,
+    measure: Callable[[], Any],
+    options: Search,
+    log: PathLike | None,
+    progress: bool | None,
+) -> Found:
+    aperture, locator = grid.waves.aperture, Locator(grid, np.random.default_rng(options.seed))
+    with probing(
+        Prober(rig, measure, options.settle_s), "Find", options.budget, log, progress
+    ) as link:
+        look(link, locator, spare=_CONFIRMATIONS)
+        best, location = _confirm(link, locator)
+        to, error_deg, distance_m, twin = _place(location)
+        link.aim = options.aim(to, distance_m) if to else None
+        link.show(link.tried[best])
+    sure = location.explains and location.sure
+    if not to:
+        warn(
+            "the readings fit no direction, so the strongest states that were met are latched. "
+            "If the link is noisy, raise the budget; if it has no line of sight, or the surface "
+            "file is in doubt, use optimize."
+        )
+    elif not sure:
+        warn(
+            f"the direction {to} is unsure: the readings leave room for another. Raise the budget, "
+            "or use optimize."
+        )
+    states, levels = aperture.spread(link.tried[best]), link.levels_db()[:, 0]
+    return Found(
+        *(to, error_deg, distance_m, twin, sure),
+        states.reshape(aperture.surface.shape),
+        float(levels[best]),
+        mean_power_db(levels[:FIRST]),
+        link.calls,
+    )
+
+
+def look(link: Prober, locator: Locator, spare: int) -> None:
+    """Take the readings that tell most, until `spare` are left."""
+    while link.free > spare:
+        if (value := link.value(states := locator.next_states())) is not None:
+            locator.add(states, value)
+        if len(locator.values) == 2 * FIRST:
+            check_changing(link)
+    if len(locator.values) < 2:
+        raise DeviceError("the tiles lost their states during nearly every reading. Check them.")
+    check_changing(link)
+
+
+def _confirm(link: Prober, locator: Locator) -> tuple[int, Location]:
+    """Measure the best guess, and then the next best, or else the strongest states met before.
+
+    Returns the better reading's number, and the location. That explains nothing unless the
+    reading bears it out.
+    """
+    first, location = len(locator.values), locator.location()
+    states = location.states
+    while link.free and (value := link.value(states)) is not None:
+        locator.add(states, value)
+        location = locator.location()
+        strongest = int(np.abs(locator.values).argmax())
+        is_beaten = (
+            abs(locator.values[strongest]) > _CLEARLY_MORE * abs(value) and strongest < first
+        )
+        use_fit = location.explains and not is_beaten
+        states = location.states if use_fit else locator.tried[strongest]
+    sizes = np.abs(locator.values)
+    first = first if len(sizes) > first else 0  # unless faults spoiled both
+    best = first + int(sizes[first:].argmax())
+    is_borne_out = location.bears_out(sizes[best])
+    return best, replace(location, explains=location.explains and is_borne_out)
+
+
+def _place(
+    location: Location,
+) -> tuple[Direction | None, float | None, float | None, Direction | None]:
+    """The direction, its error, the distance and the twin."""
+    fit = location.fit
+    if not location.explains:
+        return None, None, None, None
+    assert fit.covariance is not None
+    wave, scales = fit.waves[0], fit.model.scales[:2]
+    known = np.array([fit.model.lattice.columns, fit.model.lattice.rows]) > 1
+    spread = math.sqrt(np.diag(fit.covariance)[:2] @ (scales**2 * known))
+    error_deg = math.degrees(spread / math.sqrt(max(1 - wave[:2] @ wave[:2], 2 * spread)))
+    twin = None if location.twin is None else direction_to(location.twin)
+    return direction_to(wave), error_deg, float(1 / wave[2]) if fit.bend > 0 else None, twin
+
+
+def direction_to(wave: Floats) -> Direction:
+    return direction_of(float(wave[0]), float(wave[1]))

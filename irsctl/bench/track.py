@@ -1,0 +1,94 @@
+"""Keeping the beam on a receiver that moves, and finding it again when the link is lost."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from irsctl.bench.find import Search, direction_to
+from irsctl.bench.probing import AnyRig, Prober, check_changing
+from irsctl.bench.sweep import Metronome
+from irsctl.errors import noted, warn
+from irsctl.estimate.pursuit import Pursuit
+from irsctl.estimate.wave_grid import WaveGrid
+from irsctl.formats.row_log import RowLog
+from irsctl.model.geometry import Direction
+from irsctl.model.units import Seconds
+from irsctl.support.arrays import Ints
+from irsctl.support.files import PathLike
+
+
+class Tracking(Search):
+    dwell_s: Seconds = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Tracked:
+    """One reading of `track`."""
+
+    index: int  # among all readings, with those of the first search
+    time_s: float
+    status: Literal["tracking", "unsure", "searching"]  # unsure: it was not as expected
+    to: Direction | None  # where the receiver is; while searching, where it last was
+    twin: Direction | None  # another direction that would give the same readings
+    measured_db: float
+    states: Ints  # those of this reading, which still stand
+    warnings: tuple[str, ...] = ()
+
+
+def track(
+    rig: AnyRig, grid: WaveGrid, measure: Callable[[], Any], options: Tracking, log: PathLike | None
+) -> Iterator[Tracked]:
+    """Between two items, other threads and clients may use the tiles."""
+    pursuit = Pursuit(grid, options.budget, np.random.default_rng(options.seed))
+    link = Prober(rig, measure, options.settle_s)
+    with nullcontext() if log is None else RowLog(log) as rows:
+        step = partial(rig.tiles.turns.run, partial(_step, link, pursuit, options, rows))
+        with noted() as notes:
+            while pursuit.status == "searching" and link.kept < options.budget:
+                step()
+            check_changing(link)
+            if pursuit.status == "searching":
+                warn(
+                    f"no receiver was found in {options.budget} readings, and the search goes on. "
+                    "If the link has no line of sight, use optimize."
+                )
+        clock, shape = Metronome(options.dwell_s), rig.aperture.surface.shape
+        while True:
+            del link.tried[1:], link.readings[1:]  # it may run for days
+            with noted() as more:
+                clock.wait()
+                started = time.monotonic()
+                to, twin = step()
+                clock.confirmed(started, time.monotonic())
+            states = grid.waves.aperture.spread(link.tried[-1]).reshape(shape)
+            yield Tracked(
+                *(link.kept - 1, link.time_s, pursuit.status, to, twin),
+                *(float(link.levels_db()[-1, 0]), states, (*notes, *more)),
+            )
+            notes = []
+
+
+def _step(
+    link: Prober, pursuit: Pursuit, options: Tracking, rows: RowLog | None
+) -> tuple[Direction | None, Direction | None]:
+    states, (to, _) = pursuit.next_states(), _directions(pursuit)
+    link.aim = options.aim(to, pursuit.distance_m) if to and pursuit.status != "searching" else None
+    with link.loop:
+        value = link.value(states)
+    assert value is not None  # there is no budget to end
+    pursuit.add(states, abs(value))
+    to, twin = _directions(pursuit)
+    if rows:
+        theta, phi = (round(angle, 3) for angle in to) if to else (None, None)
+        rows.add(link.row({"theta_deg": theta, "phi_deg": phi, "status": pursuit.status}))
+    return to, twin
+
+
+def _directions(pursuit: Pursuit) -> tuple[Direction | None, Direction | None]:
+    to, twin, *_ = [*map(direction_to, pursuit.waves), None, None]
+    return to, twin
