@@ -4,10 +4,12 @@ import re
 from collections.abc import Mapping
 
 from irsctl.errors import InputError
+from irsctl.formats.numbering import says_what_it_sweeps
 from irsctl.formats.reflection_lists import ReadOptions
 from irsctl.model.surface import Surface
 
 AXES = ("row", "column", "element", "state", "frequency")
+_PORTS = 2, 3, 4
 _USUAL_STATES = 16  # a longer axis is more likely something else
 
 
@@ -43,6 +45,8 @@ def axes_of(
         states = size.pop("state", 0)
         if frequencies > 1 and set(size.values()) & set(vectors.values()):
             return False  # it may be a swept parameter, and no row or column
+        if frequencies > 1 and size.get("row", 0) == size.get("column") in _PORTS:
+            return False  # it may be a matrix of S-parameters
         is_usual = states <= _USUAL_STATES or (frequencies > 1 and states in vectors.values())
         return is_usual and all(states < other for other in size.values())
 
@@ -50,13 +54,15 @@ def axes_of(
     if len(possible) != 1 or how.frequencies:
         raise InputError(
             f"{place} has the shape {shape}, which does not say which axis is which. Name them "
-            "with --axes, as in --axes row,column,state,frequency."
+            "with --axes, as in --axes row,column,state,frequency. Of a matrix of ports, save the "
+            "one S-parameter."
         )
     axes = list(possible.pop())
-    if frequencies > 1 and "state" in axes:  # a sweep is judged as one, by its name and its order
+    if "state" in axes:  # a sweep is judged as one, by its name and its order
         alike = [key for key, size in vectors.items() if size == sizes[axes.index("state")]]
-        if len(alike) == 1 and not re.search("(?i)state", alike[0]):
-            axes[axes.index("state")] = alike[0].split(".")[-1]
+        name = alike[0].split(".")[-1] if len(alike) == 1 else "state"
+        if "state" not in name.lower() and (frequencies > 1 or says_what_it_sweeps(name)):
+            axes[axes.index("state")] = name
     return axes
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.formats.array_axes import AXES, axes_of
-from irsctl.formats.headings import UNCLEAR, VALUE_ROLES, Heading, understand
+from irsctl.formats.headings import LIKE_MAGNITUDE, UNCLEAR, VALUE_ROLES, Heading, understand
 from irsctl.formats.labels import STATE, Labels, Value, state_value, value_of
 from irsctl.formats.reflection_lists import ReadOptions, check_size
 from irsctl.formats.roles import read_together, trace_names
@@ -24,7 +24,13 @@ def read_arrays(
     name: str, data: bytes, how: ReadOptions, surface: Surface | None, one_state: bool
 ) -> list[Trace]:
     """`one_state` says that the state comes from the file's name or its place in a list."""
-    file = _File(name, load_variables(name, data), how, surface)
+    arrays = load_variables(name, data)
+    matrices = [array for array in arrays.values() if array.ndim == 2 and min(array.shape) > 1]
+    if how.columns and len(matrices) == 1:
+        check_size(name, len(matrices[0]))
+        lines = ("\t".join(map(str, row)) for row in matrices[0].tolist())
+        return read_table(name, "\n".join(lines), how, surface)
+    file = _File(name, arrays, how, surface)
     values = file.values(named_by_file=data.startswith(b"\x93"))
     if table := file.as_table(values):
         return read_table(name, table, how.model_copy(update={"parameter": None}), surface)
@@ -68,7 +74,7 @@ class _File:
             if (
                 other not in values
                 and self._arrays[other.text].squeeze().shape == shape
-                and (len(shape) > 1 or other.unit == "db")
+                and (len(shape) > 1 or other.unit == "db" or LIKE_MAGNITUDE.search(other.text))
             ):
                 raise InputError(
                     f"{self._name}: it is unclear whether '{other.text}' is the magnitude. Save it "
@@ -175,6 +181,8 @@ class _File:
             if heading.text in vectors
             and "frequency" in (heading.role, understand(heading.text.split(".")[-1]).role)
         ]
+        if not found:  # whatever its name, nothing else rises among such large numbers
+            found = [h for h in self._headings if _is_sweep_in_hertz(vectors.get(h.text))]
         fitting = [h for h in found if 1 < len(vectors[h.text]) in shape]
         if not fitting and not self._how.parameter:
             fitting = [heading for heading in found if len(vectors[heading.text]) == 1]
@@ -202,6 +210,11 @@ class _File:
                 raise InputError(
                     f"{self._name}: give the --surface that has as many elements as the array."
                 )
+            if self._name.lower().endswith(".mat") and min(self._surface.shape) > 1:
+                warn(
+                    f"{self._name}: its elements are taken row by row, but MATLAB's reshape goes "
+                    "down the columns. To be sure, save it with an axis for each."
+                )
             index["row"], index["column"] = np.divmod(index["element"], self._surface.columns)
         hertz = None
         if frequency and len(frequency.values) == sizes.get("frequency", 1):
@@ -214,11 +227,18 @@ class _File:
 
     def _label(self, beside: Heading, axis: str, at: int, size: int) -> Value:
         """Along an axis that is named after a variable, that variable's value."""
-        vectors = {} if axis == STATE else self._vectors(beside)
-        for key, vector in vectors.items():
-            if re.fullmatch(rf"(?i)(.*\.)?{re.escape(axis)}", key) and len(vector) == size:
-                return value_of(f"{vector[at]:.12g}")
+        name = "states?" if axis == STATE else re.escape(axis)
+        for key, vector in self._vectors(beside).items():
+            if re.fullmatch(rf"(?i)(.*\.)?{name}", key) and len(vector) == size:
+                is_count = axis == STATE and np.array_equal(vector, np.arange(size) + 1)  # MATLAB's
+                return state_value(at) if is_count else value_of(f"{vector[at]:.12g}")
         return state_value(at)
+
+
+def _is_sweep_in_hertz(vector: np.ndarray | None) -> bool:
+    if vector is None or len(vector) < 2:
+        return False
+    return bool(vector[0] >= 1e8 and (np.diff(vector) > 1e3).all())
 
 
 def _listed(name: str, given: str | None, count: int) -> Floats:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 
 from irsctl.formats.headings import VALUE_ROLES, Heading, understand
+from irsctl.formats.labels import title_labels
 from irsctl.formats.makers import anritsu_names
 from irsctl.formats.sheet import split
 from irsctl.support.files import COMMENT
@@ -71,10 +72,14 @@ def _spread(upper: list[str], lower: list[str]) -> list[str]:
     spread, last = [], ""
     for index, (top, low, role) in enumerate(zip(upper, lower, roles, strict=True)):
         if top.strip():
-            last = top if understand(f"{top} {low}").role in VALUE_ROLES or "=" in top else ""
+            is_label = "=" in top or title_labels(top)
+            last = top if is_label or understand(f"{top} {low}").role in VALUE_ROLES else ""
         elif not last and index >= first and role in VALUE_ROLES:
             return [""] * len(upper)  # it is centred, or no row of headings at all
         is_key = role not in (None, *VALUE_ROLES)
+        if is_key and title_labels(top):
+            spread.append("")
+            continue
         spread.append(top if top.strip() or is_key or not low.strip() else last)
     return spread
 
@@ -95,8 +100,9 @@ def split_header(line: str, delimiter: str, width: int) -> list[str]:
     """Like `split`, but `S(1,1)` and `Freq (GHz)` stay whole."""
     line = line.strip(" ").lstrip("#!% ").removeprefix("//")
     if delimiter == " " and '"' not in line:
-        if len(spaced := re.split(r" {2,}", line.strip())) == width:
-            return spaced
+        for gap in (r" {2,}", r" {2,}|(?<=\)) (?=[A-Za-z])"):  # a long name fills its column
+            if len(spaced := re.split(gap, line.strip())) == width:
+                return spaced
         line = re.sub(r" (?=[(\[/])|(?<=/) ", "", line)
     names: list[str] = []
     for cell in split(line, delimiter):

@@ -50,6 +50,9 @@ _NOT_A_REFLECTION = {
     "incidence",
     "incident",
     "impedance",
+    "imp",
+    "z",
+    "zin",
     "admittance",
     "ohm",
     "ohms",
@@ -58,8 +61,14 @@ _FREQUENCY_WORDS = {"freq", "freqs", "frequency", "frequencies", "frequenz"}
 _STATE_WORDS = "state|code|schalter|switch"
 
 # These change a value's sign or scale in ways that a heading does not pin down.
-UNCLEAR = re.compile(r"(?i)loss|atten|squar|power|²|\^\s*2|π|(?<![a-z])(pi|lag)(?![a-z])|delay")
+UNCLEAR = re.compile(
+    r"(?i)loss|atten|squar|power|²|\^\s*2|π|(?<![a-z])(pi|lag)(?![a-z])|delay|db10"
+)
 
+# Beside phases alone, a column of such a name may be their magnitude.
+LIKE_MAGNITUDE = re.compile(
+    r"(?i)gain|loss|betrag|refl|transm|level|rho|gamma|s_?\d,?\d|(?<![a-z])[amr](?=_|\d|$)"
+)
 _TRACE = re.compile(
     r"^[^,()]+,\d+(?=\s*\(\w+\)$)"  # A,1(REAL)
     r"|trc\d+_[a-z0-9]+"
@@ -83,6 +92,8 @@ class Heading(NamedTuple):
 def understand(text: str, is_complex: bool = False) -> Heading:
     """`is_complex` says that the column's cells are complex numbers."""
     bare = re.sub(r"(?i)s-parameter(, db)?, (\d\d) component", r"S\2\1", text)  # COMSOL's
+    bare = re.sub(r"(?i)(?<=db)[12]0(?=\()|\(\d+ ?ohms?\)", "", bare)  # HFSS's dB20; a reference
+    bare = re.sub(r"(?<=S\d,\d)_(\d+)", r" (\1)", bare)  # CST numbers a copied curve
     labels, bare = split_labels(bare)
     for name, value in list(labels.items()):
         if value.text.lower() in ("on", "off") or (
@@ -127,7 +138,9 @@ def _as_value(
     units = {_UNIT_WORDS[word] for word in words if word in _UNIT_WORDS}
     states = [STATE_NAMES[word] for word in words if word in STATE_NAMES]
     states += [int(word) for word in words if re.fullmatch(r"\d{1,3}|[01]{4,8}", word)]
-    known = _VALUE_WORDS.keys() | _UNIT_WORDS.keys() | _FILLER
+    known = (
+        _VALUE_WORDS.keys() | _UNIT_WORDS.keys() | _FILLER | ({"g", "r"} if is_complex else set())
+    )
     rest = [word for word in words if word not in known]
     unknown = [word for word in rest if word not in STATE_NAMES and not word.isdecimal()]
     if is_complex:

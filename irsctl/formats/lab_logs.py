@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, zip_longest
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from irsctl.model.aperture import Aperture
 from irsctl.model.states import check_count, from_hex
 from irsctl.support.files import COMMENT, PathLike, decode, read_bytes
 
-_HEADING = re.compile(r"pattern|config|state|hex|power|dbm|rssi|s21")
+_HEADING = re.compile(r"pattern|config|state|hex|power|dbm|rssi|s21|loss|_db|\(db")
+_LEVEL = re.compile(r"power|db|rssi|s21|loss")
+_UNIT = re.compile(r"\W*(hex|db.?|[kmg]?hz|deg|rad|[mun]?[swv])?\W*")
+_RULED = re.compile(r"[-=+|#\s,;]*")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Log:
     tried: np.ndarray  # (rows, control lines)
     columns: dict[str, list[str]]  # the other cells, by heading or by number from 1
     line_numbers: list[int]
+    title: str  # the lines above them that are no headings
 
 
 def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log:
@@ -57,7 +61,7 @@ def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log
             f"{path}: no line has a hex pattern. Give a pattern and a reading on each."
         )
     width = Counter(map(_filled, rows)).most_common(1)[0][0]
-    names = _names(path, above, delimiter, width, rows, by_number)
+    names, title = _names(path, above, delimiter, width, rows, by_number)
     for number, row in zip(numbers, rows, strict=True):
         if len(row) < min(width, len(names)) or _filled(row) > len(names):
             raise InputError(
@@ -68,7 +72,7 @@ def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log
         name: [row[index] if index < len(row) else "" for row in rows]
         for index, name in enumerate(names)
     }
-    return _verified(Log(path, np.array(tried), columns, numbers))
+    return _verified(Log(path, np.array(tried), columns, numbers, title))
 
 
 def _text(path: PathLike) -> str:
@@ -102,21 +106,35 @@ def _names(
     width: int,
     rows: list[list[str]],
     by_number: bool,
-) -> list[str]:
-    """From the last plain line, or else the last comment. A title is no row of headings."""
-    for number, line in ([one for one in above if not COMMENT.match(one[1])] or above)[-1:]:
-        cells = [cell.strip().lower() for cell in split_header(line, delimiter, width)]
+) -> tuple[list[str], str]:
+    """From the last plain lines, or else the nearest fitting comment. Also the other lines."""
+
+    def cells_of(line: str) -> list[str]:
+        return [cell.strip().lower() for cell in split_header(line, delimiter, width)]
+
+    def fits(line: str) -> bool:
+        cells = cells_of(line)
         has_words = any(map(_HEADING.search, cells))
-        if width <= len(cells) <= max(map(len, rows)) and (has_words or not COMMENT.match(line)):
-            names = [name or str(index) for index, name in enumerate(cells, 1)]
-            return [f"{n} {i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
-        is_title = COMMENT.match(line) or len(cells) < 2 or delimiter == " " or not has_words
-        if not (is_title or by_number):
+        if len(cells) > max(map(len, rows)):  # the last columns may be empty throughout
+            is_over_states = _LEVEL.search(cells[rows[0].index("0x")]) if "0x" in rows[0] else True
+            return has_words and delimiter != " " and not is_over_states
+        return len(cells) >= width and (has_words or not COMMENT.match(line))
+
+    above = [(number, line) for number, line in above if not _RULED.fullmatch(line)]
+    plain = [(number, line) for number, line in above if not COMMENT.match(line)]
+    used = [line for _, line in plain[-1:] or above if fits(line)][-1:]
+    if used and len(plain) > 1 and all(map(_UNIT.fullmatch, cells_of(used[0]))):
+        used = [line for _, line in plain[-2:] if fits(line)]
+    for number, line in [] if used or by_number else plain[-1:]:
+        if len(cells := cells_of(line)) > 1 and delimiter != " " and _HEADING.search(line.lower()):
             raise InputError(
                 f"{path}, line {number}: there are {len(cells)} headings over {width} values. "
                 "Check for decimal commas; or give --column the number of the readings' column."
             )
-    return [str(number) for number in range(1, width + 1)]
+    stacked = [" ".join(parts).strip() for parts in zip_longest(*map(cells_of, used), fillvalue="")]
+    names = [name or str(index) for index, name in enumerate(stacked or [""] * width, 1)]
+    names = [f"{n} {i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
+    return names, " ".join(line.lower() for _, line in above if line not in used)
 
 
 def _verified(log: Log) -> Log:
@@ -126,4 +144,4 @@ def _verified(log: Log) -> Log:
     warn(f"{log.path}: {marks.count('0')} unverified reading(s) are left out.")
     kept = [mark != "0" for mark in marks]
     columns = {name: list(compress(cells, kept)) for name, cells in log.columns.items()}
-    return Log(log.path, log.tried[kept], columns, list(compress(log.line_numbers, kept)))
+    return Log(log.path, log.tried[kept], columns, [*compress(log.line_numbers, kept)], log.title)

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, field
 
 STATE, RUN, SHEET = "state", "run", "sheet"
+TITLE = "title"  # a state that a file names for the whole of itself
 STATE_NAMES = {"a": 0, "b": 1, "off": 0, "on": 1}
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -18,7 +19,10 @@ _ASSIGNMENT = re.compile(
 )
 _BARE = re.compile(r"(?<![\d.])(-?\d+(?:\.\d+)?) ?([fpn]F|m?V|[muµ]m|[pn]H)(?![a-zA-Z])")
 _KIND_OF_UNIT = {"F": "capacitance", "V": "voltage", "m": "length", "H": "inductance"}
-_STATE_TITLE = re.compile(r"(?i)(?:state|code)[\s_:=]*(\d{1,8}|on|off)|(on|off)(?:[\s_]*state)?")
+_STATE_TITLE = re.compile(
+    r"(?i)(?:state|code)[\s_:=]*(\d{1,8}|on|off)"
+    r"|(?:(?:pin|diodes?|switch)[\s_:]*){0,2}(on|off)(?:[\s_]*state)?"
+)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """Which column of a log is the reading, and what its numbers mean."""
 
 import re
+import shlex
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.formats.lab_logs import Log
 
 
@@ -14,14 +16,22 @@ def _words(long: str, short: str) -> re.Pattern[str]:
 
 
 _LIKELY = re.compile(r"^reading$|power|dbm|s21|rssi")
-_LOSS = _words("loss|atten", "pl|il")
-_PHASE = _words("phase|angle|°", "deg|rad|ph|ang|arg")
+_HIGHER = _words("reading|power|dbm|s21|rssi|rsr|gain|level|pegel|signal|si?nr|mag|amp|rx", "p|pr")
+_LOSS = _words("loss|atten|dämpf|isol|evm", "pl|il|rl|l|att|attn|(pl|il)db|ber")
+_PHASE = _words("phase|angle|degree|radian", "deg|rad|ph|pha|phs|ang|arg|^(?!.*db).*°.*")
 _SET_UP = _words(
-    "transmit|txp|source|input|generator|noise|best|predict|expect|target|time|date|temp|azim|elev"
-    "|theta|dist|posit|index|count|iter|step|seed|delay|error|thresh",
-    "tx|ptx|pt|pin|gen|ref|set|phi|std|n|no|nr|id|idx|x|y|z|az|el",
+    "transmit|txp|source|generator|supply|forward|noise|best|predict|expect|time|date|temp|azim"
+    "|elev|theta|dist|posit|index|count|iter|step|seed|delay|error|thresh|freq",
+    "tx|ptx|pt|gen|sg|pa|fwd|dc|nf|set|phi|std|no|nr|id|idx|az|el",
 )
-_LINEAR = _words("mag|amp|lin|volt|watt", "[mu]?[wv]")
+_DOUBTFUL = _words("input|output|target", "pin|pout|ref|n|x|y|z")  # unless nothing else varies
+_LINEAR = _words("(?<!log)(?<!log )mag|amp|lin|volt|watt", "[munp]?[wv]")
+_FREQUENCY = re.compile(r"^(?!.*(offset|err|shift))(.*freq|.*hz|f$|fc$|\d+$)")
+_PARTS = {
+    r"(?<![a-z])re(?![a-z])|re$|^re(?=s\d)": ["im"],
+    r"(?<![a-z])real(?![a-z])|real$": ["imag", "imaginary"],
+    r"(?<![a-z])i(?![a-z])": ["q"],
+}
 
 
 def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
@@ -34,7 +44,7 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
     }
     numeric = [name for name, values in table.items() if np.isfinite(values).mean() > 0.5]
     in_hertz = [n for n in numeric if "freq" in n or np.nanmedian(np.abs(table[n])) >= 1e6]
-    _check_one_frequency(log, {name: table[name] for name in in_hertz if "time" not in name})
+    _check_one_frequency(log, {name: table[name] for name in in_hertz if _FREQUENCY.search(name)})
     choices = _choices([name for name in table if name not in in_hertz], numeric)
     sign, given = re.findall(r"(?s)([-+]?)(.*)", str(wanted).strip().lower())[0]
     if wanted is None:
@@ -60,11 +70,11 @@ def _choices(names: list[str], numeric: list[str]) -> dict[str, tuple[str, ...]]
     """Each possible reading, with its column or its two."""
     pairs: dict[str, tuple[str, ...]] = {}
     for real in numeric:
-        for found in re.finditer(r"(?<![a-z])re(al)?(?![a-z])|re(al)?$", real):
-            part = "imag" if found[0] == "real" else "im"
-            if (imaginary := real[: found.start()] + part + real[found.end() :]) in numeric:
-                stem = (real[: found.start()] + real[found.end() :]).strip("_ ():")
-                pairs[stem or "s21"] = real, imaginary
+        for pattern, parts in _PARTS.items():
+            for found, part in product(re.finditer(pattern, real), parts):
+                before, after = real[: found.start()], real[found.end() :]
+                if before + part + after in numeric:
+                    pairs[(before + after).strip("_ ():") or "s21"] = real, before + part + after
     paired = {name for pair in pairs.values() for name in pair}
     alone = [n for n in names if n not in paired and (n in numeric or _LIKELY.search(n))]
     return {name: (name,) for name in alone} | pairs
@@ -80,6 +90,8 @@ def _evident(log: Log, table: dict[str, np.ndarray], choices: dict[str, tuple[st
             if len(columns) == 2 or not (_PHASE.search(name) or _SET_UP.search(name))
         ]
         possible = [n for n in possible if _LIKELY.search(n) or _varies(table[choices[n][0]])]
+        plain = [n for n in possible if not _DOUBTFUL.search(n) and _varies(table[choices[n][0]])]
+        possible = [name for name in possible if not (plain and _DOUBTFUL.search(name))]
     likely = [name for name in possible if _LIKELY.search(name)]
     varying = [name for name in likely if _varies(table[choices[name][0]])]
     if len(chosen := varying or likely or possible) == 1:
@@ -103,7 +115,9 @@ def _decibels(
     log: Log, name: str, found: np.ndarray, sign: str, said: str
 ) -> tuple[np.ndarray, str]:
     is_loss = bool(_LOSS.search(name))
-    looks_linear = _LINEAR.search(name) or ((found > 0) & (found < 1.5)).all()
+    looks_linear = (_LINEAR.search(name) and found.min() >= 0) or (
+        (found > 0) & (found < 1.5)
+    ).all()
     like_phases = np.subtract(*np.percentile(found, [90, 10])) > 100
     if np.abs(found).max() > 300 or ((looks_linear or like_phases) and "db" not in name):
         raise InputError(
@@ -116,11 +130,16 @@ def _decibels(
             _refuse_where(log, name, bracketed, "but others have a minus, so its sign is unclear")
         found = np.where(bracketed, -found, found)
         said += ", with brackets for a minus"
+    higher, lower = (shlex.quote(f"--column={mark}{name}") for mark in "+-")
+    settle = f"Give {higher} if higher is stronger, or {lower} if lower is."
     if not sign and is_loss and np.median(found) < 0:
-        raise InputError(
-            f"{log.path}: column {name} is called a loss, but is negative. Give --column=+{name} "
-            f"if higher is stronger, or --column=-{name} if lower is."
-        )
+        raise InputError(f"{log.path}: column {name} is called a loss, but is negative. {settle}")
+    if not (sign or is_loss or _HIGHER.search(name)) and found.min() > 0:
+        if _LOSS.search(log.title):
+            raise InputError(
+                f"{log.path}: it speaks of a loss, which may be column {name}. {settle}"
+            )
+        warn(f"{log.path}: column {name} is taken as power, but is positive like a loss. {settle}")
     if sign == "-" or (is_loss and not sign):
         return -found, f"{said}, as a loss in dB: lower is stronger"
     return found, f"{said}, as power in dB"
@@ -152,7 +171,8 @@ def _refuse_where(log: Log, name: str, bad: np.ndarray, why: str) -> None:
 
 
 def _number(cell: str) -> complex:
-    cell = re.sub(r"(?i)\s*dbm?$", "", cell).replace(",", ".").replace("\N{MINUS SIGN}", "-")
+    cell = re.sub(r"(?i)\s*dbm?$", "", cell).replace(",", ".")
+    cell = re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", cell)
     with suppress(ValueError):
         return complex(re.sub(r" ?([-+]) ", r"\1", cell).replace("i", "j"))
     return complex("nan")

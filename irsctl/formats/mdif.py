@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from irsctl.errors import InputError
 from irsctl.formats.citifile import from_pairs, numbers_in
-from irsctl.formats.labels import value_of
+from irsctl.formats.labels import STATE, value_of
 from irsctl.formats.reflection_lists import ReadOptions
 from irsctl.formats.touchstone import options_in
 from irsctl.formats.traces import Column, Trace, check_count, choose_trace, cw_sweep
@@ -30,7 +30,8 @@ def read_mdif(name: str, text: str, how: ReadOptions) -> list[Trace]:
     for index, block in enumerate(_BLOCK.finditer(text)):
         check_count(name, index)
         labels = {
-            key: value_of(value) for key, value in _VARIABLE.findall(text, start, block.start())
+            STATE if key.lower() == STATE else key: value_of(value)
+            for key, value in _VARIABLE.findall(text, start, block.start())
         }
         line += text.count("\n", start, block.start(2))
         if not block[3]:

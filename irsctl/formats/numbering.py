@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from irsctl.errors import InputError
-from irsctl.formats.labels import RUN, SHEET, STATE, Value, shown
+from irsctl.errors import InputError, warn
+from irsctl.formats.labels import RUN, SHEET, STATE, TITLE, Value, shown
 from irsctl.formats.pairing import grouped
 from irsctl.formats.reflection_lists import IMPORT, ReadOptions
 from irsctl.formats.traces import Trace, cw_sweep
@@ -17,8 +17,10 @@ BY_FILES = "files"
 # A sweep of one of these is of the set-up, and gives no states unless the user says so.
 _SET_UP = re.compile(
     r"(?i)theta|phi|θ|φ|scan|incid|^ang(le)?$|azim|elev|^pol|temp|time|date|freq|^run|repe|trial"
-    r"|sweep|mesh|pass|sample|point|^pnt|mode|port|dist|power|^(x|y|n|no|nr|i|ix|iy|tile|unit)$"
+    r"|sweep|mesh|pass|sample|point|^pnt|mode|port|dist|power|wavel|lambda|^meas|^trace|^elem"
+    r"|^(x|y|n|no|nr|i|ix|iy|t|th|inc|aoi|angles|ch|channel|tile|unit|antenna|pixel|patch)$"
 )
+_SET_UP_UNIT = re.compile(r"(?i)\d(deg|rad|cel|degc|dbm|[kmgt]?hz|[mun]?s)$")
 _TUNING = re.compile(r"(?i)volt|bias|cap|len|size|width|gap|diode|^(c|v|l)(_?[a-z]{1,3})?$")
 
 
@@ -64,6 +66,7 @@ def numbered(traces: list[Trace], how: ReadOptions, in_order: bool) -> Numbered:
         files = {file: state for state, file in enumerate(dict.fromkeys(t.file for t in traces))}
         if not how.states:
             _check_order(list(files))
+            _check_titles(traces, files)
         result = Numbered(traces, [files[trace.file] for trace in traces], BY_FILES)
     else:
         return Numbered(traces, None, BY_FILES)
@@ -135,15 +138,23 @@ def _swept(traces: list[Trace]) -> str | None:
         return enough[0]
     if crowded[0].frequencies_hz is None and re.match("(?i)time", names[0]):
         raise cw_sweep(file)
-    best = (fitting or names)[0]
-    first = crowded[0].labels
-    others = "".join(f" --where {_option(name, first.get(name))}" for name in names if name != best)
+    best, first = (enough or fitting or names)[0], crowded[0].labels
+    # With two diodes, say, every combination is a state.
+    is_tuning = len(fitting) == len(names) > 1 and not enough
+    runs = " Or take each run as a state: --states run." if is_tuning and RUN in first else ""
+    fixed = [] if enough else [name for name in names if name != best]
+    others = "".join(f" --where {_option(name, first.get(name))}" for name in fixed)
     if any(isinstance(value.key, str) for value in _values(crowded, best)):
         best += "=" + ",".join(value.text for value in _values(crowded, best)[:16])
     raise InputError(
         f"{file}: it sweeps {_listed(crowded, names)}. Say which gives the states with --states, "
         f"and fix any other with --where, as in {IMPORT} --states {_option(best, None)}{others}."
+        + runs
     )
+
+
+def says_what_it_sweeps(name: str) -> bool:
+    return bool(_SET_UP.search(name) or _TUNING.search(name))
 
 
 def _tells_apart(traces: list[Trace], name: str) -> bool:
@@ -153,6 +164,8 @@ def _tells_apart(traces: list[Trace], name: str) -> bool:
 def _could_be_states(traces: list[Trace], name: str) -> bool:
     values = _values(traces, name)
     if _SET_UP.search(name) or any(isinstance(value.key, str) for value in values):
+        return False
+    if _SET_UP_UNIT.search(values[0].text) and "rot" not in name.lower():
         return False
     # Without a frequency, any column that nobody understood would pass for a sweep.
     has_unit = values[0].text[-1].isalpha()
@@ -179,7 +192,8 @@ def _ranked(traces: list[Trace], name: str) -> list[int]:
 
 def _check_order(names: list[str]) -> None:
     """Every shell sorts state10 before state2, and some before state1."""
-    numbers = [[float(n) for n in re.findall(r"\d{1,9}(?:\.\d{1,9})?", name)] for name in names]
+    found = (re.findall(r"\d{1,9}(?:[.p]\d{1,9})?", name) for name in names)  # 0p5 is 0.5
+    numbers = [[float(number.replace("p", ".")) for number in own] for own in found]
     lower = [name.lower() for name in names]
     collations = names, lower, *([re.sub(r"[\W_]", gap, n) for n in lower] for gap in ("", " "))
     is_series = len({re.sub(r"[\d.]+", "", name) for name in lower}) < len(names)
@@ -187,8 +201,25 @@ def _check_order(names: list[str]) -> None:
         shown_names = ", ".join(Path(name).name for name in names[:4])
         raise InputError(
             f"the files are in alphabetical order ({shown_names}, ...), which is not the order of "
-            "their numbers. List them in the order of their states, or give --pattern with "
-            "{state}. If this order is right, give --states files."
+            "their numbers. List them in the order of their states; or, if those numbers are the "
+            "states, give --pattern with {state}. If this order is right, give --states files."
+        )
+
+
+def _check_titles(traces: list[Trace], states: dict[str, int]) -> None:
+    titles = {trace.file: trace.labels[TITLE] for trace in traces if TITLE in trace.labels}
+    keys = [value.key for value in titles.values() if not isinstance(value.key, str)]
+    if len(set(keys)) == len(states) and keys != sorted(keys):
+        said = ", ".join(f"{file} is {value.text}" for file, value in list(titles.items())[:4])
+        raise InputError(
+            f"the files are not in the order of the states that they name: {said}. Give --states "
+            f"{TITLE} to go by those, or --states files to go by this order."
+        )
+    switches = [re.findall(r"(?<![a-z])(on|off)(?![a-z])", Path(f).name.lower()) for f in states]
+    if switches == [["on"], ["off"]]:
+        warn(
+            f"{next(iter(states))} comes first, so on is state 0. If off is, list that first; "
+            "--states files says that this is meant."
         )
 
 

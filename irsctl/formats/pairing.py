@@ -11,14 +11,14 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.headings import without_quantities
-from irsctl.formats.labels import RUN, SHEET, shown
+from irsctl.formats.labels import RUN, SHEET, TITLE, shown
 from irsctl.formats.reflection_lists import IMPORT, ReadOptions
-from irsctl.formats.roles import WHOLE, is_whole
+from irsctl.formats.roles import WHOLE, is_only_an_angle, is_whole
 from irsctl.formats.traces import Trace
 
 _T = TypeVar("_T")
 _Half = list[Trace]  # the traces of one block and one set of labels
-_INCIDENTAL = re.compile(rf"(?i){RUN}|{SHEET}|time|date")  # may differ between two halves
+_INCIDENTAL = re.compile(rf"(?i){RUN}|{SHEET}|{TITLE}|time|date")  # may differ between two halves
 _ROUNDING = 0.03  # how far a column that repeats another may be from it
 _PARTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "complex": np.asarray,
@@ -41,6 +41,7 @@ def stem(file: str) -> str:
 
 def reflections(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
     """Complex traces, in the files' order. Each one's `text` says what it was made from."""
+    _check_angles(traces)
     bundles = list(
         grouped(
             traces, lambda t: (t.file, t.block, t.element, frozenset(t.labels.items()))
@@ -79,7 +80,7 @@ def _pairs(firsts: list[_Half], seconds: list[_Half]) -> Iterable[tuple[_Half, _
     left, right = grouped(firsts, labels), grouped(seconds, labels)
     for key in left | right:
         ours, theirs = left.get(key, []), right.get(key, [])
-        for tell in (origin, lambda half: stem(half[0].file), lambda h: h[0].labels.get(RUN)):
+        for tell in (origin, lambda h: stem(h[0].file), _subject, lambda h: h[0].labels.get(RUN)):
             names, others = Counter(map(tell, ours)), Counter(map(tell, theirs))
             if names == others:
                 waiting = grouped(theirs, tell)
@@ -91,6 +92,22 @@ def _pairs(firsts: list[_Half], seconds: list[_Half]) -> Iterable[tuple[_Half, _
         if len(ours) != len(theirs):
             raise _no_partner(max(ours, theirs, key=len)[-1])
         yield from zip(ours, theirs, strict=True)
+
+
+def _subject(half: _Half) -> Hashable:
+    """The same for S11_5V.csv and Phase_5V.csv."""
+    return tuple(re.sub(r"\bs [12][12]\b", "", stem(half[0].file)).split())
+
+
+def _check_angles(traces: Sequence[Trace]) -> None:
+    phases = [trace for trace in traces if trace.quantity == "phase"]
+    if len(phases) < 2 or any(t.name or not is_only_an_angle(t.text) for t in phases):
+        return
+    if not np.ptp(np.concatenate([trace.values for trace in phases])):
+        raise InputError(
+            f"{phases[0].file}: '{phases[0].text}' is the same everywhere, so it seems to be a "
+            "direction. Export the reflection's phase too; or, if this is it, call it phase."
+        )
 
 
 def _no_partner(half: _Half) -> InputError:

@@ -6,11 +6,17 @@ from collections.abc import Callable, Sequence
 from irsctl.formats.headings import VALUE_ROLES, Heading
 
 WHOLE = ({"complex"}, {"re", "im"}, {"magnitude", "phase"})  # the best first
-_DIRECTION = re.compile(r"scan|theta|phi|rot|tilt|az|elev|steer|beam|obli|pol|inc|aoi|feed|[tr]x")
+_DIRECTION = re.compile(
+    r"scan|theta|phi|rot|tilt|az|elev|steer|beam|obli|(?<!co)(?<!x)pol|inc|aoi|feed|[tr]x"
+)
 
 
 def is_whole(roles: set[str | None]) -> bool:
     return any(needed <= roles for needed in WHOLE)
+
+
+def is_only_an_angle(heading: str) -> bool:
+    return not re.search(r"(?i)pha|arg|(?<![a-z])ph(?![a-z])", heading)
 
 
 def read_together(headings: Sequence[Heading], repeats: Callable[[int], bool]) -> list[Heading]:
@@ -52,7 +58,7 @@ def _is_aside(index: int, headings: Sequence[Heading], repeats: Callable[[int], 
         return False
     traced = [i for i, heading in enumerate(headings) if heading.trace]
     is_before = bool(traced) and "frequency" in roles[index : traced[0]]  # where solvers put sweeps
-    is_angle = own.role == "phase" and not re.search(r"(?i)pha|arg|(?<![a-z])ph(?![a-z])", own.text)
+    is_angle = own.role == "phase" and is_only_an_angle(own.text)
     alike = [h for h in others if (h.role, h.state, h.labels) == (own.role, own.state, own.labels)]
     is_named = any(h.trace or re.search("(?i)pha", h.text) for h in alike if not _is_relative(h))
     if is_named and (is_before or is_angle):
@@ -64,7 +70,7 @@ def _is_aside(index: int, headings: Sequence[Heading], repeats: Callable[[int], 
 
 
 def _is_relative(heading: Heading) -> bool:
-    return bool(re.search(r"(?i)differen|relative|Δ|\bon ?- ?off|\boff ?- ?on", heading.text))
+    return bool(re.search(r"(?i)differen|relative|shift|Δ|\bon ?- ?off|\boff ?- ?on", heading.text))
 
 
 def trace_names(headings: Sequence[Heading]) -> dict[int, str]:

@@ -115,9 +115,16 @@ class Sheet:
             return STATE_NAMES[cell.lower()]
         if heading.role == "state" and re.fullmatch(r"0b[01]{1,8}", cell):
             return int(cell, 2)
+        if heading.role == "state" and (named := re.fullmatch(r"(?i)s(?:tate)?[ _]?(\d+)", cell)):
+            return int(named[1])
         if NUMBER.fullmatch(cell) and np.isfinite(value := _float(cell)):
             return value
         shown = repr(cell[:40]) if cell else "empty"
+        if heading.role == "state":
+            raise InputError(
+                f"{self.name}, line {line}: '{heading.text}' is {shown}. Give every line a number, "
+                "on or off; or rename the column, and list its values with --states."
+            )
         raise InputError(
             f"{self.name}, line {line}: '{heading.text}' is {shown}, not a finite number. Correct "
             "it; if the element is dead, start its lines with # and list it under `dead` in the "

@@ -8,8 +8,8 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.blocks import find_sheets
-from irsctl.formats.headings import UNCLEAR, VALUE_ROLES, Heading
-from irsctl.formats.labels import RUN, STATE, Labels, value_of
+from irsctl.formats.headings import LIKE_MAGNITUDE, UNCLEAR, VALUE_ROLES, Heading
+from irsctl.formats.labels import RUN, STATE, TITLE, Labels, value_of
 from irsctl.formats.makers import channels
 from irsctl.formats.reflection_lists import IMPORT, ReadOptions
 from irsctl.formats.roles import read_together, trace_names
@@ -40,9 +40,10 @@ def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]
         for sheet in find_sheets(name, part, first_line, given or names)
     ]
     titled = {sheet.labels.get(STATE) for _, sheet in sheets}
-    if len(titled) == 1 or None in titled:  # they tell nothing apart, so they are only notes
+    if len(titled) == 1 or None in titled:  # they tell nothing apart, but maybe the files
         for _, sheet in sheets:
-            sheet.labels.pop(STATE, None)
+            if STATE in sheet.labels:
+                sheet.labels[TITLE] = sheet.labels.pop(STATE)
     return sheets
 
 
@@ -88,10 +89,8 @@ def _check_values(sheet: Sheet, wanted: list[int]) -> None:
         )
     if all(heading.role == "phase" for heading in own):
         for other in sheet.headings:
-            if (other.unit == "db" or other.role == "magnitude") and other.trace in (
-                "",
-                own[0].trace,
-            ):
+            is_like = other.unit == "db" or (not other.role and LIKE_MAGNITUDE.search(other.text))
+            if (is_like or other.role == "magnitude") and other.trace in ("", own[0].trace):
                 raise InputError(
                     f"{sheet.name}: it is unclear whether '{other.text}' is the magnitude. Say so "
                     f"with {IMPORT} --columns, as in freq_ghz,mag_db,phase_deg; - skips a column."

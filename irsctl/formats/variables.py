@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.formats.labels import STATE, STATE_NAMES
 from irsctl.support.extras import require
 from irsctl.support.files import MEGABYTE
 
@@ -39,6 +41,7 @@ def load_variables(name: str, data: bytes) -> dict[str, np.ndarray]:
     except Exception as error:  # a damaged file can raise almost anything
         advice = "Save it again with '-v7'" if is_matlab(name, data) else "Save it again"
         raise InputError(f"{name}: cannot read the array ({error}). {advice}.") from error
+    arrays = {k: a for k, a in arrays.items() if a.size > 1 or not k.endswith(f".{STATE}")}
     if not arrays:
         raise InputError(f"{name}: it holds no numbers. Save them as plain numeric arrays.")
     return arrays
@@ -75,15 +78,23 @@ def _matlab(name: str, data: bytes) -> dict[str, Any]:
         with h5py.File(io.BytesIO(data)) as file:
             file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
         check_unpacked(name, sum(sizes))
-        return dict(sorted(read_mat(name, ignore_fields=["#subsystem#"]).items()))
+        found = read_mat(name, ignore_fields=["#subsystem#"])
+        return {key: found[key] for key in sorted(found, key=_padded)}  # it keeps no order
     from scipy.io import loadmat, whosmat
 
     check_unpacked(name, sum(8 * math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))))
     return {key: value for key, value in loadmat(io.BytesIO(data)).items() if key[:2] != "__"}
 
 
+def _padded(name: str) -> str:
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), name)
+
+
 def _flattened(key: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """The items of a cell array or a struct array become a first axis."""
+    """The items of a cell array or a struct array become a first axis.
+
+    Of text, only on and off are kept, as a variable `state`.
+    """
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
     if isinstance(value, dict):
@@ -100,3 +111,7 @@ def _flattened(key: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
                 yield name, np.stack(arrays) if len(parts) > 1 else parts[0][name]
     elif (array := np.asarray(value)).dtype.kind in "biufc" and array.size:
         yield key, array
+    elif array.dtype.kind == "U" and array.size:
+        states = [STATE_NAMES.get(word.strip().lower()) for word in array.ravel().tolist()]
+        if None not in states and min(map(len, array.ravel())) > 1:
+            yield f"{key}.{STATE}", np.array(states)

@@ -5,9 +5,9 @@ import re
 import zipfile
 from dataclasses import replace
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.formats.blocks import NoTableError
-from irsctl.formats.headings import without_quantities
+from irsctl.formats.headings import VALUE_ROLES, understand, without_quantities
 from irsctl.formats.labels import SHEET, title_labels, value_of
 from irsctl.formats.reflection_lists import ReadOptions
 from irsctl.formats.tables import sheets_in, traces_of
@@ -45,8 +45,9 @@ def sheet_texts(name: str, data: bytes) -> dict[str, str]:
 
 
 def read_workbook(name: str, data: bytes, how: ReadOptions, surface: Surface | None) -> list[Trace]:
-    """Sheets without a table of reflections are passed over."""
+    """Sheets without a table of reflections are passed over, unless they are named for a part."""
     found, refusal = {}, InputError(f"{name}: its sheets are empty. Check the file.")
+    skipped = []
     for title, text in (texts := sheet_texts(name, data)).items():
         try:
             found[title] = sheets_in(
@@ -54,8 +55,14 @@ def read_workbook(name: str, data: bytes, how: ReadOptions, surface: Surface | N
             )
         except NoTableError as error:
             refusal = error
+            if understand(title).role in VALUE_ROLES:
+                raise
+            if len(re.findall(r"\d\t-?\d", text)) > 2:
+                skipped.append(title)
     if not found:
         raise refusal
+    if skipped:
+        warn(f"{name}: no heading names a reflection in these sheets: {', '.join(skipped)}.")
     sheets = []
     for title, own in found.items():
         rest = without_quantities(title)

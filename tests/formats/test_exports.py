@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pytest
 import skrf
+from helpers import surface
 from scipy.io import savemat
 from skrf.networkSet import NetworkSet
 
@@ -53,6 +54,7 @@ TWO_SWEEPS = "".join(
     for run, (theta, c) in enumerate([(0, 1), (30, 1), (0, 2), (30, 2)])
 )
 FALLING = f'"C [pF]",{HFSS}' + led(0.9, POLAR[1]) + led(0.1, POLAR[0])
+TITLED = {"a": f"State 1\nf_ghz,re,im\n{RI[1]}", "b": f"State 0\nf_ghz,re,im\n{RI[0]}"}
 READ = {
     "CST's runs": (
         {"a": cst("C=1", 2, RI[0], "Re", "Im"), "b": cst("C=2", 1, RI[1], "Re", "Im")},
@@ -257,8 +259,67 @@ READ = {
         },
         "",
     ),
+    "CST's reference impedance": (
+        both(
+            'f_ghz,"S1,1 [Re]","S1,1 [Im]",Ref.Imp. [Re],Ref.Imp. [Im]\n',
+            [rows.replace("\n", ",377,0\n") for rows in RI],
+        ),
+        "",
+    ),
+    "CST's copied curves": (
+        {f"{s}.csv": f'f_ghz,"S1,1_{2 - s} [Re]","S1,1_{2 - s} [Im]"\n{RI[s]}' for s in (0, 1)},
+        "--one-based",
+    ),
+    "HFSS's dB20": (both("Freq [GHz],dB20(S11),ang_deg(S11)\n", POLAR), ""),
+    "halves named for their trace": (
+        {f"S11_{5 * s}V.csv": "f_ghz,dB(S11)\n" + DB[s] for s in (0, 1)}
+        | {f"Phase_{5 * s}V.csv": "f_ghz,ang_deg(S11)\n" + DEG[s] for s in (1, 0)},
+        "",
+    ),
+    "blocks side by side": (
+        {"a": "ON,,,,OFF,,\nf_ghz,re,im,,f_ghz,re,im\n2,-1,0,,2,0,.5\n3,0,-.1,,3,-.25,0\n"},
+        "",
+    ),
+    "titles of a diode": (
+        {"a": f"Diode ON\nf_ghz,re,im\n{RI[1]}Diode OFF\nf_ghz,re,im\n{RI[0]}"},
+        "",
+    ),
+    "titles of files": (TITLED, "--states title"),
+    "states with a letter": (
+        {"a": "state,f_ghz,re,im\n" + led("S1", RI[1]) + led("S0", RI[0])},
+        "",
+    ),
+    "a co-polar angle": (both("f_ghz,mag_db,copol_angle_deg\n", POLAR), ""),
 }
 REFUSED = {
+    "files against their titles": (TITLED, "a is 1, b is 0. Give --states title"),
+    "one angle everywhere": (
+        both("f_ghz,s11_db,angle_deg\n", [rows.replace("\n", ",45\n") for rows in DB]),
+        "seems to be a direction",
+    ),
+    **{
+        f"phases beside {name}": (both(f"f_ghz,{name},Phase (deg)\n", POLAR), "is the magnitude")
+        for name in ("S11", "Gain", "Return loss", "Betrag")
+    },
+    **{
+        f"a sweep of {name}": (
+            {"a": f"{name},{HFSS}" + led(0, POLAR[0]) + led(30, POLAR[1])},
+            "Say which gives the states",
+        )
+        for name in ("AOI", "alpha [deg]", "T [cel]", "Trace", "wavelength [mm]")
+    },
+    "parameters that move together": (
+        {"a": "".join(cst(f"L={s}; gap={5 - s}", s, RI[s], "Re", "Im") for s in (0, 1))},
+        "--states L.",
+    ),
+    "two diodes": (
+        {"a": "".join(cst(f"D1={s // 2}; D2={s % 2}", s, RI[0], "Re", "Im") for s in range(4))},
+        "--states run",
+    ),
+    "dB10": (
+        both("Freq [GHz],dB10(S11),ang_deg(S11)\n", POLAR),
+        "leaves its sign or scale unclear",
+    ),
     "only an angle": (
         both(f'"Angle [deg]","Freq [GHz]","dB({S}) []"\n', [led(30, r) for r in DB]),
         "no file holds its phase",
@@ -453,6 +514,11 @@ VARIABLES = {
         "on": {"f": THIRD, "S11": THREE[1]},
         "off": {"f": THIRD, "S11": THREE[0]},
     },
+    "states in another order": {
+        "f_axis": THIRD,
+        "gamma": THREE[::-1],
+        "states": np.array([1.0, 0]),
+    },
     "long": {"state": np.repeat([0.0, 1], 3), "f_hz": np.tile(THIRD, 2), "gamma": THREE.ravel()},
 }
 
@@ -462,6 +528,40 @@ VARIABLES = {
 def test_matlabs_variables(imported, name, save):
     save("a.mat", VARIABLES[name])
     assert imported("a.mat") == pytest.approx(THREE.ravel())
+
+
+def test_matlabs_labels_and_plain_matrices(imported):
+    savemat("a.mat", {"f": THIRD, "gamma": THREE[::-1], "labels": np.array(["ON", "OFF"], object)})
+    assert imported("a.mat") == pytest.approx(THREE.ravel())
+    savemat("b.mat", {"data": np.c_[[0, 0, 1, 1], [2, 3, 2, 3], np.real(CELL), np.imag(CELL)]})
+    assert imported("b.mat", "--columns", "state,f_ghz,re,im") == pytest.approx(CELL)
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"f": THIRD, "S": np.ones((3, 2, 2), complex)}, "Of a matrix of ports"),
+        ({"V": [5, 0], "gamma": THREE[::-1, 0]}, "V do not rise"),
+        ({"f": THIRD, "gamma": THREE, "angles": [0, 30]}, "it sweeps angles"),
+    ],
+)
+def test_an_axis_of_something_else_is_not_taken_for_states_or_rows(imported, variables, message):
+    savemat("a.mat", variables)
+    savemat("b.mat", variables)
+    assert message in imported("a.mat", *["b.mat"] * ("S" in variables))
+
+
+def test_on_before_off_is_warned_of(cli, write, tmp_path):
+    files = [write(name, text) for name, text in both("f_ghz,re,im\n", RI).items()]
+    said = cli("calibration", "import", *files[::-1], "-o", tmp_path / "cal.csv").err
+    assert "so on is state 0" in said
+
+
+def test_numbered_variables_of_a_codebook_keep_their_order(tmp_path):
+    grids = np.arange(11)[:, None, None] == np.arange(24).reshape(4, 6)
+    save_v73(tmp_path / "book.mat", {f"p{i + 1}": grid * 1.0 for i, grid in enumerate(grids)})
+    with irsctl.open("sim://", surface()) as irs:
+        assert np.array_equal(irs.load_codebook(tmp_path / "book.mat").states, grids)
 
 
 def test_arrays_of_other_kinds(imported):
