@@ -75,6 +75,7 @@ def find(
         Prober(rig, measure, options.settle_s), "Find", options.budget, log, progress
     ) as link:
         look(link, locator, spare=_CONFIRMATIONS)
+        check_changing(link)
         best, location = _confirm(link, locator)
         to, error_deg, distance_m, twin = _place(location)
         link.aim = options.aim(to, distance_m) if to else None
@@ -91,6 +92,8 @@ def find(
             f"the direction {to} is unsure: the readings leave room for another. Raise the budget, "
             "or use optimize."
         )
+    if to:
+        warn_of_repeats([location.fit.waves[0], *location.twins])
     states, levels = aperture.spread(link.tried[best]), link.levels_db()[:, 0]
     return Found(
         *(to, error_deg, distance_m, twin, sure),
@@ -106,35 +109,30 @@ def look(link: Prober, locator: Locator, spare: int) -> None:
     while link.free > spare:
         if (value := link.value(states := locator.next_states())) is not None:
             locator.add(states, value)
-        if len(locator.values) == 2 * FIRST:
-            check_changing(link)
     if len(locator.values) < 2:
         raise DeviceError("the tiles lost their states during nearly every reading. Check them.")
-    check_changing(link)
 
 
 def _confirm(link: Prober, locator: Locator) -> tuple[int, Location]:
     """Measure the best guess, and then the next best, or else the strongest states met before.
 
-    Returns the better reading's number, and the location. That explains nothing unless the
-    reading bears it out.
+    Returns the better reading's number, and the location. That explains nothing unless a reading
+    bears it out. One reading alone, which may have faded, does not overturn a sure location.
     """
-    first, location = len(locator.values), locator.location()
+    location, sizes = locator.location(), dict(enumerate(np.abs(locator.values)))
+    first, strongest = link.kept, max(sizes, key=sizes.__getitem__)
     states = location.states
     while link.free and (value := link.value(states)) is not None:
-        locator.add(states, value)
-        location = locator.location()
-        strongest = int(np.abs(locator.values).argmax())
-        is_beaten = (
-            abs(locator.values[strongest]) > _CLEARLY_MORE * abs(value) and strongest < first
-        )
-        use_fit = location.explains and not is_beaten
-        states = location.states if use_fit else locator.tried[strongest]
-    sizes = np.abs(locator.values)
-    first = first if len(sizes) > first else 0  # unless faults spoiled both
-    best = first + int(sizes[first:].argmax())
-    is_borne_out = location.bears_out(sizes[best])
-    return best, replace(location, explains=location.explains and is_borne_out)
+        sizes[link.kept - 1] = abs(value)
+        if location.bears_out(abs(value)) or not location.sure:
+            locator.add(states, value)
+            location = locator.location()
+        is_beaten = sizes[strongest] > _CLEARLY_MORE * abs(value) and not location.sure
+        states = location.states if location.explains and not is_beaten else link.tried[strongest]
+    new = range(first, link.kept)
+    borne_out = [index for index in new if location.explains and location.bears_out(sizes[index])]
+    best = max(borne_out or new or [strongest], key=sizes.__getitem__)
+    return best, replace(location, explains=bool(borne_out))
 
 
 def _place(
@@ -149,8 +147,19 @@ def _place(
     known = np.array([fit.model.lattice.columns, fit.model.lattice.rows]) > 1
     spread = math.sqrt(np.diag(fit.covariance)[:2] @ (scales**2 * known))
     error_deg = math.degrees(spread / math.sqrt(max(1 - wave[:2] @ wave[:2], 2 * spread)))
-    twin = None if location.twin is None else direction_to(location.twin)
+    twin = direction_to(location.twins[0]) if location.twins else None
     return direction_to(wave), error_deg, float(1 / wave[2]) if fit.bend > 0 else None, twin
+
+
+def warn_of_repeats(waves: list[Floats]) -> bool:
+    """If they are more than a result's `to` and `twin` can name."""
+    if is_more := len(waves) > 2:
+        listed = ", ".join(str(direction_to(wave)) for wave in waves[:12])
+        warn(
+            f"with grating lobes, {len(waves)} directions fit alike: {listed}. The beam serves "
+            "them all. To tell which has the receiver, give `within`."
+        )
+    return is_more
 
 
 def direction_to(wave: Floats) -> Direction:

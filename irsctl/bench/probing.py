@@ -142,7 +142,10 @@ def probing(
 
 def check_changing(prober: Prober) -> None:
     if (np.array(prober.readings) == prober.readings[0]).all():
-        raise DeviceError("measure: its reading never changes. Check that it takes a new sweep.")
+        raise DeviceError(
+            "measure: its reading never changes. Check that it takes a new sweep, and that the "
+            "link is above the meter's floor."
+        )
 
 
 def mean_power_db(levels: Floats) -> float:

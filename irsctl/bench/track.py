@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from irsctl.bench.find import Search, direction_to
-from irsctl.bench.probing import AnyRig, Prober, check_changing
+from irsctl.bench.find import Search, direction_to, warn_of_repeats
+from irsctl.bench.probing import AnyRig, Prober
 from irsctl.bench.sweep import Metronome
 from irsctl.errors import noted, warn
 from irsctl.estimate.pursuit import Pursuit
@@ -51,13 +51,13 @@ def track(
         with noted() as notes:
             while pursuit.status == "searching" and link.kept < options.budget:
                 step()
-            check_changing(link)
             if pursuit.status == "searching":
                 warn(
                     f"no receiver was found in {options.budget} readings, and the search goes on. "
-                    "If the link has no line of sight, use optimize."
+                    "Check that the readings follow the states. Out of sight, use optimize."
                 )
         clock, shape = Metronome(options.dwell_s), rig.aperture.surface.shape
+        has_warned = False
         while True:
             del link.tried[1:], link.readings[1:]  # it may run for days
             with noted() as more:
@@ -65,6 +65,7 @@ def track(
                 started = time.monotonic()
                 to, twin = step()
                 clock.confirmed(started, time.monotonic())
+                has_warned = has_warned or warn_of_repeats(pursuit.waves)
             states = grid.waves.aperture.spread(link.tried[-1]).reshape(shape)
             yield Tracked(
                 *(link.kept - 1, link.time_s, pursuit.status, to, twin),
@@ -90,5 +91,5 @@ def _step(
 
 
 def _directions(pursuit: Pursuit) -> tuple[Direction | None, Direction | None]:
-    to, twin, *_ = [*map(direction_to, pursuit.waves), None, None]
+    to, twin, *_ = [*map(direction_to, pursuit.waves[:2]), None, None]
     return to, twin

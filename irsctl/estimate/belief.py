@@ -13,6 +13,7 @@ from irsctl.support.arrays import Complexes, Floats, Ints
 FIRST = 6  # random readings, which give the scale
 _MISMATCH = 0.15  # of a strong reading: a wave lies between the grid's points
 _NOISE = 0.7  # as first assumed, against the scatter of the first readings
+_MAIN_LOBE = 0.35  # of the peak
 _DRAWS = 64
 _SHARES = np.array([0.5, 0.5, 0.5, 0.35, 0.35, 0.25, 0.25, 0.15, 0.15, 0.08, 0.04, 0.0])
 _RINGS = {0.0: 1, 0.55: 6, 1.1: 8, 1.8: 10, 3.0: 12, 5.0: 12, 8.5: 12, 15.0: 12, 30.0: 12, 60.0: 12}
@@ -30,7 +31,7 @@ class Belief:
         self.grid, self._memory = grid, memory
         self._is_complex = np.iscomplexobj(values)
         self._centre = values.mean()
-        self.scatter = max(float(values.std(ddof=1)), 1e-3 * abs(self._centre), 1e-150)
+        self.scatter = max(float(values.std(ddof=1)), 1e-3 * float(abs(self._centre)), 1e-150)
         self.least_error = _NOISE * self.scatter
         self._statics = _statics(abs(self._centre) / self.scatter)
         self._count = self._weight = self._squares = 0.0
@@ -108,13 +109,12 @@ class Belief:
             for index, static, gain in zip(found, statics, gains, strict=True)
         ]
 
-    def share_near(self, waves: Floats) -> float:
-        """The posterior's share within a beamwidth of any of these, (count, 3)."""
-        scores = self.log_posterior()
-        shares, is_near = np.exp(scores - scores.max()), np.zeros(len(scores), bool)
-        for wave in waves:
-            is_near |= self.grid.waves.beamwidths_between(self.grid.points, wave) < 1
-        return float(shares[is_near].sum() / shares.sum())
+    def share_served(self, line_states: Ints) -> float:
+        """The posterior's share in the main lobe of a beam, with its twin and their repeats."""
+        scores, waves = self.log_posterior(), self.grid.waves
+        gains = np.abs(self.grid.fields(waves.weights(line_states) - waves.terms.mean(axis=1)))
+        shares = np.exp(scores - scores.max())
+        return float(shares[gains > _MAIN_LOBE * gains.max()].sum() / shares.sum())
 
     def telling_states(self, rng: np.random.Generator) -> Ints:
         """Of some states that light a share of the likely waves, those that tell most apart."""

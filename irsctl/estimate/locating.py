@@ -19,13 +19,14 @@ _LEAST_GAIN, _CLEAR_GAIN = 0.7, 1.0
 _MOST = 0.9  # of the posterior
 _PRECISE = 0.1  # beamwidths
 _BORNE_OUT = 0.7
+TOO_STRONG = 2.5  # times what a beam should give: the reading is wild, or of another link
 _ALIKE = 0.7  # two waves whose states serve each other this well are one beam
 
 
 @dataclass(frozen=True, eq=False)
 class Location:
     fit: WaveFit
-    twin: Floats | None  # another wave that fits as well, and wants the same states
+    twins: list[Floats]  # other waves that fit as well, and want the same states
     explains: bool  # whether the wave is the link, and no chance likeness
     sure: bool  # whether every wave that wants other states is ruled out, a stronger one too
 
@@ -37,7 +38,7 @@ class Location:
         """Whether a reading has most of what the wave's beam should add to the static path."""
         link = self.fit.link()
         hoped, static = abs(link.predict(self.states[None]).item()), abs(link.static[0])
-        return bool(amplitude - static > _BORNE_OUT * (hoped - static))
+        return bool(static + _BORNE_OUT * (hoped - static) < amplitude < TOO_STRONG * hoped)
 
 
 class Locator:
@@ -48,6 +49,7 @@ class Locator:
         self.tried: list[Ints] = []
         self.values: list[complex] = []
         self.belief: Belief | None = None
+        self._first = FIRST  # the readings of random states
 
     def next_states(self) -> Ints:
         if self.belief:
@@ -60,7 +62,8 @@ class Locator:
         self.values.append(value)
         if self.belief:
             self.belief.add(line_states, value)
-        elif len(self.values) >= FIRST:
+        elif len(self.values) >= FIRST and len(set(self.values)) > 1:  # a meter may have a floor
+            self._first = len(self.values)
             self.belief = self._believing(np.arange(len(self.values)))
 
     def location(self) -> Location:
@@ -79,8 +82,9 @@ class Locator:
 
     def _believing(self, used: Ints) -> Belief:
         tried, values = np.array(self.tried)[used], np.array(self.values)[used]
-        belief = Belief(self.grid, tried[:FIRST], values[:FIRST], self._memory)
-        for states, value in zip(tried[FIRST:], values[FIRST:], strict=True):
+        first = self._first
+        belief = Belief(self.grid, tried[:first], values[:first], self._memory)
+        for states, value in zip(tried[first:], values[first:], strict=True):
             belief.add(states, value)
         return belief
 
@@ -116,13 +120,14 @@ class Locator:
             )
         best = good[0]
         others = [f for f in good if waves.beamwidths_between(f.waves[0], best.waves[0]) > 0.7]
-        twins = [fit.waves[0] for fit in others if _serves(best, fit)]
-        alike = np.array([best.waves[0], waves.twin_of(best.waves[0]), *twins])
+        rivals = [fit for fit in others if not _serves(best, fit)]
+        alike = [fit.waves[0] for fit in good if fit not in rivals]
+        twins = self.grid.directions(alike)[1:] if waves.source else []
         gain = best.random_rms / (math.sqrt(2 * variance) * belief.least_error)
-        is_alone = len(twins) == len(others) and belief.share_near(alike) > _MOST
+        is_alone = not rivals and belief.share_served(best.link().best_states()) > _MOST
         return Location(
             best,
-            twins[0] if twins else None,
+            twins,
             explains=gain >= _LEAST_GAIN,
             sure=is_alone and gain >= _CLEAR_GAIN and _pointing_error(best) < _PRECISE,
         )

@@ -57,9 +57,8 @@ def _starts(matrix: Floats, amplitude: Floats, solver: Floats) -> Complexes:
     weights = 1 - 1 / np.maximum(amplitude**2 / np.mean(amplitude**2), 0.25)
     vectors = np.linalg.eigh((matrix.T * weights) @ matrix)[1].T[::-1]
     vectors = vectors[np.arange(3) % len(vectors)]  # one control line has only two
-    vectors *= np.sqrt(np.mean(amplitude**2) / 2 / np.mean((vectors @ matrix.T) ** 2, axis=1))[
-        :, None
-    ]
+    powers = np.mean((vectors @ matrix.T) ** 2, axis=1)  # 0 where few patterns do not span them
+    vectors *= np.sqrt(np.mean(amplitude**2) / 2 / np.maximum(powers, 1e-12))[:, None]
     first, second, third = vectors
     return np.array(
         [linear + 0.2j * first, linear + 1j * first, first + 1j * second, first + 1j * third]

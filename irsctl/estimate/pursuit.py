@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from irsctl.estimate.following import Follower
-from irsctl.estimate.locating import Locator
+from irsctl.estimate.locating import TOO_STRONG, Locator
 from irsctl.estimate.wave_fit import WaveFit
 from irsctl.estimate.wave_grid import WaveGrid
 from irsctl.support.arrays import Floats, Ints
@@ -17,9 +17,10 @@ from irsctl.support.arrays import Floats, Ints
 _MEMORY = 0.97  # of a search, since the receiver moves on meanwhile
 _LEAST_READINGS = 10  # of a search, before it tries its best guess
 _AFRESH = 0.75  # of the budget: a search that has found nothing by then starts again
-_RIPE = 0.6  # the posterior's share near that guess
+_RIPE = 0.6  # the posterior's share in that guess's beam
 _WEAK = 0.5  # of what the beam should add to the static path
-_TOO_STRONG = 2.5  # times the whole: what was followed was not the link, or not all of it
+_USUAL_READINGS = 200  # over which the usual gain is averaged
+_SHALLOW = 0.9  # of that gain: the least that is expected
 _PATIENCE = 3  # weak readings in a row
 _RETURN_EVERY = 7  # while searching, so many readings have one of the last beam
 _COASTING = 30  # the readings for which that beam moves on at the last speed
@@ -35,6 +36,7 @@ class Pursuit:
         self._follower: Follower | None = None
         self._last: WaveFit | None = None  # as of the last good reading
         self._speed = np.zeros(3)
+        self._usual = 0.0  # its gain over a long time
         self._weak = 0  # the readings since
         self._guess: WaveFit | None = None  # whose beam the open reading of a search tries
         self._has_guessed = False
@@ -47,16 +49,13 @@ class Pursuit:
 
     @property
     def waves(self) -> list[Floats]:
-        """The receiver's, and then its twin, as far as they lead to the region."""
+        """The receiver's, then its twin and their repeats, as far as they are in the region."""
         if not self._last:
             return []
         model, wave = self._grid.waves, self._last.waves[0]
-        if not model.has_twin:
-            return [wave]
-        twin = model.twin_of(wave)
-        both = [wave if self._grid.holds(wave) else model.twin_of(twin), twin]
-        possible = [w for w in both if self._grid.holds(w) and w[2] > -_NEAR * model.scales[2]]
-        return possible or [wave]
+        is_flat = wave[2] < _NEAR * model.scales[2]
+        both = [wave, model.twin_of(wave)] if model.has_twin and is_flat else [wave]
+        return self._grid.directions(both) or [wave]
 
     @property
     def distance_m(self) -> float | None:
@@ -77,22 +76,33 @@ class Pursuit:
 
     def add(self, line_states: Ints, amplitude: float) -> None:
         if self._follower:
-            assert self._last
-            self._follower.add(line_states, amplitude)
-            self._weak = 0 if _is_as_expected(self._last, amplitude) else self._weak + 1
-            if not self._weak:
-                self._last, self._speed = self._follower.fit, self._follower.speed
-            elif self._weak >= _PATIENCE:
-                self._follower, self._locator = None, Locator(self._grid, self._rng, _MEMORY)
+            self._follow(self._follower, line_states, amplitude)
         elif self._guess and _is_as_expected(self._guess, amplitude):
             self._last, self._weak = self._nearer_twin(self._guess), 0
-            self._follower = Follower(self._last, self._rng)
+            self._follower, self._usual = Follower(self._last, self._rng), abs(self._last.gains[0])
         else:
             if not self._is_returning:
                 self._locator.add(line_states, amplitude)
             if len(self._locator.values) >= max(_AFRESH * self._budget, 2 * _LEAST_READINGS):
                 self._locator = Locator(self._grid, self._rng, _MEMORY)
             self._weak += 1
+
+    def _follow(self, follower: Follower, line_states: Ints, amplitude: float) -> None:
+        assert self._last
+        follower.add(line_states, amplitude)
+        self._weak = 0 if _is_as_expected(self._last, amplitude) else self._weak + 1
+        if self._weak >= _PATIENCE:
+            self._follower, self._locator = None, Locator(self._grid, self._rng, _MEMORY)
+        if self._weak:
+            return
+        fit, self._speed = follower.fit, follower.speed
+        if fit.model.has_twin and fit.waves[0, 2] < -_NEAR * fit.model.scales[2]:
+            fit, self._speed = fit.mirrored(), -self._speed  # no receiver's wave curves that way
+            self._follower = Follower(fit, self._rng)
+        # A beam that slides off looks like a fade, so a deep one is not believed.
+        self._usual += (abs(fit.gains[0]) - self._usual) / _USUAL_READINGS
+        raised = max(1, _SHALLOW * self._usual / abs(fit.gains[0]))
+        self._last = replace(fit, gains=fit.gains * raised, static=fit.static * raised)
 
     @property
     def _is_returning(self) -> bool:
@@ -102,8 +112,7 @@ class Pursuit:
         belief, count = self._locator.belief, len(self._locator.values)
         if not belief or count < min(_LEAST_READINGS, self._budget - 2):
             return None
-        best = belief.guesses(1)[0].waves[0]
-        if belief.share_near(np.array([best, self._grid.waves.twin_of(best)])) < _RIPE:
+        if belief.share_served(belief.guesses(1)[0].link().best_states()) < _RIPE:
             return None
         location = self._locator.location()
         return location.fit if location.explains else None
@@ -121,6 +130,6 @@ def _is_as_expected(fit: WaveFit, amplitude: float) -> bool:
     """Whether the wave's beam gives nearly what it should."""
     link = fit.link()
     static = abs(link.static[0])
-    beam = (link.terms[..., 0] * np.exp(-1j * np.angle(link.static))).real.max(axis=1).sum()
+    beam = abs(link.predict(link.best_states()[None]).item()) - static
     least = static + _WEAK * beam - min(static, beam / 4) / 2
-    return bool(least < amplitude < _TOO_STRONG * (static + beam))
+    return bool(least < amplitude < TOO_STRONG * (static + beam))

@@ -1,6 +1,7 @@
 """The waves that a search weighs: a grid of directions, at a few curvatures."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from irsctl.support.arrays import Complexes, Floats
 
 MAX_WAVES = 600_000
 _PER_BEAMWIDTH = 3
+_GRAZING = 0.98  # the sine of an angle at which the elements send next to nothing
+_DISTINCT = 0.3  # beamwidths
 _BENDS = {0.0: 0.62, 1.8: 0.25, 3.6: 0.09, 5.4: 0.04}  # radians at the edge, with their priors
 _NEAREST = 1.2  # the least distance, in the surface's longer sides
 
@@ -70,6 +73,16 @@ class WaveGrid:
     def holds(self, waves: Floats) -> np.ndarray:
         """Whether they lead to the region, or all but."""
         return self.region.holds(waves[..., :2], self.waves.scales[:2].min() / _PER_BEAMWIDTH)
+
+    def directions(self, waves: Sequence[Floats]) -> list[Floats]:
+        """These and their repeats, in order, as far as they are distinct and in the region."""
+        found: list[Floats] = []
+        repeats = np.vstack([self.waves.repeats_of(wave) for wave in waves])
+        every = np.vstack([*waves, repeats[np.hypot(*repeats[:, :2].T) < _GRAZING]])
+        for wave in every[self.holds(every)]:
+            if all(self.waves.beamwidths_between(other, wave) > _DISTINCT for other in found):
+                found.append(wave)
+        return found
 
     def fields(self, weights: Complexes) -> np.ndarray:
         """G of each wave, (size,), against what random states give it."""

@@ -63,8 +63,12 @@ class Waves:
     def twin_of(self, wave: Floats) -> Floats:
         """Where two states send a second beam, as the nearest to broadside of its repeats."""
         source = np.array(self.source.uv if self.source else (0.0, 0.0))
-        twin = -wave[:2] - 2 * source
-        return np.asarray(np.r_[twin - self._period * np.round(twin / self._period), -wave[2]])
+        return np.asarray(self.repeats_of(np.r_[-wave[:2] - 2 * source, -wave[2]])[0])
+
+    def repeats_of(self, wave: Floats) -> Floats:
+        """Those that the pitch cannot tell from it, itself too, from broadside outwards."""
+        repeats = wave + self._shifts
+        return np.asarray(repeats[np.argsort(np.hypot(*repeats[:, :2].T), kind="stable")])
 
     def beamwidths_between(self, waves: Floats, wave: Floats) -> Floats:
         """Along u or v, whichever is more."""
@@ -78,9 +82,16 @@ class Waves:
         return bool(abs((swings**2).sum()) > 0.8 * (np.abs(swings) ** 2).sum())
 
     @cached_property
-    def _period(self) -> Floats:
-        pitch = np.array(self.lattice.pitch_m) / (2 if self.lattice.triangular else 1, 1)
-        return np.asarray(2 * np.pi / self.wavenumber / pitch)
+    def _shifts(self) -> Floats:
+        """The reciprocal lattice, as far as it can lead from one direction to another's twin."""
+        lattice = self.lattice
+        steps = (
+            2 * np.pi / self.wavenumber / np.array(lattice.pitch_m) / (1, 1 + lattice.triangular)
+        )
+        most = np.minimum(4 // steps, 12) * (np.array([lattice.columns, lattice.rows]) > 1)
+        i, j = (grid.ravel() for grid in np.mgrid[-most[0] : most[0] + 1, -most[1] : most[1] + 1])
+        kept = (i + j) % 2 == 0 if lattice.triangular else slice(None)
+        return np.asarray(np.c_[i * steps[0], j * steps[1], 0 * i][kept])
 
     @cached_property
     def _starts(self) -> Ints:

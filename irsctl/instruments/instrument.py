@@ -53,10 +53,11 @@ def check_decibels(values: np.ndarray) -> None:
 
 
 def warn_of_milliwatts(values: np.ndarray) -> bool:
-    """For some readings of random states. In dB, they would hardly all be small, or skim zero."""
+    """For some readings of random states. In dB, they would not crowd just above zero."""
     if np.iscomplexobj(values) or (values == values.flat[0]).all():
         return False
-    if looks_so := np.abs(values).max() < 1.5 or 0 <= values.min() < values.max() / 20:
+    has_long_tail = values.min() >= 0 and np.median(values) < values.max() / 3
+    if looks_so := np.abs(values).max() < 1.5 or has_long_tail:
         warn("measure: these look like milliwatts or magnitudes, but are taken as power in dB.")
     return bool(looks_so)
 

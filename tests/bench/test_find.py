@@ -140,10 +140,43 @@ def test_tiny_surfaces_and_budgets_end_with_latched_states(shape, budget):
         assert next(irs.track(bench, budget)).index <= budget
 
 
+@pytest.mark.parametrize(("reading", "change_db"), [(31, -15), (32, -15), (31, 40), (32, 40)])
+def test_one_bad_confirmation_does_not_overturn_it(reading, change_db):
+    link = Link(3)
+    with link.open() as irs:
+        found = irs.find(
+            lambda: link.power_db() + change_db * (link.calls == reading), source=SOURCE
+        )
+    assert (found.sure, link.loss_db(found.states) < 0.5) == (True, True)
+    assert found.measured_db == pytest.approx(db(link.gain * link.field(found.states)), abs=1)
+
+
+@pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
+def test_a_meters_floor_is_searched_past():
+    link = Link(1, static_db=-10)
+    floor_db = db(link.gain * 12.3) + 4  # above most readings of random states
+    with link.open() as irs:
+        found = irs.find(lambda: max(link.power_db(), floor_db), 100, source=SOURCE)
+    assert (found.readings, link.loss_db(found.states) < 2) == (100, True)
+
+
+def test_every_grating_lobe_is_named_and_tracked():
+    with irsctl.open("sim://", keys(16, pitch_m=0.08), CELL) as irs:
+        bench = irs.instrument("sim://?power=1&position_m=0", source=SOURCE, to=(50, 30))
+        with pytest.warns(
+            irsctl.IrsWarning, match=r"directions fit alike: .*\((49|50)\.\d+, (29|30)"
+        ):
+            irs.find(bench, source=SOURCE)
+        with pytest.warns(irsctl.IrsWarning, match="directions fit alike"):
+            assert next(irs.track(bench, source=SOURCE)).status == "tracking"
+        found = irs.find(bench, source=SOURCE, within=(45, 30, 15))
+    assert found.to == pytest.approx((50, 30), abs=1)
+
+
 def test_milliwatts_are_warned_of():
     link = Link(0)
     with link.open() as irs, pytest.warns(irsctl.IrsWarning) as said:
-        irs.find(lambda: abs(link.s21()) ** 2)
+        assert type(irs.find(lambda: abs(link.s21()) ** 2).sure) is bool
     assert "look like milliwatts" in str(said[0].message)
 
 
@@ -166,11 +199,8 @@ def test_bad_options_are_refused_before_any_states_are_sent(call, options, messa
 
 @pytest.mark.parametrize("reading", [None, [1, 2], 1e6, -40.0])
 def test_a_useless_reading_is_explained(reading):
-    with Link(0).open() as irs:
-        with pytest.raises(irsctl.IrsError, match="measure: "):
-            irs.find(lambda: reading)
-        with pytest.raises(irsctl.IrsError, match="measure: "):
-            next(irs.track(lambda: reading))
+    with Link(0).open() as irs, pytest.raises(irsctl.IrsError, match="measure: "):
+        irs.find(lambda: reading)
 
 
 def test_a_surface_past_the_limit_needs_a_region():

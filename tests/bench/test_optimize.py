@@ -132,3 +132,12 @@ def test_a_few_wild_readings_do_not_mislead_it(kind):
     with irsctl.open("sim://", surface(8, 8)) as irs:
         link = Link(irs, 0, noise_db=-20)
         assert link.gap_db(irs.optimize(measure, 300).states) < 0.5
+
+
+@pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
+def test_two_or_three_patterns_can_start_a_fit():
+    for seed in range(10):
+        with irsctl.open("sim://", surface(2, 2)) as irs:
+            link = Link(irs, seed)
+            best = irs.optimize(link.power_db, 8, seed=seed)
+            assert np.array_equal(irs.read_states(), best.states)

@@ -38,6 +38,34 @@ def test_the_beam_stays_on_a_moving_receiver(setting, most_db, stack):
     assert np.median(losses) < most_db
 
 
+@pytest.mark.parametrize(
+    "fading_db",
+    [lambda n: 4 * np.sin(n / 6), lambda n: -3 * (n > 70), lambda n: 6 * (n > 70)],
+    ids=["slow", "down", "up"],
+)
+def test_a_change_of_level_is_not_taken_for_movement(fading_db, stack):
+    link = Link(2, speed=1e-6)
+    irs = stack.enter_context(link.open())
+    steps = irs.track(lambda: link.power_db() + fading_db(max(link.calls - 40, 0)), source=SOURCE)
+    assert "searching" not in [step.status for step in islice(steps, 200)]
+    assert np.mean(link.losses_db[-150:]) < 1.2
+
+
+def test_the_mirror_direction_with_ideal_states(stack):
+    """There the beam has only two phases, whatever the static path's."""
+    link = Link(2, speed=1e-6, cell=np.array([1, -1]), static_db=3, slip_deg=0, spread_deg=0)
+    link.uv, link.static = np.array([np.sin(np.radians(20)), 0]), 1j * abs(link.static)
+    assert "searching" not in [step.status for step in islice(tracked(link, stack), 100)]
+    assert np.mean(link.losses_db[-100:]) < 1
+
+
+def test_a_single_row_keeps_to_its_plane():
+    with irsctl.open("sim://", keys(32, rows=1), [1, 1j]) as irs:
+        bench = irs.instrument("sim://?position_m=0", to=30)
+        last = list(islice(irs.track(bench, within=(20, 0, 40)), 150))[-1]
+    assert last.to == pytest.approx((30, 0), abs=1.5)
+
+
 def test_it_recovers_from_a_jump(stack):
     counts = []
     for seed in range(1, 6):
