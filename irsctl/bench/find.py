@@ -96,11 +96,15 @@ def find(
         warn_of_repeats([location.fit.waves[0], *location.twins])
     states, levels = aperture.spread(link.tried[best]), link.levels_db()[:, 0]
     return Found(
-        *(to, error_deg, distance_m, twin, sure),
-        states.reshape(aperture.surface.shape),
-        float(levels[best]),
-        mean_power_db(levels[:FIRST]),
-        link.calls,
+        to=to,
+        error_deg=error_deg,
+        distance_m=distance_m,
+        twin=twin,
+        sure=sure,
+        states=states.reshape(aperture.surface.shape),
+        measured_db=float(levels[best]),
+        random_db=mean_power_db(levels[:FIRST]),
+        readings=link.calls,
     )
 
 

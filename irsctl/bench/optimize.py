@@ -30,9 +30,7 @@ _RANDOM_SHARE = 0.3  # of power readings; the rest lie near the best states so f
 _ROUNDS = 7
 _ENOUGH_TO_JUDGE = 32  # readings, of whether one is wild
 _REDRAWN = 0.62  # the share of lines that such a pattern draws anew
-_SMALL_BUDGET = (
-    90  # from here on, random readings of power show any wave; complex ones need a third
-)
+_SMALL_BUDGET = 48  # from here on, the usual readings of power show any wave; complex ones, half
 _NULL_SHARE = 0.08  # of the budget, for trying nulls
 
 
@@ -113,7 +111,7 @@ class _Optimiser:
         self.models += [LinkModel(model.aperture) for _ in link.readings[0][1:]]
         if self._goal.minimize:
             return self._explore_null()
-        small = min(0.75 * model.unknowns, _SMALL_BUDGET / (3 if link.is_complex else 1))
+        small = min(0.75 * model.unknowns, _SMALL_BUDGET / (2 if link.is_complex else 1))
         if self._goal.budget < small and len(self.models) == 1 and model.grid:
             fit = self._explore_wave(model.grid)
         else:

@@ -66,10 +66,15 @@ def track(
                 to, twin = step()
                 clock.confirmed(started, time.monotonic())
                 has_warned = has_warned or warn_of_repeats(pursuit.waves)
-            states = grid.waves.aperture.spread(link.tried[-1]).reshape(shape)
             yield Tracked(
-                *(link.kept - 1, link.time_s, pursuit.status, to, twin),
-                *(float(link.levels_db()[-1, 0]), states, (*notes, *more)),
+                index=link.kept - 1,
+                time_s=link.time_s,
+                status=pursuit.status,
+                to=to,
+                twin=twin,
+                measured_db=float(link.levels_db()[-1, 0]),
+                states=grid.waves.aperture.spread(link.tried[-1]).reshape(shape),
+                warnings=(*notes, *more),
             )
             notes = []
 

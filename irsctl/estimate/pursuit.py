@@ -36,8 +36,8 @@ class Pursuit:
         self._follower: Follower | None = None
         self._last: WaveFit | None = None  # as of the last good reading
         self._speed = np.zeros(3)
-        self._usual = 0.0  # its gain over a long time
         self._weak = 0  # the readings since
+        self._usual = 0.0  # the gain over a long time
         self._guess: WaveFit | None = None  # whose beam the open reading of a search tries
         self._has_guessed = False
 
