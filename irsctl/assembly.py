@@ -83,7 +83,7 @@ def tile_addresses(surface: Surface, given: AddressLike) -> list[str | Board] | 
         given = driven_by(surface, given, None)
     listed = given if isinstance(given, list | tuple) else [given]
     addresses = [_address_or_board(one) for one in listed]
-    can_share = bool(surface.scripts) and surface.scripts[0].names_the_tile
+    can_share = surface.can_share_link
     if len(addresses) == 1 and isinstance(only := addresses[0], str):
         addresses *= count if can_share or is_simulated(only) else 1
     if len(addresses) != count:

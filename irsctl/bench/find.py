@@ -125,14 +125,16 @@ def _confirm(link: Prober, locator: Locator) -> tuple[int, Location]:
     """
     location, sizes = locator.location(), dict(enumerate(np.abs(locator.values)))
     first, strongest = link.kept, max(sizes, key=sizes.__getitem__)
-    states = location.states
+    states = location.fit.states
     while link.free and (value := link.value(states)) is not None:
         sizes[link.kept - 1] = abs(value)
         if location.bears_out(abs(value)) or not location.sure:
             locator.add(states, value)
             location = locator.location()
         is_beaten = sizes[strongest] > _CLEARLY_MORE * abs(value) and not location.sure
-        states = location.states if location.explains and not is_beaten else link.tried[strongest]
+        states = (
+            location.fit.states if location.explains and not is_beaten else link.tried[strongest]
+        )
     new = range(first, link.kept)
     borne_out = [index for index in new if location.explains and location.bears_out(sizes[index])]
     best = max(borne_out or new or [strongest], key=sizes.__getitem__)

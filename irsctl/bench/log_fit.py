@@ -1,15 +1,13 @@
 """The best states from an existing log of states and readings."""
 
 import math
-from functools import partial
 
 import numpy as np
 
 from irsctl.bench.optimize import Optimum
 from irsctl.bench.probing import mean_power_db
 from irsctl.errors import InputError, warn
-from irsctl.estimate.belief import sizes_of
-from irsctl.estimate.link_fit import design
+from irsctl.estimate.link_fit import design, unknowns
 from irsctl.estimate.link_goals import quietest_states
 from irsctl.estimate.link_models import LinkModel, error_db
 from irsctl.formats.lab_logs import read_log
@@ -23,7 +21,7 @@ _CLEARLY_DB = 0.5
 
 def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) -> Optimum:
     lines, states = len(aperture.lines), aperture.surface.states
-    needed = LinkModel(aperture).unknowns - aperture.fixed_lines * (states - 1)
+    needed = unknowns(lines, states) - aperture.fixed_lines * (states - 1)
     log = read_log(path, aperture, by_number=str(column).lstrip("+-").isdecimal())
     tried = log.tried
     distinct, which = np.unique(tried, axis=0, return_inverse=True)
@@ -44,31 +42,34 @@ def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) 
     if rank < needed and not may_have_waves:
         raise unidentifiable
     readings, read_as = readings_in(log, column)
-    is_complex, held_out = np.iscomplexobj(readings), which.ravel() % 10 == 5
-    held_out_error = partial(error_db, tried=tried, readings=readings, which=held_out)
-    rest, enough = (tried[~held_out], readings[~held_out]), needed if is_complex else 2 * needed
+    is_complex = np.iscomplexobj(readings)
+    enough = needed if is_complex else 2 * needed
+    held_out = which.ravel() % 10 == 5
+    rest = tried[~held_out], readings[~held_out]
     error = None
     if rank >= needed and len(distinct) * 0.9 >= enough:
-        error = held_out_error(LinkModel(aperture).by_lines(*rest))
-    model, fit = LinkModel(aperture), None
-    by_waves = model.by_waves(*rest) if may_have_waves else None
-    if by_waves and (error is None or held_out_error(by_waves) < error - _CLEARLY_DB):
-        fit = model.by_waves(tried, readings)
-        error = held_out_error(by_waves) if fit else error
-    waves = len(model.waves.gains) if fit and model.waves else 0
-    if not fit and (rank < needed or len(distinct) < enough):
-        raise unidentifiable
+        error = error_db(LinkModel(aperture).by_lines(*rest), tried, readings, held_out)
+    fit, waves, model = None, 0, LinkModel(aperture)
+    if may_have_waves and (trial := model.by_waves(*rest)):
+        wave_error = error_db(trial, tried, readings, held_out)
+        is_better = error is None or wave_error < error - _CLEARLY_DB
+        if is_better and (fit := model.by_waves(tried, readings)) and model.waves:
+            error, waves = wave_error, len(model.waves.gains)
+    if not fit:
+        if rank < needed or len(distinct) < enough:
+            raise unidentifiable
+        fit = LinkModel(aperture).by_lines(tried, readings)
     if error is not None and error > -3:
         warn(f"{path}: the fit hardly predicts patterns that it has not seen. Do not trust it.")
-    fit, sizes = fit or LinkModel(aperture).by_lines(tried, readings), np.abs(sizes_of(readings))
-    best = quietest_states(fit, tried[sizes.argmin()], steps=90) if minimize else fit.best_states()
+    levels = levels_db(readings) if is_complex else readings
+    best = quietest_states(fit, tried[levels.argmin()], steps=90) if minimize else fit.best_states()
     return Optimum(
-        aperture.spread(best).reshape(aperture.surface.shape),
-        None,
-        decibels(fit.predict(best[None]).item()),
-        mean_power_db(levels_db(readings) if is_complex else readings),
-        len(tried),
-        error,
+        states=aperture.spread(best).reshape(aperture.surface.shape),
+        measured_db=None,
+        predicted_db=decibels(fit.predict(best[None]).item()),
+        random_db=mean_power_db(levels),
+        readings=len(tried),
+        held_out_error_db=error,
         read_as=read_as,
         waves=waves,
     )

@@ -164,7 +164,7 @@ class _Optimiser:
         wanted = round(2 * math.log2(len(grid.points)))
         look(link, locator, spare=max(1, link.free - wanted))
         location = locator.location()
-        if location.explains and (value := link.value(states := location.states)) is not None:
+        if location.explains and (value := link.value(states := location.fit.states)) is not None:
             locator.add(states, value)
             location = locator.location()
             if location.explains and location.bears_out(abs(value)):

@@ -63,9 +63,10 @@ def track(
             with noted() as more:
                 clock.wait()
                 started = time.monotonic()
-                to, twin = step()
+                step()
                 clock.confirmed(started, time.monotonic())
                 has_warned = has_warned or warn_of_repeats(pursuit.waves)
+            to, twin = _directions(pursuit)
             yield Tracked(
                 index=link.kept - 1,
                 time_s=link.time_s,
@@ -79,20 +80,17 @@ def track(
             notes = []
 
 
-def _step(
-    link: Prober, pursuit: Pursuit, options: Tracking, rows: RowLog | None
-) -> tuple[Direction | None, Direction | None]:
+def _step(link: Prober, pursuit: Pursuit, options: Tracking, rows: RowLog | None) -> None:
     states, (to, _) = pursuit.next_states(), _directions(pursuit)
     link.aim = options.aim(to, pursuit.distance_m) if to and pursuit.status != "searching" else None
     with link.loop:
         value = link.value(states)
     assert value is not None  # there is no budget to end
     pursuit.add(states, abs(value))
-    to, twin = _directions(pursuit)
     if rows:
+        to, _ = _directions(pursuit)
         theta, phi = (round(angle, 3) for angle in to) if to else (None, None)
         rows.add(link.row({"theta_deg": theta, "phi_deg": phi, "status": pursuit.status}))
-    return to, twin
 
 
 def _directions(pursuit: Pursuit) -> tuple[Direction | None, Direction | None]:

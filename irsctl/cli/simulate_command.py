@@ -57,7 +57,7 @@ def simulate(
 
     described, conditions = model.aperture.surface, validated(Conditions, given(wire))
     tiles = len(described.all_tiles)
-    shared = bool(described.scripts) and described.scripts[0].names_the_tile
+    shared = described.can_share_link
     count = 1 if shared else tiles  # of links
     listen = listen or (None if hasattr(os, "openpty") else "127.0.0.1:0")
     host, _, port = (listen or ":0").rpartition(":")

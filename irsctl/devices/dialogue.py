@@ -46,6 +46,8 @@ class Dialogue:
         self._link: Link | None = None
         self._is_ready = False  # open, and past the wait that follows
         self._heard = self._last_heard = self._sent = b""
+        longest = max(turn.length for turn in (*script.set, script.read) if turn)
+        self._most_kept = _LEAST_KEPT + 2 * longest
         self._owed: Counter[str] = Counter()
         self._owed_until = 0.0
         self._gave_up = False  # on a reply, which may come even so
@@ -260,8 +262,7 @@ class Dialogue:
         assert self._link
         if data := self._link.read(wait):
             log.debug("%s < %r", self._setup.address, data)
-            longest = max(turn.length for turn in (*self._script.set, self._script.read) if turn)
-            self._heard = self._last_heard = (self._heard + data)[-_LEAST_KEPT - 2 * longest :]
+            self._heard = self._last_heard = (self._heard + data)[-self._most_kept :]
         return bool(data)
 
     def _catch_up(self) -> None:

@@ -4,15 +4,20 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Literal, TypeVar, get_args
 
 from irsctl.devices.link import Deadline
 from irsctl.errors import InputError, IrsError
+from irsctl.model.outputs import packed_bytes
 
 log = logging.getLogger("irsctl.wire")
 _T = TypeVar("_T")
 
 Confirmation = Literal["sent", "acknowledged", "read-back"]  # from the weakest
+
+
+def weakest(*confirmations: Confirmation) -> Confirmation:
+    return min(confirmations, key=get_args(Confirmation).index)
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class TileSetup:
 
     @property
     def packed_bytes(self) -> int:
-        return (self.shape[0] * self.shape[1] * self.bits + 7) // 8
+        return packed_bytes(self.shape[0] * self.shape[1], self.bits)
 
     def wire_s(self, byte_count: int) -> float:
         return byte_count * 10 / self.baud

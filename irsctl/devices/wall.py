@@ -3,9 +3,9 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
-from irsctl.devices.driver import Confirmation, Driver, TileInfo
+from irsctl.devices.driver import Driver, TileInfo, weakest
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
 from irsctl.devices.workers import Workers
@@ -33,9 +33,7 @@ class Wall:
 
     def __init__(self, surface: Surface, drivers: Sequence[Driver]) -> None:
         self._surface, self.drivers, self._wirings = surface, list(drivers), wirings_of(surface)
-        self.confirmation = min(
-            (driver.confirmation for driver in drivers), key=get_args(Confirmation).index
-        )
+        self.confirmation = weakest(*(driver.confirmation for driver in drivers))
         self.answers_later = all(driver.answers_later for driver in drivers)
         lanes: dict[int, list[int]] = {}
         for index, driver in enumerate(drivers):

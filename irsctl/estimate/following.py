@@ -31,7 +31,7 @@ _TAIL = 8  # the degrees of freedom of the noise, since a reading may be wild
 class Follower:
     def __init__(self, fit: WaveFit, rng: np.random.Generator) -> None:
         self._model, self._rng, self._gain = fit.model, rng, abs(fit.gains[0])
-        static = fit.link().static[0] / fit.gains[0]
+        static = fit.link.static[0] / fit.gains[0]
         self._mean = np.r_[
             fit.waves[0] / fit.model.scales, 0, 0, np.log([_FIRST_NOISE, _FIRST_FADING])
         ]

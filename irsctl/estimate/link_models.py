@@ -58,7 +58,7 @@ class LinkModel:
             return None
         found = fit_waves(self.grid, tried, sizes_of(readings), self.waves)
         if not found and self._is_trusted and self.waves:
-            return self.waves.link()
+            return self.waves.link
         if not found:
             self.waves, self._hopeless = None, len(tried) >= _TELLING
             return None

@@ -30,15 +30,10 @@ class Location:
     explains: bool  # whether the wave is the link, and no chance likeness
     sure: bool  # whether every wave that wants other states is ruled out, a stronger one too
 
-    @property
-    def states(self) -> Ints:
-        return self.fit.link().best_states()
-
     def bears_out(self, amplitude: float) -> bool:
         """Whether a reading has most of what the wave's beam should add to the static path."""
-        link = self.fit.link()
-        hoped, static = abs(link.predict(self.states[None]).item()), abs(link.static[0])
-        return bool(static + _BORNE_OUT * (hoped - static) < amplitude < TOO_STRONG * hoped)
+        static, beam = self.fit.added_by(self.fit.states)
+        return bool(static + _BORNE_OUT * beam < amplitude < TOO_STRONG * (static + beam))
 
 
 class Locator:
@@ -124,7 +119,7 @@ class Locator:
         alike = [fit.waves[0] for fit in good if fit not in rivals]
         twins = self.grid.directions(alike)[1:] if waves.source else []
         gain = best.random_rms / (math.sqrt(2 * variance) * belief.least_error)
-        is_alone = not rivals and belief.share_served(best.link().best_states()) > _MOST
+        is_alone = not rivals and belief.share_served(best.states) > _MOST
         return Location(
             best,
             twins,
@@ -147,7 +142,4 @@ def _pointing_error(fit: WaveFit) -> float:
 
 def _serves(fit: WaveFit, other: WaveFit) -> bool:
     """Whether the best states for the first give the other nearly its best too."""
-    link = other.link()
-    theirs, own = np.abs(link.predict(np.array([fit.link().best_states(), link.best_states()])))
-    base = abs(link.static[0])
-    return bool(theirs - base >= _ALIKE * (own - base))
+    return bool(other.added_by(fit.states)[1] >= _ALIKE * other.added_by(other.states)[1])

@@ -35,6 +35,7 @@ class Pursuit:
         self._locator = Locator(grid, rng, _MEMORY)
         self._follower: Follower | None = None
         self._last: WaveFit | None = None  # as of the last good reading
+        self.waves: list[Floats] = []  # its own, then its twin and their repeats, in the region
         self._speed = np.zeros(3)
         self._weak = 0  # the readings since
         self._usual = 0.0  # the gain over a long time
@@ -46,16 +47,6 @@ class Pursuit:
         if not self._follower:
             return "searching"
         return "unsure" if self._weak else "tracking"
-
-    @property
-    def waves(self) -> list[Floats]:
-        """The receiver's, then its twin and their repeats, as far as they are in the region."""
-        if not self._last:
-            return []
-        model, wave = self._grid.waves, self._last.waves[0]
-        is_flat = wave[2] < _NEAR * model.scales[2]
-        both = [wave, model.twin_of(wave)] if model.has_twin and is_flat else [wave]
-        return self._grid.directions(both) or [wave]
 
     @property
     def distance_m(self) -> float | None:
@@ -72,14 +63,14 @@ class Pursuit:
         else:
             self._guess = None if self._has_guessed else self._best_guess()
             self._has_guessed = bool(self._guess)
-        return self._guess.link().best_states() if self._guess else self._locator.next_states()
+        return self._guess.states if self._guess else self._locator.next_states()
 
     def add(self, line_states: Ints, amplitude: float) -> None:
         if self._follower:
             self._follow(self._follower, line_states, amplitude)
         elif self._guess and _is_as_expected(self._guess, amplitude):
-            self._last, self._weak = self._nearer_twin(self._guess), 0
-            self._follower, self._usual = Follower(self._last, self._rng), abs(self._last.gains[0])
+            self._remember(fit := self._nearer_twin(self._guess))
+            self._follower, self._usual, self._weak = Follower(fit, self._rng), abs(fit.gains[0]), 0
         else:
             if not self._is_returning:
                 self._locator.add(line_states, amplitude)
@@ -102,7 +93,13 @@ class Pursuit:
         # A beam that slides off looks like a fade, so a deep one is not believed.
         self._usual += (abs(fit.gains[0]) - self._usual) / _USUAL_READINGS
         raised = max(1, _SHALLOW * self._usual / abs(fit.gains[0]))
-        self._last = replace(fit, gains=fit.gains * raised, static=fit.static * raised)
+        self._remember(replace(fit, gains=fit.gains * raised, static=fit.static * raised))
+
+    def _remember(self, fit: WaveFit) -> None:
+        model, wave = fit.model, fit.waves[0]
+        is_flat = wave[2] < _NEAR * model.scales[2]
+        both = [wave, model.twin_of(wave)] if model.has_twin and is_flat else [wave]
+        self._last, self.waves = fit, self._grid.directions(both) or [wave]
 
     @property
     def _is_returning(self) -> bool:
@@ -112,7 +109,7 @@ class Pursuit:
         belief, count = self._locator.belief, len(self._locator.values)
         if not belief or count < min(_LEAST_READINGS, self._budget - 2):
             return None
-        if belief.share_served(belief.guesses(1)[0].link().best_states()) < _RIPE:
+        if belief.share_served(belief.guesses(1)[0].states) < _RIPE:
             return None
         location = self._locator.location()
         return location.fit if location.explains else None
@@ -128,8 +125,6 @@ class Pursuit:
 
 def _is_as_expected(fit: WaveFit, amplitude: float) -> bool:
     """Whether the wave's beam gives nearly what it should."""
-    link = fit.link()
-    static = abs(link.static[0])
-    beam = abs(link.predict(link.best_states()[None]).item()) - static
+    static, beam = fit.added_by(fit.states)
     least = static + _WEAK * beam - min(static, beam / 4) / 2
     return bool(least < amplitude < TOO_STRONG * (static + beam))

@@ -1,15 +1,13 @@
 """Fitting waves to readings, complex or as amplitudes, from a first guess."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from irsctl.estimate.link_fit import LinkFit
 from irsctl.estimate.waves import Waves
-from irsctl.support.arrays import Complexes, Floats
-
-# How far u, v and c may go from the guess, in their scales, where the readings do not hold them.
-_REACH = np.array([1.0, 1.0, 1.0])
+from irsctl.support.arrays import Complexes, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +37,9 @@ class WaveFit:
 
     def mirrored(self) -> "WaveFit":
         """The twin of the first wave, with the conjugate of every reading as nearly as it can."""
-        own = self.link()
+        own = self.link
         twin = WaveFit(self.model, self.model.twin_of(self.waves[0])[None], np.ones(1, complex), 0)
-        unit = twin.link()
+        unit = twin.link
         gain = np.vdot(unit.terms, own.terms.conj()) / (np.vdot(unit.terms, unit.terms) + 1e-300)
         static = own.static.conj()[0] - gain * unit.static[0]
         return WaveFit(self.model, twin.waves, np.array([gain]), static)
@@ -49,10 +47,21 @@ class WaveFit:
     def fields(self, tried: np.ndarray) -> Complexes:
         return np.asarray(self.static + self.model.weights(tried) @ self.factors)
 
+    @cached_property
     def link(self) -> LinkFit:
         terms = self.model.line_terms(self.factors)
         means = terms.mean(axis=1, keepdims=True)
         return LinkFit(np.array([self.static + means.sum()]), (terms - means)[..., None])
+
+    @cached_property
+    def states(self) -> Ints:
+        """The best, for the control lines."""
+        return self.link.best_states()
+
+    def added_by(self, line_states: Ints) -> tuple[float, float]:
+        """The static path's amplitude, and what these states add to it."""
+        static = abs(self.link.static[0])
+        return static, abs(self.link.predict(line_states[None]).item()) - static
 
 
 def refined(guess: WaveFit, tried: np.ndarray, values: np.ndarray, whitening: Floats) -> WaveFit:
@@ -71,7 +80,8 @@ def refined(guess: WaveFit, tried: np.ndarray, values: np.ndarray, whitening: Fl
     gains, static = guess.gains / unit, guess.static / unit
     own = np.c_[guess.waves / model.scales, gains.real, gains.imag]
     start = np.r_[static.real, static.imag, own.ravel()]
-    prior = np.r_[1e-3, 1e-3, np.tile(np.r_[1 / _REACH, 1e-3, 1e-3], count)]
+    # Where the readings do not hold them, u, v and c stay within about a scale of the guess.
+    prior = np.r_[1e-3, 1e-3, np.tile([1, 1, 1, 1e-3, 1e-3], count)]
     cache: dict[bytes, tuple[Floats, Floats]] = {}
 
     def at(x: Floats) -> tuple[Floats, Floats]:

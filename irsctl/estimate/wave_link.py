@@ -63,7 +63,7 @@ def _moved_to_elements(fit: WaveFit, readings: "_Readings") -> WaveLink:
     """
     for _ in range(3):
         fit = refined(fit, readings.tried, readings.values, readings.scaled(readings.weights))
-    alone, full = fit.link(), _with_elements(fit, readings)
+    alone, full = fit.link, _with_elements(fit, readings)
     count, lines = readings.design.shape
     share = min(1, count * (1 + np.iscomplexobj(readings.values)) / (2 * lines))
     static = alone.static + share * (full.link.static - alone.static)
@@ -117,7 +117,7 @@ class _Readings:
 
 def _with_elements(fit: WaveFit, readings: _Readings) -> WaveLink:
     """By Gauss-Newton, since an amplitude is linear in the terms only near their present values."""
-    prior, states, own = fit.link(), fit.model.terms.shape[1], readings.design
+    prior, states, own = fit.link, fit.model.terms.shape[1], readings.design
     slopes = np.hstack([fit.model.with_slopes(wave) for wave in fit.waves]).T
     smooth = (fit.model.line_terms(slopes) @ contrasts(states)).reshape(len(slopes), -1)
     size = math.sqrt(own.shape[1])

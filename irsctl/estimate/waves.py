@@ -11,6 +11,7 @@ import numpy as np
 
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End
+from irsctl.solve.alphabet import Alphabet
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 
@@ -23,6 +24,7 @@ class Waves:
         self.wavenumber = k = aperture.wavenumber
         lit = aperture.reflections * (lattice.factors(k, source)[:, None] if source else 1)
         self.terms: Complexes = lit / math.sqrt(lit.var(axis=1).sum() + 1e-300)  # (n, states)
+        self._alphabet = Alphabet(self.terms.T)
         self._x, self._y = lattice.centres_m.T
         self.squares_m2: Floats = self._x**2 + self._y**2
         self.size_m = np.array([lattice.columns, lattice.rows]) * lattice.pitch_m
@@ -31,9 +33,7 @@ class Waves:
 
     def weights(self, line_states: np.ndarray) -> Complexes:
         """Each element's term, (..., n), for states (..., lines)."""
-        return np.asarray(
-            self.terms.ravel()[line_states[..., self.aperture.line_of] + self._starts]
-        )
+        return self._alphabet.pick(line_states[..., self.aperture.line_of].astype(np.int64))
 
     def phases(self, waves: Floats) -> Floats:
         """(..., n), for waves (..., 3)."""
@@ -92,10 +92,6 @@ class Waves:
         i, j = (grid.ravel() for grid in np.mgrid[-most[0] : most[0] + 1, -most[1] : most[1] + 1])
         kept = (i + j) % 2 == 0 if lattice.triangular else slice(None)
         return np.asarray(np.c_[i * steps[0], j * steps[1], 0 * i][kept])
-
-    @cached_property
-    def _starts(self) -> Ints:
-        return np.arange(0, self.terms.size, self.terms.shape[1])
 
     def _stretch(self, along: Floats, c: Floats) -> Floats:
         """Each element's distance to the receiver, against the centre's."""

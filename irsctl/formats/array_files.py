@@ -123,8 +123,9 @@ class _File:
         labels: Labels = dict(heading.labels)
         if heading.state is not None:
             labels[STATE] = state_value(heading.state)
-        frequency = self._frequency_for(heading)
-        lengths = {key: one.size for key, one in self._vectors(heading).items()}
+        vectors = self._vectors(heading)
+        frequency = self._frequency_for(heading, vectors)
+        lengths = {key: one.size for key, one in vectors.items()}
         swept = lengths.pop(frequency.text) if frequency else 0
         place = f"{name}: '{heading.text}'"
         axes = axes_of(
@@ -139,7 +140,7 @@ class _File:
         check_count(name, array.size // max(1, int(np.prod(shape))))
         for index in np.ndindex(array.shape[: len(outer)]):
             own = {
-                axis: self._label(heading, axis, at, size)
+                axis: _label(vectors, axis, at, size)
                 for axis, at, size in zip(outer, index, array.shape, strict=False)
             }
             yield Trace(
@@ -161,20 +162,21 @@ class _File:
         vectors = {}
         for heading in self._headings:
             array = np.atleast_1d(self._arrays[heading.text].squeeze())
+            if heading.role in VALUE_ROLES or heading.text == beside.text or np.iscomplexobj(array):
+                continue
             while array.ndim > 1 and (array == array[0]).all():
                 array = array[0]
             if array.ndim == 2 and (array.T[0] == array.T).all():
                 array = array[:, 0]
-            is_other = heading.role not in VALUE_ROLES and heading.text != beside.text
-            if is_other and array.ndim == 1 and not np.iscomplexobj(array):
+            if array.ndim == 1:
                 vectors[heading.text] = array
         return vectors
 
-    def _frequency_for(self, values: Heading) -> Column | None:
+    def _frequency_for(self, values: Heading, vectors: dict[str, np.ndarray]) -> Column | None:
         """Of several, the one in its own struct, or the only one of a fitting length."""
         if self._how.frequencies:
             return None
-        vectors, shape = self._vectors(values), self._arrays[values.text].shape
+        shape = self._arrays[values.text].shape
         found = [
             heading
             for heading in self._headings
@@ -225,14 +227,15 @@ class _File:
             ]
         return hertz, index.get("row"), index.get("column")
 
-    def _label(self, beside: Heading, axis: str, at: int, size: int) -> Value:
-        """Along an axis that is named after a variable, that variable's value."""
-        name = "states?" if axis == STATE else re.escape(axis)
-        for key, vector in self._vectors(beside).items():
-            if re.fullmatch(rf"(?i)(.*\.)?{name}", key) and len(vector) == size:
-                is_count = axis == STATE and np.array_equal(vector, np.arange(size) + 1)  # MATLAB's
-                return state_value(at) if is_count else value_of(f"{vector[at]:.12g}")
-        return state_value(at)
+
+def _label(vectors: dict[str, np.ndarray], axis: str, at: int, size: int) -> Value:
+    """Along an axis that is named after a variable, that variable's value."""
+    name = "states?" if axis == STATE else re.escape(axis)
+    for key, vector in vectors.items():
+        if re.fullmatch(rf"(?i)(.*\.)?{name}", key) and len(vector) == size:
+            is_count = axis == STATE and np.array_equal(vector, np.arange(size) + 1)  # MATLAB's
+            return state_value(at) if is_count else value_of(f"{vector[at]:.12g}")
+    return state_value(at)
 
 
 def _is_sweep_in_hertz(vector: np.ndarray | None) -> bool:

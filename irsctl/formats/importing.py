@@ -29,7 +29,8 @@ from irsctl.formats.tables import MAX_BYTES, read_table
 from irsctl.formats.touchstone import is_touchstone, read_touchstone
 from irsctl.formats.traces import Trace
 from irsctl.formats.variables import holds_variables
-from irsctl.formats.workbook import is_workbook, read_workbook
+from irsctl.formats.workbook import is_workbook
+from irsctl.formats.workbook_tables import read_workbook
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.support.files import decode, read_bytes

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from irsctl.errors import InputError
+from irsctl.formats.traces import cut_short
 
 _BEGIN = re.compile(r'(?m)^[ \t"]*BEGIN(?: (\w+?)(?:_DATA)?\b.*|[",; \t]*)$')
 _END = re.compile(r'(?m)^[ \t",;]*END\b')
@@ -21,10 +21,7 @@ def channels(name: str, text: str) -> Iterator[tuple[str, str, int, list[str] | 
     for index, begin in enumerate(begins[:64], 1):
         first_line = text.count("\n", 0, begin.start()) + 1
         if not (end := _END.search(text, begin.end())):
-            raise InputError(
-                f"{name}, line {first_line}: BEGIN has no END, so the file is cut short. "
-                "Export it again."
-            )
+            raise cut_short(name, first_line)
         channel = f"{begin[1] or index}:" if len(begins) > 1 else ""
         names = _fieldfox_names(text[above : begin.start()])
         yield channel, text[begin.end() : end.start()], first_line, names

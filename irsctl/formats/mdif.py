@@ -11,7 +11,7 @@ from irsctl.formats.citifile import from_pairs, numbers_in
 from irsctl.formats.labels import STATE, value_of
 from irsctl.formats.reflection_lists import ReadOptions
 from irsctl.formats.touchstone import options_in
-from irsctl.formats.traces import Column, Trace, check_count, choose_trace, cw_sweep
+from irsctl.formats.traces import Column, Trace, check_count, choose_trace, cut_short, cw_sweep
 
 _BLOCK = re.compile(r"(?ims)^[ \t]*BEGIN[ \t]+(\S+)[^\n]*\n(.*?)(^[ \t]*END\b|(?=^[ \t]*BEGIN)|\Z)")
 _VARIABLE = re.compile(r"(?im)^[ \t]*VAR[ \t]+([^\s(=]+)(?:\(\w*\))?[ \t]*=(.*)")
@@ -35,10 +35,7 @@ def read_mdif(name: str, text: str, how: ReadOptions) -> list[Trace]:
         }
         line += text.count("\n", start, block.start(2))
         if not block[3]:
-            raise InputError(
-                f"{name}, line {line - 1}: BEGIN has no END, so the file is cut short. "
-                "Export it again."
-            )
+            raise cut_short(name, line - 1)
         if block[1].upper() != "NDATA":  # noise
             for trace in _traces(name, block[2], line, index):
                 trace.labels.update(labels)

@@ -7,12 +7,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from irsctl.devices.driver import Confirmation
+from irsctl.devices.driver import Confirmation, weakest
 from irsctl.errors import InputError
 from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
@@ -142,8 +142,8 @@ class Run:
 
     def lower_confirmation(self, now: Confirmation) -> None:
         """Before appending. The first release always read back, unless it was told not to."""
-        rank = get_args(Confirmation).index
-        if rank(now) < rank(self.header.confirmation or "read-back"):
+        before = self.header.confirmation or "read-back"
+        if weakest(now, before) != before:
             self._rewrite_header(confirmation=now, format=FORMAT)
 
     def _open(self) -> None:

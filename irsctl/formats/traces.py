@@ -123,3 +123,9 @@ def cw_sweep(name: str) -> InputError:
         f"{name}: this is a CW or time sweep, which holds no reflection data against frequency. "
         "Export a frequency sweep."
     )
+
+
+def cut_short(name: str, line: int) -> InputError:
+    return InputError(
+        f"{name}, line {line}: BEGIN has no END, so the file is cut short. Export it again."
+    )

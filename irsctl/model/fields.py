@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsctl.model.outputs import pack_outputs, unpack_outputs
+from irsctl.model.outputs import pack_outputs, packed_bytes, unpack_outputs
 
 MAX_NUMBER_BITS = 4096
 CARRY_STATES = ("digits", "codes", "bytes", "hex", "number")
@@ -33,7 +33,7 @@ class TileFacts(NamedTuple):
 
     @property
     def packed_bytes(self) -> int:
-        return (self.outputs * self.bits + 7) // 8
+        return packed_bytes(self.outputs, self.bits)
 
 
 @dataclass(frozen=True)

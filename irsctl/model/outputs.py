@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from firmware_protocol import pack, unpack
+from firmware_protocol import pack, packed_size, unpack
 from irsctl.support.arrays import Ints
 
 MAX_BITS = 16
+
+
+def packed_bytes(count: int, bits: int) -> int:
+    return packed_size(count * bits, 1)
 
 
 def pack_outputs(codes: Ints, bits: int) -> bytes:

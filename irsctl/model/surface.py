@@ -150,6 +150,11 @@ class Surface(Checked):
         """One for each tile, if the protocol is a described one."""
         return [Script(self.custom, tile) for tile in self.tile_facts] if self.custom else []
 
+    @property
+    def can_share_link(self) -> bool:
+        """Whether its commands say which tile they are for."""
+        return bool(self.scripts) and self.scripts[0].names_the_tile
+
     @cached_property
     def all_tiles(self) -> tuple[Tile, ...]:
         """The tiles with their shapes filled in. Without a list, the surface is one tile."""

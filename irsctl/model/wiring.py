@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from irsctl.model.mounting import DUMMY, Tile
-from irsctl.model.outputs import pack_outputs, unpack_outputs
+from irsctl.model.outputs import pack_outputs, packed_bytes, unpack_outputs
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Ints
 
@@ -16,7 +16,7 @@ class Wiring:
     def __init__(self, surface: Surface, tile: Tile) -> None:
         self._bits = bits = surface.output_bits
         self._elements, inverted = tile.outputs(surface.shape)
-        self.packed_bytes = (len(self._elements) * bits + 7) // 8
+        self.packed_bytes = packed_bytes(len(self._elements), bits)
         self._live = self._elements != DUMMY
         self._flips = inverted * ((1 << bits) - 1)
         self._codes = np.array(surface.codes or range(1 << bits))
