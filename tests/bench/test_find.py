@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import rows_of, surface, toml
 from line_of_sight import CELL, SOURCE, Link, keys
-from oracles import db
+from oracles import db, positions, steering
 
 import irsctl
 
@@ -127,6 +127,36 @@ def test_other_surfaces_on_the_simulated_bench(more):
             found = irs.find(bench, source_point=ends["source_point"])
         assert np.array_equal(irs.read_states(), found.states)
     assert found.to.uv == pytest.approx((np.sin(np.radians(35)), 0), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("shape", "pitch_m", "lattice"),
+    [
+        ((16, 16), (0.05, 0.043), "triangular"),
+        ((16, 16), (0.08, 0.08), "rectangular"),
+        ((12, 20), (0.09, 0.07), "triangular"),
+        ((1, 32), (0.05, 0.05), "rectangular"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:with grating lobes")
+def test_each_direction_that_it_names_gives_the_true_readings(shape, pitch_m, lattice):
+    """The simulated bench shares irsctl's geometry. These paths are the oracle's own."""
+    described = keys(
+        16, rows=shape[0], columns=shape[1], pitch_m=pitch_m, lattice=lattice, states=4
+    )
+    points, rng = positions(*shape, pitch_m, lattice == "triangular"), np.random.default_rng(0)
+    to, cell, latched = (40, 25 * (shape[0] > 1)), 1j ** np.arange(4), []
+    true = steering(points, described["frequency_hz"], SOURCE, to)
+    flaws = np.exp(0.25j * rng.normal(size=len(points)))
+    with irsctl.open(latched.append, described) as irs:
+        found = irs.find(lambda: db(0.05 + cell[latched[-1].ravel()] * flaws @ true), source=SOURCE)
+    named = [one for one in (found.to, found.twin) if one]
+    assert found.sure
+    assert (found.twin is not None) == (max(pitch_m) > 0.05)
+    for direction in named:
+        theirs = steering(points, described["frequency_hz"], SOURCE, direction)
+        assert abs(np.vdot(theirs, true)) * len(points) > 0.98
+    assert abs(cell[found.states.ravel()] @ true) > 0.85  # 0.9 is the usual best of four phases
 
 
 @pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
