@@ -30,9 +30,9 @@ class Scripted(Sketch):
 
 @pytest.fixture
 def connect(stack):
-    def to(board, timeout_s=0.4, tcp=False, **custom):
+    def to(board, timeout_s=0.4, tcp=False, baud=None, **custom):
         address = stack.enter_context(plugged(board, tcp))
-        opened = irsctl.open(address, described(2, 4, **custom), timeout_s=timeout_s)
+        opened = irsctl.open(address, described(2, 4, **custom), timeout_s=timeout_s, baud=baud)
         return stack.enter_context(opened)
 
     return to
@@ -254,7 +254,7 @@ def test_a_consoles_echo_is_no_read_back(connect):
 
 
 def test_a_longer_reply_is_no_read_back_even_byte_by_byte(connect):
-    irs = connect(board := Slow(piece=1))
+    irs = connect(board := Slow(piece=1), baud=300)  # so that a busy host cannot outlast the wait
     board.step = lambda: (
         (line := board.until(b"\n")) and (b"S" + b"1" * 12 if line == b"?" else b"OK")
     )
