@@ -53,6 +53,7 @@ def load_aperture(
     surface: SurfaceLike | Surface,
     calibration: CalibrationLike | ReflectionTable,
     frequency_hz: Hertz | None,
+    coupling: bool = True,
 ) -> Aperture:
     loaded = load_surface(surface)
     chosen = loaded.calibration if calibration is None else calibration
@@ -66,6 +67,8 @@ def load_aperture(
         table = read_calibration(chosen, loaded.surface)
     else:
         table = array_table(chosen, loaded.surface)
+    if not coupling:
+        table = replace(table, coupling=None)
     for message in table.warnings:
         warn(message)
     if frequency_hz is None:

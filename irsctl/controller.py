@@ -27,6 +27,7 @@ from irsctl.bench.calibrated import Calibrated, fit_run
 from irsctl.bench.find import Found, Search, find
 from irsctl.bench.log_fit import fit_log
 from irsctl.bench.optimize import Goal, Optimum, optimize
+from irsctl.bench.run_plan import Fitting, check_coupling
 from irsctl.bench.sweep import Step, Sweep, Timing
 from irsctl.bench.track import Tracked, Tracking, track
 from irsctl.devices.driver import Confirmation, TileInfo
@@ -53,7 +54,7 @@ from irsctl.model.keywords import (
     SourceKeys,
 )
 from irsctl.model.request import BeamRequest, Goals, Illumination, Paths
-from irsctl.model.validation import validated
+from irsctl.model.validation import switch, validated
 from irsctl.radiation.field import Scene
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
 from irsctl.radiation.pattern import Pattern
@@ -77,6 +78,7 @@ def open(
     baud: Integer | None = None,
     timeout_s: float = 5.0,
     verify: bool = True,
+    coupling: bool = True,
 ) -> "Controller":
     """Connect to a surface's tiles, leaving their states as they are.
 
@@ -85,10 +87,11 @@ def open(
     and `close()`; or a list with one of these for each tile. Leave it out if the surface file names
     the tiles. `surface` is a preset, a TOML file or a mapping with that file's keys. `calibration`
     is a table's path, or an array of reflections. `timeout_s` is each call's deadline.
-    `verify=False` skips the read-back where that is a step of its own.
+    `verify=False` skips the read-back where that is a step of its own. `coupling=False` ignores
+    any coupling in the calibration.
     """
     with noted() as notes:
-        aperture = load_aperture(surface, calibration, frequency_hz)
+        aperture = load_aperture(surface, calibration, frequency_hz, switch("coupling", coupling))
         options = validated(LinkOptions, {"baud": baud, "timeout_s": timeout_s, "verify": verify})
         if not (addresses := tile_addresses(aperture.surface, address)):
             warn(
@@ -197,7 +200,7 @@ class Controller:
     ) -> LobeMap:
         """Map the targets that are free of grating lobes, and find the best mounting tilt."""
         transmitter = validated(Illumination, source).transmitter
-        return map_lobes(self._rig.current(), transmitter, tilted, step_deg, simulate)
+        return map_lobes(self._rig.current().uncoupled(), transmitter, tilted, step_deg, simulate)
 
     def design_prephase(
         self,
@@ -210,7 +213,8 @@ class Controller:
     ) -> PrephaseDesign:
         """Design a prephase of so many `values` for a scan in the plane at `phi_deg`."""
         scan = {"thetas_deg": thetas_deg, "phi_deg": phi_deg, "values": values, "seed": seed}
-        return design_prephase(self._rig.current(), validated(PrephaseRequest, scan | source))
+        aperture = self._rig.current().uncoupled()
+        return design_prephase(aperture, validated(PrephaseRequest, scan | source))
 
     def codebook(self, directions: Iterable[Numbers], **request: Unpack[GoalKeys]) -> Codebook:
         """Solve a list of directions in one batch. `request` is as for `steer`, less the target."""
@@ -398,6 +402,7 @@ class Controller:
         repeats: Integer = 1,
         seed: Integer = 0,
         trust_positions: bool = False,
+        coupling: bool | None = None,
         **paths: Unpack[PathKeys],
     ) -> Calibrated:
         """Calibrate every element over the air, and write the calibration file `output`.
@@ -407,7 +412,8 @@ class Controller:
         removed, unless you `trust_positions`. The `seed`'s plan is played `repeats` times.
         Readings go to the file `run` as they come, and a second call resumes it, or fits it again
         at some of its frequencies or under a corrected mounting. This controller's calibration
-        serves as the unit cell.
+        serves as the unit cell. Coupling is tried where it can be, and kept if it clearly helps;
+        `coupling=True` refuses a run where it cannot, and `False` leaves it out.
         """
         settle_s = validated(Timing, {"settle_s": settle_s}).settle_s
         check_callable(measure)
@@ -415,16 +421,21 @@ class Controller:
         plan = {"repeats": repeats, "seed": seed}
         wanted = wanted_header(cell, measure, frequencies_hz, validated(Paths, paths), plan)
 
+        how = validated(Fitting, {"trust_positions": trust_positions, "coupling": coupling})
+        check_coupling(wanted, False, how)
+
         def measure_and_fit() -> Calibrated:
             started = start_or_resume(path, output, wanted, cell, tiles)
             tiles.turns.run(
-                partial(play, started, wanted.surface, tiles, measure, settle_s, output, progress)
+                partial(
+                    play, started, wanted.surface, tiles, measure, settle_s, output, how, progress
+                )
             )
             header = started.header.model_copy(
                 update={"surface": wanted.surface, "tiles": tiles.names}
             )
             chosen = np.flatnonzero(np.isin(header.frequencies_hz, wanted.frequencies_hz))
-            return fit_run(started, output, header, chosen, trust_positions)
+            return fit_run(started, output, header, chosen, how)
 
         return _with_warnings(measure_and_fit)
 

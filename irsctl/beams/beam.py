@@ -16,7 +16,8 @@ class Beam:
         self.states: Ints = solved.states.reshape(solved.aperture.surface.shape).copy()
         """(rows, columns), in reading order."""
         self.gap_db = solved.gap_db
-        """No states raise the weighted sum of the beams by more. None after a search: no proof."""
+        """No states raise the weighted sum of the beams by more. None where there is no proof:
+        after a search, and with coupling."""
         self.loss_db = solved.loss_db
         """How far a search left that sum below the exact solution's."""
 

@@ -82,7 +82,7 @@ def solve_codebook(aperture: Aperture, given: Iterable[object], options: Goals) 
         raise InputError("directions: the list is empty. Give at least one.")
     states = np.empty((len(directions), aperture.surface.size), np.uint8)
     gains_db: list[float] = []
-    if options.needs_search:
+    if options.needs_search or aperture.neighbours:
         with progress_bar("Codebook", len(directions), None) as advance:
             for index, to in enumerate(directions):
                 beam = SolvedBeam(
@@ -98,7 +98,7 @@ def solve_codebook(aperture: Aperture, given: Iterable[object], options: Goals) 
         for start in range(0, len(directions), step):
             z = aperture.terms(options.transmitter, directions[start : start + step])
             states[start : start + step] = best = aperture.best_states(z)
-            gains_db += map(decibels, aperture.field(best, z).tolist())
+            gains_db += map(decibels, aperture.field(best, z, options.transmitter).tolist())
     entries = [Entry(to=to, gain_db=gain) for to, gain in zip(directions, gains_db, strict=True)]
     request = given_keys(options)
     return Book(aperture, states, entries, provenance(aperture) | {"request": request})

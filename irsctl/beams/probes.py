@@ -11,6 +11,8 @@ from irsctl.model.geometry import End, Point, direction_of
 from irsctl.model.request import Null
 from irsctl.radiation.field import Field
 from irsctl.radiation.peaks import highest_lobes
+from irsctl.solve.coupled import Switching
+from irsctl.solve.search import Terms
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 MAX_TERMS = 20_000_000  # elements times states times probes
@@ -58,23 +60,45 @@ def null_ends(aperture: Aperture, null: Null, per_lobe: float) -> list[End]:
     return ends
 
 
-def probe_terms(apertures: Sequence[Aperture], source: End, ends: Sequence[End]) -> Complexes:
-    """(lines, states, probes), with the ends running fastest and then the frequencies."""
-    check_work(apertures[0], len(apertures) * len(ends))
-    return _stacked([one.line_terms(one.terms(source, ends)) for one in apertures])
+class Prober:
+    """Terms for the search, (lines, states, probes): the ends run fastest, then the frequencies."""
 
+    def __init__(self, source: End) -> None:
+        self._source = source
+        self._switchings: dict[float, Switching] = {}
 
-def sidelobe_terms(
-    apertures: Sequence[Aperture], states: Ints, source: End, spared: Sequence[End], count: int
-) -> Complexes:
-    """Probes on the `count` highest lobes at each frequency, but for the lobes of `spared`."""
-    parts = []
-    for one in apertures:
-        lattice, field = one.surface.geometry, Field.of(one, states, source, spared)
-        uv = highest_lobes(field, [end.uv for end in spared], count)
-        lit = Field.illumination(one, source, spared)
-        parts.append(one.line_terms(lattice.plane_wave(one.wavenumber, uv) * lit))
-    return _stacked(parts)
+    def uncoupled(self, apertures: Sequence[Aperture], ends: Sequence[End]) -> Complexes:
+        check_work(apertures[0], len(apertures) * len(ends))
+        return _stacked([one.line_terms(one.terms(self._source, ends)) for one in apertures])
+
+    def towards(self, apertures: Sequence[Aperture], ends: Sequence[End]) -> Terms:
+        if not apertures[0].neighbours:
+            terms = self.uncoupled(apertures, ends)
+            return lambda _: terms
+        check_work(apertures[0], len(apertures) * len(ends))
+        pairs = [(one, one.terms(self._source, ends)) for one in apertures]
+        return lambda line_states: _stacked([self._near(line_states, *pair) for pair in pairs])
+
+    def sidelobes(
+        self, apertures: Sequence[Aperture], line_states: Ints, spared: Sequence[End], count: int
+    ) -> Complexes:
+        """On the `count` highest lobes at each frequency, but for the lobes of `spared`."""
+        parts = []
+        for one in apertures:
+            field = Field.of(one, one.spread(line_states), self._source, spared)
+            uv = highest_lobes(field, [end.uv for end in spared], count)
+            lit = Field.illumination(one, self._source, spared)
+            z = one.surface.geometry.plane_wave(one.wavenumber, uv) * lit
+            parts.append(self._near(line_states, one, z))
+        return _stacked(parts)
+
+    def _near(self, line_states: Ints, aperture: Aperture, z: Complexes) -> Complexes:
+        if not aperture.neighbours:
+            return aperture.line_terms(z)
+        if not (switching := self._switchings.get(aperture.frequency_hz)):
+            switching = aperture.switching(aperture.spread(line_states), z[:0], self._source)
+            self._switchings[aperture.frequency_hz] = switching
+        return switching.terms(line_states, z).transpose(2, 0, 1)
 
 
 def gains(apertures: Sequence[Aperture], states: Ints, source: End, ends: Sequence[End]) -> Floats:
@@ -83,7 +107,7 @@ def gains(apertures: Sequence[Aperture], states: Ints, source: End, ends: Sequen
     blocks = [ends[start : start + step] for start in range(0, len(ends), step)]
     return np.abs(
         [
-            np.concatenate([one.field(states, one.terms(source, b)) for b in blocks])
+            np.concatenate([one.field(states, one.terms(source, b), source) for b in blocks])
             for one in apertures
         ]
     )

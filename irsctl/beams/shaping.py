@@ -11,7 +11,7 @@ from irsctl.model.geometry import Direction, End
 from irsctl.model.request import BeamRequest, Null
 from irsctl.radiation.grating import predicted_lobes
 from irsctl.solve.multibeam import best_sum
-from irsctl.solve.search import Effort, fields, rebalance, search
+from irsctl.solve.search import Effort, Terms, fields, rebalance, search
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _DEEP_ENOUGH_DB = -50  # a null that is shallower may use all of the allowed loss
@@ -21,13 +21,21 @@ _LOBES = 72
 _ALIKE = 0.7  # two fields this correlated cannot be set apart
 
 
-def exact_states(
+def strongest_states(
     aperture: Aperture, request: BeamRequest, z: Complexes
 ) -> tuple[Ints, float | None]:
-    """The states with the largest weighted sum of |G|, and for several beams a bound on it."""
+    """The states with the largest weighted sum of |G|, and for several beams a bound on it.
+
+    With coupling, a search goes on from the exact solution, and there is no bound.
+    """
     if len(z) == 1:
-        return aperture.best_states(z)[0], None
-    return best_sum(z * weights_of(request)[:, None], aperture.alphabet, aperture.best_states)
+        states, bound = aperture.best_states(z)[0], None
+    else:
+        weighted = z * weights_of(request)[:, None]
+        states, bound = best_sum(weighted, aperture.alphabet, aperture.best_states)
+    if aperture.neighbours:
+        return aperture.improved(states, z, request.transmitter, weights_of(request)), None
+    return states, bound
 
 
 def weights_of(request: BeamRequest) -> Floats:
@@ -69,16 +77,18 @@ def shape(
     """`fine` has the aperture on the fine grid of frequencies that the result is reported on."""
     source, targets = request.transmitter, request.targets
     across = probes.band_apertures(aperture, request.band, fine=False)
-    beams, states = probes.probe_terms(across, source, targets), exact
+    prober, states = probes.Prober(source), exact
+    beams = prober.towards(across, targets)
     if request.band or (request.fair and len(targets) > 1):
-        states = _strongest(aperture, request, beams, exact, fine)
+        states = _evened(aperture, request, beams, prober.uncoupled(across, targets), exact, fine)
     nulls = [null for null in request.nulls if null not in obstacles.nulls]
     if not (nulls or request.low_sidelobes):
         return states
 
     # The loss counts from each beam's worst over the band; for fair beams, from the weakest.
     line_states = states[aperture.lines]
-    floors = np.abs(fields(beams, line_states)).reshape(-1, len(targets)).min(axis=0)
+    at_start = beams(line_states)
+    floors = np.abs(fields(at_start, line_states)).reshape(-1, len(targets)).min(axis=0)
     if request.fair:
         floors = (floors / weights_of(request)).min() * weights_of(request)
 
@@ -87,28 +97,31 @@ def shape(
         return np.diag(np.tile(1 / lowest, len(across)))
 
     ends = [end for null in nulls for end in probes.null_ends(aperture, null, per_lobe=4)]
-    quiet = probes.probe_terms(across[::2], source, ends) if ends else beams[..., :0]
+    quiet = prober.towards(across[::2], ends) if ends else lambda _: at_start[..., :0]
+    quiet_count = len(across[::2]) * len(ends)
 
     if request.low_sidelobes:
         few, spared = across[:: max(1, len(across) // 2)], [*targets, *obstacles.lobes]
-        probes.check_work(aperture, count := _LOBES * len(few) + quiet.shape[2])
+        probes.check_work(aperture, count := _LOBES * len(few) + quiet_count)
 
         def leaks(now: Ints) -> Complexes:
-            lobes = probes.sidelobe_terms(few, aperture.spread(now), source, spared, _LOBES)
-            return np.concatenate([lobes, quiet * _NULL_UNDER_SIDELOBES], axis=2)
+            lobes = prober.sidelobes(few, now, spared, _LOBES)
+            return np.concatenate([lobes, quiet(now) * _NULL_UNDER_SIDELOBES], axis=2)
 
         effort = _effort(
-            beams, count, steps=1920, pairs=bool(ends) or len(line_states) < 50, refresh=6
+            at_start, count, steps=1920, pairs=bool(ends) or len(line_states) < 50, refresh=6
         )
         mix = within(request.max_loss_db)
         return aperture.spread(search(beams, mix, line_states, effort, leaks))
 
     effort = _effort(
-        beams, quiet.shape[2], steps=90 + 30 * min(max(len(ends) - 2, 0), 30), pairs=True
+        at_start, quiet_count, steps=90 + 30 * min(max(len(ends) - 2, 0), 30), pairs=True
     )
     for loss_db in sorted({min(_THRIFTY_LOSS_DB, request.max_loss_db), request.max_loss_db}):
-        line_states = search(beams, within(loss_db), line_states, effort, lambda _: quiet)
-        leak, beam = (np.abs(fields(terms, line_states)).max() for terms in (quiet, beams))
+        line_states = search(beams, within(loss_db), line_states, effort, quiet)
+        leak, beam = (
+            np.abs(fields(terms(line_states), line_states)).max() for terms in (quiet, beams)
+        )
         if leak < beam * 10 ** (_DEEP_ENOUGH_DB / 20):
             break
     return aperture.spread(line_states)
@@ -120,23 +133,29 @@ def merit(request: BeamRequest, gains: Floats) -> float:
     return float((gains / weights).min() if request.fair else (gains @ weights).min())
 
 
-def _strongest(
-    aperture: Aperture, request: BeamRequest, beams: Complexes, exact: Ints, fine: list[Aperture]
+def _evened(
+    aperture: Aperture,
+    request: BeamRequest,
+    beams: Terms,
+    uncoupled: Complexes,
+    exact: Ints,
+    fine: list[Aperture],
 ) -> Ints:
+    """The states for a band or for fair beams."""
     source, targets, weights = request.transmitter, request.targets, weights_of(request)
-    count = beams.shape[2] // len(targets)
+    count = uncoupled.shape[2] // len(targets)
     mix = np.asarray(
         np.kron(np.eye(count), np.diag(1 / weights) if request.fair else [weights]), float
     )
     starts = [exact]
     if request.band:
         centre = aperture.at(sum(request.band) / 2)
-        starts.append(exact_states(centre, request, centre.terms(source, targets))[0])
+        starts.append(strongest_states(centre, request, centre.terms(source, targets))[0])
     # Each beam may take its own phase, delay and curvature across the band.
     place = np.linspace(-1, 1, count)
     bends = np.asarray(np.kron([place**0, place, 2 * place**2], np.eye(len(targets))), float)
-    found = rebalance(beams, mix, starts[-1][aperture.lines], bends)
-    found = search(beams, mix, found, _effort(beams, 0, steps=200, pairs=True))
+    found = rebalance(uncoupled, mix, starts[-1][aperture.lines], bends)
+    found = search(beams, mix, found, _effort(uncoupled, 0, steps=200, pairs=True))
     # Between the probes the band can dip, so the choice is made on a finer grid.
     return max(
         [*starts, aperture.spread(found)],

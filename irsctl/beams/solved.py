@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irsctl.beams import probes
-from irsctl.beams.shaping import Obstacles, exact_states, shape, weights_of
+from irsctl.beams.shaping import Obstacles, shape, strongest_states, weights_of
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.request import BeamRequest
 from irsctl.radiation.field import Field, Scene
 from irsctl.radiation.grating import GratingLobe, explain, grating_lobes, predicted_lobes
 from irsctl.radiation.pattern import Pattern
 from irsctl.radiation.peaks import find_peaks, searchable
-from irsctl.support.arrays import Floats, Ints
+from irsctl.support.arrays import Complexes, Floats, Ints
 
 _LOBES_EXPLAINED = 3
 _ASSUMED_UNCERTAINTY = 0.1  # about 4 degrees and 0.6 dB
@@ -35,8 +35,10 @@ class SolvedBeam:
         self.aperture = aperture = aperture.at(_working_frequency(aperture, request))
         self.request = request
         self._z = z = aperture.terms(request.transmitter, request.targets)
-        states, bound = exact_states(aperture, request, z) if known is None else (known, None)
+        states, bound = strongest_states(aperture, request, z) if known is None else (known, None)
         self.gap_db: float | None = decibels(bound) - self._sum_db(states) if bound else 0.0
+        if aperture.neighbours:
+            self.gap_db = None
         self.loss_db = 0.0
         if request.needs_search and known is None:
             exact, states = states, shape(aperture, request, states, self._obstacles, self._band)
@@ -45,12 +47,12 @@ class SolvedBeam:
 
     @cached_property
     def gains_db(self) -> list[float]:
-        return [decibels(field) for field in self.aperture.field(self.states, self._z).tolist()]
+        return [decibels(field) for field in self._fields(self.states).tolist()]
 
     @cached_property
     def threshold_gain_db(self) -> float:
         states = self.aperture.threshold_states(self._z[0])
-        return decibels(self.aperture.field(states, self._z)[0])
+        return decibels(self._fields(states)[0])
 
     @cached_property
     def worst_gain_db(self) -> float:
@@ -138,8 +140,11 @@ class SolvedBeam:
             messages.append(f"{len(more)} more lobe(s) lie within 3 dB of the beam.")
         return messages
 
+    def _fields(self, states: Ints) -> Complexes:
+        return self.aperture.field(states, self._z, self.request.transmitter)
+
     def _sum_db(self, states: Ints) -> float:
-        beams = np.abs(self.aperture.field(states, self._z))
+        beams = np.abs(self._fields(states))
         return decibels(float(beams @ weights_of(self.request)))
 
     def predictions(self) -> dict[str, Any]:
@@ -155,6 +160,7 @@ class SolvedBeam:
             "warnings": self.warnings,
             "frequency_hz": self.aperture.frequency_hz,
             "calibration": self.aperture.table.title,
+            "coupling": bool(self.aperture.neighbours),
         }
 
     def to_json(self) -> dict[str, Any]:

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from irsctl.bench.loop import Loop
 from irsctl.bench.run_plan import (
+    Fitting,
     aperture_of,
     cell_of,
+    check_coupling,
     check_limits,
     corrections,
     is_finished,
@@ -119,6 +121,7 @@ def play(
     measure: Callable[[], Any],
     settle_s: float,
     output: PathLike,
+    how: Fitting,
     progress: bool | None,
 ) -> None:
     """`surface` may correct the run's mounting; the tiles get the same outputs either way."""
@@ -146,6 +149,7 @@ def play(
             loop.take(0, at_once=True)
             if run.is_power:
                 check_limits(run.header, True, run.path, output)
+                check_coupling(run.header, True, how)
                 plan = plan_of(run)
         with progress_bar("Measure", len(plan.tried), progress, len(run.values)) as advance:
             for index in range(len(run.values), len(plan.tried)):

@@ -2,10 +2,18 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 
-from irsctl.bench.run_plan import aperture_of, corrections, plan_of
+from irsctl.bench.run_plan import (
+    Fitting,
+    aperture_of,
+    check_coupling,
+    corrections,
+    past_coupling_limits,
+    plan_of,
+)
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.inspection import gain_over_ideal
 from irsctl.estimate.plan import Plan
@@ -36,12 +44,13 @@ class Calibrated:
     wild_readings: list[int]  # those left out, counted from 0
     warnings: tuple[str, ...] = ()
     confirmation: str | None = None  # of each latch, as the controller's; None if not recorded
+    coupled: bool = False  # whether the file holds coupling
+    coupling: str = ""  # what it gains, or why there is none
 
 
-def fit_run(
-    run: Run, output: PathLike, header: Header, chosen: Ints, trust_positions: bool
-) -> Calibrated:
+def fit_run(run: Run, output: PathLike, header: Header, chosen: Ints, how: Fitting) -> Calibrated:
     """`header` is the run's with any corrections, and `chosen` indexes its frequencies."""
+    from irsctl.estimate.coupling_fit import CouplingFit, Outcome
     from irsctl.estimate.surface_fit import Scenario, fit_surface
     from irsctl.estimate.verdict import judge
 
@@ -49,15 +58,34 @@ def fit_run(
     frequencies, paths = np.array(header.frequencies_hz)[chosen], header.paths
     scenario = Scenario(aperture_of(header), paths.transmitter, paths.targets[0], frequencies)
     readings = np.array([values[chosen] for values in run.values])
-    link = scenario.fit_link(plan, readings, np.array(run.times_s))
+    fitted = header.model_copy(update={"frequencies_hz": tuple(frequencies)})
+    check_coupling(fitted, run.is_power, how)
+    times_s = np.array(run.times_s)
+    link = scenario.fit_link(plan, readings, times_s)
     if not link.follows:
         raise DeviceError(
             f"{run.path}: the readings do not follow the patterns (held-out error "
             f"{link.held_out_db:.1f} dB), so no calibration is written. {_advice(plan, readings)}; "
             "then give a new --run."
         )
-    found = fit_surface(scenario, link, run.is_power, bool(header.cell), trust_positions)
-    table = ReflectionTable(str(output), found.values.round(DECIMALS), frequencies)
+    surface_of = partial(
+        fit_surface,
+        scenario,
+        is_power=run.is_power,
+        has_cell=bool(header.cell),
+        trust_positions=how.trust_positions,
+    )
+    found = surface_of(link)
+    why_not = "it is turned off" if how.coupling is False else None
+    if found.fault and found.fault[0] == "wiring":
+        why_not = "the wiring has to be right first"
+    if why_not := why_not or past_coupling_limits(fitted, run.is_power):
+        outcome = Outcome(link, found, None, f"not tried: {why_not}")
+    else:
+        attempt = CouplingFit(scenario, plan, readings, times_s, how.trust_positions)
+        outcome = attempt.outcome(link, found, surface_of)
+    link, found, coupling, about_coupling = outcome
+    table = ReflectionTable(str(output), found.values.round(DECIMALS), frequencies, {}, coupling)
     nearest = np.abs(frequencies - header.surface.frequency_hz).argmin()
     gain_db = gain_over_ideal(Aperture("", scenario.cell.surface, table, frequencies[nearest]))[
         "median"
@@ -78,8 +106,10 @@ def fit_run(
         wiring=found.wiring,
         confirmation=header.confirmation,
         wild_readings=np.flatnonzero(link.wild).tolist(),
+        coupled=bool(coupling),
+        coupling=about_coupling,
     )
-    table.notes.update(_notes(run, header, result, found.unseen, trust_positions))
+    table.notes.update(_notes(run, header, result, found.unseen, how.trust_positions))
     if len(lost := frequencies[~link.usable]):
         listed = " and ".join(map(show_frequency, lost[:4])) + (
             " and more" if len(lost) > 4 else ""
@@ -148,6 +178,7 @@ def _notes(
         "uncertainty": f"{result.uncertainty:.3g} rms in each reflection",
         "unseen": f"{unseen:.3g} rms estimated for the part common to all states",
         "held-out error": f"{result.held_out_error_db:.1f} dB",
+        "mutual coupling": result.coupling,
         "drift": "" if run.is_power else f"{result.drift_deg:.1f} degrees over the run",
         "wild readings": " ".join(map(str, result.wild_readings[:200])),
         "suspected dead": " ".join(f"({r} {c})" for r, c in result.suspected_dead) or "none",

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from irsctl.bench.calibrate import check_paths, unplugged
 from irsctl.bench.calibrated import Calibrated, evenly, fit_run
-from irsctl.bench.run_plan import cell_of, corrections, is_finished
+from irsctl.bench.run_plan import Fitting, cell_of, corrections, is_finished
 from irsctl.errors import InputError, warn
 from irsctl.estimate.surface_fit import wrong_unit
 from irsctl.formats.run_file import Header, Run
@@ -15,15 +15,14 @@ from irsctl.model.aperture import Aperture
 from irsctl.model.request import Band, Paths
 from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
-from irsctl.model.validation import Checked, as_plain, validated
+from irsctl.model.validation import as_plain, validated
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
 
 
-class Refit(Checked):
+class Refit(Fitting):
     span: Band | None = None
     points: Annotated[int, Field(ge=1)] | None = None
-    trust_positions: bool = False
 
 
 def refit(
@@ -45,7 +44,7 @@ def refit(
         header = _corrected(run, header, surface)
     if cell:
         header = header.model_copy(update=cell_of(cell, header.frequencies_hz))
-    return fit_run(run, output, header, chosen, how.trust_positions)
+    return fit_run(run, output, header, chosen, how)
 
 
 def _chosen(run: Run, how: Refit) -> Ints:

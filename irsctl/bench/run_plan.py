@@ -11,12 +11,23 @@ from irsctl.estimate.remounting import Remounted, remounted
 from irsctl.formats.calibration_file import measured_bytes, most_frequencies
 from irsctl.formats.run_file import MAX_BYTES, MAX_VALUES, Header, Run
 from irsctl.model.aperture import Aperture
+from irsctl.model.coupling import MAX_ELEMENTS
 from irsctl.model.reflections import ReflectionTable, ideal_table
 from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
+from irsctl.model.validation import Checked
 from irsctl.support.files import MEGABYTE, PathLike, check_room
 
 MAX_STATES = 600_000_000  # readings times control lines, a byte each
+
+_LEAST_COUPLED = 12  # elements
+MAX_COUPLED = 16_000_000  # readings times elements, which sets the fit's memory
+MAX_COUPLED_IN_ALL = 160_000_000  # times frequencies, which sets its time
+
+
+class Fitting(Checked):
+    trust_positions: bool = False
+    coupling: bool | None = None  # None: wherever it can be tried
 
 
 def cell_of(aperture: Aperture, frequencies_hz: tuple[float, ...]) -> dict[str, object]:
@@ -84,6 +95,26 @@ def check_limits(header: Header, is_power: bool, path: PathLike, output: PathLik
     output_bytes = int(measured_bytes(surface, frequencies).sum())
     check_room(output, output_bytes)
     check_room(path, run_bytes + output_bytes)
+
+
+def past_coupling_limits(header: Header, is_power: bool) -> str | None:
+    """Why coupling cannot be fitted to such a run, if it cannot."""
+    surface, (lines, states, repeats) = header.surface, _size(header, is_power)
+    values = plan_length(lines, states, repeats) * surface.size
+    if lines < surface.size:
+        return "elements that share a control line never differ, which hides it"
+    if not _LEAST_COUPLED <= surface.size <= MAX_ELEMENTS:
+        return f"it needs {_LEAST_COUPLED} to {MAX_ELEMENTS} elements, and there are {surface.size}"
+    if values > MAX_COUPLED:
+        return f"readings times elements exceed {MAX_COUPLED}. Use fewer repeats, or fit each tile"
+    if len(header.frequencies_hz) > (most := MAX_COUPLED_IN_ALL // values):
+        return f"this run can have at most {most} frequencies for it. Use fewer points"
+    return None
+
+
+def check_coupling(header: Header, is_power: bool, how: Fitting) -> None:
+    if how.coupling and (why := past_coupling_limits(header, is_power)):
+        raise InputError(f"coupling: {why}. Or calibrate without it.")
 
 
 def corrections(header: Header, surface: Surface) -> list[Remounted] | None:

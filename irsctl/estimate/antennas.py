@@ -59,7 +59,10 @@ class Stage:
 
     def smooth(self, errors: Floats) -> Complexes:
         """The factor at each line."""
-        return np.asarray(np.exp(self.log_moved(errors[:6]) + self.taper_shapes @ errors[6:]))
+        return np.asarray(np.exp(self.log_smooth(errors)))
+
+    def log_smooth(self, errors: Floats) -> Complexes:
+        return np.asarray(self.log_moved(errors[:6]) + self.taper_shapes @ errors[6:])
 
     def log_moved(self, moves: Floats) -> Complexes:
         return np.asarray(self._log_waves(self.antennas + moves.reshape(2, 3)) - self._log_stated)

@@ -13,6 +13,7 @@ from irsctl.support.arrays import Bools, Complexes, Floats
 USABLE_DB = 1.0
 _DEAD_BELOW = 0.4  # of a typical element's swing
 _DIRECTIONS = [Direction(theta, phi) for theta in range(-55, 56, 10) for phi in (0, 40, 90, 130)]
+_ALL_DIRECTIONS_UP_TO = 256  # elements, where each direction takes a search with coupling
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Inspection:
     beam_gain_db: Floats  # of a large surface of such elements, at each frequency
     usable_band_hz: tuple[float, float] | None  # within USABLE_DB of the best
     gain_over_ideal_db: dict[str, float]  # against states chosen as if the elements were ideal
+    gain_by_coupling_db: dict[str, float] | None  # against states chosen without it
 
 
 def suspected_dead(swings: Floats) -> Bools:
@@ -60,6 +62,7 @@ def inspect(aperture: Aperture) -> Inspection:
     turned = reflections * reflections[:, :1].conj()
     alive = slice(None) if dead.all() else ~dead
     beam_gain_db = _beam_gains_db(table)
+    over_ideal, over_uncoupled = _gains_over(aperture, _ideal(aperture), aperture)
     return Inspection(
         magnitude_db=_db(reflections).reshape(*shape, -1),
         phase_difference_deg=(np.angle(turned, deg=True).round(9) % 360).reshape(*shape, -1),
@@ -70,7 +73,8 @@ def inspect(aperture: Aperture) -> Inspection:
         frequencies_hz=table.frequencies_hz,
         beam_gain_db=beam_gain_db,
         usable_band_hz=_usable_band(table.frequencies_hz, beam_gain_db),
-        gain_over_ideal_db=gain_over_ideal(aperture),
+        gain_over_ideal_db=over_ideal,
+        gain_by_coupling_db=over_uncoupled if aperture.neighbours else None,
     )
 
 
@@ -101,11 +105,26 @@ def _usable_band(frequencies: Floats | None, gains_db: Floats) -> tuple[float, f
 
 
 def gain_over_ideal(aperture: Aperture) -> dict[str, float]:
+    return _gains_over(aperture, _ideal(aperture))[0]
+
+
+def _ideal(aperture: Aperture) -> Aperture:
     surface = aperture.surface
-    naive = Aperture(aperture.name, surface, ideal_table(surface.states), aperture.frequency_hz)
+    return Aperture(aperture.name, surface, ideal_table(surface.states), aperture.frequency_hz)
+
+
+def _gains_over(aperture: Aperture, *others: Aperture) -> list[dict[str, float]]:
+    """Against the exact states of each other, which know no coupling."""
+    source, directions = Direction(0, 0), _DIRECTIONS
+    if aperture.neighbours and aperture.surface.size > _ALL_DIRECTIONS_UP_TO:
+        directions = directions[::7]
     gains = []
-    for direction in _DIRECTIONS:
-        z = aperture.terms(Direction(0, 0), [direction])
-        knowing, assuming = (aperture.field(one.best_states(z), z) for one in (aperture, naive))
-        gains.append((_db(knowing) - _db(assuming)).item())
-    return {"median": float(np.median(gains)), "largest": max(gains)}
+    for direction in directions:
+        z = aperture.terms(source, [direction])
+        chosen = [aperture.best_beams(z, source), *(other.best_states(z) for other in others)]
+        levels = _db(aperture.field(np.concatenate(chosen), z, source))
+        gains.append(levels[0] - levels[1:])
+    return [
+        {"median": float(np.median(column)), "largest": float(column.max())}
+        for column in np.transpose(gains)
+    ]

@@ -14,7 +14,9 @@ def fairest_states(fit: LinkFit) -> Ints:
     terms, mix = _with_static(fit), np.eye(count)
     weakest = np.abs(fit.terms).sum(axis=(0, 1)).argmin()
     start = LinkFit(fit.static[[weakest]], fit.terms[..., [weakest]]).best_states()
-    return search(terms, mix, rebalance(terms, mix, start, mix), Effort(100, 30, pairs=True))
+    return search(
+        lambda _: terms, mix, rebalance(terms, mix, start, mix), Effort(100, 30, pairs=True)
+    )
 
 
 def quietest_states(fit: LinkFit, start: Ints, steps: int) -> Ints:
@@ -27,7 +29,9 @@ def quietest_states(fit: LinkFit, start: Ints, steps: int) -> Ints:
         every < np.abs(np.vstack([fields, walk])).max(axis=1).argmin(), opposing, start
     )
     no_beam = np.ones((*terms.shape[:2], 1), complex)
-    return search(no_beam, np.eye(1), start, Effort(steps, 60, pairs=True), lambda _: terms)
+    return search(
+        lambda _: no_beam, np.eye(1), start, Effort(steps, 60, pairs=True), lambda _: terms
+    )
 
 
 def _with_static(fit: LinkFit) -> Complexes:

@@ -43,6 +43,7 @@ class SurfaceFit:
     set_up: list[str]  # what the antennas explain
     wiring: list[str]  # each wrong tile, with its lines for the surface file
     fault: tuple[str, str] | None  # "wiring" or "geometry", and what was found
+    errors: Floats  # the antennas'
 
 
 class Scenario:
@@ -120,7 +121,9 @@ def fit_surface(
         fault = "geometry", unit
     lines = [f"{words}. {_correction(stage, best, number)}" for number, words in accused.items()]
     dead = suspected_dead(swing(values).mean(axis=0))
-    return SurfaceFit(values, result.uncertainty, result.unseen, dead, set_up, lines, fault)
+    return SurfaceFit(
+        values, result.uncertainty, result.unseen, dead, set_up, lines, fault, result.errors
+    )
 
 
 def _misplaced(finding: str) -> tuple[str, str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.assembling import assemble, notes_of
+from irsctl.formats.coupling_lines import coupling_lines, read_coupling
 from irsctl.formats.reflection_lists import (
     IMPORT,
     MAX_READINGS,
@@ -15,7 +16,7 @@ from irsctl.formats.reflection_lists import (
     check_plausible,
     tabulate,
 )
-from irsctl.formats.tables import FORMAT, MAX_BYTES, read_table
+from irsctl.formats.tables import FORMAT, MAX_BYTES, read_table, says_coupling
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Floats, Ints
@@ -31,12 +32,14 @@ def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable
     ):
         raise InputError(f"{path}: this is no plain table. Convert it with {IMPORT} first.")
     text = read_text(path, MAX_BYTES)
-    traces = read_table(str(path), text, ReadOptions(), surface)
+    traces = read_table(str(path), text, ReadOptions(keeps_coupling=True), surface)
     readings, how_read = assemble(traces, ReadOptions(), in_order=False)
     table = tabulate(readings, surface)
     check_plausible(readings, table)
     if not re.match(r"(?i)state|volt|bias", how_read.by):
         warn(f"{path}: its states are taken to be the values of {how_read.by}, as they rise.")
+    if says_coupling(text):
+        table = replace(table, coupling=read_coupling(str(path), text, table))
     return replace(table, notes=({} if is_ours(text) else notes_of(how_read)) | notes_in(text))
 
 
@@ -75,9 +78,10 @@ def write_calibration(path: PathLike, table: ReflectionTable) -> None:
     frequencies = (
         [""] if table.frequencies_hz is None else [f"{f:.15g}," for f in table.frequencies_hz]
     )
-    head = [f"# irsctl calibration, format {FORMAT}"]
+    head = [f"# irsctl calibration, format {FORMAT if table.coupling else 1}"]
     # A note holds no separator, so no part of a file's name can become a spreadsheet's formula.
     head += [f"# {key}: " + re.sub(r'[\s,;"]+', " ", note) for key, note in table.notes.items()]
+    head += coupling_lines(table)
     head += [place + (",re,im\n" if table.frequencies_hz is None else ",frequency_hz,re,im\n")]
     with atomic_write(path) as file:
         file.write("\n".join(head).encode(errors="replace"))

@@ -33,6 +33,7 @@ class ReadOptions(Checked):
     frequencies: str | None = None
     states: str | None = None
     where: tuple[str, ...] = ()
+    keeps_coupling: bool = False  # no option: only the reader of calibrations does
 
     @property
     def named_labels(self) -> set[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.blocks import find_sheets
+from irsctl.formats.coupling_lines import has_coupling
 from irsctl.formats.headings import LIKE_MAGNITUDE, UNCLEAR, VALUE_ROLES, Heading
 from irsctl.formats.labels import RUN, STATE, TITLE, Labels, value_of
 from irsctl.formats.makers import channels
@@ -21,7 +22,7 @@ from irsctl.model.units import HERTZ
 from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import MEGABYTE, refuse_newer
 
-FORMAT = 1
+FORMAT = 2  # of a calibration with coupling; one without stays 1
 MAX_BYTES = 256 * MEGABYTE
 
 
@@ -29,10 +30,23 @@ def read_table(name: str, text: str, how: ReadOptions, surface: Surface | None) 
     return traces_of(name, sheets_in(name, text, how), how, surface)
 
 
+def format_of(text: str) -> int | None:
+    version = re.search(r"(?i)irsctl calibration\W+format (\d{1,9})", text[:4000])
+    return int(version[1]) if version else None
+
+
+def says_coupling(text: str) -> bool:
+    return format_of(text) == 2 or has_coupling(text)
+
+
 def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]:
     """Each with the name of its channel."""
-    version = re.search(r"(?i)irsctl calibration\W+format (\d{1,9})", text[:4000])
-    refuse_newer(name, version and int(version[1]), FORMAT)
+    refuse_newer(name, format_of(text), FORMAT)
+    if not how.keeps_coupling and says_coupling(text):
+        raise InputError(
+            f"{name}: this is a calibration with coupling, which converting it would lose. "
+            "Use its .csv file as it is."
+        )
     given = how.columns.split(",") if how.columns else None
     sheets = [
         (channel, replace(sheet, headings=read_together(sheet.headings, sheet.repeats)))

@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.errors import InputError
+from irsctl.model.coupling import Neighbours
 from irsctl.model.geometry import Direction, End
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import MAX_PITCH, Surface
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.model.wiring import Wiring, wirings_of
 from irsctl.solve.alphabet import Alphabet, best_of_terms, dot
+from irsctl.solve.coupled import Switching, climb
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _GROUPED_BLOCK = 1 << 18
+_STARTS_TIMES_ELEMENTS = 4096  # of a search with coupling
 
 
 class Aperture:
@@ -53,6 +57,21 @@ class Aperture:
         # Lattices give equally good patterns. A direct path just above rounding error picks the
         # same one in a batch as alone, and on every machine.
         self._tie_breaker = complex(1e-12 * np.abs(grid).max() * np.exp(0.3j))
+        self.neighbours: Neighbours | None = None
+        """How its elements couple, if they do."""
+        if coupling := table.coupling:
+            coupling.check_suits(surface, table.name)
+            terms, board = (
+                table.interpolated(values, frequency_hz)
+                for values in (coupling.terms, coupling.board)
+            )
+            self.neighbours = Neighbours(surface.geometry, coupling.offsets, terms, complex(board))
+
+    def uncoupled(self) -> "Aperture":
+        if not self.neighbours:
+            return self
+        table = replace(self.table, coupling=None)
+        return Aperture(self.name, self.surface, table, self.frequency_hz)
 
     @cached_property
     def prephases(self) -> Complexes:
@@ -89,12 +108,54 @@ class Aperture:
         z *= 1 / self.surface.size
         return z
 
-    def field(self, states: Ints, z: Complexes) -> Complexes:
+    def active(self, states: Ints, source: End) -> Complexes:
+        """Each element's outgoing wave over the source's: without coupling, its reflection.
+
+        Every field is worked out from this. `states` is (n,) or (count, n).
+        """
+        reflections = self.alphabet.pick(states)
+        if not self.neighbours:
+            return reflections
+        lit = self.surface.geometry.factors(self.wavenumber, source)
+        outgoing = self.neighbours.outgoing(np.atleast_2d(reflections), lit)
+        return np.asarray(outgoing.reshape(states.shape) / lit)
+
+    def field(self, states: Ints, z: Complexes, source: End) -> Complexes:
         """G for each row of `z`, with one row of states for all or one for each."""
-        return dot(self.alphabet.pick(states), z)
+        return dot(self.active(states, source), z)
+
+    def switching(self, states: Ints, z: Complexes, source: End) -> Switching:
+        """For a search with coupling, which starts at `states` and looks at the fields of `z`."""
+        neighbours = self.neighbours
+        assert neighbours
+        lit = self.surface.geometry.factors(self.wavenumber, source)
+        alone = neighbours.alone(self.reflections - neighbours.board)
+        return Switching(
+            neighbours.between, alone, neighbours.board, self.line_of, lit, z, states[self.lines]
+        )
+
+    def improved(self, exact: Ints, z: Complexes, source: End, weights: Floats) -> Ints:
+        """From the best states without coupling to good ones with it, for a sum of beams."""
+        if not self.neighbours:
+            return exact
+        count = int(np.clip(_STARTS_TIMES_ELEMENTS // len(exact), 2, 16))
+        # The other starts turn each beam's phase by a step of its own.
+        turns = np.outer(np.arange(1, count) / count, np.arange(1, len(z) + 1))
+        now = np.angle(dot(self.alphabet.pick(exact), z))
+        pulls = weights * np.exp(1j * (2 * np.pi * turns - now)) @ z
+        starts = [exact[self.lines], *self.line_terms(pulls).real.argmax(axis=2)]
+        return self.spread(climb(self.switching(exact, z, source), starts, weights))
+
+    def best_beams(self, z: Complexes, source: End) -> Ints:
+        """The states for each row of `z` alone, with any coupling."""
+        exact = self.best_states(z)
+        if not self.neighbours:
+            return exact
+        pairs = zip(exact, z, strict=True)
+        return np.array([self.improved(one, row[None], source, np.ones(1)) for one, row in pairs])
 
     def best_states(self, z: Complexes) -> Ints:
-        """The states with the largest |G|, for each row of `z`."""
+        """The states with the largest |G| for each row of `z`: exact, and without coupling."""
         if not self.grouped:
             return self._with_fixed(self.alphabet.best_states(z, self._tie_breaker))
         rows = max(1, _GROUPED_BLOCK // self.reflections.size)

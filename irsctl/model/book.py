@@ -52,7 +52,10 @@ def book_from(given: Sequence[Any], aperture: Aperture) -> Book:
 
 def provenance(aperture: Aperture) -> dict[str, Any]:
     # Rounded, so that the last digit of another machine's arithmetic does not change the digest.
-    rounded = np.rint(aperture.reflections.view(np.float64) * 1e6 + 0.123).astype("<i8")
+    values = aperture.reflections.ravel()
+    if neighbours := aperture.neighbours:
+        values = np.r_[values, neighbours.terms, neighbours.board]
+    rounded = np.rint(values.view(np.float64) * 1e6 + 0.123).astype("<i8")
     return {
         "surface": Path(aperture.name).name,
         "calibration": Path(aperture.table.name).name,

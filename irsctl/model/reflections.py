@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.errors import InputError
+from irsctl.model.coupling import Coupling
 from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Complexes, Floats
@@ -27,6 +28,7 @@ class ReflectionTable:
     values: Complexes
     frequencies_hz: Floats | None = None
     notes: dict[str, str] = field(default_factory=dict)  # its provenance
+    coupling: Coupling | None = None
 
     @property
     def uncertainty(self) -> float | None:
@@ -53,12 +55,16 @@ class ReflectionTable:
 
     def at(self, frequency_hz: float) -> Complexes:
         """(rows, columns, states), with magnitude and unwrapped phase interpolated linearly."""
+        return self.interpolated(self.values, frequency_hz)
+
+    def interpolated(self, values: Complexes, frequency_hz: float) -> Complexes:
+        """The same for any `values` that have a first axis of this table's frequencies."""
         grid = self.frequencies_hz
         if grid is None:
-            return np.asarray(self.values[0])
+            return np.asarray(values[0])
         nearest = np.abs(grid - frequency_hz).argmin()
         if abs(grid[nearest] - frequency_hz) <= 1e-9 * frequency_hz:
-            return np.asarray(self.values[nearest])
+            return np.asarray(values[nearest])
         if not grid[0] < frequency_hz < grid[-1]:
             span = " to ".join(dict.fromkeys(show_frequency(f) for f in grid[[0, -1]]))
             raise InputError(
@@ -67,7 +73,7 @@ class ReflectionTable:
             )
         above = int(np.searchsorted(grid, frequency_hz))
         share = (frequency_hz - grid[above - 1]) / (grid[above] - grid[above - 1])
-        low, high = self.values[above - 1], self.values[above]
+        low, high = values[above - 1], values[above]
         # A zero has no phase, and takes its neighbour's.
         turn = np.where(low * high == 0, 0, np.angle(high * low.conj()))
         phase = np.angle(np.where(low == 0, high, low)) + share * turn

@@ -69,6 +69,12 @@ def parsed(name: str, parse: Callable[[Any], _Value], given: object) -> _Value:
         raise InputError(f"{name}: {error}.") from None
 
 
+def switch(name: str, given: object) -> bool:
+    if not isinstance(given := plain(given), bool):
+        raise InputError(f"{name}: give True or False, not {given!r:.60}.")
+    return given
+
+
 def _explain(model: type[BaseModel], found: Mapping[str, Any]) -> str:
     location = found["loc"]
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in location).lstrip(".")

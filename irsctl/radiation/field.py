@@ -33,7 +33,7 @@ class Field:
         targets: Sequence[End] = (),
         cosine: float = 0.0,
     ) -> Self:
-        excitation = aperture.alphabet.pick(states) * cls.illumination(aperture, source, targets)
+        excitation = aperture.active(states, source) * cls.illumination(aperture, source, targets)
         grid = excitation.reshape(aperture.surface.shape)
         return cls(aperture.surface.geometry, aperture.wavenumber, grid, cosine)
 

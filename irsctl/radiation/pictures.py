@@ -60,7 +60,7 @@ def _partition(axes: Any, scene: Scene) -> None:
     aperture, states = scene.aperture, scene.states
     targets = scene.targets or [direction_of(*find_peaks(scene.field, []).beams[0][:2])]
     beams = aperture.terms(scene.source, targets) * len(states)
-    z = np.exp(-1j * np.angle(aperture.field(states, beams))) @ beams
+    z = np.exp(-1j * np.angle(aperture.field(states, beams, scene.source))) @ beams
     cell = aperture.reflections.mean(axis=0)
     title = "Path factors z, turned so that G is real"
     if aperture.surface.states == 2:  # exact for any pairs; more states show the mean cell's edges

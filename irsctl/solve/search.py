@@ -4,6 +4,8 @@ A probe is a field: the sum of one term for each control line, by its state. `be
 are such terms, (lines, states, probes). The strength of some states is the least entry of
 `mix @ |beams' fields|`, which can express a sum of beams, the weakest one, or the worst frequency.
 The search raises the strength; or lowers the largest leak while the strength stays at least 1.
+
+Where the terms depend on the states, as with coupling, a function gives those near some states.
 """
 
 from collections.abc import Callable
@@ -14,6 +16,7 @@ import numpy as np
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _STARTS = 24
+Terms = Callable[[Ints], Complexes]
 
 
 @dataclass(frozen=True)
@@ -58,26 +61,28 @@ def rebalance(beams: Complexes, mix: Floats, start: Ints, bends: Floats) -> Ints
 
 
 def search(
-    beams: Complexes,
+    beams: Terms,
     mix: Floats,
     start: Ints,
     effort: Effort,
-    leaks: Callable[[Ints], Complexes] | None = None,
+    leaks: Terms | None = None,
 ) -> Ints:
     """A tabu search, with a fixed seed and a fixed number of steps. Never worse than `start`.
 
     Strength has a price in leakage, which rises while the strength is below 1 and falls while it
     is above, so that the search works along that limit.
     """
-    rng, (lines, count, split) = np.random.default_rng(0), beams.shape
+    terms = beams(start)
+    rng, (lines, count, split) = np.random.default_rng(0), terms.shape
     states, free_at = start.copy(), np.zeros(lines, int)
     best, best_cost, price = start, np.inf, 5.0
-    terms, known_leaks = beams, None
+    known = [terms]
     values = fields(terms, states)
     for step in range(effort.steps + 1):
         if step % effort.refresh == 0:
-            if leaks and (found := leaks(states)) is not known_leaks:
-                terms, known_leaks = np.concatenate([beams, found], axis=2), found
+            found = [beams(states), leaks(states)] if leaks else [beams(states)]
+            if list(map(id, found)) != list(map(id, known)):
+                terms, known = np.concatenate(found, axis=2), found
                 values = fields(terms, states)
             level = (mix @ np.abs(values[:split])).min() + 1e-30
             leak = np.abs(values[split:]).max(initial=0)
