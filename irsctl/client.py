@@ -18,6 +18,7 @@ from irsctl.devices.tiles import Continuity
 from irsctl.errors import DeviceError, InputError, noted, warn
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
+from irsctl.model.coupling import Coupling
 from irsctl.model.mounting import Tile
 from irsctl.model.prephase import Prephase
 from irsctl.model.reflections import ReflectionTable
@@ -76,19 +77,28 @@ class _Daemon:
     def aperture(self) -> Aperture:
         try:
             described = self.call("surface")
-            arrays = np.load(io.BytesIO(self._exchange("calibration", None)), allow_pickle=False)
+            packed = self._exchange("calibration?format=2", None)
+            arrays = np.load(io.BytesIO(packed), allow_pickle=False)
             calibration, grid = described["calibration"], arrays["frequencies_hz"]
         except (KeyError, TypeError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
             raise DeviceError(f"{self._url}: this is no irsctl daemon. Check the port.") from error
-        table = ReflectionTable(
-            calibration["name"], arrays["values"], grid if len(grid) else None, calibration["notes"]
-        )
         keys = _only(Surface.model_fields, described["surface"])
         keys["tiles"] = [_only(Tile.model_fields, tile) for tile in keys["tiles"]]
         keys["prephase"] = keys["prephase"] and _only(Prephase.model_fields, keys["prephase"])
         self._surface = validated(Surface, keys)
+        coupling = None
+        if "coupling_terms" in arrays:
+            parts = (arrays[f"coupling_{key}"] for key in ("offsets", "terms", "board"))
+            coupling = Coupling(self._surface.pitch_m, self._surface.lattice, *parts)
+        table = ReflectionTable(
+            calibration["name"],
+            arrays["values"],
+            grid if len(grid) else None,
+            calibration["notes"],
+            coupling,
+        )
         self.calibration_version = calibration["version"]
         self.takes_aim = described.get("takes_aim", False)  # the first release refuses that key
         for message in table.warnings:

@@ -14,7 +14,7 @@ from oracles import LIGHT, positions, random_complex
 import irsctl
 
 STORED = Path(__file__).with_name("dipoles-8x8.npz")
-HERTZ = 5e9
+HERTZ, NOISE_DB = 5e9, -20
 SOURCE, RECEIVER = (20, 200), (50, 40)  # of the calibration
 
 
@@ -24,7 +24,9 @@ class FullWave:
     Without its `ground` they are not, so then the calibration is given the unit cell.
     """
 
-    def __init__(self, ports=None, states=2, seed=0, ground=True, first_deg=90, noise_db=-20):
+    def __init__(
+        self, ports=None, states=2, seed=0, ground=True, first_deg=90, spread_deg=0, dead=0
+    ):
         ports = ports or np.load(STORED)
         self.z, self.q = (ports[key].astype(complex) for key in ("impedances", "patterns"))
         self.directions = [tuple(pair) for pair in ports["directions"].tolist()]
@@ -43,8 +45,13 @@ class FullWave:
 
         active = self.z.sum(axis=1).mean()
         turns = np.exp(1j * np.radians(first_deg + 360 * np.arange(states) / states))
-        self.loads = active.real * (1 + turns) / (1 - turns) - 1j * active.imag
-        currents = 1 / (active + self.loads)
+        currents = (1 - turns) / (2 * active.real)
+        own = np.random.default_rng([seed, 1])
+        turns = turns * np.exp(1j * np.radians(spread_deg) * own.normal(size=(self.size, states)))
+        self.dead = np.sort(own.permutation(self.size)[:dead])
+        turns[self.dead] = turns[self.dead, :1]
+        self.loads = active.real * (1 + turns) / (1 - turns) - 1j * active.imag  # (ports, states)
+        self.every = np.arange(self.size)
         self.cell = None if ground else currents / currents.std()
         ahead = np.mean((self.q / self.waves)[theta == theta.min()])
         self.mirror = -ground * currents.mean() * ahead**2
@@ -52,20 +59,21 @@ class FullWave:
         self.ends = self.directions.index(SOURCE), self.directions.index(RECEIVER)
         some = self.rng.integers(states, size=(60, self.size))
         self.rms = np.std([self.field(one, *self.ends) for one in some])
+        self.stated = np.add([SOURCE, RECEIVER], self.rng.normal(0, 1, (2, 2)))
         self.static = self.rms * np.exp(2j * np.pi * self.rng.random())
-        self.noise = self.rms * 10 ** (noise_db / 20) / 2**0.5
+        self.noise = self.rms * 10 ** (NOISE_DB / 20) / 2**0.5
 
     def ground(self, source, target):
         slant = (self.cosines[source] + self.cosines[target]) / 2
         return self.mirror * slant * self.waves[source] @ self.waves[target]
 
     def field(self, states, source, target):
-        currents = np.linalg.solve(self.z + np.diag(self.loads[np.ravel(states)]), self.q[source])
+        loads = self.loads[self.every, np.ravel(states)]
+        currents = np.linalg.solve(self.z + np.diag(loads), self.q[source])
         return self.q[target] @ currents + self.ground(source, target)
 
     def calibrate(self, path, power=False, **options):
         """The antennas are stated a degree or two off."""
-        stated = np.add([SOURCE, RECEIVER], self.rng.normal(0, 1, (2, 2)))
 
         def measure():
             field = self.field(irs.read_states(), *self.ends) + self.static
@@ -73,21 +81,23 @@ class FullWave:
             return 20 * np.log10(abs(field)) if power else field
 
         with irsctl.open("sim://", self.described, self.cell) as irs:
-            return irs.calibrate(measure, path, source=stated[0], to=stated[1], **options)
+            return irs.calibrate(measure, path, source=self.stated[0], to=self.stated[1], **options)
 
     def best(self, source, target, starts):
         """|G| after changing the best single load until none helps, from each start and more."""
-        record, every = 0, np.arange(self.size)
+        record, every = 0, self.every
         swings = 1 / (self.z[0, 0] + self.loads)
-        swings = (swings - swings.mean()) * (self.q[source] * self.q[target])[:, None]
+        swings = (swings - swings.mean(axis=1, keepdims=True)) * (self.q[source] * self.q[target])[
+            :, None
+        ]
         turned = np.exp(2j * np.pi * np.arange(24) / 24)[:, None, None] * swings
         for start in [*starts, *turned.real.argmax(axis=2)]:
             states = np.ravel(start).copy()
-            inverse = np.linalg.inv(self.z + np.diag(self.loads[states]))
+            inverse = np.linalg.inv(self.z + np.diag(self.loads[every, states]))
             while True:
                 back, forth = inverse @ self.q[target], inverse @ self.q[source]
                 field = self.q[target] @ forth + self.ground(source, target)
-                change = self.loads - self.loads[states][:, None]
+                change = self.loads - self.loads[every, states][:, None]
                 shares = change / (1 + change * inverse[every, every][:, None])
                 levels = np.abs(field - shares * (back * forth)[:, None])
                 port, state = np.unravel_index(levels.argmax(), levels.shape)

@@ -92,6 +92,10 @@ class Prober:
             parts.append(self._near(line_states, one, z))
         return _stacked(parts)
 
+    def rings(self) -> bool:
+        """Whether the last states that were probed are too near a resonance."""
+        return any(switching.rings() for switching in self._switchings.values())
+
     def _near(self, line_states: Ints, aperture: Aperture, z: Complexes) -> Complexes:
         if not aperture.neighbours:
             return aperture.line_terms(z)

@@ -11,7 +11,7 @@ from irsctl.model.geometry import Direction, End
 from irsctl.model.request import BeamRequest, Null
 from irsctl.radiation.grating import predicted_lobes
 from irsctl.solve.multibeam import best_sum
-from irsctl.solve.search import Effort, Terms, fields, rebalance, search
+from irsctl.solve.search import Effort, fields, rebalance, search
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _DEEP_ENOUGH_DB = -50  # a null that is shallower may use all of the allowed loss
@@ -78,15 +78,14 @@ def shape(
     source, targets = request.transmitter, request.targets
     across = probes.band_apertures(aperture, request.band, fine=False)
     prober, states = probes.Prober(source), exact
-    beams = prober.towards(across, targets)
     if request.band or (request.fair and len(targets) > 1):
-        states = _evened(aperture, request, beams, prober.uncoupled(across, targets), exact, fine)
+        states = _evened(aperture, request, prober, across, exact, fine)
     nulls = [null for null in request.nulls if null not in obstacles.nulls]
     if not (nulls or request.low_sidelobes):
         return states
 
     # The loss counts from each beam's worst over the band; for fair beams, from the weakest.
-    line_states = states[aperture.lines]
+    line_states, beams = states[aperture.lines], prober.towards(across, targets)
     at_start = beams(line_states)
     floors = np.abs(fields(at_start, line_states)).reshape(-1, len(targets)).min(axis=0)
     if request.fair:
@@ -112,13 +111,13 @@ def shape(
             at_start, count, steps=1920, pairs=bool(ends) or len(line_states) < 50, refresh=6
         )
         mix = within(request.max_loss_db)
-        return aperture.spread(search(beams, mix, line_states, effort, leaks))
+        return aperture.spread(search(beams, mix, line_states, effort, leaks, prober.rings))
 
     effort = _effort(
         at_start, quiet_count, steps=90 + 30 * min(max(len(ends) - 2, 0), 30), pairs=True
     )
     for loss_db in sorted({min(_THRIFTY_LOSS_DB, request.max_loss_db), request.max_loss_db}):
-        line_states = search(beams, within(loss_db), line_states, effort, quiet)
+        line_states = search(beams, within(loss_db), line_states, effort, quiet, prober.rings)
         leak, beam = (
             np.abs(fields(terms(line_states), line_states)).max() for terms in (quiet, beams)
         )
@@ -136,14 +135,14 @@ def merit(request: BeamRequest, gains: Floats) -> float:
 def _evened(
     aperture: Aperture,
     request: BeamRequest,
-    beams: Terms,
-    uncoupled: Complexes,
+    prober: probes.Prober,
+    across: list[Aperture],
     exact: Ints,
     fine: list[Aperture],
 ) -> Ints:
     """The states for a band or for fair beams."""
     source, targets, weights = request.transmitter, request.targets, weights_of(request)
-    count = uncoupled.shape[2] // len(targets)
+    uncoupled, count = prober.uncoupled(across, targets), len(across)
     mix = np.asarray(
         np.kron(np.eye(count), np.diag(1 / weights) if request.fair else [weights]), float
     )
@@ -155,7 +154,8 @@ def _evened(
     place = np.linspace(-1, 1, count)
     bends = np.asarray(np.kron([place**0, place, 2 * place**2], np.eye(len(targets))), float)
     found = rebalance(uncoupled, mix, starts[-1][aperture.lines], bends)
-    found = search(beams, mix, found, _effort(uncoupled, 0, steps=200, pairs=True))
+    effort = _effort(uncoupled, 0, steps=200, pairs=True)
+    found = search(prober.towards(across, targets), mix, found, effort, None, prober.rings)
     # Between the probes the band can dip, so the choice is made on a finer grid.
     return max(
         [*starts, aperture.spread(found)],

@@ -82,8 +82,8 @@ def fit_run(run: Run, output: PathLike, header: Header, chosen: Ints, how: Fitti
     if why_not := why_not or past_coupling_limits(fitted, run.is_power):
         outcome = Outcome(link, found, None, f"not tried: {why_not}")
     else:
-        attempt = CouplingFit(scenario, plan, readings, times_s, how.trust_positions)
-        outcome = attempt.outcome(link, found, surface_of)
+        attempt = CouplingFit(scenario, plan, readings, times_s, link, found, how.trust_positions)
+        outcome = attempt.outcome(surface_of)
     link, found, coupling, about_coupling = outcome
     table = ReflectionTable(str(output), found.values.round(DECIMALS), frequencies, {}, coupling)
     nearest = np.abs(frequencies - header.surface.frequency_hz).argmin()

@@ -17,7 +17,7 @@ from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.model.validation import validated
-from irsctl.plots.calibration_plots import draw_band, draw_map, draw_reflections
+from irsctl.plots.calibration_plots import draw_band, draw_coupling, draw_map, draw_reflections
 from irsctl.plots.canvas import canvas
 
 Output = Annotated[str, text("FILE", "The calibration file to write.", "-o", "--output")]
@@ -91,7 +91,7 @@ def show(
     plot: Annotated[str | None, text("FILE", "Draw the maps.", "-o", "--plot")] = None,
     as_json: Json = False,
 ) -> None:
-    """Inspect a calibration: its states, its usable band, dead elements, and what it gains.
+    """Inspect a calibration: its states, its usable band, dead elements, coupling, and its worth.
 
     \b
     Example:
@@ -130,12 +130,20 @@ def show(
         output.print_field("Usable band", f"{band}, within {USABLE_DB:g} dB of the best beam gain")
     if table.per_element:
         output.print_dead(found.suspected_dead)
-    gain, pitch = found.gain_over_ideal_db, "" if surface else ", assuming half-wavelength pitch"
-    worth = f"{gain['median']:.2f} dB at the median direction, and up to {gain['largest']:.2f} dB"
-    output.print_field("Over ideal", worth + pitch)
+    pitch = "" if surface or table.coupling else ", assuming half-wavelength pitch"
+    output.print_field("Over ideal", _worth(found.gain_over_ideal_db) + pitch)
+    if found.gain_by_coupling_db:
+        strongest = max(found.coupling, key=lambda term: term["level_db"])
+        where = f"{strongest['columns']:g} column(s) and {strongest['rows']:g} row(s) apart"
+        output.print_field("Coupling", f"up to {strongest['level_db']:.1f} dB, {where}")
+        output.print_field("", f"steering with it gains {_worth(found.gain_by_coupling_db)}")
     if caution:
         output.print_field("", caution)
     output.print_files([plot] if plot else None)
+
+
+def _worth(gain: dict[str, float]) -> str:
+    return f"{gain['median']:.2f} dB at the median direction, and up to {gain['largest']:.2f} dB"
 
 
 def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
@@ -151,12 +159,15 @@ def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
     apart = found.phase_difference_deg[..., far]
     if not dead.all() and np.ptp(apart[~dead]) > 1:  # measured pairs are always opposite
         maps.append((f"Phase of state {far} less state 0", "degrees", "coolwarm", apart))
-    shape = (2, len(maps)) if table.per_element else (1, 2)
+    shape = (2, 3 if found.coupling else len(maps)) if table.per_element else (1, 2)
     with canvas(path, *shape, caption) as panels:
         plane, band, *spare = panels[-shape[1] :]
         for axes, one in zip(panels[: -shape[1]], maps, strict=False):
             draw_map(axes, *one, dead)
-        for axes in spare:
+        if found.coupling:
+            terms = np.array([[t["columns"], t["rows"], t["level_db"]] for t in found.coupling])
+            draw_coupling(spare.pop(), terms[:, :2], terms[:, 2], aperture.surface.pitch_m)
+        for axes in spare + panels[len(maps) : -shape[1]]:
             axes.remove()
         draw_reflections(plane, table.at(frequency_hz).reshape(-1, aperture.surface.states))
         grid = np.array([frequency_hz]) if table.frequencies_hz is None else table.frequencies_hz
@@ -176,7 +187,7 @@ def _aperture_for(file: str | None, surface: str | None, frequency: str | None) 
     if states < 2:
         raise InputError(f"{file}: it has only state 0. Import one file for each state.")
     middle_hz = 5.5e9 if grid is None else float(grid[len(grid) // 2])
-    described = {
+    described: dict[str, object] = {
         "frequency_hz": middle_hz,
         "pitch_m": LIGHT_M_PER_S / middle_hz / 2,
         "states": states,
@@ -184,6 +195,8 @@ def _aperture_for(file: str | None, surface: str | None, frequency: str | None) 
     described |= (
         {"rows": rows, "columns": columns} if table.per_element else {"rows": 16, "columns": 16}
     )
+    if table.coupling:
+        described |= {"pitch_m": table.coupling.pitch_m, "lattice": table.coupling.lattice}
     return load_aperture(described, table, frequency)
 
 

@@ -1,6 +1,6 @@
 """irsctl calibration measure."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Annotated, Any
 
 from typer import Option
@@ -37,7 +37,8 @@ def measure(
 
     The same command resumes a run that was stopped, and without an instrument fits a
     finished one again: under a corrected --surface or position, or at the frequencies that --span
-    and --points choose.
+    and --points choose. Coupling is kept if it clearly helps; --coupling refuses a run in which it
+    cannot be tried.
 
     \b
     Example:
@@ -49,6 +50,7 @@ def measure(
 
     protect([to_file], [model.surface, model.calibration])
     path, ends = run_path(to_file, run), given(receiver, source)
+    how: dict[str, Any] = {"trust_positions": trust_positions, "coupling": model.coupling}
     earlier = None if meter.instrument or meter.measure else Run.load(path)
     if run and not (earlier or meter.instrument or meter.measure):
         raise InputError(f"{run}: there is no such run. To start it, give an --instrument.")
@@ -62,15 +64,16 @@ def measure(
         cell = None
         if model.calibration:
             cell = load_aperture(stored.surface, model.calibration, stored.frequencies_hz[0])
-        choices = {"span": meter.span, "points": meter.points, "trust_positions": trust_positions}
+        choices = how | {"span": meter.span, "points": meter.points}
         result = refit(earlier, to_file, paths, surface, cell, validated(Refit, choices))
     else:
         check_paths(validated(Paths, ends))
-        with device.rig(model.aperture) as rig, meter.required(rig, device, ends) as read:
+        cell = replace(model, coupling=None).aperture  # here the option is about the result
+        with device.rig(cell) as rig, meter.required(rig, device, ends) as read:
             plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
             try:
                 result = irsctl.Controller(rig).calibrate(
-                    read, to_file, run=path, trust_positions=trust_positions, **plan, **ends
+                    read, to_file, run=path, **how, **plan, **ends
                 )
             except (KeyboardInterrupt, DeviceError):
                 if (kept := Run.load(path)) and not is_finished(kept):
@@ -95,6 +98,7 @@ def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions:
         output.print_field("Kept" if trust_positions else "Removed", part)
     for tile in result.wiring:
         output.print_field("Wiring", tile)
+    output.print_field("Coupling", result.coupling)
     output.print_field("Verdict", result.verdict)
     output.print_files([written])
     output.print_known(result.confirmation)

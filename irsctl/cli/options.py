@@ -60,10 +60,24 @@ class Model:
     surface: SurfaceName = "demo"
     calibration: Annotated[str | None, text("FILE", "A table of reflections.")] = None
     frequency: Annotated[str | None, text("HZ", "As 5.5e9 or 5.5GHz; else the surface's.")] = None
+    coupling: Annotated[
+        bool | None,
+        Option(help="Between the elements; by default, if there is any.", show_default=False),
+    ] = None
 
     @cached_property
     def aperture(self) -> Aperture:
-        return load_aperture(self.surface, self.calibration, self.frequency)
+        return self.loaded()
+
+    def loaded(self) -> Aperture:
+        aperture = load_aperture(
+            self.surface, self.calibration, self.frequency, self.coupling is not False
+        )
+        if self.coupling and not aperture.neighbours:
+            raise InputError(
+                f"--coupling: {aperture.table.name} holds none. Drop it, or calibrate."
+            )
+        return aperture
 
     def protect(self, outputs: Iterable[str] | None, *inputs: str | None) -> None:
         """Refuse to write over a file that the command reads."""

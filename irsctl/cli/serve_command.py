@@ -11,7 +11,6 @@ from typing import Annotated
 
 from typer import Option
 
-from irsctl.assembly import load_aperture
 from irsctl.cli.options import Device, Model, text, with_groups
 from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture
@@ -60,7 +59,7 @@ def serve(
         warn("the tiles are simulated: no hardware is touched.")
 
     def reload() -> Aperture:
-        fresh = load_aperture(model.surface, model.calibration, model.frequency)
+        fresh = model.loaded()
         if as_plain(fresh.surface) | {"calibration": None} != as_plain(surface) | {
             "calibration": None
         }:

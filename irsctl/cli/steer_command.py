@@ -69,5 +69,8 @@ def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
         error = f"with an rms error of {beam.uncertainty:.2g} in each reflection"
         field("", f"{error} (assumed; set --uncertainty)" if assumed else error)
     if request.needs_search:
-        cost = f"{round(beam.loss_db, 2) + 0:.2f} dB against the exact solution"
+        plain = "the plain beam" if beam.aperture.neighbours else "the exact solution"
+        cost = f"{round(beam.loss_db, 2) + 0:.2f} dB against {plain}"
         field("Cost", f"{cost}. These states come from a search, and may not be the best.")
+    elif beam.aperture.neighbours:
+        field("Coupling", "included. These states come from a search, and may not be the best.")

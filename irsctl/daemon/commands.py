@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from irsctl.errors import DeviceError, InputError, IrsError
+from irsctl.model.aperture import Aperture
 from irsctl.model.request import BeamRequest, CheckedDirection, Goals, Paths
 from irsctl.model.validation import Checked, given_keys, validated
 from irsctl.support.files import MEGABYTE
@@ -14,6 +15,7 @@ from irsctl.support.files import MEGABYTE
 MAX_BODY = 8 * MEGABYTE
 MAX_ENTRIES = 10_000
 MAX_SEARCHED_ENTRIES = 50
+_COUPLED_ENTRIES_TIMES_ELEMENTS = 65_536  # about a minute's work
 
 States = Annotated[Any, Field(description="A list of rows of states, or their hex")]
 
@@ -50,6 +52,16 @@ class LoadCodebook(Goals):
 
     def options(self) -> Goals:
         return validated(Goals, {k: v for k, v in given_keys(self).items() if k != "directions"})
+
+
+def check_coupled_entries(count: int, aperture: Aperture) -> None:
+    if aperture.neighbours and count > (
+        most := _COUPLED_ENTRIES_TIMES_ELEMENTS // aperture.surface.size
+    ):
+        raise InputError(
+            f"directions: with coupling each takes a search, and the limit is {most}. "
+            "Make the codebook with irsctl codebook, and send that."
+        )
 
 
 class Step(Checked):

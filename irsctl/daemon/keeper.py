@@ -122,6 +122,7 @@ class Keeper:
         aperture = self.state.aperture
         with noted(quiet=True) as notes:
             if request.directions is not None:
+                commands.check_coupled_entries(len(request.directions), aperture)
                 book = solve_codebook(aperture, request.directions, request.options())
             elif request.patterns is not None:
                 book = book_from(request.patterns, aperture)

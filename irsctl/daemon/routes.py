@@ -112,8 +112,10 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
         return _json(described | {"calibration": calibration})
 
     @app.get("/v1/calibration", summary="The reflections, as NumPy's .npz")
-    async def calibration() -> Response:
-        return Response(await aside(_npz), media_type="application/octet-stream")
+    async def calibration(format: int = 1) -> Response:
+        return Response(
+            await aside(lambda now: _npz(now, format)), media_type="application/octet-stream"
+        )
 
     @app.get("/v1/pattern", summary="The predicted pattern of the last latched states")
     async def pattern(query: Annotated[_Resolution, Query()]) -> Response:
@@ -181,10 +183,21 @@ def _pattern(state: State, step_deg: float) -> bytes:
     return to_json(grid | {"metrics": asdict(pattern.metrics()), "version": state.version})
 
 
-def _npz(state: State) -> bytes:
+def _npz(state: State, format: int) -> bytes:
     table, stream = state.aperture.table, io.BytesIO()
     grid = np.zeros(0) if table.frequencies_hz is None else table.frequencies_hz
-    np.savez(stream, values=table.values, frequencies_hz=grid)
+    arrays: dict[str, Any] = {"values": table.values, "frequencies_hz": grid}
+    if coupling := table.coupling:
+        if format < 2:
+            raise RefusedError(
+                409,
+                "this calibration has coupling, which the client would ignore. Upgrade it, so that "
+                "it asks for ?format=2; or serve with --no-coupling.",
+            )
+        arrays |= {
+            f"coupling_{key}": getattr(coupling, key) for key in ("offsets", "terms", "board")
+        }
+    np.savez(stream, **arrays)
     return stream.getvalue()
 
 

@@ -28,6 +28,7 @@ class Inspection:
     beam_gain_db: Floats  # of a large surface of such elements, at each frequency
     usable_band_hz: tuple[float, float] | None  # within USABLE_DB of the best
     gain_over_ideal_db: dict[str, float]  # against states chosen as if the elements were ideal
+    coupling: list[dict[str, float]]  # each offset's columns, rows, level_db and phase_deg
     gain_by_coupling_db: dict[str, float] | None  # against states chosen without it
 
 
@@ -74,8 +75,21 @@ def inspect(aperture: Aperture) -> Inspection:
         beam_gain_db=beam_gain_db,
         usable_band_hz=_usable_band(table.frequencies_hz, beam_gain_db),
         gain_over_ideal_db=over_ideal,
+        coupling=_coupling_terms(aperture),
         gain_by_coupling_db=over_uncoupled if aperture.neighbours else None,
     )
+
+
+def _coupling_terms(aperture: Aperture) -> list[dict[str, float]]:
+    """How far switching one element moves the wave at another, against the source's wave."""
+    if not (neighbours := aperture.neighbours):
+        return []
+    sent = np.median(swing(neighbours.alone(aperture.reflections - neighbours.board)))
+    keys = "columns", "rows", "level_db", "phase_deg"
+    rows = np.c_[
+        neighbours.offsets, _db(neighbours.terms * sent), np.angle(neighbours.terms, deg=True)
+    ]
+    return [dict(zip(keys, row, strict=True)) for row in rows.tolist()]
 
 
 def _db(values: np.ndarray) -> Floats:
@@ -117,7 +131,7 @@ def _gains_over(aperture: Aperture, *others: Aperture) -> list[dict[str, float]]
     """Against the exact states of each other, which know no coupling."""
     source, directions = Direction(0, 0), _DIRECTIONS
     if aperture.neighbours and aperture.surface.size > _ALL_DIRECTIONS_UP_TO:
-        directions = directions[::7]
+        directions = directions[::11]
     gains = []
     for direction in directions:
         z = aperture.terms(source, [direction])

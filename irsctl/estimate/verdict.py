@@ -16,7 +16,8 @@ _CURES = {
     "and turn any averaging off.",
     "static path": "It is {static_db:.0f} dB above the surface's reflection. Shield the antennas "
     "from each other, and move them away from the mirror direction.",
-    "model": "The elements do not just add up. They may couple, or the receiver may be overdriven.",
+    "model": "The elements do not just add up. The receiver may be overdriven, or they may couple "
+    "in ways that are not fitted.",
 }
 
 

@@ -117,8 +117,7 @@ class Aperture:
         if not self.neighbours:
             return reflections
         lit = self.surface.geometry.factors(self.wavenumber, source)
-        outgoing = self.neighbours.outgoing(np.atleast_2d(reflections), lit)
-        return np.asarray(outgoing.reshape(states.shape) / lit)
+        return np.asarray(self.neighbours.outgoing(reflections, lit) / lit)
 
     def field(self, states: Ints, z: Complexes, source: End) -> Complexes:
         """G for each row of `z`, with one row of states for all or one for each."""

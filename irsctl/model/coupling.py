@@ -21,7 +21,7 @@ from irsctl.support.arrays import Complexes, Floats
 
 MAX_ELEMENTS = 2304  # 48x48; a search holds a matrix of this size squared
 _DIRECT_UP_TO = 100  # elements, for which elimination is quicker than iteration
-_ITERATIONS = 150
+_ITERATIONS = 60  # for each factor of 100 in the tolerance
 _BLOCK = 1 << 15  # values handled together
 
 
@@ -86,32 +86,28 @@ class Neighbours:
         return np.asarray(passed / (1 - passed * self.own))
 
     def outgoing(self, reflections: Complexes, lit: Complexes) -> Complexes:
-        """w, for each row of `reflections`."""
-        alone = self.alone(reflections - self.board)
-        return np.asarray(alone * self.arriving(alone, lit, 1e-11) + self.board * lit)
+        """w, in the shape of `reflections`: (n,) or (batch, n)."""
+        alone = self.alone(np.atleast_2d(reflections) - self.board)
+        arriving = np.tile(lit, (len(alone), 1))
+        for rows in blocks_of(alone):
+            t, b = alone[rows], arriving[rows]
+            for row in self.refine(t, lit, b, 1e-11):
+                b[row] = self._eliminated(t[row, None], lit)[0]
+        return np.reshape(alone * arriving + self.board * lit, reflections.shape)
 
-    def arriving(self, alone: np.ndarray, lit: np.ndarray, tolerance: float) -> np.ndarray:
-        """b = z + (S without its diagonal) t b: the source's wave and the neighbours'."""
-        arriving = np.broadcast_to(lit, alone.shape).astype(alone.dtype)
-        if self.terms.any():
-            self.refine(alone, lit, arriving, tolerance)
-        return arriving
+    def refine(self, t: np.ndarray, lit: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:
+        """Improve in place a guess at b = z + (S without its diagonal) t b.
 
-    def refine(
-        self, alone: np.ndarray, lit: np.ndarray, arriving: np.ndarray, tolerance: float
-    ) -> None:
-        """Improve a guess at b in place."""
-        size = alone.shape[1]
-        for part in blocks_of(alone):
-            t, b = alone[part], arriving[part]
-            unsolved = np.arange(len(t))
-            if size > _DIRECT_UP_TO:
-                unsolved = self._iterate(t, lit, b, tolerance)
-            for rows in np.array_split(unsolved, 1 + len(unsolved) * size**2 // 2**22):
-                if len(rows):
-                    matrices = self.between.astype(t.dtype) * -t[rows, None, :]
-                    matrices[:, np.arange(size), np.arange(size)] = 1
-                    b[rows] = np.linalg.solve(matrices, lit.astype(t.dtype)[:, None])[..., 0]
+        Returns the rows that do not converge, as near a resonance.
+        """
+        if t.shape[1] > _DIRECT_UP_TO:
+            return self._iterate(t, lit, b, tolerance)
+        b[:] = self._eliminated(t, lit)
+        return np.zeros(0, int)
+
+    def _eliminated(self, t: np.ndarray, lit: np.ndarray) -> np.ndarray:
+        matrices = np.eye(len(lit), dtype=t.dtype) - self.between.astype(t.dtype) * t[:, None, :]
+        return np.linalg.solve(matrices, lit.astype(t.dtype)[:, None])[..., 0]
 
     def spread(self, sent: np.ndarray) -> np.ndarray:
         """(S without its diagonal) times each row."""
@@ -147,7 +143,7 @@ class Neighbours:
         direction, weight = residual.copy(), dot(residual, t * residual)
         allowed = tolerance**2 * np.vdot(lit, lit).real
         with np.errstate(all="ignore"):  # a breakdown leaves its row unsolved
-            for _ in range(_ITERATIONS):
+            for _ in range(round(_ITERATIONS * -np.log10(tolerance) / 2)):
                 parts = residual.view(residual.real.dtype)
                 if not (is_open := ~(dot(parts, parts) <= allowed)).any():
                     break

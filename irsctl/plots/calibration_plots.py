@@ -37,6 +37,22 @@ def draw_reflections(axes: Any, reflections: Complexes) -> None:
     axes.set(title="Reflections, by state", xlabel="Real part", ylabel="Imaginary part", aspect=1)
 
 
+def draw_coupling(
+    axes: Any, offsets: Floats, levels_db: Floats, pitch_m: tuple[float, float]
+) -> None:
+    """`offsets` has columns and rows, each for both signs."""
+    signs = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])[:, None]
+    x, y = (offsets * signs).reshape(-1, 2).T
+    top = levels_db.max()
+    dots = axes.scatter(x, y, 130, np.tile(levels_db, 4), marker="s", vmin=top - 30, vmax=top)
+    axes.figure.colorbar(dots, label="dB", shrink=0.8, extend="min")
+    axes.plot(0, 0, "k+")
+    axes.set(title="Coupling to the neighbours", xlabel="Columns apart", ylabel="Rows apart")
+    axes.set_aspect(pitch_m[1] / pitch_m[0], "datalim")
+    axes.margins(0.08)
+    axes.locator_params(integer=True)
+
+
 def draw_band(
     axes: Any, grid_hz: Floats, gain_db: Floats, usable_hz: tuple[float, float] | None, label: str
 ) -> None:

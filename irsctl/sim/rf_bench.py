@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 from irsctl.errors import InputError
 from irsctl.instruments.instrument import Instrument
 from irsctl.model.aperture import Aperture, levels_db
+from irsctl.model.coupling import Neighbours
 from irsctl.model.geometry import Direction, End, Point, direction_of
 from irsctl.model.mounting import Tile
 from irsctl.model.request import Paths
@@ -17,6 +18,7 @@ from irsctl.model.surface import Surface
 from irsctl.model.units import numbers
 from irsctl.model.validation import Checked, as_plain, validated
 from irsctl.model.wiring import Wiring, decode
+from irsctl.sim.crosstalk import Crosstalk
 from irsctl.sim.line import Line
 from irsctl.sim.receiver import Receiver
 from irsctl.support.arrays import Complexes, Floats, Ints
@@ -41,6 +43,7 @@ class Flaws(Checked):
     taper_db: Annotated[float, Field(ge=0, le=40)] = 3  # of both horns, from centre to edge
     wild: Annotated[float, Field(ge=0, le=1)] = 0.003  # the share of readings that are nonsense
     lag: Annotated[float, Field(ge=0, le=1)] = 0  # the share of the last field that lingers
+    coupling: Annotated[float, Field(ge=0, le=1)] | None = None  # 1: as lossless radiators
     power: bool = False  # readings are dB, as from a spectrum analyser
     seed: Annotated[int, Field(ge=0)] = 0
     echoes_db: Annotated[tuple[Level, ...], BeforeValidator(numbers), Field(max_length=64)] = ()
@@ -96,6 +99,7 @@ class Bench(Instrument):
             self._nominal.at(frequency_hz)  # refuses one that its table does not cover
         self.frequencies_hz = frequencies_hz
         self._terms: Complexes | None = None
+        self._couplings: list[Crosstalk | Neighbours] = []
 
     def __call__(self) -> np.ndarray:
         surface, flaws, frequencies = self._nominal.surface, self._flaws, self.frequencies_hz
@@ -124,16 +128,35 @@ class Bench(Instrument):
     def _reflected(self, states: Ints) -> Complexes:
         if self._terms is None:
             self._last = np.zeros(len(self.frequencies_hz), complex)
+            if self._flaws.coupling is not None or self._nominal.neighbours:
+                self._couple()
         if self._terms is None or self._terms_for != self._receiver.place:
             self._terms_for = self._receiver.place
-            self._terms = np.array([self._terms_at(f) for f in self.frequencies_hz])
+            apertures = map(self._nominal.at, self.frequencies_hz)
+            self._paths = [self._receiver.terms(a, self._source) * self._taper for a in apertures]
+            pairs = zip(self.frequencies_hz, self._paths, strict=True)
+            self._terms = np.array([self.truth(f) * z[:, None] for f, z in pairs])
             self._random_rms = np.sqrt((np.abs(self._terms) ** 2).mean(axis=2).sum(axis=1))
-        before, self._last = self._last, self._terms[:, np.arange(len(states)), states].sum(axis=1)
+        every = np.arange(len(states))
+        before, self._last = self._last, self._terms[:, every, states].sum(axis=1)
+        for column, coupling in enumerate(self._couplings):
+            truth, lit = self._truths[column][every, states], self._lit[column]
+            self._last[column] = coupling.outgoing(truth, lit) / lit @ self._paths[column]
         return np.asarray(self._last + self._flaws.lag * (before - self._last))
 
-    def _terms_at(self, frequency_hz: float) -> Complexes:
-        z = self._receiver.terms(self._nominal.at(frequency_hz), self._source) * self._taper
-        return np.asarray(self.truth(frequency_hz) * z[:, None])
+    def _couple(self) -> None:
+        """As `coupling` says, or else as the calibration does."""
+        strength, seed = self._flaws.coupling, self._flaws.seed
+        apertures = [self._nominal.at(frequency) for frequency in self.frequencies_hz]
+        self._couplings = (
+            [one.neighbours for one in apertures if one.neighbours]
+            if strength is None
+            else [Crosstalk(one, strength, seed, len(apertures)) for one in apertures]
+        )
+        self._truths = [self.truth(one.frequency_hz) for one in apertures]
+        self._lit = [
+            one.surface.geometry.factors(one.wavenumber, self._source) for one in apertures
+        ]
 
 
 def _moved(end: End, by_m: Floats) -> End:

@@ -14,6 +14,7 @@ from irsctl.support.arrays import Complexes, Floats, Ints
 _PENDING = 48  # changes to M that are kept apart, to be added in one product
 _PATIENCE = 12  # moves without a record, after which a climb ends
 _TABU = 5
+_RINGING = 1.6  # times the power between the elements at the start
 
 
 class Switching:
@@ -47,6 +48,12 @@ class Switching:
         self._rows = np.empty((_PENDING, len(alone)), np.complex64)
         self._pending = 0
         self._b = self._arriving(self._ends)
+        self._most_power = _RINGING * self._power()
+
+    def rings(self) -> bool:
+        """Whether a wave is trapped between the elements. A fit cannot predict such a resonance,
+        and would promise any gain from it, so a search must keep away."""
+        return bool((self._power() > self._most_power).any())
 
     def fields(self) -> Complexes:
         """At each of the targets."""
@@ -79,6 +86,9 @@ class Switching:
             self._diagonal += row * row
             self._now[i], self._rows[self._pending] = self._alone[i, state], row
             self._pending += 1
+
+    def _power(self) -> Floats:
+        return np.asarray(np.square(self._b.view(np.float64)).sum(axis=1))
 
     def _flush(self) -> None:
         rows, self._pending = self._rows[: self._pending], 0
@@ -116,7 +126,7 @@ def climb(switching: Switching, starts: Iterable[Ints], weights: Floats) -> Ints
     for start in starts:
         switching.move_to(start)
         free_at, record, record_step, step = np.zeros(len(start), int), -1.0, 0, 0
-        while step - record_step <= _PATIENCE:
+        while step - record_step <= _PATIENCE and not switching.rings():
             fields, changes = switching.fields(), switching.changes()
             if (level := float(np.abs(fields) @ weights)) > record * (1 + 1e-5):
                 record, record_step = level, step
@@ -127,7 +137,10 @@ def climb(switching: Switching, starts: Iterable[Ints], weights: Floats) -> Ints
             line, state = divmod(int(levels.argmax()), levels.shape[1])
             if levels[line, state] < 0:
                 break
+            before = int(switching.states[line])
             switching.switch(line, state)
+            if switching.rings():
+                switching.switch(line, before)
             step += 1
             free_at[line] = step + min(_TABU, len(start) // 3)
     return best

@@ -66,21 +66,31 @@ def search(
     start: Ints,
     effort: Effort,
     leaks: Terms | None = None,
+    is_barred: Callable[[], bool] = lambda: False,
 ) -> Ints:
     """A tabu search, with a fixed seed and a fixed number of steps. Never worse than `start`.
 
     Strength has a price in leakage, which rises while the strength is below 1 and falls while it
-    is above, so that the search works along that limit.
+    is above, so that the search works along that limit. It steps back from states for which,
+    once their terms are taken, `is_barred()`.
     """
     terms = beams(start)
     rng, (lines, count, split) = np.random.default_rng(0), terms.shape
     states, free_at = start.copy(), np.zeros(lines, int)
     best, best_cost, price = start, np.inf, 5.0
-    known = [terms]
+    known, allowed = [terms], start.copy()
+
+    def taken() -> list[Complexes]:
+        return [beams(states), leaks(states)] if leaks else [beams(states)]
+
     values = fields(terms, states)
     for step in range(effort.steps + 1):
         if step % effort.refresh == 0:
-            found = [beams(states), leaks(states)] if leaks else [beams(states)]
+            found = taken()
+            if is_barred():
+                states[:] = allowed
+                found = taken()
+            allowed[:] = states
             if list(map(id, found)) != list(map(id, known)):
                 terms, known = np.concatenate(found, axis=2), found
                 values = fields(terms, states)
