@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import IRSCTL, ROOT, daemon, first_line, running, surface
+from helpers import IRSCTL, ROOT, SAMPLES, daemon, first_line, running, surface, toml
 from oracles import bit_string
 
 import irsctl
@@ -155,6 +155,17 @@ def test_its_client_works_against_the_current_daemon(stored, released):
     (now, warnings), (then, known) = outcomes
     assert_same(now, then)
     assert warnings <= known
+
+
+def test_it_refuses_coupling_in_a_file_and_from_a_daemon(tmp_path, write, released):
+    served = "--surface", write("s.toml", toml(surface(4, 4)))
+    served += "--calibration", SAMPLES / "calibration-2.csv"
+    options = {"cwd": tmp_path, "env": os.environ | released, "capture_output": True, "text": True}
+    done = subprocess.run([*IRSCTL, "steer", "--to", "30", *served], **options)
+    assert (done.returncode, "format 2" in done.stderr) == (2, True)
+    with daemon(tmp_path, *served) as one:
+        done = subprocess.run([sys.executable, SCRIPT, "client", one.url], **options)
+    assert "has coupling" in done.stderr
 
 
 def test_the_current_driver_works_against_its_firmware(source, tmp_path):
