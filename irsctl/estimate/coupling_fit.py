@@ -25,6 +25,7 @@ from irsctl.model.coupling import Coupling, nearest_offsets
 from irsctl.support.arrays import Complexes, Floats
 
 OFFSETS = 24
+FADING = 1.5  # the power of the distance by which their priors narrow
 CLEARLY_DB = 1.0  # by which it must lower the held-out error
 _CHANCE = 1e-3  # that noise alone looks like weak coupling
 _UNEXPLAINED = 0.1  # a share of the variance; coupling that strong does not look like a weak one
@@ -209,7 +210,7 @@ class CouplingFit:
             gain=in_time,
             smooth=np.full(known.shapes.shape[1], 0.35 * (not self._trust_positions), complex),
             cell=np.full(known.cell_shapes.shape[1], 0.2 * usual, complex),
-            terms=0.2 / usual * (distances[0] / distances) ** 1.5 + 0j,
+            terms=0.2 / usual * (distances[0] / distances) ** FADING + 0j,
             board=np.array([0.7 * usual], complex),
             own=np.repeat(own, known.reflections.shape[1], axis=1),
         )
