@@ -12,7 +12,7 @@ import numpy as np
 from irsctl.assembly import load_aperture
 from irsctl.estimate.antennas import Stage
 from irsctl.estimate.coupled_link import Setting, Unknowns
-from irsctl.estimate.coupling_fit import OFFSETS, static_and_gain_of_amplitudes
+from irsctl.estimate.coupling_fit import FADING, OFFSETS, static_and_gain_of_amplitudes
 from irsctl.estimate.descent import Descent
 from irsctl.formats.lab_logs import read_log
 from irsctl.formats.log_readings import readings_in
@@ -48,7 +48,7 @@ def _both(aperture, tried, amplitudes, used):
         gain=np.array([30 + 0j]),
         smooth=np.full(5, 1 + 0j),
         cell=np.zeros(0, complex),
-        terms=0.2 * (distances[0] / distances) ** 1.5 + 0j,
+        terms=0.2 * (distances[0] / distances) ** FADING + 0j,
         board=np.array([0.7 + 0j]),
         own=np.full((256, 2), 0.08 + 0.25j),
     )

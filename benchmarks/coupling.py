@@ -27,6 +27,7 @@ CASES = {
     "four states": {"states": 4, "first_deg": 45},
     "two states, power alone": {"power": True},
     "two states, no ground's reflection": {"ground": False},
+    "the same, without the unit cell": {"ground": False, "has_cell": False},
     "two states, 15 degrees of spread, 2 dead": {"spread_deg": 15, "dead": 2},
 }
 
@@ -46,8 +47,9 @@ def full_wave(folder):
                 print(f"    {key:<26}{np.median(values):7.2f} ({worst:.2f})", flush=True)
 
 
-def _one_run(folder, ports, seed, power=False, **case):
+def _one_run(folder, ports, seed, power=False, has_cell=True, **case):
     bench = FullWave(ports, seed=seed, **case)
+    bench.cell = bench.cell if has_cell else None
     run = Path(tempfile.mkdtemp(dir=folder)) / "run.jsonl"
     files = [run.with_name(name) for name in ("with.csv", "without.csv")]
     coupled = bench.calibrate(files[0], power, run=run)

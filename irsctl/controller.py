@@ -34,7 +34,6 @@ from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.errors import InputError, noted, warn
 from irsctl.formats.codebook_file import load_codebook
 from irsctl.formats.surface_file import SurfaceLike
-from irsctl.instruments.analysers import open_instrument
 from irsctl.instruments.instrument import (
     Instrument,
     Trace,
@@ -42,6 +41,7 @@ from irsctl.instruments.instrument import (
     check_callable,
     chosen_points,
 )
+from irsctl.instruments.opening import open_instrument
 from irsctl.model.book import Book
 from irsctl.model.keywords import (
     BeamKeys,
@@ -59,7 +59,7 @@ from irsctl.radiation.field import Scene
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
 from irsctl.radiation.pattern import Pattern
 from irsctl.rig import Rig
-from irsctl.sim.rf_bench import Bench, Flaws
+from irsctl.sim.rf_bench import AsMeter, Bench, Flaws
 from irsctl.sim.sim_link import options_in
 from irsctl.support.arrays import Complexes, Ints
 from irsctl.support.files import PathLike
@@ -282,22 +282,31 @@ class Controller:
         span: Sequence[Hertz] | np.ndarray | str | None = None,
         points: Integer | None = None,
         timeout_s: float = 30,
+        dialect: str | None = None,
+        query: str | None = None,
         **paths: Unpack[PathKeys],
     ) -> Instrument:
-        """Open an analyser, to pass as `measure`: a VISA resource, `nanovna:PORT` or `sim://`.
+        """Open an instrument, to pass as `measure`: a VISA resource, `nanovna:PORT` or `sim://`.
 
-        With a `span` of two frequencies it sweeps 21 or so many `points`; without, it keeps its own
-        sweep. The simulated bench also takes its antennas' places, as `steer` does.
+        With a `span` of two frequencies an analyser sweeps 21 or so many `points`; without, it
+        keeps its own sweep. `dialect` names the commands of a model that is not known. With a
+        `query`, any SCPI instrument gives that one number, in dB. `timeout_s` comes on top of an
+        analyser's own sweep time. The simulated bench also takes its antennas' places, as `steer`
+        does.
         """
         trace: dict[str, Any] = {
             "parameter": parameter,
             "span": span,
             "points": points,
             "timeout_s": timeout_s,
+            "dialect": dialect,
+            "query": query,
         }
         options = {key: value for key, value in trace.items() if value is not None}
         if not is_simulated(address):
-            return open_instrument(address, validated(Trace, {**options, **paths}))
+            return open_instrument(
+                address, validated(Trace, {**options, **paths}), self.frequency_hz
+            )
         if len(self._rig.lines) != len(self._rig.aperture.surface.all_tiles):
             raise InputError(
                 "instrument: sim:// can only see tiles that are at sim:// too. For tiles in "
@@ -309,7 +318,7 @@ class Controller:
         )
         if checked.span:
             bench.tune(np.linspace(*checked.span, checked.points).round(3))
-        return bench
+        return AsMeter(bench) if checked.query else bench
 
     def find(
         self,

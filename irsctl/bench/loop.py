@@ -27,7 +27,7 @@ class _Pending(Generic[_Step]):
     step: _Step
     value: Any
     since: Continuity  # as the tiles confirmed the step
-    at: float = field(default_factory=time.monotonic)
+    at: float = field(default_factory=time.perf_counter)
 
 
 class Loop(Generic[_Step]):
@@ -74,11 +74,11 @@ class Loop(Generic[_Step]):
     @property
     def _was_used(self) -> bool:
         """Whether the open step has stood long enough for someone else's reading."""
-        return bool(self._pending and time.monotonic() - self._pending.at > _INSTANT_S)
+        return bool(self._pending and time.perf_counter() - self._pending.at > _INSTANT_S)
 
     def _read(self, step: _Step, at_once: bool) -> bool:
         """Returns whether to check the reading right away."""
-        since, started = self._tiles.wall.continuity, time.monotonic()
+        since, started = self._tiles.wall.continuity, time.perf_counter()
         if not self._measure:
             self._pending = _Pending(step, None, since)
             return False
@@ -87,7 +87,7 @@ class Loop(Generic[_Step]):
             if self._settle_s:
                 time.sleep(self._settle_s)
             self._pending = _Pending(step, self._measure(), since)
-        return at_once or self._wary or time.monotonic() - started > _QUICK_S
+        return at_once or self._wary or time.perf_counter() - started > _QUICK_S
 
     def _still_held(self) -> bool:
         assert self._pending

@@ -45,7 +45,7 @@ class Prober:
         self, rig: AnyRig, measure: Callable[[], Any], settle_s: float, most_values: int = 1
     ) -> None:
         self._rig, self._aperture, self._measure = rig, rig.aperture, measure
-        self._most_values, self._started = most_values, time.monotonic()
+        self._most_values, self._started = most_values, time.perf_counter()
         self.loop = Loop(rig.tiles, self.show, self._read, self._keep, settle_s)
         self.on_reading: Callable[[], None] = lambda: None
         self.aim: Paths | None = None  # what the states are for, if they are a beam
@@ -109,7 +109,7 @@ class Prober:
             raise DeviceError(
                 f"measure: it returned {values.size} values after {before}. Keep to one count."
             )
-        return values, round(time.monotonic() - self._started, 6)
+        return values, round(time.perf_counter() - self._started, 6)
 
     def _keep(self, line_states: Ints, timed: tuple[np.ndarray, float], held: bool | None) -> None:
         self.tried.append(line_states)

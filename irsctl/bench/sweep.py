@@ -53,7 +53,7 @@ class Metronome:
 
     def __init__(self, dwell_s: float) -> None:
         self._dwell_s = dwell_s
-        self.started = self._due = time.monotonic()
+        self.started = self._due = time.perf_counter()
         self._quickest_s = float("inf")
         self.late_steps = 0
 
@@ -66,7 +66,7 @@ class Metronome:
         self._due += self._dwell_s
 
     def wait(self) -> None:
-        if (left_s := self._due - time.monotonic()) > 0:
+        if (left_s := self._due - time.perf_counter()) > 0:
             time.sleep(left_s)
 
 
@@ -123,12 +123,12 @@ class Sweep:
 
     def _show(self, index: int) -> None:
         sent, breaks, is_new = (
-            time.monotonic(),
+            time.perf_counter(),
             self._tiles.wall.continuity.breaks,
             index not in self._times,
         )
         self._show_entry(index, index + 1 < len(self._book.entries))
-        self._times[index] = sent, time.monotonic()
+        self._times[index] = sent, time.perf_counter()
         if not is_new:
             return
         to, _, label = self._book.entries[index]

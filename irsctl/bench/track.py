@@ -62,9 +62,9 @@ def track(
             del link.tried[1:], link.readings[1:]  # it may run for days
             with noted() as more:
                 clock.wait()
-                started = time.monotonic()
+                started = time.perf_counter()
                 step()
-                clock.confirmed(started, time.monotonic())
+                clock.confirmed(started, time.perf_counter())
                 has_warned = has_warned or warn_of_repeats(pursuit.waves)
             to, twin = _directions(pursuit)
             yield Tracked(

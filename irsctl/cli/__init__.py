@@ -1,5 +1,7 @@
 """The `irsctl` command: thin fronts over the controller."""
 
+import errno
+import io
 import logging
 import os
 import sys
@@ -87,6 +89,10 @@ def _root(
 
 
 def run(arguments: list[str]) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        # Redirected output on Windows is cp1252, and a file's name may hold any character.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
     if debug := "--debug" in arguments:
         logging.basicConfig(format="%(relativeCreated)9.1f ms  %(message)s")
         logging.getLogger("irsctl").setLevel(logging.DEBUG)
@@ -97,10 +103,10 @@ def run(arguments: list[str]) -> int:
             app([argument for argument in arguments if argument != "--debug"], prog_name="irsctl")
     except SystemExit as done:
         return int(done.code or 0)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
     except Exception as error:
+        if _is_closed_pipe(error):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
         if debug:
             logging.getLogger("irsctl").exception("Traceback for --debug:")
         if not isinstance(error, IrsError):
@@ -111,6 +117,12 @@ def run(arguments: list[str]) -> int:
         _report("error", error)
         return 3 if isinstance(error, DeviceError) else 2
     return 0
+
+
+def _is_closed_pipe(error: Exception) -> bool:
+    """As after `| head`. Windows calls that an invalid argument."""
+    is_invalid = isinstance(error, OSError) and error.errno == errno.EINVAL and not error.filename
+    return isinstance(error, BrokenPipeError) or (is_invalid and sys.platform == "win32")
 
 
 def _report(kind: str, message: object) -> None:

@@ -18,6 +18,7 @@ from irsctl.errors import DeviceError, InputError
 from irsctl.rig import Rig
 from irsctl.support.files import reason
 
+_LAST_BYTES = 16_000_000  # of a program's output; its last line is the reading
 Settle = Annotated[float, Option(metavar="S", help="From confirmation to measurement.")]
 
 
@@ -30,16 +31,19 @@ class Receiver:
 @dataclass
 class Meter:
     instrument: Annotated[
-        str | None, text("ADDRESS", "An analyser: a VISA resource, nanovna:PORT or sim://.")
+        str | None, text("ADDRESS", "An instrument: a VISA resource, nanovna:PORT or sim://.")
     ] = None
     parameter: Annotated[str | None, text("SNN", "Its trace; else S21.")] = None
     span: Annotated[str | None, text("LO,HI", "Set its sweep; else it keeps its own.")] = None
     points: Annotated[int | None, text("N", "The points of that sweep; else 21.")] = None
+    dialect: Annotated[str | None, text("NAME", "For a model that is not known.")] = None
+    query: Annotated[str | None, text("SCPI", "Or read one number in dB from it.")] = None
     measure: Annotated[
         str | None, text("COMMAND", "Or a program that prints dB, as -41.2, or S21, as 0.1-0.2j.")
     ] = None
     measure_timeout: Annotated[
-        float, Option(metavar="S", min=0.001, max=3600, help="The deadline for each reading.")
+        float,
+        Option(metavar="S", min=0.001, max=3600, help="For each reading, beyond a sweep's time."),
     ] = 30.0
 
     @contextmanager
@@ -48,6 +52,7 @@ class Meter:
     ) -> Iterator[Callable[[], Any] | None]:
         """`ends` says where the simulated bench has its antennas."""
         sweep = {"parameter": self.parameter, "span": self.span, "points": self.points}
+        sweep |= {"dialect": self.dialect, "query": self.query}
         options: dict[str, Any] = {key: value for key, value in sweep.items() if value is not None}
         if self.instrument is None:
             if options:
@@ -79,12 +84,17 @@ class Meter:
 
 def _run(command: str, timeout_s: float) -> complex | list[complex]:
     import subprocess
+    from tempfile import TemporaryFile
 
     try:
         arguments = command if os.name == "nt" else shlex.split(command)
-        done = subprocess.run(
-            arguments, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, timeout=timeout_s
-        )
+        # Not a pipe: after a timeout, Windows waits for every process that still holds one.
+        with TemporaryFile() as printed:
+            done = subprocess.run(
+                arguments, stdin=subprocess.DEVNULL, stdout=printed, timeout=timeout_s
+            )
+            printed.seek(max(0, printed.seek(0, os.SEEK_END) - _LAST_BYTES))
+            ending = printed.read()
     except subprocess.TimeoutExpired as error:
         raise DeviceError(
             f"measure: no reading within {timeout_s:g} s. Check it, or raise --measure-timeout."
@@ -93,7 +103,7 @@ def _run(command: str, timeout_s: float) -> complex | list[complex]:
         raise InputError(f"measure: cannot run {command!r}: {reason(error)}.") from error
     if done.returncode:
         raise DeviceError(f"measure: {command!r} failed with status {done.returncode}.")
-    last = done.stdout.decode(errors="replace").strip().rpartition("\n")[2].strip()
+    last = ending.decode(errors="replace").strip().rpartition("\n")[2].strip()
     with suppress(ValueError):
         values = [complex(word) for word in last.split()]
         kinds = {"j" in word for word in last.lower().split()}  # "0.1 -0.2j" is no two values

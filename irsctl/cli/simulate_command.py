@@ -37,7 +37,7 @@ def simulate(
     listen: Annotated[str | None, text("HOST:PORT", "Use TCP; port 0 takes a free one.")] = None,
     link: Annotated[str | None, text("PATH", "Give the pty this lasting name.")] = None,
     bench: Annotated[
-        str | None, text("KIND", "Add a synthetic RF bench, as keysight, rs or nanovna.")
+        str | None, text("KIND", "Add a synthetic RF bench, as a dialect, nanovna or meter.")
     ] = None,
     bench_port: Annotated[int, text("N", "The bench's TCP port; else a free one.")] = 0,
 ) -> None:
@@ -80,7 +80,7 @@ def simulate(
             stack.enter_context(closing(endpoints[-1]))
         addresses = [endpoint.address for endpoint in endpoints] * (tiles // count)
         if bench:
-            from irsctl.sim.shells import bench_endpoint
+            from irsctl.sim.served_bench import bench_endpoint
 
             paths = validated(Paths, given(receiver, source))
             lines = [endpoint.line for endpoint in endpoints]

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,9 @@ log = logging.getLogger("irsctl.daemon")
 Answer = dict[str, Any]
 
 
-def _unique() -> int:
-    """Differs after a restart too, so that a client never keeps an old calibration."""
-    return time.time_ns() // 1000
+# Numbers that differ after a restart too, so that a client never keeps an old calibration. The
+# clock is read only once: on Windows it stands still for 15.6 ms.
+_unique = count(time.time_ns() // 1000).__next__
 
 
 @dataclass(frozen=True, eq=False)

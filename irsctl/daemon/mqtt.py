@@ -155,7 +155,7 @@ class Bridge:
             self._client.publish(message.topic, objection(payload), qos=1)
 
     def _on_command(self, message: MQTTMessage) -> None:
-        name, started, label = message.topic.rpartition("/")[2][:40], time.monotonic(), None
+        name, started, label = message.topic.rpartition("/")[2][:40], time.perf_counter(), None
         if message.retain:
             log.info("mqtt %r ignored: it was retained from before", name)
             return

@@ -66,7 +66,7 @@ def build_app(service: Service, name: str) -> FastAPI:
 
 def _command_handler(service: Service, name: str) -> Callable[[Request], Awaitable[Response]]:
     async def handle(request: Request) -> Response:
-        started, origin = time.monotonic(), request.client.host if request.client else "?"
+        started, origin = time.perf_counter(), request.client.host if request.client else "?"
         try:
             checked = commands.parse(name, commands.decode(await _body(request)))
             answer = await asyncio.wrap_future(service.submit(name, checked))

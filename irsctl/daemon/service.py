@@ -50,7 +50,7 @@ class Service:
                 raise _stopping()
             if self._jobs.qsize() >= MAX_QUEUED:
                 raise RefusedError(429, f"{MAX_QUEUED} commands are waiting. Try again shortly.")
-            self._jobs.put(job := _Job(name, request, time.monotonic(), Future()))
+            self._jobs.put(job := _Job(name, request, time.perf_counter(), Future()))
         return job.answer
 
     def health(self) -> Answer:
@@ -98,7 +98,7 @@ class Service:
     def _run(self, job: _Job) -> None:
         if not job.answer.set_running_or_notify_cancel():
             return
-        started = time.monotonic()
+        started = time.perf_counter()
         try:
             if started - job.queued_at > MAX_WAIT_S:
                 raise RefusedError(
@@ -109,7 +109,7 @@ class Service:
             answer = getattr(self.keeper, job.name)(job.request)
         except Exception as error:
             if isinstance(error, DeviceError):
-                self._fault = time.monotonic(), str(error)
+                self._fault = time.perf_counter(), str(error)
             if not isinstance(error, IrsError):
                 log.exception("%s failed", job.name)
             job.answer.set_exception(error)
@@ -143,7 +143,7 @@ def log_command(origin: str, name: str, started: float, outcome: Answer | BaseEx
     else:
         gain = f", {outcome['gain_db']:.2f} dB" if "gain_db" in outcome else ""
         result = f"200 version {outcome['version']}{gain}" if "version" in outcome else "200"
-    log.info("%s %s in %.1f ms: %s", origin, name, 1e3 * (time.monotonic() - started), result)
+    log.info("%s %s in %.1f ms: %s", origin, name, 1e3 * (time.perf_counter() - started), result)
 
 
 def _stopping() -> RefusedError:

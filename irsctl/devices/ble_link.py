@@ -87,9 +87,9 @@ class BleLink:
         await self._client.start_notify(_NOTIFY, self._on_packet)
         if not (channel := self._client.services.get_characteristic(_WRITE)):
             raise self._lost("it is no Proteus module")
-        self._channel, until = channel, time.monotonic() + min(_NEGOTIATION_S, timeout_s / 5)
+        self._channel, until = channel, time.perf_counter() + min(_NEGOTIATION_S, timeout_s / 5)
         while (size := channel.max_write_without_response_size) < _LEAST_PACKET:
-            if time.monotonic() > until:
+            if time.perf_counter() > until:
                 raise LinkLostError(
                     f"{self._address}: the connection's MTU allows packets of {size} bytes, but a "
                     f"pattern takes {_LEAST_PACKET}. Use an adapter with Bluetooth 4.2 or later, "

@@ -108,9 +108,9 @@ class BoardDriver(Driver):
                         self._release()
                 raise
 
-        started = time.monotonic()
+        started = time.perf_counter()
         result = self._in_thread(connect_and_act, deadline)
-        self.round_trip_s = time.monotonic() - started
+        self.round_trip_s = time.perf_counter() - started
         return result
 
     def _in_thread(self, job: Callable[[], _T], deadline: Deadline) -> _T:

@@ -106,11 +106,11 @@ class DescribedDriver(Driver):
         return True
 
     def _connected(self, deadline: Deadline, action: Callable[[], _T]) -> _T:
-        dialogue, started = self._dialogue, time.monotonic()
+        dialogue, started = self._dialogue, time.perf_counter()
         try:
             return dialogue.run(deadline, action)
         finally:
-            self.round_trip_s = min(time.monotonic() - started, self.wire_allowance_s)
+            self.round_trip_s = min(time.perf_counter() - started, self.wire_allowance_s)
             self.handshakes, self.repeats = dialogue.breaks, dialogue.repeats
             if dialogue.openings:
                 self.info = replace(self._info, usb_serial=dialogue.usb_serial)

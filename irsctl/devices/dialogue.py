@@ -96,7 +96,7 @@ class Dialogue:
         """Wait for the replies of this kind that are owed, until they count as lost."""
         if not (expect := turn.expect) or not self._owed[expect.text]:
             return
-        deadline.allow("late replies", left_s := max(0.0, self._owed_until - time.monotonic()))
+        deadline.allow("late replies", left_s := max(0.0, self._owed_until - time.perf_counter()))
         waiting = deadline.part(left_s)
         while self._owed[expect.text] and waiting.remaining_s:
             if found := next(expect.scan(self._heard), None):
@@ -186,7 +186,7 @@ class Dialogue:
     def _reply(
         self, turn: Turn, expect: Template, packed: bytes | None, deadline: Deadline, is_new: bool
     ) -> Found:
-        kind, started = expect.text, time.monotonic()
+        kind, started = expect.text, time.perf_counter()
         wire_s = self._setup.wire_s(turn.length)
         patience_s = self._patience_s.get(kind, self._least_patience_s)
         waiting = deadline.part(wire_s + patience_s) if self._script.custom.repeat else deadline
@@ -200,10 +200,10 @@ class Dialogue:
                 while not self._listen() and waiting.remaining_s:
                     pass
         except BaseException:
-            self._owed_until = time.monotonic() + self._setup.timeout_s
+            self._owed_until = time.perf_counter() + self._setup.timeout_s
             raise
         if not was_owed:
-            slack_s = 2 * (time.monotonic() - started - wire_s)
+            slack_s = 2 * (time.perf_counter() - started - wire_s)
             self._patience_s[kind] = max(slack_s, self._least_patience_s)
         if self._gave_up:  # if that was the old reply after all, ours follows
             self._gave_up = False
@@ -217,7 +217,7 @@ class Dialogue:
         if not found:
             if self._failure(None):  # a damaged command can be two, and get a second reply
                 self._owed_until = max(
-                    self._owed_until, time.monotonic() + self._setup.timeout_s / 5
+                    self._owed_until, time.perf_counter() + self._setup.timeout_s / 5
                 )
             else:
                 self._owed -= Counter([kind])

@@ -1,5 +1,6 @@
 """What a driver needs of a link, and the deadline that bounds every wait."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Protocol
@@ -34,11 +35,11 @@ class Deadline:
         self.seconds = seconds
         self._firm, self._whole = firm, whole
         self._allowed: dict[str, object] = {}
-        self._at = time.monotonic() + seconds
+        self._at = time.perf_counter() + seconds
 
     @property
     def remaining_s(self) -> float:
-        own_s = max(0.0, self._at - time.monotonic())
+        own_s = max(0.0, self._at - time.perf_counter())
         return min(own_s, self._whole.remaining_s) if self._whole else own_s
 
     def part(self, seconds: float) -> "Deadline":
@@ -57,4 +58,4 @@ class Deadline:
 
     def cancel(self) -> None:
         """End the waits of every thread that shares this deadline."""
-        self._at, self._firm = 0.0, True
+        self._at, self._firm = -math.inf, True

@@ -109,12 +109,12 @@ class LinkDriver(Driver):
                 log.debug("%s > repeat, as no valid reply came: %r", self.setup.address, request)
             data = before_repeat + request if self._repeated else request
             self._link.write(data, deadline.remaining_s)
-            sent = time.monotonic()
-            while deadline.remaining_s and time.monotonic() - sent < wire_s + self._patience_s:
+            sent = time.perf_counter()
+            while deadline.remaining_s and time.perf_counter() - sent < wire_s + self._patience_s:
                 data = self._link.read()
                 heard += len(data)
                 if data and (reply := recognise(data)) is not None:
-                    self.round_trip_s = time.monotonic() - sent
+                    self.round_trip_s = time.perf_counter() - sent
                     if not self._repeated:
                         self._set_patience(2 * (self.round_trip_s - wire_s))
                     return reply

@@ -47,9 +47,9 @@ class Turns:
                 following.bell.put(None)
 
     def _wait(self, ticket: _Ticket) -> None:
-        until = time.monotonic() + self.timeout_s
+        until = time.perf_counter() + self.timeout_s
         while self._first() is not ticket:
-            if time.monotonic() > until:
+            if time.perf_counter() > until:
                 raise DeviceError(
                     f"other threads kept the tiles busy for {self.timeout_s:.3g} s, so nothing "
                     "was sent. Try again, or open with a longer timeout_s."

@@ -130,7 +130,7 @@ class Wall:
                 if not driver.may_repeat:
                     raise DeviceError("it lost its states or its link while the others latched.")
                 action(driver, index)
-            confirmed_at[index] = time.monotonic()
+            confirmed_at[index] = time.perf_counter()
 
         while due and calm_rounds < _CALM_ROUNDS:
             breaks, repeats = self.continuity.breaks, self._repeats
@@ -138,7 +138,7 @@ class Wall:
             restarted = self.continuity.breaks != breaks  # a dip in power may have hit the others
             if not restarted and self._repeats == repeats:
                 calm_rounds += 1
-            now = time.monotonic()
+            now = time.perf_counter()
             due = {
                 index
                 for lane in self._lanes

@@ -24,8 +24,8 @@ from irsctl.model.aperture import levels_db
 from irsctl.model.coupling import Coupling, nearest_offsets
 from irsctl.support.arrays import Complexes, Floats
 
-OFFSETS = 24
-FADING = 1.5  # the power of the distance by which their priors narrow
+OFFSETS = 36
+FADING = 2  # the power of the distance by which their priors narrow
 CLEARLY_DB = 1.0  # by which it must lower the held-out error
 _CHANCE = 1e-3  # that noise alone looks like weak coupling
 _UNEXPLAINED = 0.1  # a share of the variance; coupling that strong does not look like a weak one

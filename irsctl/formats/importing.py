@@ -1,5 +1,7 @@
 """From the files that a lab has to one calibration table."""
 
+import glob
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -41,6 +43,7 @@ Named = dict[str, int]  # what a file's name says: its row, column, element or s
 
 
 def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Named]]:
+    paths = [found for path in paths for found in _expanded(path)]
     if not pattern:
         if folder := next((path for path in paths if Path(path).is_dir()), None):
             raise InputError(
@@ -65,6 +68,15 @@ def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Nam
     if unmatched:
         warn(f"{len(unmatched)} file(s) do not match the pattern and are left out: {unmatched[0]}.")
     return found
+
+
+def _expanded(path: str) -> list[str]:
+    """Windows shells leave wildcards to the program. No name there can hold a * or a ?."""
+    if not re.search(r"[*?]", path) or os.path.lexists(path):
+        return [path]
+    if not (found := glob.glob(path.replace("[", "[[]"))):  # noqa: PTH207 - it may be absolute
+        raise InputError(f"{path}: no file matches. Check the folder.")
+    return sorted(found, key=str.lower)
 
 
 def import_table(

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import sys
 from contextlib import suppress
 from itertools import product
 
@@ -130,7 +131,7 @@ def _decibels(
             _refuse_where(log, name, bracketed, "but others have a minus, so its sign is unclear")
         found = np.where(bracketed, -found, found)
         said += ", with brackets for a minus"
-    higher, lower = (shlex.quote(f"--column={mark}{name}") for mark in "+-")
+    higher, lower = (_quoted(f"--column={mark}{name}") for mark in "+-")
     settle = f"Give {higher} if higher is stronger, or {lower} if lower is."
     if not sign and is_loss and np.median(found) < 0:
         raise InputError(f"{log.path}: column {name} is called a loss, but is negative. {settle}")
@@ -176,3 +177,10 @@ def _number(cell: str) -> complex:
     with suppress(ValueError):
         return complex(re.sub(r" ?([-+]) ", r"\1", cell).replace("i", "j"))
     return complex("nan")
+
+
+def _quoted(argument: str) -> str:
+    """As the user's shell wants it: Windows knows no single quotes."""
+    if sys.platform == "win32":
+        return argument if re.fullmatch(r"[-+=\w]+", argument) else f'"{argument}"'
+    return shlex.quote(argument)

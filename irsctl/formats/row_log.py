@@ -42,7 +42,7 @@ class RowLog:
             append_whole(self._file, _line(self._headings), self._path)
             return
         self._file.close()
-        with Path(self._path).open("rb") as old, atomic_write(self._path) as file:
+        with atomic_write(self._path) as file, Path(self._path).open("rb") as old:
             records = _records(old)
             next(records)
             file.write(_line(self._headings))

@@ -162,7 +162,7 @@ class Run:
     def _rewrite_header(self, **changes: object) -> None:
         self.header = self.header.model_copy(update=changes)
         head = json.dumps(as_plain(self.header)).encode() + b"\n"
-        with Path(self.path).open("rb") as old, atomic_write(self.path) as file:
+        with atomic_write(self.path) as file, Path(self.path).open("rb") as old:
             self._whole_bytes += len(head) - len(old.readline())
             file.write(head)
             shutil.copyfileobj(old, file)

@@ -1,194 +1,187 @@
-"""Network analysers. None of these drivers has met a physical instrument."""
+"""Network analysers that speak SCPI."""
 
-import re
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
-from irsctl.devices.addresses import open_link
-from irsctl.errors import DeviceError, InputError
-from irsctl.instruments.instrument import Instrument, Trace
-from irsctl.support.arrays import Complexes, Floats
-from irsctl.support.extras import require
+from irsctl.errors import DeviceError, warn
+from irsctl.instruments.dialects import DIALECTS, TRACE, Dialect, dialect_of
+from irsctl.instruments.instrument import Borrowed, Trace, describe_sweep
+from irsctl.instruments.visa import LONGER, NEXT_ERROR, NoAnswerError, Visa
+from irsctl.support.arrays import Complexes
+
+_SWEEPS = 4  # for one reading: error correction sweeps from each port
+_AFTER_FAULT_S = 2.0  # to wait for the restoring
+_MEASURE_AGAIN = "Remove its cause, and measure again"
 
 
-def open_instrument(address: str, sweep: Trace) -> Instrument:
-    if address.lower().startswith("nanovna:"):
-        return NanoVna(address[len("nanovna:") :], sweep)
-    if "::" not in address:
-        raise InputError(
-            f"instrument: {address!r} is no address. Give a VISA resource such as "
-            "TCPIP0::HOST::5025::SOCKET, nanovna:PORT, or sim://."
-        )
-    return ScpiAnalyser(address, sweep)
-
-
-@dataclass(frozen=True)
-class _Dialect:
-    makers: str
-    define: tuple[str, ...]
-    trigger: str
-    frequencies: str
-    release: str
-
-
-_DIALECTS = (
-    _Dialect(
-        makers="keysight|agilent",
-        # A second definition of one name is an error, and so is deleting a name that is not there.
-        define=("CALC1:PAR:DEL 'irsctl'", "*CLS", "CALC1:PAR:EXT 'irsctl',{}", "TRIG:SOUR IMM"),
-        trigger="SENS1:SWE:MODE SING",
-        frequencies="CALC1:X?",
-        release="SENS1:SWE:MODE CONT",
-    ),
-    _Dialect(
-        makers="rohde",
-        define=("*CLS", "CALC1:PAR:SDEF 'irsctl','{}'", "INIT1:CONT OFF"),
-        trigger="INIT1:IMM",
-        frequencies="CALC1:DATA:STIM?",
-        release="INIT1:CONT ON",
-    ),
-)
-
-
-class ScpiAnalyser(Instrument):
-    """Keysight PNA, and Rohde & Schwarz ZNA and ZVA, on channel 1."""
+class ScpiAnalyser(Borrowed):
+    """Each setting is read before it is changed, and put back on closing."""
 
     def __init__(self, address: str, sweep: Trace) -> None:
-        require("lab", "Talking to an analyser", "pyvisa")
-        import pyvisa
-
-        self._address = address
-        self._dialect: _Dialect | None = None
-        self._resource: Any = None
-        timeout_ms = int(sweep.timeout_s * 1000)
-        with self._talking():
-            self._resource = pyvisa.ResourceManager().open_resource(
-                address,
-                open_timeout=timeout_ms,
-                timeout=timeout_ms,
-                read_termination="\n",
-                write_termination="\n",
-            )
-            self.name = self._resource.query("*IDN?").strip()
+        super().__init__(address)
+        self._visa = visa = Visa(address, sweep.timeout_s)
+        self.name = f"{visa.identity} {sweep.parameter.upper()}"
+        self._undoing: list[str] = []
+        self._watched: list[str] = []  # the queries of all that a reading relies on
+        self._sweep_s = 0.0
+        with self._in_use():
+            self._dialect = self._known_dialect(sweep.dialect)
             self._set_up(sweep)
-        self.name += f" {sweep.parameter.upper()}"
 
     def __call__(self) -> Complexes:
-        if not (self._resource and self._dialect):
-            raise DeviceError(f"{self._address}: the connection is closed. Open it again.")
-        with self._talking():
-            # In one message: a second small write would wait for TCP's delayed acknowledgement.
-            self._resource.query(f"{self._dialect.trigger};*OPC?")
-            values = self._numbers("CALC1:DATA? SDATA")
-            if len(values) != 2 * len(self.frequencies_hz) or not (np.abs(values) < 1e30).all():
-                raise ValueError("the sweep was changed, or has invalid points")
+        visa, dialect = self._visa, self._dialect
+        with self._in_use():
+            self._sweep()
+            # Before the data: one that has lost our trace or its format would not answer for it.
+            *settings, error = visa.ask_all([*self._watched, NEXT_ERROR])
+            self._refuse(error, "during a sweep", _MEASURE_AGAIN)
+            for query, now, then in zip(self._watched, settings, self._settings, strict=True):
+                if now != then:
+                    raise self._changed(f"{query} gives {now[:40]} instead of {then}")
+            values = visa.numbers(dialect.data, dialect.is_binary)
+            frequencies_hz = visa.numbers(dialect.frequencies, dialect.is_binary).round(3)
+            if not np.array_equal(frequencies_hz, self.frequencies_hz):
+                now, then = map(describe_sweep, (frequencies_hz, self.frequencies_hz))
+                raise self._changed(f"it sweeps {now} instead of {then}")
+            self._refuse(visa.ask(NEXT_ERROR), "with its data", _MEASURE_AGAIN)
+            if len(values) != 2 * len(frequencies_hz) or not (np.abs(values) < 1e30).all():
+                raise DeviceError(
+                    f"{visa.address}: its trace has missing or invalid points. Look for an "
+                    "overload."
+                )
         return values.view(np.complex128)
 
-    def close(self) -> None:
-        resource, self._resource = self._resource, None
-        if resource and self._dialect:
-            with suppress(Exception):
-                resource.write(self._dialect.release)
-        if resource:
-            with suppress(Exception):
-                resource.close()
+    def _known_dialect(self, named: str | None) -> Dialect:
+        """Nothing is written before this."""
+        visa = self._visa
+        if not (dialect := DIALECTS[named] if named else dialect_of(visa.identity)):
+            raise DeviceError(
+                f"{visa.address}: '{visa.identity[:80]}' is no network analyser that irsctl knows, "
+                "so it was left alone. To read one number from it, give query (--query). If it "
+                f"takes the commands of one of {', '.join(DIALECTS)}, name that in dialect "
+                "(--dialect)."
+            )
+        if dialect.mode:
+            header, wanted = dialect.mode
+            if (mode := visa.ask(f"{header}?").strip("'\"")) != wanted:
+                raise DeviceError(
+                    f"{visa.address}: it is in the mode {mode[:20]}, so it was left alone. Choose "
+                    f"{wanted} on it, or read one number with query (--query)."
+                )
+        return dialect
 
     def _set_up(self, sweep: Trace) -> None:
-        dialect = next((d for d in _DIALECTS if re.search(d.makers, self.name.lower())), None)
-        if not dialect:
-            raise DeviceError(
-                f"{self._address}: '{self.name}' is no Keysight or R&S analyser. Read it with "
-                "your own function in Python, or your own program in --measure."
-            )
-        self._dialect = dialect
-        commands = [command.format(sweep.parameter.upper()) for command in dialect.define]
-        # An average over sweeps would mix in earlier patterns.
-        commands += ["CALC1:PAR:SEL 'irsctl'", "SENS1:AVER OFF", "FORM REAL,64", "FORM:BORD SWAP"]
+        visa, dialect = self._visa, self._dialect
+        visa.write("*CLS")
+        self._show(sweep.parameter.upper())
+        for setting in dialect.settings:
+            self._change(setting)
         if sweep.span:
-            commands += ["SENS1:SWE:TYPE LIN", f"SENS1:SWE:POIN {sweep.points}"]
-            commands += [
-                f"SENS1:FREQ:STAR {sweep.span[0]:.0f}",
-                f"SENS1:FREQ:STOP {sweep.span[1]:.0f}",
-            ]
-        for command in commands:
-            self._resource.write(command)
-        self._resource.query(f"{dialect.trigger};*OPC?")
-        if int((error := self._resource.query("SYST:ERR?")).partition(",")[0]):
-            raise DeviceError(
-                f"{self._address}: it refused the set-up with {error.strip()}. "
-                "Check the parameter and the span against the instrument's ports and range."
+            if dialect.has_sweep_type:
+                self._change((f"{dialect.prefix}SWE:TYPE", "LIN"))
+            self._change((f"{dialect.prefix}SWE:POIN", str(sweep.points)))
+            start, stop = (
+                (f"{dialect.prefix}FREQ:{end}", f"{hertz:.0f}")
+                for end, hertz in zip(("STAR", "STOP"), sweep.span, strict=True)
             )
-        self.frequencies_hz = self._numbers(dialect.frequencies).round(3)
+            self._change(start, stop, start)  # either end may be held back by the other
+        fix = "Check the parameter and the span against its ports and range"
+        self._refuse(visa.ask(NEXT_ERROR), "in the set-up", fix)
+        self._sweep_s = self._stated_sweep_s()
+        self._sweep()
+        *self._settings, error = visa.ask_all([*self._watched, NEXT_ERROR])
+        self._refuse(error, "in the first sweep", fix)
+        self.frequencies_hz = swept = visa.numbers(dialect.frequencies, dialect.is_binary).round(3)
+        if not (len(swept) and (swept >= 0).all() and (swept < 1e13).all()):
+            raise DeviceError(f"{visa.address}: its frequencies make no sense. Check the dialect.")
+        asked = np.linspace(*sweep.span, sweep.points) if sweep.span else swept
+        if len(swept) != len(asked) or not np.allclose(swept, asked, 1e-6):
+            warn(
+                f"{visa.address}: it sweeps {describe_sweep(swept)}, not {describe_sweep(asked)} "
+                "as asked. The readings carry its own frequencies. Check its range."
+            )
 
-    def _numbers(self, query: str) -> Floats:
-        values = self._resource.query_binary_values(query, datatype="d", container=np.array)
-        return np.array(values, float)
+    def _show(self, parameter: str) -> None:
+        """Make the selected trace show the parameter."""
+        visa, traces = self._visa, self._dialect.traces
+        if not (define := self._dialect.define):
+            for number in range(1, int(self._number(f"{traces}:COUN?") or 1) + 1):
+                self._change((f"{traces}{number}:DEF", parameter))
+            return
+        selected = visa.ask_if_known(f"{traces}:SEL?")
+        if selected and selected.strip("'\"") not in ("", TRACE.strip("'")):
+            self._undoing.append(f"{traces}:SEL {selected}")
+        self._undoing.append(f"{traces}:DEL {TRACE}")
+        # One may be left from a run that was killed. Deleting one that is not there is an error.
+        for command in (f"{traces}:DEL {TRACE}", "*CLS", define.format(parameter)):
+            visa.write(command)
+        visa.write(f"{traces}:SEL {TRACE}")
+        if selected is not None:
+            self._watched.append(f"{traces}:SEL?")
 
-    @contextmanager
-    def _talking(self) -> Iterator[None]:
-        """After any failure a late reply could pass for the next one, so the connection ends."""
+    def _change(self, *settings: tuple[str, str]) -> None:
+        """All are read before any is written."""
+        visa = self._visa
+        self._refuse(visa.ask(NEXT_ERROR), "in the set-up", "Check the parameter and the dialect")
+        before = {header: visa.ask_if_known(f"{header}?") for header in dict(settings)}
+        for header, value in settings:
+            if before[header] is None:
+                warn(f"{visa.address}: it does not answer {header}?, so that is not put back.")
+            else:
+                self._undoing.append(f"{header} {before[header]}")
+            visa.write(f"{header} {value}")
+        self._watched += [f"{header}?" for header, value in before.items() if value is not None]
+
+    def _stated_sweep_s(self) -> float:
+        dialect = self._dialect
+        seconds = self._number(dialect.sweep_time) if dialect.sweep_time else 0
+        if dialect.bandwidth and (hertz := self._number(dialect.bandwidth)):
+            seconds = max(seconds, self._number(f"{dialect.prefix}SWE:POIN?") / hertz)
+        return min(seconds, 86_400)
+
+    def _number(self, query: str) -> float:
+        """0 if it does not say."""
+        with suppress(ValueError):
+            return max(0.0, float(self._visa.ask_if_known(query) or 0))
+        return 0.0
+
+    def _sweep(self) -> None:
+        visa = self._visa
         try:
-            yield
-        except BaseException as error:
-            self.close()
-            if isinstance(error, DeviceError) or not isinstance(error, Exception):
-                raise
-            raise DeviceError(  # pyvisa-py raises bare Exceptions too
-                f"{self._address}: no valid answer ({error}). Check the address, that remote "
-                "control is on, and that a sweep fits in the timeout."
+            done = visa.ask(f"{self._dialect.trigger};*OPC?", self._patience_s)
+        except NoAnswerError as error:
+            raise DeviceError(
+                f"{visa.address}: a sweep did not end within {self._patience_s:.3g} s, though it "
+                f"should take {self._sweep_s:.3g} s. Turn other channels off, or {LONGER}."
             ) from error
+        if done.lstrip("+") != "1":
+            raise DeviceError(f"{visa.address}: it answered {done[:40]!r} to *OPC?. Reconnect it.")
 
+    @property
+    def _patience_s(self) -> float:
+        return self._visa.timeout_s + _SWEEPS * self._sweep_s
 
-class NanoVna(Instrument):
-    """Through the serial shell of NanoVNA-D and its relatives."""
+    def _refuse(self, answer: str, when: str, fix: str) -> None:
+        if error := self._visa.error_in(answer):
+            raise DeviceError(f"{self._visa.address}: it reports {error[:200]} {when}. {fix}.")
 
-    _PROMPT = b"ch> "
-
-    def __init__(self, port: str, sweep: Trace) -> None:
-        if not sweep.span or sweep.parameter.upper() not in ("S11", "S21") or sweep.points > 401:
-            raise InputError("a NanoVNA needs a span, at most 101 or 401 points, and S11 or S21.")
-        self.name, self._port = f"NanoVNA {sweep.parameter.upper()}", port
-        self.frequencies_hz = np.linspace(*sweep.span, sweep.points).round()
-        mask = 1 | (2 if sweep.parameter.upper() == "S11" else 4)
-        self._scan = f"scan {sweep.span[0]:.0f} {sweep.span[1]:.0f} {sweep.points} {mask}".encode()
-        self._timeout_s = sweep.timeout_s
-        self._link = open_link(port, 115200, sweep.timeout_s)
-        self._ask(b"")  # ends any half-typed command
-
-    def __call__(self) -> Complexes:
-        for _ in range(3):  # now and then a number is garbled
-            reply = self._ask(self._scan)
-            with suppress(ValueError):
-                rows = np.array([line.split() for line in reply.strip().splitlines()], float)
-                if rows.shape == (len(self.frequencies_hz), 3):
-                    in_place = np.abs(rows[:, 0] - self.frequencies_hz) < 100
-                    if in_place.all() and (np.abs(rows[:, 1:]) < 10).all():
-                        return np.asarray(rows[:, 1] + 1j * rows[:, 2])
-        raise DeviceError(
-            f"{self._port}: three scans came back garbled, the last as {reply[:60]!r}. Check the "
-            "cable, and that its firmware allows this span and this many points."
+    def _changed(self, how: str) -> DeviceError:
+        return DeviceError(
+            f"{self._visa.address}: it was changed during the run: {how}. Keep hands and other "
+            "programs off it, and measure again."
         )
 
-    def close(self) -> None:
-        self._link.close()
+    def _restore(self, after_fault: bool) -> None:
+        visa = self._visa
+        if not self._undoing:
+            return
+        visa.interrupt()
+        patience_s = min(_AFTER_FAULT_S, visa.timeout_s) if after_fault else self._patience_s
+        for command in ("*CLS", *reversed(self._undoing)):
+            visa.write(command, patience_s)
+        visa.catch_up(patience_s)
+        self._refuse(visa.ask(NEXT_ERROR, patience_s), "on restoring", "Check them")
 
-    def _ask(self, command: bytes) -> bytes:
-        """What stands between the command's echo and the next prompt."""
-        try:
-            deadline, heard = time.monotonic() + self._timeout_s, b""
-            self._link.write(command + b"\r", self._timeout_s)
-            while time.monotonic() < deadline and len(heard) < 1_000_000:
-                heard += self._link.read()
-                if command in heard and heard.endswith(self._PROMPT):
-                    return heard[heard.rindex(command) + len(command) :].removesuffix(self._PROMPT)
-            raise DeviceError(
-                f"{self._port}: no prompt within {self._timeout_s:g} s. Check that it is a NanoVNA."
-            )
-        except BaseException:
-            self.close()
-            raise
+    def _disconnect(self) -> None:
+        self._visa.close()

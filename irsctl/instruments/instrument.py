@@ -1,20 +1,39 @@
 """What takes a reading: an instrument, or a user's function."""
 
+import atexit
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Annotated, Any, Self
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from irsctl.errors import DeviceError, InputError, warn
+from irsctl.instruments.dialects import DIALECTS
 from irsctl.model import units
 from irsctl.model.request import Band
 from irsctl.model.validation import Checked
-from irsctl.support.arrays import Complexes, Floats
+from irsctl.support.arrays import Floats
 
 _BAND_POINTS = 11
+
+
+def _dialect(given: str) -> str:
+    if given.lower() not in DIALECTS:
+        raise ValueError(f"give one of {', '.join(DIALECTS)}, not {given!r:.40}")
+    return given.lower()
+
+
+def _query(given: str) -> str:
+    """It is sent as it is. A line break would start another message, with an answer of its own."""
+    given = given.strip()
+    if not (given.isascii() and given.isprintable() and "?" in given and len(given) <= 1000):
+        raise ValueError(
+            'give one line of up to 1000 ASCII characters that asks for a number, such as "READ?". '
+            "Join commands with semicolons"
+        )
+    return given
 
 
 class Trace(Checked):
@@ -24,11 +43,18 @@ class Trace(Checked):
     points: Annotated[int, Field(ge=2, le=20001)] = 21
     parameter: Annotated[str, Field(pattern=r"^[Ss][1-9][1-9]$")] = "S21"
     timeout_s: Annotated[float, Field(gt=0, le=3600)] = 30
+    dialect: Annotated[str, AfterValidator(_dialect)] | None = None
+    query: Annotated[str, AfterValidator(_query)] | None = None
 
     @model_validator(mode="after")
     def _points_need_a_span(self) -> Self:
         if "points" in self.model_fields_set and not self.span:
             raise ValueError("points: give a span too, or set the sweep on the instrument")
+        if self.query and (self.span or self.dialect or self.parameter.upper() != "S21"):
+            raise ValueError(
+                "query: it reads one number, as the instrument is set. Drop span, points, "
+                "parameter and dialect"
+            )
         return self
 
 
@@ -63,22 +89,86 @@ def warn_of_milliwatts(values: np.ndarray) -> bool:
 
 
 class Instrument(ABC):
-    """Call it for a new sweep: one complex value for each of `frequencies_hz`."""
+    """Call it for a new sweep: one complex value for each of `frequencies_hz`.
+
+    One that was opened with a query returns that query's number.
+    """
 
     name: str
     frequencies_hz: Floats
 
     @abstractmethod
-    def __call__(self) -> Complexes: ...
+    def __call__(self) -> Any: ...
 
     def close(self) -> None:  # noqa: B027 - not every instrument holds something
-        """Free the connection."""
+        """Put back what was changed on it, and free the connection."""
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+class Borrowed(Instrument):
+    """One whose settings we change. They are put back on closing, after a fault or Ctrl-C, when
+    its address is opened again, and when Python exits."""
+
+    _open: ClassVar[dict[str, "Borrowed"]] = {}
+
+    def __init__(self, address: str) -> None:
+        self._address, self._is_new = address, True
+        if earlier := self._open.get(address):
+            earlier.close()
+
+    def close(self) -> None:
+        if doubt := self._hand_back(after_fault=False):
+            warn(doubt)
+
+    @abstractmethod
+    def _restore(self, after_fault: bool) -> None:
+        """After a fault it may be gone, so it is not waited for long."""
+
+    @abstractmethod
+    def _disconnect(self) -> None: ...
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        """After any failure a late reply could pass for the next one, so the connection ends."""
+        if self._is_new:
+            self._is_new, self._open[self._address] = False, self
+            atexit.register(self.close)  # after pyvisa's own, so that it runs before
+        if self._open.get(self._address) is not self:
+            raise DeviceError(f"{self._address}: the connection is closed. Open it again.")
+        try:
+            yield
+        except DeviceError as error:
+            doubt = self._hand_back(after_fault=True)
+            raise DeviceError(f"{error}\n{doubt}" if doubt else str(error)) from error
+        except BaseException:
+            self.close()
+            raise
+
+    def _hand_back(self, after_fault: bool) -> str | None:
+        if self._open.get(self._address) is not self:
+            return None
+        del self._open[self._address]
+        atexit.unregister(self.close)
+        try:
+            self._restore(after_fault)
+        except DeviceError as error:
+            doubt = "Its settings may not be as they were found."
+            return doubt if after_fault else f"{doubt} {error}"
+        finally:
+            self._disconnect()
+        return None
+
+
+def describe_sweep(frequencies_hz: Floats) -> str:
+    if not len(frequencies_hz):
+        return "no points"
+    first, last = (units.show_frequency(frequencies_hz[end]) for end in (0, -1))
+    return f"{first} to {last} in {len(frequencies_hz)} points"
 
 
 def check_callable(measure: object) -> None:
@@ -114,5 +204,5 @@ def chosen_points(
     points = np.unique(np.abs(swept - across[:, None]).argmin(axis=1))
     frequencies_hz = tuple(swept[points].tolist())
     if band:
-        return lambda: measure()[points], frequencies_hz
-    return lambda: measure()[points].item(), frequencies_hz
+        return lambda: np.ravel(measure())[points], frequencies_hz
+    return lambda: np.ravel(measure())[points].item(), frequencies_hz

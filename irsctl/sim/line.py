@@ -68,15 +68,15 @@ class Line:
 
     @property
     def plugged_in(self) -> bool:
-        return time.monotonic() >= self._plugged_at
+        return time.perf_counter() >= self._plugged_at
 
     @property
     def next_reply_s(self) -> float | None:
         """How long until `take` has something."""
-        return max(0.0, self._replies[0][0] - time.monotonic()) if self._replies else None
+        return max(0.0, self._replies[0][0] - time.perf_counter()) if self._replies else None
 
     def send(self, request: bytes) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         self.exchanges += 1
         self._request_ends = max(now, self._request_ends) + self._carry(request)
         fault = None
@@ -96,19 +96,21 @@ class Line:
     def take(self) -> bytes:
         """What has reached the host."""
         arrived = b""
-        while self._replies and self._replies[0][0] <= time.monotonic():
+        while self._replies and self._replies[0][0] <= time.perf_counter():
             arrived += self._replies.popleft()[1]
         return arrived
 
     def reboot(self) -> None:
-        self._listens_at = time.monotonic() + getattr(self.tile, "boot_s", self.conditions.delay_s)
+        self._listens_at = time.perf_counter() + getattr(
+            self.tile, "boot_s", self.conditions.delay_s
+        )
         self._queue(self._noise() + self.tile.boot(), self._listens_at)
 
     def unplug(self, seconds: float) -> None:
         self.tile.boot()
         self.unplugs += 1
         self._replies.clear()
-        self._listens_at = self._plugged_at = time.monotonic() + seconds
+        self._listens_at = self._plugged_at = time.perf_counter() + seconds
 
     def _damage(self, data: bytes, fault: Fault | None) -> bytes:
         at = self._random.randrange(len(data)) if fault and data else 0

@@ -159,6 +159,18 @@ class Bench(Instrument):
         ]
 
 
+class AsMeter(Instrument):
+    """The bench as any query would read it: one number, in dB."""
+
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self.name = bench, f"{bench.name} as a meter"
+        self.frequencies_hz = bench.frequencies_hz
+
+    def __call__(self) -> float:
+        value = self._bench()[0]
+        return float(levels_db(value) if np.iscomplexobj(value) else value)
+
+
 def _moved(end: End, by_m: Floats) -> End:
     """A direction is taken as aimed with the tape measure from a few metres."""
     if isinstance(end, Point):

@@ -76,7 +76,10 @@ def decode(data: bytes, path: PathLike) -> str:
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that replaces `path` only once the block has finished."""
+    """A file that replaces `path` only once the block has finished.
+
+    Close `path` before that: Windows cannot replace a file that is open.
+    """
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path}: this is not an ordinary file. Give the name of a file to write.")
@@ -120,7 +123,10 @@ def refuse_newer(path: PathLike, version: object, known: int) -> None:
 
 
 def cannot_write(path: PathLike, error: OSError) -> InputError:
-    return InputError(f"{path}: cannot write it: {reason(error)}. Check the folder and its space.")
+    fix = "Check the folder and its space"
+    if isinstance(error, PermissionError):
+        fix = "Close any program that has it open, such as a spreadsheet, and check the folder"
+    return InputError(f"{path}: cannot write it: {reason(error)}. {fix}.")
 
 
 def reason(error: BaseException) -> str:

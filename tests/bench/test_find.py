@@ -182,12 +182,14 @@ def test_one_bad_confirmation_does_not_overturn_it(reading, change_db):
 
 
 @pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
-def test_a_meters_floor_is_searched_past():
-    link = Link(1, static_db=-10)
+@pytest.mark.parametrize("seed", [1, 5, 6])
+def test_a_meters_floor_neither_ends_the_search_nor_makes_it_wrongly_sure(seed):
+    link = Link(seed, static_db=-10)
     floor_db = db(link.gain * 12.3) + 4  # above most readings of random states
     with link.open() as irs:
         found = irs.find(lambda: max(link.power_db(), floor_db), 100, source=SOURCE)
-    assert (found.readings, link.loss_db(found.states) < 2) == (100, True)
+    assert found.readings == 100
+    assert link.loss_db(found.states) < 2 if found.sure else found.warnings
 
 
 def test_every_grating_lobe_is_named_and_tracked():

@@ -26,7 +26,7 @@ def clock(mocker):
     class Clock:
         now = 0.0
 
-        def monotonic(self):
+        def perf_counter(self):
             return self.now
 
         def sleep(self, seconds):

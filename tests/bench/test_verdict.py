@@ -54,9 +54,10 @@ def lingering(bench, value):
     return 0.65 * value + 0.35 * before
 
 
-def coupled(bench, value):
+def entangled(bench, value):
+    """Of elements half the surface apart, which no coupling between neighbours explains."""
     signs = 1 - 2 * bench.irs.read_states()
-    return value + 6e-5 * np.sum(bench.path.reshape(16, 16)[1:] * signs[1:] * signs[:-1])
+    return value + 6e-5 * np.sum(bench.path.reshape(16, 16) * signs * np.roll(signs, 7, (0, 1)))
 
 
 @distrusted
@@ -66,7 +67,7 @@ def coupled(bench, value):
         ("settling time", 0, lingering),
         ("drift", 0, lambda bench, value: value * np.exp(0.6j * np.sin(bench.calls / 6))),
         ("static path", 30, lambda bench, value: value * np.exp(0.02j * bench.rng.normal())),
-        ("model", 0, coupled),
+        ("model", 0, entangled),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -148,6 +148,7 @@ def test_a_daemon_yields_to_an_owner_that_objects_late(tmp_path, stack, write):
     (broker := Broker(stack, write)).start()
     options = "--mqtt", broker.url, "--name", "north"
     first = stack.enter_context(daemon(tmp_path, *options))
+    assert broker.client().next("north/online") is True  # so its subscription has arrived too
     first.process.send_signal(signal.SIGSTOP)
     try:
         second = stack.enter_context(daemon(tmp_path, *options))

@@ -120,7 +120,7 @@ class TestOpenSourceRis:
         [(b"!Reset\n", 0.55, b"#READY!\n"), (b"!BT-Key=123456\n", 3, b"#OK\n")],
     )
     def test_the_simulated_board_is_deaf_while_it_is_busy(self, command, busy_s, reply, mocker):
-        clock = mocker.patch("irsctl.sim.line.time").monotonic
+        clock = mocker.patch("irsctl.sim.line.time").perf_counter
         line = line_for(load_surface("open-source-ris").surface, 0, Conditions())
         for clock.return_value, sent in [(1, command), (0.99 + busy_s, b"?Vext\n")]:
             line.send(sent)

@@ -1,0 +1,103 @@
+"""What each simulated SCPI instrument knows, written apart from the drivers' table of dialects."""
+
+from dataclasses import dataclass, field, replace
+
+
+@dataclass(frozen=True)
+class Model:
+    """Headers are in their short form. A setting has its preset and the values it takes."""
+
+    identity: str
+    settings: dict[str, tuple[str, str]]
+    trigger: str
+    armed: dict[str, str]  # the settings without which the trigger is ignored
+    data: str
+    frequencies: str = ""
+    define: str = ""  # adds a named trace; without it, traces have numbers
+    sense: str = "SENS1:"
+    traces: str = "CALC1:PAR"
+    facts: dict[str, str] = field(default_factory=dict)  # that can only be read
+
+
+_SWITCH = "0|1|ON|OFF"
+_FORMAT = {"FORM": ("ASC,0", r"ASC,\+?0|REAL,\+?64")}
+_ORDER = {"FORM:BORD": ("NORM", "NORM|SWAP")}
+_CHANNEL = {"SENS1:AVER": ("0", _SWITCH), "SENS1:SWE:TYPE": ("LIN", "LIN|LOG")}
+_TIMED = {"SENS1:SWE:TIME": "0.01"}
+_ENA = Model(
+    "Agilent Technologies,simulated E5071C,SIM,0",
+    _CHANNEL
+    | _ORDER
+    | {
+        "TRIG:SOUR": ("INT", "INT|EXT|MAN|BUS"),
+        "INIT1:CONT": ("1", _SWITCH),
+        "FORM:DATA": ("ASC", "ASC|REAL"),
+    },
+    trigger="TRIG:SING",
+    armed={"TRIG:SOUR": "BUS", "INIT1:CONT": "1"},
+    data="CALC1:DATA:SDAT?",
+    frequencies="SENS1:FREQ:DATA?",
+    facts=_TIMED,
+)
+_ZNL = Model(
+    "Rohde-Schwarz,simulated ZNL6-2Port,SIM,0",
+    _CHANNEL
+    | _FORMAT
+    | {
+        "TRIG1:SOUR": ("IMM", "IMM|EXT|MAN"),
+        "INIT1:CONT": ("1", _SWITCH),
+        "SENS1:SWE:COUN": ("1", r"\d+"),
+    },
+    trigger="INIT1:IMM",
+    armed={"TRIG1:SOUR": "IMM", "INIT1:CONT": "0"},
+    data="CALC1:DATA? SDATA",
+    frequencies="CALC1:DATA:STIM?",
+    define="SDEF",
+    facts=_TIMED,
+)
+_ZNA = replace(_ZNL, identity="Rohde-Schwarz,simulated ZNA,SIM,0", settings=_ZNL.settings | _ORDER)
+MODELS = {
+    "pna": Model(
+        "Keysight Technologies,simulated PNA,SIM,0",
+        _CHANNEL
+        | _FORMAT
+        | _ORDER
+        | {"TRIG:SOUR": ("IMM", "IMM|EXT|MAN"), "SENS1:SWE:MODE": ("CONT", "CONT|HOLD")},
+        trigger="SENS1:SWE:MODE SING",
+        armed={"TRIG:SOUR": "IMM"},
+        data="CALC1:DATA? SDATA",
+        frequencies="CALC1:X?",
+        define="EXT",
+        facts=_TIMED,
+    ),
+    "ena": _ENA,
+    "fieldfox": Model(
+        "Keysight Technologies,simulated N9918A,SIM,0",
+        _FORMAT | {"INIT:CONT": ("1", _SWITCH), "SENS:AVER:COUN": ("1", r"\d+")},
+        trigger="INIT",
+        armed={"INIT:CONT": "0"},
+        data="CALC:DATA:SDATA?",
+        frequencies="SENS:FREQ:DATA?",
+        sense="SENS:",
+        traces="CALC:PAR",
+        facts={"INST": '"NA"', "SENS:SWE:TIME": "0", "SENS:BWID": "10000"},
+    ),
+    "zna": _ZNA,
+    "znb": replace(_ZNA, identity="Rohde-Schwarz,simulated ZNB8-2Port,SIM,0"),
+    "znl": _ZNL,
+    "cmt": replace(
+        _ENA,
+        identity="CMT, simulated C1209, SIM, 0",
+        data="CALC1:SEL:DATA:SDAT?",
+        facts={"SENS1:BWID": "10000"},
+    ),
+    # A spectrum analyser with a marker, which also reads like a power meter.
+    "meter": Model(
+        "irsctl,simulated meter,SIM,0",
+        {"INIT:CONT": ("1", _SWITCH), "UNIT:POW": ("DBM", "DBM")},
+        trigger="INIT(:IMM)?",
+        armed={"INIT:CONT": "0"},
+        data=r"CALC:MARK1?:Y?",
+    ),
+}
+MODELS |= {"keysight": MODELS["pna"], "rs": MODELS["zna"]}

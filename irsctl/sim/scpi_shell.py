@@ -1,0 +1,148 @@
+"""A simulated SCPI instrument. Like a real one, it only queues an error for a wrong command."""
+
+import re
+
+import numpy as np
+
+from irsctl.errors import InputError
+from irsctl.model.aperture import levels_db
+from irsctl.sim.rf_bench import Bench
+from irsctl.sim.scpi_models import Model
+from irsctl.sim.shells import Shell
+
+_UNDEFINED, _ILLEGAL = '-113,"Undefined header"', '-224,"Illegal parameter value"'
+_PARAMETER = "S[12][12]"
+
+
+class _RefusedError(Exception):
+    """With the entry for the error queue."""
+
+
+class ScpiShell(Shell):
+    """Its trace changes only on a trigger that it is armed for. S11 and S22 are 0."""
+
+    _END = b"\n"
+
+    def __init__(self, bench: Bench, model: Model) -> None:
+        super().__init__(bench)
+        self.identity, self.facts, self._model = model.identity, dict(model.facts), model
+        hertz = f"{bench.frequencies_hz[0]:.0f}", r"[\d.E+]+"
+        own = {f"{model.sense}FREQ:{end}": hertz for end in ("STAR", "STOP")}
+        own[f"{model.sense}SWE:POIN"] = "1", r"\d+"
+        self._sweep_headers = list(own)
+        if not model.define:
+            own |= {f"{model.traces}{number}:DEF": ("S11", _PARAMETER) for number in (1, 2)}
+            self.facts[f"{model.traces}:COUN"] = "2"
+        self._allowed = {header: allowed for header, (_, allowed) in (model.settings | own).items()}
+        self.settings = {header: preset for header, (preset, _) in (model.settings | own).items()}
+        self.named, self.selected = {"Trc1": "S11"}, "Trc1" if model.define else "2"
+        self.errors: list[str] = []
+        self._trace = np.zeros(1, complex)
+
+    def _execute(self, line: str) -> bytes:
+        """A header after a semicolon starts from the root only with a colon."""
+        answers, path = [], ""
+        for part in filter(None, map(str.strip, line.split(";"))):
+            command = part[1:] if part[0] == ":" else part if part[0] == "*" else path + part
+            if part[0] != "*":
+                path = re.sub(r"[^:]*$", "", command.partition(" ")[0])
+            try:
+                answers.append(self._command(command))
+            except _RefusedError as error:
+                self.errors[20:] = [str(error)]
+        given = [
+            one.encode() if isinstance(one, str) else one for one in answers if one is not None
+        ]
+        return b";".join(given) + b"\n" if given else b""
+
+    def _command(self, command: str) -> str | bytes | None:
+        model, upper = self._model, command.upper()
+        header, _, value = upper.partition(" ")
+        known = {"*IDN": self.identity, "*OPC": "1"} | self.facts | self.settings
+        if upper.endswith("?") and upper[:-1] in known:
+            return known[upper[:-1]]
+        if upper == "SYST:ERR?":
+            return self.errors.pop(0) if self.errors else '+0,"No error"'
+        if not model.frequencies and (answer := self._as_a_meter(upper)):
+            return answer
+        if upper in (model.data, model.frequencies):
+            return self._data(upper == model.data)
+        if upper == "*CLS":
+            self.errors.clear()
+        elif re.fullmatch(model.trigger, upper):
+            self._trigger()
+        elif header in self.settings:
+            self._set(header, value)
+        elif model.define and header.startswith(f"{model.traces}:"):
+            return self._on_named_traces(header.rpartition(":")[2], command.partition(" ")[2])
+        elif upper != "*WAI":
+            raise _RefusedError(_UNDEFINED)
+        return None
+
+    def _as_a_meter(self, command: str) -> str | None:
+        if command in ("READ?", "FETC?"):  # it runs freely
+            self._sweep()
+        elif not re.fullmatch(self._model.data.removesuffix("?") + r"\?", command):
+            return None
+        return f"{levels_db(self._trace[0]):+.8E}"
+
+    def _set(self, header: str, value: str) -> None:
+        if not re.fullmatch(self._allowed[header], value):
+            raise _RefusedError(_ILLEGAL)
+        self.settings[header] = {"ON": "1", "OFF": "0"}.get(value, value)
+        start, stop, _ = self._sweep_headers
+        if header in (start, stop):
+            self.settings[header] = f"{np.clip(float(value), *self.range_hz):.0f}"
+            if float(self.settings[start]) > float(self.settings[stop]):
+                self.settings[start] = self.settings[stop] = self.settings[header]
+
+    def _on_named_traces(self, action: str, arguments: str) -> str | None:
+        name, _, parameter = re.sub("['\"]", "", arguments).partition(",")
+        if action == "SEL?":
+            return f"'{self.selected}'"
+        if action == self._model.define:
+            is_doubled = name in self.named and action == "EXT"  # where SDEF replaces it
+            if is_doubled or not re.fullmatch(_PARAMETER, parameter):
+                raise _RefusedError(_ILLEGAL)
+            self.named[name] = parameter
+        elif action not in ("SEL", "DEL"):
+            raise _RefusedError(_UNDEFINED)
+        elif name not in self.named:
+            raise _RefusedError(_ILLEGAL)
+        elif action == "SEL":
+            self.selected = name
+        else:
+            del self.named[name]
+            self.selected = "" if name == self.selected else self.selected
+        return None
+
+    def _trigger(self) -> None:
+        if not self._model.armed.items() <= self.settings.items():
+            raise _RefusedError('-211,"Trigger ignored"')
+        if "SENS1:SWE:MODE" in self.settings:
+            self.settings["SENS1:SWE:MODE"] = "HOLD"
+        self._sweep()
+
+    def _sweep(self) -> None:
+        try:
+            fresh = self._swept(*(float(self.settings[header]) for header in self._sweep_headers))
+        except InputError:
+            raise _RefusedError('-222,"Data out of range"') from None
+        averages = self.settings.get("SENS1:AVER") == "1"
+        averages |= self.settings.get("SENS:AVER:COUN", "1") != "1"
+        is_mixed = averages and len(fresh) == len(self._trace)
+        self._trace = (self._trace + fresh) / 2 if is_mixed else fresh
+
+    def _data(self, of_trace: bool) -> bytes:
+        settings, model = self.settings, self._model
+        start, stop, points = (float(settings[header]) for header in self._sweep_headers)
+        values = np.linspace(start, stop, int(min(points, 100_001)))
+        if of_trace:
+            numbered = settings.get(f"{model.traces}{self.selected}:DEF")
+            if not (parameter := self.named.get(self.selected, numbered)):
+                raise _RefusedError('-227,"No measurement is selected"')
+            values = (self._trace * (parameter in ("S21", "S12"))).view(float)
+        if settings.get("FORM", settings.get("FORM:DATA", "")).startswith("ASC"):
+            return ",".join(f"{value:+.11E}" for value in values).encode()
+        data = values.astype(">f8" if settings.get("FORM:BORD") == "NORM" else "<f8").tobytes()
+        return b"#%d%d%s" % (len(str(len(data))), len(data), data)
