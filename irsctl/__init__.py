@@ -16,13 +16,14 @@ if TYPE_CHECKING:
     from irsctl.bench.calibrated import Calibrated
     from irsctl.bench.find import Found
     from irsctl.bench.optimize import Optimum
-    from irsctl.bench.sweep import Step
+    from irsctl.bench.step import Step
     from irsctl.bench.track import Tracked
     from irsctl.client import connect
     from irsctl.controller import Controller, open
     from irsctl.devices.driver import TileInfo
     from irsctl.instruments.instrument import Instrument
     from irsctl.model.geometry import Direction, Point
+    from irsctl.radiation.comparison import Comparison, LobeMiss
     from irsctl.radiation.grating import GratingLobe
     from irsctl.radiation.lobe_map import LobeMap, Scan
     from irsctl.radiation.pattern import Metrics, Pattern
@@ -35,6 +36,7 @@ __all__ = [
     "Beam",
     "Calibrated",
     "Codebook",
+    "Comparison",
     "Controller",
     "DeviceError",
     "Direction",
@@ -45,6 +47,7 @@ __all__ = [
     "IrsError",
     "IrsWarning",
     "LobeMap",
+    "LobeMiss",
     "Metrics",
     "MultibeamSolution",
     "NullDepth",
@@ -75,13 +78,14 @@ _HOMES = {
     "bench.calibrated": "Calibrated",
     "bench.find": "Found",
     "bench.optimize": "Optimum",
-    "bench.sweep": "Step",
+    "bench.step": "Step",
     "bench.track": "Tracked",
     "client": "connect",
     "controller": "Controller open",
     "devices.driver": "TileInfo",
     "instruments.instrument": "Instrument",
     "model.geometry": "Direction Point",
+    "radiation.comparison": "Comparison LobeMiss",
     "radiation.grating": "GratingLobe",
     "radiation.lobe_map": "LobeMap Scan",
     "radiation.pattern": "Metrics Pattern",

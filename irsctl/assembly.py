@@ -21,7 +21,7 @@ from irsctl.devices.wall import Wall
 from irsctl.devices.workers import Workers
 from irsctl.errors import InputError, warn
 from irsctl.formats.surface_file import SurfaceLike, load_surface
-from irsctl.model import units
+from irsctl.model import slips, units
 from irsctl.model.aperture import Aperture
 from irsctl.model.keywords import Hertz
 from irsctl.model.reflections import ReflectionTable, array_table, ideal_table
@@ -74,7 +74,10 @@ def load_aperture(
     if frequency_hz is None:
         frequency_hz = loaded.surface.frequency_hz
     frequency_hz = parsed("frequency", units.frequency, frequency_hz)
-    return Aperture(loaded.name, loaded.surface, table, frequency_hz)
+    aperture = Aperture(loaded.name, loaded.surface, table, frequency_hz)
+    for message in slips.of_frequency(aperture):
+        warn(message)
+    return aperture
 
 
 def tile_addresses(surface: Surface, given: AddressLike) -> list[str | Board] | None:

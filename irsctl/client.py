@@ -18,7 +18,9 @@ from irsctl.devices.tiles import Continuity
 from irsctl.errors import DeviceError, InputError, noted, warn
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
+from irsctl.model.book import Book
 from irsctl.model.coupling import Coupling
+from irsctl.model.keywords import Integer
 from irsctl.model.mounting import Tile
 from irsctl.model.prephase import Prephase
 from irsctl.model.reflections import ReflectionTable
@@ -228,6 +230,9 @@ class _RemoteRig(Rig):
             return states
 
         self.tiles.change(send)
+
+    def show_entry(self, book: Book, index: Integer, more: bool = False) -> None:
+        self.show_aimed(book.states_at(index), book.aim_at(int(index)))
 
     def current(self) -> Aperture:
         self.tiles.call(lambda _: self._follow(self._daemon.call("health")))

@@ -20,7 +20,7 @@ from irsctl.assembly import (
     tile_addresses,
 )
 from irsctl.beams.beam import Beam
-from irsctl.beams.codebook import Codebook, book_of, solve_codebook, walking_codebook
+from irsctl.beams.codebook import Codebook, any_codebook, book_of, walking_codebook
 from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design_prephase
 from irsctl.bench.calibrate import play, run_path, start_or_resume, wanted_header
 from irsctl.bench.calibrated import Calibrated, fit_run
@@ -28,7 +28,8 @@ from irsctl.bench.find import Found, Search, find
 from irsctl.bench.log_fit import fit_log
 from irsctl.bench.optimize import Goal, Optimum, optimize
 from irsctl.bench.run_plan import Fitting, check_coupling
-from irsctl.bench.sweep import Step, Sweep, Timing
+from irsctl.bench.step import Step
+from irsctl.bench.sweep import OuterAxis, Sweep, Timing
 from irsctl.bench.track import Tracked, Tracking, track
 from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.errors import InputError, noted, warn
@@ -42,18 +43,20 @@ from irsctl.instruments.instrument import (
     chosen_points,
 )
 from irsctl.instruments.opening import open_instrument
+from irsctl.model import slips
 from irsctl.model.book import Book
 from irsctl.model.keywords import (
     BeamKeys,
-    GoalKeys,
+    BookKeys,
     Hertz,
     Integer,
     Numbers,
     OneOrMore,
     PathKeys,
     SourceKeys,
+    ViewKeys,
 )
-from irsctl.model.request import BeamRequest, Goals, Illumination, Paths
+from irsctl.model.request import BeamRequest, Illumination, Paths, Viewpoint
 from irsctl.model.validation import switch, validated
 from irsctl.radiation.field import Scene
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
@@ -66,6 +69,7 @@ from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
 
 _Result = TypeVar("_Result", Optimum, Calibrated, Found)
+_Entries = Iterable[Numbers | Beam | ArrayLike] | Beam
 
 
 @public
@@ -153,14 +157,16 @@ class Controller:
     def steer(self, to: OneOrMore | None = None, **request: Unpack[BeamKeys]) -> Beam:
         """Latch the best states for a beam.
 
-        The target is `to=(theta, phi)` in degrees, or `to_point=(x, y, z)` in metres. The
-        transmitter is at `source=(theta, phi)`, `source_point=(x, y, z)` or, as in the paper,
-        `incident=(theta, phi)`; by default straight ahead. A list of targets gives several beams,
-        which count by their `weights`. `frequency_hz` replaces the controller's for this beam.
+        The target is `to=(theta, phi)` or `to_azel=(azimuth, elevation)` in degrees, or
+        `to_point=(x, y, z)` in metres. The transmitter is at `source`, `source_azel` or
+        `source_point` likewise or, as in the paper, `incident`; by default straight ahead. A list
+        of targets gives several beams, which count by their `weights`. `frequency_hz` replaces the
+        controller's for this beam.
 
-        These start a search from the exact solution: `null=[(theta, phi[, width]), ...]`,
-        `null_point`, `low_sidelobes=True`, `band=(low_hz, high_hz)` and `fair=True`. Nulls and
-        sidelobes may cost `max_loss_db` of gain.
+        These start a search: `sector=(azimuth, azimuth[, elevation, elevation])` in place of a
+        target, `null=[(theta, phi[, width]), ...]`, `null_azel`, `null_point`, `fair=True`,
+        `low_sidelobes=True` and `band=(low_hz, high_hz)`. Nulls and sidelobes may cost
+        `max_loss_db` of gain.
         """
         return Beam(self._rig.steer(validated(BeamRequest, {"to": to, **request})))
 
@@ -181,14 +187,15 @@ class Controller:
         self._rig.tiles.change(self._rig.tiles.wall.reset)
 
     def pattern(
-        self, states: ArrayLike | str, element_cosine: float = 0, **paths: Unpack[PathKeys]
+        self, states: ArrayLike | str, element_cosine: float = 0, **paths: Unpack[ViewKeys]
     ) -> Pattern:
-        """The predicted pattern of any states. `paths` has the source and any targets."""
-        ends = validated(Paths, paths)
-        checked = self._rig.states_of(states)
-        return Pattern(
-            Scene(self._rig.current(), checked, ends.transmitter, ends.targets, element_cosine)
-        )
+        """The predicted pattern of any states. `paths` has the source, any targets or frequency."""
+        view, checked = validated(Viewpoint, paths), self._rig.states_of(states)
+        source, targets = view.transmitter, view.targets
+        scene = Scene(self._rig.current(), checked, source, targets, element_cosine)
+        for message in slips.of_ends([source], targets):
+            warn(message)
+        return Pattern(scene.at(view.frequency_hz))
 
     def lobes(
         self,
@@ -216,11 +223,14 @@ class Controller:
         aperture = self._rig.current().uncoupled()
         return design_prephase(aperture, validated(PrephaseRequest, scan | source))
 
-    def codebook(self, directions: Iterable[Numbers], **request: Unpack[GoalKeys]) -> Codebook:
-        """Solve a list of directions in one batch. `request` is as for `steer`, less the target."""
+    def codebook(self, directions: _Entries | None = None, **request: Unpack[BookKeys]) -> Codebook:
+        """Solve a list of directions in one batch; or a list in `to_azel`, or in `to_point`.
+
+        The rest of `request` is as for `steer`. In place of directions, it also collects beams,
+        arrays of states or their hex.
+        """
         with noted() as notes:
-            book = solve_codebook(self._rig.current(), directions, validated(Goals, request))
-        return Codebook(book, notes)
+            return Codebook(any_codebook(self._rig.current(), directions, request), notes)
 
     def load_codebook(self, path: PathLike) -> Codebook:
         """Read a saved codebook, or a file of states as hex, JSON, CSV or .npy."""
@@ -241,7 +251,7 @@ class Controller:
 
     def sweep(
         self,
-        steps: Codebook | PathLike | Iterable[Numbers],
+        steps: Codebook | PathLike | _Entries | None = None,
         measure: Callable[[], Any] | None = None,
         *,
         dwell_s: float = 0,
@@ -249,16 +259,20 @@ class Controller:
         log: PathLike | None = None,
         progress: bool | None = None,
         on_step: Callable[[Step], object] | None = None,
-        **request: Unpack[GoalKeys],
+        positions: Iterable[Any] | None = None,
+        move: Callable[[Any], object] | None = None,
+        **request: Unpack[BookKeys],
     ) -> list[Step]:
-        """Step through directions, a codebook or its file, one step every `dwell_s` seconds.
+        """Step through a codebook, its file or whatever `codebook` takes, every `dwell_s` seconds.
 
         `measure()` is called `settle_s` after each confirmation. It is called again if the tiles
         lost their states meanwhile. `log` is a new CSV file that gets a row for each step, and
         `on_step` gets each step while its states still stand.
-        A codebook that is stored on the tiles is stepped by index.
+        With `positions`, such as a turntable's angles, all steps are taken at each, once
+        `move(position)` has returned. A codebook that is stored on the tiles is stepped by index.
         """
         timing = validated(Timing, {"dwell_s": dwell_s, "settle_s": settle_s})
+        axis = OuterAxis.checked(positions, move)
         if measure is not None:
             measure = at_one_frequency(measure, self.frequency_hz)
         with noted() as notes:
@@ -271,7 +285,7 @@ class Controller:
                 book = book_of(self.codebook(steps, **request))
             self._rig.tiles.connect()
             show = partial(self._rig.show_entry, book)
-            sweep = Sweep(self._rig.tiles, book, show, timing, on_step, notes)
+            sweep = Sweep(self._rig.tiles, book, show, timing, axis, on_step, notes)
             return sweep.run(measure, log, progress)
 
     def instrument(
@@ -326,6 +340,7 @@ class Controller:
         budget: Integer = 32,
         *,
         within: Numbers | None = None,
+        within_azel: Numbers | None = None,
         seed: Integer = 0,
         settle_s: float = 0,
         log: PathLike | None = None,
@@ -335,9 +350,10 @@ class Controller:
         """Find a receiver in sight and latch its beam, calling `measure` at most `budget` times.
 
         `measure()` returns power in dB, or complex S21. The transmitter is given as for `steer`.
-        `within=(theta, phi, radius)` narrows the search to a cone, in degrees.
+        `within=(theta, phi, radius)` or `within_azel` narrows the search to a cone, in degrees.
         """
-        keys = {"budget": budget, "within": within, "seed": seed, "settle_s": settle_s}
+        keys: dict[str, Any] = {"budget": budget, "seed": seed, "settle_s": settle_s}
+        keys |= {"within": within, "within_azel": within_azel}
         options = validated(Search, keys | source)
         read, grid = at_one_frequency(measure, self.frequency_hz), options.grid(self._rig.current())
         return self._in_turn(partial(find, self._rig, grid, read, options, log, progress))
@@ -348,6 +364,7 @@ class Controller:
         budget: Integer = 32,
         *,
         within: Numbers | None = None,
+        within_azel: Numbers | None = None,
         seed: Integer = 0,
         settle_s: float = 0,
         dwell_s: float = 0,
@@ -358,7 +375,8 @@ class Controller:
 
         A lost link is searched for again. Readings are at least `dwell_s` seconds apart.
         """
-        keys = {"budget": budget, "within": within, "seed": seed, "settle_s": settle_s}
+        keys: dict[str, Any] = {"budget": budget, "seed": seed, "settle_s": settle_s}
+        keys |= {"within": within, "within_azel": within_azel}
         options = validated(Tracking, keys | {"dwell_s": dwell_s} | source)
         read, grid = at_one_frequency(measure, self.frequency_hz), options.grid(self._rig.current())
         self._rig.tiles.connect()

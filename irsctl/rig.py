@@ -94,7 +94,6 @@ class Rig:
 
 
 def warned(beam: SolvedBeam) -> SolvedBeam:
-    """A goal that was asked for and missed must not pass in silence."""
-    for message in beam.shortfalls:
+    for message in beam.doubts:
         warn(message)
     return beam

@@ -1,6 +1,6 @@
 """Runs the manual.
 
-Each page's `sh` and `python` blocks run in order in a new folder that holds the example files.
+Each page's `sh` and `python` blocks run in order in an empty folder, as for a user of the wheel.
 A block marked `file=NAME` is written there first, and one marked `skip` is not run. The port
 /dev/ttyUSB0 stands for a simulated tile, and a daemon gets a free port.
 """
@@ -8,38 +8,71 @@ A block marked `file=NAME` is written there first, and one marked `skip` is not 
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 
 import pytest
-from helpers import BLOCK, PAGES, ROOT, daemon
+from helpers import BLOCK, PAGES, ROOT, daemon, posix_only, real_file, simulator
 
 RUNNABLE = [page for page in PAGES if re.search(r"(?m)^```(sh|python)$", page.read_text("utf-8"))]
 
 
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_the_commands_and_snippets_run(page, cli, tmp_path, monkeypatch, stack):
-    shutil.copytree(ROOT / "calibration", tmp_path / "calibration")
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+PORT, METER, URL = "/dev/ttyUSB0", "TCPIP0::192.168.0.20::5025::SOCKET", "http://127.0.0.1:8417"
+
+
+@pytest.fixture
+def follow(cli, tmp_path, monkeypatch, stack):
+    """Runs blocks with other addresses. Returns each command's output, and Python's variables."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("IRSCTL_TOKEN", raising=False)
-    names, url = {}, "http://127.0.0.1:8417"
-    for language, marks, code in BLOCK.findall(page.read_text("utf-8")):
-        code = code.replace("/dev/ttyUSB0", "sim://").replace("http://127.0.0.1:8417", url)
-        if "file=" in marks:
-            (tmp_path / marks.split("file=")[1]).write_text(code, "utf-8")
-        elif language == "python" and not marks:
-            exec(code, names)
-        elif language == "sh" and not marks:
-            for line in filter(None, code.replace("\\\n", " ").splitlines()):
-                program, *arguments = shlex.split(line, comments=True)
-                if arguments[0] == "serve":
-                    url = stack.enter_context(daemon(tmp_path, *arguments[1:])).url
-                elif program == "curl":
-                    subprocess.run([program, "--fail", *arguments], check=True, timeout=30)
-                else:
-                    outcome = cli(*arguments)
-                    assert (program, outcome.status) == ("irsctl", 0), f"{line}\n{outcome.err}"
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+    def run(blocks, addresses):
+        printed, names = [], {}
+        for language, marks, code in blocks:
+            for written, used in addresses.items():
+                code = code.replace(written, used)
+            if "file=" in marks:
+                (tmp_path / marks.split("file=")[1]).write_text(code, "utf-8")
+            elif language == "python" and not marks:
+                exec(code, names)
+            elif language == "sh" and not marks:
+                for line in filter(None, code.replace("\\\n", " ").splitlines()):
+                    program, *arguments = shlex.split(line, comments=True)
+                    if arguments[0] == "serve":
+                        addresses[URL] = stack.enter_context(daemon(tmp_path, *arguments[1:])).url
+                    elif program == "curl":
+                        subprocess.run([program, "--fail", *arguments], check=True, timeout=30)
+                    else:
+                        quickly = ["--dwell", "0"] if "--walk" in arguments else []
+                        outcome = cli(*arguments, *quickly)
+                        assert (program, outcome.status) == ("irsctl", 0), f"{line}\n{outcome.err}"
+                        printed.append(outcome.out)
+        return printed, names
+
+    return run
+
+
+@pytest.mark.parametrize("page", sorted({*RUNNABLE} - {TUTORIAL}), ids=lambda page: page.name)
+def test_the_commands_and_snippets_run(page, follow):
+    assert any(follow(BLOCK.findall(page.read_text("utf-8")), {PORT: "sim://"}))
+
+
+@posix_only
+def test_the_tutorial_ends_in_a_calibrated_beam(follow):
+    """Through a pty and pyvisa, with a simulated board and meter in another process."""
+    blocks = BLOCK.findall(TUTORIAL.read_text("utf-8"))
+    follow(blocks[:2], {})
+    bench = "--bench", "meter?seed=1", "--source-point", "-0.3,0,1.5", "--to-point", "1,0.4,1.5"
+    with simulator("--surface", "mine.toml", *bench, tiles=2) as (port, meter):
+        printed, names = follow(blocks[2:], {PORT: port, METER: meter})
+    swept, calibrated, _, steered = printed[-4:]
+    readings = {int(az): float(db) for az, db in re.findall(r"azimuth (\d+).* (\S+)\n", swept)}
+    assert max(readings, key=readings.get) == 30
+    assert "Verdict      trust it" in calibrated
+    assert re.search("Received .* dBm(.|\n)*Verified by read-back", steered)
+    assert names["measured_dbm"] > readings[30]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -60,3 +93,11 @@ def test_the_bench_script_finds_its_receiver(tmp_path):
     output = subprocess.check_output([sys.executable, script], cwd=tmp_path, env=environment)
     assert b"Strongest at (20, 0)" in output
     assert len(next(tmp_path.glob("sweep-*.csv")).read_text().splitlines()) == 22
+
+
+def test_the_turntable_example_finds_the_stripes_lobes_in_real_data():
+    command = sys.executable, ROOT / "examples" / "turntable.py", real_file("field")
+    printed = subprocess.check_output(command, text=True, timeout=100)
+    misses = [abs(float(miss)) for miss in re.findall(r"missed by ([-+.\d]+)", printed)]
+    assert (len(misses), max(misses) < 2.5) == (8, True)
+    assert 0.4 < float(re.search(r"amplitudes correlate at ([.\d]+),", printed)[1]) < 0.6

@@ -31,7 +31,9 @@ def irs():
 def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path):
     for page in PAGES:
         blocks = BLOCK.findall(page.read_text("utf-8"))
-        code = "".join(code for language, _, code in blocks if language == "python")
+        code = "".join(
+            code for kind, marks, code in blocks if kind == "python" and marks != " skip"
+        )
         write(f"page_{page.stem.replace('-', '_')}.py", code)
     write("wrong.py", "\n".join(["import irsctl", "irs = irsctl.open('sim://')", *MISTAKES]))
     command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", "."]
@@ -48,8 +50,8 @@ def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path):
     ("call", "model", "others"),
     [
         ("steer", BeamRequest, ""),
-        ("codebook", Goals, "directions"),
-        ("pattern", Paths, "states element_cosine"),
+        ("codebook", Goals, "directions to_azel to_point"),
+        ("pattern", Paths, "states element_cosine frequency_hz"),
         ("lobes", Illumination, "tilted step_deg simulate"),
     ],
 )

@@ -51,7 +51,9 @@ def describe(name, thing):
         parameters = inspect.signature(thing).parameters.values()
         bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
         return [f"{name}{inspect.Signature(bare)}"]
-    keys = getattr(thing, "_fields", None) or [key for key in dir(thing) if key[0] != "_"]
+    keys = [key for key in dir(thing) if key[0] != "_"]
+    if hasattr(thing, "_fields"):
+        keys = [key for key in keys if key in thing._fields or not hasattr(tuple, key)]
     keys = {*keys, *(field.name for field in (fields(thing) if is_dataclass(thing) else ()))}
     members = {key: getattr(thing, key) for key in sorted(keys)}
     return [
@@ -73,6 +75,8 @@ def public_names(folder):
         results += [irs.tiles()[0], irsctl.opa([1]), irsctl.multibeam([[1]], [1, -1])]
         results += [irs.optimize(bench), irs.calibrate(bench, folder / "c.csv", to=30)]
         results += [irs.design_prephase([10]), irs.find(bench), next(irs.track(bench))]
+        compared = beam.pattern().compare(*beam.pattern().cut())
+        results += [compared, compared.lobes[0]]
     for result in results:
         lines += describe(type(result).__name__, result)
     for name, command in commands():

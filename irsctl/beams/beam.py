@@ -1,6 +1,7 @@
 """The public face of a solved beam."""
 
 from irsctl.beams.solved import NullDepth, SolvedBeam
+from irsctl.model.keywords import Hertz
 from irsctl.radiation.grating import GratingLobe
 from irsctl.radiation.pattern import Pattern
 from irsctl.support.arrays import Ints
@@ -38,8 +39,27 @@ class Beam:
 
     @property
     def worst_gain_db(self) -> float:
-        """The weakest beam's gain, at the worst frequency of any band."""
+        """The weakest beam's gain, or the least anywhere in a sector; at the worst of any band."""
         return self._solved.worst_gain_db
+
+    @property
+    def ripple_db(self) -> float | None:
+        """From the least to the largest gain in a sector. None without one."""
+        return self._solved.ripple_db
+
+    @property
+    def rcs_dbsm(self) -> float:
+        """The radar cross-section at the first target. Near the surface, it is an apparent one."""
+        return self._solved.rcs_dbsm[0]
+
+    @property
+    def path_gain_db(self) -> float | None:
+        """To the first target, between isotropic antennas. None unless both ends are points."""
+        return self._solved.path_gains_db[0]
+
+    def received_dbm(self, tx_dbm: float, tx_gain_dbi: float = 0, rx_gain_dbi: float = 0) -> float:
+        """At the first target, by way of the surface alone. Both ends must be points."""
+        return self.pattern().received_dbm(tx_dbm, tx_gain_dbi, rx_gain_dbi)
 
     @property
     def sidelobe_db(self) -> float | None:
@@ -61,10 +81,19 @@ class Beam:
         """A calibration's bad verdict, each goal missed and each grating lobe, with its cure."""
         return self._solved.warnings
 
-    def pattern(self, element_cosine: float = 0) -> Pattern:
-        """The pattern, with each element's field going as cos(theta) ** `element_cosine`."""
-        return self._solved.pattern(element_cosine)
+    def pattern(self, element_cosine: float = 0, *, frequency_hz: Hertz | None = None) -> Pattern:
+        """The pattern, with each element's field going as cos(theta) ** `element_cosine`.
+
+        With `frequency_hz`, it is that of the same states at another frequency.
+        """
+        return Pattern(self._solved.scene(element_cosine).at(frequency_hz))
 
     def __repr__(self) -> str:
+        if sector := self._solved.request.sector:
+            return f"<Beam over {sector}: at least {self.worst_gain_db:.2f} dB>"
         targets = ", ".join(map(str, self._solved.request.targets))
         return f"<Beam to {targets}: {self.gain_db:.2f} dB>"
+
+
+def solved_of(beam: Beam) -> SolvedBeam:
+    return beam._solved  # noqa: SLF001 - the way from the public face to what it holds

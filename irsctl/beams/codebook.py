@@ -1,19 +1,22 @@
-"""Codebooks: lists of states, solved for directions or read from a file."""
+"""Codebooks: lists of states, solved for targets, collected, or read from a file."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import SupportsIndex
+from typing import Any, SupportsIndex
 
 import numpy as np
 
+from irsctl.beams.beam import Beam, solved_of
 from irsctl.beams.solved import SolvedBeam
 from irsctl.errors import InputError, warn
 from irsctl.formats.codebook_file import save_codebook
+from irsctl.model import slips
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.book import Book, Entry, provenance
-from irsctl.model.geometry import Direction, direction
-from irsctl.model.request import BeamRequest, Goals
-from irsctl.model.states import MAX_ENTRIES, check_count
+from irsctl.model.geometry import Direction, End, Point, azel, direction, point, seen_at
+from irsctl.model.request import BeamRequest, Goals, paths_between
+from irsctl.model.states import MAX_ENTRIES, any_states, check_count
+from irsctl.model.units import plain
 from irsctl.model.validation import given_keys, parsed, validated
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
@@ -22,6 +25,11 @@ from irsctl.support.signatures import public
 
 WALKS = ("elements", "rows", "columns", "tiles")
 _BATCH_TERMS = 1 << 17
+_LISTS: dict[str, tuple[Callable[[object], End], str]] = {
+    "directions": (direction, "[-30, 0, 30] or [(30, 0), (30, 90)]"),
+    "to_azel": (azel, "[-30, 0, 30] or [(30, 0), (30, 10)]"),
+    "to_point": (point, "[(0, 0, 2), (0.5, 0, 2)]"),
+}
 
 
 @public
@@ -51,6 +59,11 @@ class Codebook:
         return [entry.to for entry in self._book.entries]
 
     @property
+    def points(self) -> list[Point | None]:
+        """For entries that focus on a point. Their `directions` lead there from the centre."""
+        return [entry.to_point for entry in self._book.entries]
+
+    @property
     def gains_db(self) -> list[float | None]:
         """As predicted when the codebook was made."""
         return [entry.gain_db for entry in self._book.entries]
@@ -71,37 +84,86 @@ def book_of(codebook: Codebook) -> Book:
     return codebook._book  # noqa: SLF001 - the way from the public face to what it holds
 
 
-def solve_codebook(aperture: Aperture, given: Iterable[object], options: Goals) -> Book:
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        raise InputError("directions: give a list, such as [-30, 0, 30] or [(30, 0), (30, 90)].")
-    directions: list[Direction] = []
-    for one in islice(given, MAX_ENTRIES + 1):
-        directions.append(parsed(f"directions[{len(directions)}]", direction, one))
-    check_count(len(directions), aperture.surface, "directions")
-    if not directions:
-        raise InputError("directions: the list is empty. Give at least one.")
-    states = np.empty((len(directions), aperture.surface.size), np.uint8)
-    gains_db: list[float] = []
+def any_codebook(aperture: Aperture, given: object, keys: Mapping[str, Any]) -> Book:
+    """From directions, from `to_azel` or `to_point` among the keys, or from beams and states."""
+    lists = {"directions": given} | {key: keys.get(key) for key in ("to_azel", "to_point")}
+    options = {key: value for key, value in keys.items() if key not in lists}
+    if len(named := [key for key, value in lists.items() if value is not None]) != 1:
+        raise InputError("directions: give one list: of directions, in to_azel or in to_point.")
+    name, listed = named[0], [given] if isinstance(given, Beam) else lists[named[0]]
+    if isinstance(listed, str) or not isinstance(listed, Iterable):
+        raise InputError(f"{name}: give a list, such as {_LISTS[name][1]}.")
+    items = list(islice(listed, MAX_ENTRIES + 1))
+    check_count(len(items), aperture.surface, name)
+    if not items:
+        raise InputError(f"{name}: the list is empty. Give at least one.")
+    if name == "directions" and _is_solved(items[0], aperture):
+        if options:
+            raise InputError(f"{next(iter(options))}: these states are already solved. Drop it.")
+        return _collected(items, aperture)
+    if (
+        isinstance(given, np.ndarray)
+        and given.shape == aperture.surface.shape
+        and given[0].size > 2
+    ):
+        raise InputError("directions: this looks like one array of states. Put it in a list.")
+    ends = [parsed(f"{name}[{i}]", _LISTS[name][0], item) for i, item in enumerate(items)]
+    return _solved(aperture, ends, validated(Goals, options))
+
+
+def _is_solved(item: object, aperture: Aperture) -> bool:
+    if isinstance(item, str):
+        return item.strip().lstrip("!#").lower().startswith("0x")
+    if not isinstance(rows := plain(item), list | tuple) or not rows:
+        return isinstance(item, Beam)
+    return isinstance(plain(rows[0]), list | tuple) or len(rows) == aperture.surface.size > 2
+
+
+def _collected(items: Sequence[object], aperture: Aperture) -> Book:
+    """A beam keeps its aim and its gain."""
+    states, entries = np.empty((len(items), aperture.surface.size), np.uint8), []
+    for index, item in enumerate(items):
+        entry = Entry()
+        if isinstance(item, Beam):
+            beam = solved_of(item)
+            source, targets = beam.request.transmitter, beam.request.targets
+            label, aim = str(beam.request.sector or ""), paths_between(source, targets)
+            if np.array_equal(item.states.ravel(), beam.states):  # or the user has changed them
+                entry = Entry(seen_at(targets[0]), beam.gains_db[0], label, aim)
+            item = item.states
+        states[index] = any_states(item, aperture, f"states[{index}]")
+        entries.append(entry)
+    return Book(aperture, states, entries, {})
+
+
+def _solved(aperture: Aperture, ends: Sequence[End], options: Goals) -> Book:
+    source, gains_db = options.transmitter, []
+    for message in slips.of_ends([source], ends):
+        warn(message)
+    states = np.empty((len(ends), aperture.surface.size), np.uint8)
     if options.needs_search or aperture.neighbours:
-        with progress_bar("Codebook", len(directions), None) as advance:
-            for index, to in enumerate(directions):
-                beam = SolvedBeam(
-                    aperture, validated(BeamRequest, given_keys(options) | {"to": to})
-                )
+        with progress_bar("Codebook", len(ends), None) as advance:
+            for index, end in enumerate(ends):
+                target = {"to_point" if isinstance(end, Point) else "to": end}
+                beam = SolvedBeam(aperture, validated(BeamRequest, given_keys(options) | target))
                 states[index] = beam.states
                 gains_db.append(beam.gains_db[0])
                 for message in beam.shortfalls:
-                    warn(f"to {to}: {message}")
+                    warn(f"to {end}: {message}")
                 advance("")
     else:
         step = max(1, _BATCH_TERMS // aperture.surface.size)
-        for start in range(0, len(directions), step):
-            z = aperture.terms(options.transmitter, directions[start : start + step])
+        for start in range(0, len(ends), step):
+            z = aperture.terms(source, ends[start : start + step])
             states[start : start + step] = best = aperture.best_states(z)
-            gains_db += map(decibels, aperture.field(best, z, options.transmitter).tolist())
-    entries = [Entry(to=to, gain_db=gain) for to, gain in zip(directions, gains_db, strict=True)]
-    request = given_keys(options)
-    return Book(aperture, states, entries, provenance(aperture) | {"request": request})
+            gains_db += map(decibels, aperture.field(best, z, source).tolist())
+    entries = [
+        Entry(seen_at(end), gain, str(end), paths_between(source, [end]))
+        if isinstance(end, Point)
+        else Entry(end, gain)
+        for end, gain in zip(ends, gains_db, strict=True)
+    ]
+    return Book(aperture, states, entries, provenance(aperture) | {"request": given_keys(options)})
 
 
 def walking_codebook(aperture: Aperture, by: str) -> Book:

@@ -64,19 +64,19 @@ class Prober:
     """Terms for the search, (lines, states, probes): the ends run fastest, then the frequencies."""
 
     def __init__(self, source: End) -> None:
-        self._source = source
+        self.source = source
         self._switchings: dict[float, Switching] = {}
 
     def uncoupled(self, apertures: Sequence[Aperture], ends: Sequence[End]) -> Complexes:
         check_work(apertures[0], len(apertures) * len(ends))
-        return _stacked([one.line_terms(one.terms(self._source, ends)) for one in apertures])
+        return _stacked([one.line_terms(one.terms(self.source, ends)) for one in apertures])
 
     def towards(self, apertures: Sequence[Aperture], ends: Sequence[End]) -> Terms:
         if not apertures[0].neighbours:
             terms = self.uncoupled(apertures, ends)
             return lambda _: terms
         check_work(apertures[0], len(apertures) * len(ends))
-        pairs = [(one, one.terms(self._source, ends)) for one in apertures]
+        pairs = [(one, one.terms(self.source, ends)) for one in apertures]
         return lambda line_states: _stacked([self._near(line_states, *pair) for pair in pairs])
 
     def sidelobes(
@@ -85,9 +85,9 @@ class Prober:
         """On the `count` highest lobes at each frequency, but for the lobes of `spared`."""
         parts = []
         for one in apertures:
-            field = Field.of(one, one.spread(line_states), self._source, spared)
+            field = Field.of(one, one.spread(line_states), self.source, spared)
             uv = highest_lobes(field, [end.uv for end in spared], count)
-            lit = Field.illumination(one, self._source, spared)
+            lit = Field.illumination(one, self.source, spared)
             z = one.surface.geometry.plane_wave(one.wavenumber, uv) * lit
             parts.append(self._near(line_states, one, z))
         return _stacked(parts)
@@ -100,7 +100,7 @@ class Prober:
         if not aperture.neighbours:
             return aperture.line_terms(z)
         if not (switching := self._switchings.get(aperture.frequency_hz)):
-            switching = aperture.switching(aperture.spread(line_states), z[:0], self._source)
+            switching = aperture.switching(aperture.spread(line_states), z[:0], self.source)
             self._switchings[aperture.frequency_hz] = switching
         return switching.terms(line_states, z).transpose(2, 0, 1)
 

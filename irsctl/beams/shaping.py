@@ -1,13 +1,14 @@
-"""Nulls, low sidelobes, bandwidth and fair beams: the search, started from the exact solution."""
+"""Nulls, low sidelobes, bandwidth, fair beams and sectors: the searches and their starts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from irsctl.beams import probes
+from irsctl.beams import probes, sectors
 from irsctl.model.aperture import Aperture
-from irsctl.model.geometry import Direction, End
+from irsctl.model.geometry import Direction, End, direction_of
 from irsctl.model.request import BeamRequest, Null
 from irsctl.radiation.grating import predicted_lobes
 from irsctl.solve.multibeam import best_sum
@@ -36,6 +37,13 @@ def strongest_states(
     if aperture.neighbours:
         return aperture.improved(states, z, request.transmitter, weights_of(request)), None
     return states, bound
+
+
+def aims_of(aperture: Aperture, request: BeamRequest) -> Sequence[End]:
+    """The targets, or directions all over the sector."""
+    if not request.sector:
+        return request.targets
+    return [direction_of(*uv) for uv in request.sector.grid(aperture.lobe_widths / 2.5).tolist()]
 
 
 def weights_of(request: BeamRequest) -> Floats:
@@ -78,7 +86,13 @@ def shape(
     source, targets = request.transmitter, request.targets
     across = probes.band_apertures(aperture, request.band, fine=False)
     prober, states = probes.Prober(source), exact
-    if request.band or (request.fair and len(targets) > 1):
+    weights = weights_of(request)
+    if request.sector:
+        across = across[::2]
+        states = sectors.cover(request.sector, across, prober)
+        targets = tuple(aims_of(aperture, request))
+        weights = np.ones(len(targets))
+    elif request.band or (request.fair and len(targets) > 1):
         states = _evened(aperture, request, prober, across, exact, fine)
     nulls = [null for null in request.nulls if null not in obstacles.nulls]
     if not (nulls or request.low_sidelobes):
@@ -88,8 +102,8 @@ def shape(
     line_states, beams = states[aperture.lines], prober.towards(across, targets)
     at_start = beams(line_states)
     floors = np.abs(fields(at_start, line_states)).reshape(-1, len(targets)).min(axis=0)
-    if request.fair:
-        floors = (floors / weights_of(request)).min() * weights_of(request)
+    if request.fair or request.sector:
+        floors = (floors / weights).min() * weights
 
     def within(loss_db: float) -> Floats:
         lowest = floors * 10 ** (-loss_db / 20) * (1 - 1e-12) + 1e-30
@@ -180,7 +194,8 @@ def _forbids(aperture: Aperture, request: BeamRequest, null: Null) -> str | None
     source, ends = request.transmitter, probes.null_ends(aperture, null, per_lobe=3)
     probes.check_work(aperture, len(ends))
     there, beams = (
-        aperture.line_terms(aperture.terms(source, some)) for some in (ends, request.targets)
+        aperture.line_terms(aperture.terms(source, some))
+        for some in (ends, aims_of(aperture, request))
     )
     swings = [
         (terms - terms.mean(axis=2, keepdims=True)).reshape(len(terms), -1)

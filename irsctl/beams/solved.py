@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irsctl.beams import probes
+from irsctl.beams import probes, sectors
 from irsctl.beams.shaping import Obstacles, shape, strongest_states, weights_of
+from irsctl.model import slips
 from irsctl.model.aperture import Aperture, decibels
+from irsctl.model.geometry import Direction, direction_of, seen_at
 from irsctl.model.request import BeamRequest
+from irsctl.radiation import budget
 from irsctl.radiation.field import Field, Scene
-from irsctl.radiation.grating import GratingLobe, explain, grating_lobes, predicted_lobes
+from irsctl.radiation.grating import GratingLobe, explain, grating_lobes, listed, predicted_lobes
+from irsctl.radiation.mirror import is_mirror, mirror_caveat
 from irsctl.radiation.pattern import Pattern
 from irsctl.radiation.peaks import find_peaks, searchable
 from irsctl.support.arrays import Complexes, Floats, Ints
@@ -32,7 +36,9 @@ class SolvedBeam:
 
     def __init__(self, aperture: Aperture, request: BeamRequest, known: Ints | None = None) -> None:
         """With `known` states, nothing is solved."""
-        self.aperture = aperture = aperture.at(_working_frequency(aperture, request))
+        frequency_hz = _working_frequency(aperture, request)
+        self._is_retuned = frequency_hz != aperture.frequency_hz
+        self.aperture = aperture = aperture.at(frequency_hz)
         self.request = request
         self._z = z = aperture.terms(request.transmitter, request.targets)
         states, bound = strongest_states(aperture, request, z) if known is None else (known, None)
@@ -51,12 +57,41 @@ class SolvedBeam:
 
     @cached_property
     def threshold_gain_db(self) -> float:
-        states = self.aperture.threshold_states(self._z[0])
-        return decibels(self._fields(states)[0])
+        """Where many elements lie about halfway between two states, they all go the same way."""
+        aperture, turn = self.aperture, np.exp(0.1j * np.pi / self.aperture.surface.states)
+        tries = [aperture.threshold_states(self._z[0] * one) for one in (1, turn, 1 / turn)]
+        is_tie = np.mean(tries[1] != tries[2]) > 0.4
+        return max(decibels(self._fields(states)[0]) for states in tries[: 3 if is_tie else 1])
 
     @cached_property
     def worst_gain_db(self) -> float:
+        if self.request.sector:
+            return self._sector_db[0]
         return decibels(self._gains.min()) if self.request.band else min(self.gains_db)
+
+    @property
+    def ripple_db(self) -> float | None:
+        return self._sector_db[1] - self._sector_db[0] if self.request.sector else None
+
+    @cached_property
+    def _sector_db(self) -> tuple[float, float]:
+        """Its weakest and its strongest gain."""
+        sector = self.request.sector
+        assert sector
+        fields = [Field.of(one, self.states, self.request.transmitter) for one in self._band]
+        least = min(sectors.extreme(field, sector, -1)[0] for field in fields)
+        return decibels(least), decibels(max(sectors.extreme(f, sector, 1)[0] for f in fields))
+
+    @cached_property
+    def rcs_dbsm(self) -> list[float]:
+        """For each target."""
+        link = self.aperture, self.states, self.request.transmitter
+        return [budget.rcs_dbsm(*link, target) for target in self.request.targets]
+
+    @cached_property
+    def path_gains_db(self) -> list[float | None]:
+        link = self.aperture, self.states, self.request.transmitter
+        return [budget.path_gain_db(*link, target) for target in self.request.targets]
 
     @cached_property
     def sidelobe_db(self) -> float | None:
@@ -65,7 +100,7 @@ class SolvedBeam:
             Field.of(one, self.states, source, targets)
             for one in [*self._band[:-1:4], self._band[-1]]
         )
-        levels = (find_peaks(field, [end.uv for end in targets]).sidelobe_db for field in fields)
+        levels = (find_peaks(field, self.scene().aims).sidelobe_db for field in fields)
         return max((level for level in levels if level is not None), default=None)
 
     @cached_property
@@ -83,19 +118,21 @@ class SolvedBeam:
     @cached_property
     def grating_lobes(self) -> list[GratingLobe]:
         ends = self.request.transmitter, self.request.targets
-        if searchable((scene := Scene(self.aperture, self.states, *ends)).field):
+        if searchable((scene := self.scene()).field):
             return grating_lobes(scene)
         return predicted_lobes(self.aperture, *ends)[:256]
 
     @cached_property
     def warnings(self) -> list[str]:
-        return self.aperture.table.warnings + self.shortfalls + self.lobe_warnings
+        return self.aperture.table.warnings + self.doubts + self.remarks
+
+    def scene(self, cosine: float = 0) -> Scene:
+        request, is_optimal = self.request, self.gap_db is not None and self.gap_db < 1e-3
+        ends, nulls = (request.transmitter, request.targets), [null.end for null in request.nulls]
+        return Scene(self.aperture, self.states, *ends, cosine, nulls, request.sector, is_optimal)
 
     def pattern(self, element_cosine: float = 0) -> Pattern:
-        request = self.request
-        ends = request.transmitter, request.targets
-        nulls = [null.end for null in request.nulls]
-        return Pattern(Scene(self.aperture, self.states, *ends, element_cosine, nulls))
+        return Pattern(self.scene(element_cosine))
 
     @cached_property
     def _obstacles(self) -> Obstacles:
@@ -116,6 +153,15 @@ class SolvedBeam:
         return next(value for value in stated if value is not None)
 
     @cached_property
+    def doubts(self) -> list[str]:
+        """What must not pass in silence: likely slips in the request, and goals that are missed."""
+        request, nulls = self.request, [null.end for null in self.request.nulls]
+        found = slips.of_ends([request.transmitter], request.targets, nulls)
+        if self._is_retuned:
+            found += slips.of_frequency(self.aperture)
+        return found + self.shortfalls
+
+    @cached_property
     def shortfalls(self) -> list[str]:
         if not self.request.needs_search:
             return []
@@ -127,10 +173,14 @@ class SolvedBeam:
             for null, depth in zip(self.request.nulls, self.nulls, strict=True)
             if null in forbidden or depth.level_db > _SHALLOW_DB
         ]
+        source = self.request.transmitter
+        if any(is_mirror(self.aperture, source, null.end) for null in self.request.nulls):
+            messages += mirror_caveat(self.aperture, self.states, source)
         return messages + ([why] if (why := self._obstacles.sidelobes) else [])
 
     @cached_property
-    def lobe_warnings(self) -> list[str]:
+    def remarks(self) -> list[str]:
+        """What is worth saying once, but not at every call of a script."""
         lobes, request = self.grating_lobes, self.request
         messages = [
             explain(self.aperture, lobe, request.transmitter, request.targets)
@@ -138,7 +188,29 @@ class SolvedBeam:
         ]
         if more := lobes[_LOBES_EXPLAINED:]:
             messages.append(f"{len(more)} more lobe(s) lie within 3 dB of the beam.")
-        return messages
+        return self.hints + messages
+
+    @property
+    def hints(self) -> list[str]:
+        return slips.of_idle_phi(self.request.to) + self._holes()
+
+    def _holes(self) -> list[str]:
+        """Beams side by side look like a covered sector, but only their centres count."""
+        far = np.array([end.uv for end in self.request.targets if isinstance(end, Direction)])
+        if len(far) < 3:
+            return []
+        apart = np.hypot(*((far[:, None] - far) / self.aperture.lobe_widths).T)
+        first, second = np.nonzero(np.triu(apart < 2, 1))
+        between = np.linspace(far[first], far[second], 17).reshape(-1, 2)
+        if not len(between) or self.request.to_point:
+            return []
+        levels = np.abs(self.scene().field.at(*between.T))
+        if decibels(levels.min()) > min(self.gains_db) - 6:
+            return []
+        return [
+            f"between the beams, at {direction_of(*between[levels.argmin()])}, the gain falls to "
+            f"{decibels(levels.min()):.0f} dB. To cover that too, give a sector."
+        ]
 
     def _fields(self, states: Ints) -> Complexes:
         return self.aperture.field(states, self._z, self.request.transmitter)
@@ -150,13 +222,19 @@ class SolvedBeam:
     def predictions(self) -> dict[str, Any]:
         """What follows from the states, whoever chose them."""
         sidelobes = {"sidelobe_db": self.sidelobe_db} if self.request.low_sidelobes else {}
+        source, targets = self.request.transmitter, self.request.targets
         return sidelobes | {
             "gain_db": self.gains_db[0],
             "gains_db": self.gains_db,
             "worst_gain_db": self.worst_gain_db,
             "nulls": [null._asdict() | {"uncertainty": self.uncertainty} for null in self.nulls],
-            "source": self.request.transmitter,
-            "grating_lobes": [lobe._asdict() for lobe in self.grating_lobes],
+            "ripple_db": self.ripple_db,
+            "rcs_dbsm": self.rcs_dbsm[0],
+            "path_gain_db": self.path_gains_db[0],
+            "source": source,
+            "source_azel": seen_at(source).azel,
+            "to_azel": [seen_at(target).azel for target in targets],
+            "grating_lobes": listed(self.grating_lobes),
             "warnings": self.warnings,
             "frequency_hz": self.aperture.frequency_hz,
             "calibration": self.aperture.table.title,

@@ -9,13 +9,14 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from irsctl.bench.probing import AnyRig, Budget, Prober, check_changing, mean_power_db, probing
-from irsctl.errors import DeviceError, warn
+from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.belief import FIRST
 from irsctl.estimate.locating import Location, Locator
 from irsctl.estimate.wave_grid import Cone, WaveGrid
 from irsctl.estimate.waves import Waves
+from irsctl.model import slips
 from irsctl.model.aperture import Aperture
-from irsctl.model.geometry import Direction, direction, direction_of
+from irsctl.model.geometry import Direction, azel, direction, direction_of
 from irsctl.model.request import Illumination, Paths
 from irsctl.model.units import numbers
 from irsctl.model.validation import given_keys, validated
@@ -26,18 +27,23 @@ _CONFIRMATIONS = 2
 _CLEARLY_MORE = 1.12  # 1 dB
 
 
-def _cone(given: object) -> Cone:
+def _cone(parse: Callable[[object], Direction], given: object) -> Cone:
     if len(values := numbers(given)) != 3 or not 0 < values[2] <= 180:
-        raise ValueError("give theta, phi and a radius, in degrees, as in 30,0,20")
-    return Cone(direction(values[:2]), values[2])
+        raise ValueError("give the two angles and a radius, in degrees, as in 30,0,20")
+    return Cone(parse(values[:2]), values[2])
 
 
 class Search(Budget, Illumination):
     budget: Annotated[int, Field(ge=8, le=1000)]
-    within: Annotated[Cone, PlainValidator(_cone)] | None = None
+    within: Annotated[Cone, PlainValidator(lambda given: _cone(direction, given))] | None = None
+    within_azel: Annotated[Cone, PlainValidator(lambda given: _cone(azel, given))] | None = None
 
     def grid(self, aperture: Aperture) -> WaveGrid:
-        return WaveGrid(Waves(aperture, self.transmitter), self.within)
+        if self.within and self.within_azel:
+            raise InputError("within: give either it or within_azel.")
+        for message in slips.of_ends([self.transmitter]):
+            warn(message)
+        return WaveGrid(Waves(aperture, self.transmitter), self.within or self.within_azel)
 
     def aim(self, to: Direction, distance_m: float | None) -> Paths:
         source = {k: v for k, v in given_keys(self).items() if k in Illumination.model_fields}

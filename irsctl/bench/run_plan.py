@@ -33,7 +33,7 @@ class Fitting(Checked):
 def cell_of(aperture: Aperture, frequencies_hz: tuple[float, ...]) -> dict[str, object]:
     """The aperture's calibration as one unit cell, for a run's header."""
     cell = None
-    if aperture.table.name != ideal_table(aperture.surface.states).name:
+    if not aperture.table.is_ideal:
         cells = [aperture.at(frequency).average_cell() for frequency in frequencies_hz]
         cell = np.ravel(cells).view(np.float64).tolist()
     return {"cell": cell, "cell_name": Path(aperture.table.title).name}

@@ -2,27 +2,29 @@
 
 import copy
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from irsctl.bench.loop import Loop
+from irsctl.bench.step import Step, first_columns, later_columns
 from irsctl.devices.tiles import Tiles
-from irsctl.errors import warn
-from irsctl.formats.row_log import RowLog, reading_columns, states_columns
+from irsctl.errors import InputError, warn
+from irsctl.formats.row_log import RowLog, states_columns
 from irsctl.model.book import Book
-from irsctl.model.geometry import Direction
 from irsctl.model.states import to_hex
-from irsctl.model.units import Seconds
+from irsctl.model.units import Seconds, plain
 from irsctl.model.validation import Checked
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 
 _ROOMY_S = 0.05  # a longer dwell has room to ask the tiles after each reading
+MAX_STEPS = 1_000_000
 
 
 class Timing(Checked):
@@ -31,18 +33,25 @@ class Timing(Checked):
 
 
 @dataclass(frozen=True)
-class Step:
-    """One step of a sweep."""
+class OuterAxis:
+    """At each position the whole codebook is stepped through."""
 
-    index: int
-    time_s: float  # when the tiles confirmed it, from the sweep's start
-    to: Direction | None
-    label: str
-    gain_db: float | None
-    reading: Any
-    verified: bool = True  # whether the tiles are known to have held its states throughout
-    warnings: tuple[str, ...] = ()  # those given since the step before
-    confirmation: str = "read-back"  # of its latch; or "acknowledged", or "sent"
+    positions: Sequence[Any] = (None,)
+    move: Callable[[Any], object] | None = None
+
+    @classmethod
+    def checked(cls, positions: object, move: Callable[[Any], object] | None) -> "OuterAxis":
+        if positions is None and move is None:
+            return cls()
+        if not callable(move) or isinstance(positions, str) or not isinstance(positions, Iterable):
+            raise InputError(
+                "positions: give a list of them, and in `move` a function that takes one and "
+                "returns once it is there."
+            )
+        listed = [_copied(plain(one)) for one in islice(positions, MAX_STEPS + 1)]
+        if not listed:
+            raise InputError("positions: the list is empty. Give at least one.")
+        return cls(listed, move)
 
 
 class Metronome:
@@ -56,6 +65,10 @@ class Metronome:
         self.started = self._due = time.perf_counter()
         self._quickest_s = float("inf")
         self.late_steps = 0
+
+    def resume(self) -> None:
+        """After a pause that is no delay."""
+        self._due = time.perf_counter()
 
     def confirmed(self, sent: float, confirmed: float) -> None:
         self._quickest_s = min(self._quickest_s, confirmed - sent)
@@ -71,7 +84,10 @@ class Metronome:
 
 
 class Sweep:
-    """`show` latches an entry, and hears if more follow. `notes` grows with each warning."""
+    """`show` latches an entry, and hears if more follow. `notes` grows with each warning.
+
+    Inside, steps are numbered through all positions.
+    """
 
     def __init__(
         self,
@@ -79,18 +95,23 @@ class Sweep:
         book: Book,
         show: Callable[[int, bool], None],
         timing: Timing,
+        axis: OuterAxis,
         on_step: Callable[[Step], object] | None,
         notes: list[str],
     ) -> None:
         self._tiles, self._book, self._show_entry = tiles, book, show
         self._timing, self._on_step, self._notes = timing, on_step, notes
+        self._axis, self._entries = axis, len(book.entries)
+        if self._entries * len(axis.positions) > MAX_STEPS:
+            raise InputError(f"positions: a sweep has at most {MAX_STEPS} steps in all. Split it.")
         self._steps: list[Step] = []
         self._times: dict[int, tuple[float, float]] = {}  # when each was sent, and confirmed
 
     def run(
         self, measure: Callable[[], Any] | None, log: PathLike | None, progress: bool | None
     ) -> list[Step]:
-        count, read = len(self._book.entries), partial(_own_copy, measure) if measure else None
+        count = self._entries * len(self._axis.positions)
+        read = partial(_own_copy, measure) if measure else None
         self._measured = bool(measure)
         with (
             nullcontext() if log is None else RowLog(log) as self._rows,
@@ -99,6 +120,9 @@ class Sweep:
         ):
             self._clock = Metronome(self._timing.dwell_s)
             for index in range(count):
+                if self._axis.move and not index % self._entries:
+                    self._axis.move(_copied(self._axis.positions[index // self._entries]))
+                    self._clock.resume()
                 self._tiles.turns.run(partial(self._step, loop, index))
         if late := self._clock.late_steps:
             warn(
@@ -110,7 +134,8 @@ class Sweep:
 
     def _step(self, loop: Loop[int], index: int) -> None:
         """Other threads wait until it ends."""
-        is_last, has_time = index + 1 == len(self._book.entries), self._timing.dwell_s > _ROOMY_S
+        # A position's last reading is checked before the move, so that it can be taken again there.
+        is_last, has_time = not (index + 1) % self._entries, self._timing.dwell_s > _ROOMY_S
         loop.take(index, at_once=is_last or has_time or bool(self._on_step))
         self._clock.confirmed(*self._times[index])
         if self._on_step:
@@ -127,31 +152,43 @@ class Sweep:
             self._tiles.wall.continuity.breaks,
             index not in self._times,
         )
-        self._show_entry(index, index + 1 < len(self._book.entries))
+        entry = index % self._entries
+        self._show_entry(entry, entry + 1 < self._entries)
         self._times[index] = sent, time.perf_counter()
         if not is_new:
             return
-        to, _, label = self._book.entries[index]
+        to, _, label, _ = self._book.entries[entry]
         self._advance(label or (f"to {to}" if to else ""))
-        if 0 < index == len(self._steps) and self._tiles.wall.continuity.breaks != breaks:
-            warn(f"the tiles may have lost the states of step {index - 1}, after its reading.")
+        if entry and index == len(self._steps) and self._tiles.wall.continuity.breaks != breaks:
+            warn(f"the tiles may have lost the states of step {entry - 1}, after its reading.")
 
     def _keep(self, index: int, reading: Any, held: bool | None) -> None:
         step = self._as_step(index, reading, bool(held))
         if self._rows:
-            digits = to_hex(self._book.states[index], self._book.aperture.surface)
-            self._rows.add(_row(step) | states_columns(digits, self._tiles, held))
+            digits = to_hex(self._book.states[step.index], self._book.aperture.surface)
+            marks = states_columns(digits, self._tiles, held)
+            self._rows.add(first_columns(step) | marks | later_columns(step))
         if held is False:
-            warn(f"the tiles may have lost the states of step {index}. It is marked unverified.")
+            warn(
+                f"the tiles may have lost the states of step {step.index}. It is marked unverified."
+            )
         self._steps.append(replace(step, warnings=tuple(self._notes)))
         self._notes.clear()
 
     def _as_step(self, index: int, reading: Any, checked: bool) -> Step:
-        to, gain_db, label = self._book.entries[index]
-        time_s, tiles = self._times[index][1] - self._clock.started, self._tiles
-        verified = checked and tiles.verifies_readings
+        place, number = divmod(index, self._entries)
+        entry = self._book.entries[number]
         return Step(
-            index, time_s, to, label, gain_db, reading, verified, (), tiles.wall.confirmation
+            index=number,
+            time_s=self._times[index][1] - self._clock.started,
+            to=entry.to,
+            label=entry.label,
+            gain_db=entry.gain_db,
+            reading=reading,
+            verified=checked and self._tiles.verifies_readings,
+            confirmation=self._tiles.wall.confirmation,
+            position=self._axis.positions[place],
+            to_point=entry.to_point,
         )
 
 
@@ -175,16 +212,3 @@ def _copied(value: Any) -> Any:
         if type(value) is dict:
             return {key: _copied(item) for key, item in value.items()}
         return value
-
-
-def _row(step: Step) -> dict[str, object]:
-    theta, phi = step.to or (None, None)
-    return {
-        "index": step.index,
-        "time_s": round(step.time_s, 6),
-        "theta_deg": theta,
-        "phi_deg": phi,
-        "label": step.label,
-        "gain_db": step.gain_db and round(step.gain_db, 4),
-        **reading_columns(step.reading),
-    }

@@ -90,7 +90,9 @@ def _step(link: Prober, pursuit: Pursuit, options: Tracking, rows: RowLog | None
     if rows:
         to, _ = _directions(pursuit)
         theta, phi = (round(angle, 3) for angle in to) if to else (None, None)
-        rows.add(link.row({"theta_deg": theta, "phi_deg": phi, "status": pursuit.status}))
+        azimuth, elevation = (round(angle, 3) for angle in to.azel) if to else (None, None)
+        row = link.row({"theta_deg": theta, "phi_deg": phi, "status": pursuit.status})
+        rows.add(row | {"azimuth_deg": azimuth, "elevation_deg": elevation})
 
 
 def _directions(pursuit: Pursuit) -> tuple[Direction | None, Direction | None]:

@@ -10,7 +10,7 @@ from typer import Argument, Option
 import irsctl
 from irsctl.beams.codebook import WALKS, Codebook
 from irsctl.cli import output
-from irsctl.cli.meter import Meter, Settle
+from irsctl.cli.meter import Meter, Settle, run_program
 from irsctl.cli.options import Device, Goals, Json, Model, Source, angles, given, text, with_groups
 from irsctl.errors import InputError
 from irsctl.formats.codebook_export import check_suffix
@@ -26,25 +26,58 @@ class Steps:
     ] = None
     theta: Annotated[str | None, text("A:B:STEP", "Thetas in degrees: a range or a list.")] = None
     phi: Annotated[str | None, text("A:B:STEP", "The phis for each theta; else 0.")] = None
+    azimuth: Annotated[str | None, text("A:B:STEP", "Or azimuths in degrees, likewise.")] = None
+    elevation: Annotated[str | None, text("A:B:STEP", "The elevations for each; else 0.")] = None
     to: Annotated[list[str] | None, text("T,P", "Or one direction for each --to.")] = None
+    to_azel: Annotated[list[str] | None, text("AZ,EL", "Or one for each --to-azel.")] = None
+    to_point: Annotated[list[str] | None, text("X,Y,Z", "Or a position for each.")] = None
     walk: Annotated[
         str | None, text("|".join(WALKS), "Or one part at a time, to check wiring.")
     ] = None
 
     def codebook(self, rig: Rig, request: dict[str, Any]) -> Codebook:
-        if len(given(self).keys() - {"phi"}) != 1 or (self.phi and not self.theta):
-            raise InputError("give one of: a file, --theta (with any --phi), --to, or --walk.")
-        if request and not (self.theta or self.to):
-            option = next(iter(request)).replace("_", "-")
-            raise InputError(f"--{option} only applies to --theta and --to. Drop it.")
-        irs = irsctl.Controller(rig)
-        if self.theta:
-            thetas, phis = angles("theta", self.theta), angles("phi", self.phi or "0")
-            check_count(len(thetas) * len(phis), rig.aperture.surface, "theta and phi")
-            return irs.codebook([(theta, phi) for phi in phis for theta in thetas], **request)
-        if self.to:
-            return irs.codebook(self.to, **request)
-        return irs.walk(self.walk) if self.walk else irs.load_codebook(self.file or "")
+        grids = {"phi": "theta", "elevation": "azimuth"}
+        kinds = {grids.get(key, key) for key in given(self)}
+        if len(kinds) != 1 or (self.phi and not self.theta):
+            raise InputError(
+                "give one of: a file, --theta (with any --phi), --azimuth and --elevation, --to, "
+                "--to-azel, --to-point, or --walk."
+            )
+        irs, (kind,) = irsctl.Controller(rig), kinds
+        if kind in ("file", "walk"):
+            if request:
+                option = next(iter(request)).replace("_", "-")
+                raise InputError(f"--{option} only applies to directions and points. Drop it.")
+            return irs.walk(self.walk) if self.walk else irs.load_codebook(self.file or "")
+        listed = getattr(self, kind)
+        if kind in grids.values():
+            names = ("theta", "phi") if kind == "theta" else ("azimuth", "elevation")
+            inner, outer = (angles(name, getattr(self, name) or "0") for name in names)
+            check_count(len(inner) * len(outer), rig.aperture.surface, " and ".join(names))
+            listed = [(first, second) for second in outer for first in inner]
+        key = {"theta": "directions", "to": "directions", "azimuth": "to_azel"}.get(kind, kind)
+        return irs.codebook(**{key: listed}, **request)
+
+
+@dataclass
+class Turntable:
+    positions: Annotated[str | None, text("A:B:STEP", "Take all steps at each of these.")] = None
+    move: Annotated[
+        str | None, text("COMMAND", "A program that goes to the position in its last argument.")
+    ] = None
+    move_timeout: Annotated[
+        float, Option(metavar="S", min=0.001, max=86400, help="For each move.")
+    ] = 300.0
+
+    def keywords(self) -> dict[str, Any]:
+        if not (self.positions and (command := self.move)):
+            if self.positions or self.move:
+                raise InputError("--positions and --move go together. Give both.")
+            return {}
+        return {
+            "positions": angles("positions", self.positions),
+            "move": lambda at: run_program("move", command, self.move_timeout, f"{at:.12g}"),
+        }
 
 
 @with_groups
@@ -99,6 +132,7 @@ def sweep(
     model: Model,
     device: Device,
     meter: Meter,
+    turntable: Turntable,
     dwell: Annotated[float | None, text("S", "From step to step; else 0, or 1 in a walk.")] = None,
     settle: Settle = 0,
     log: Annotated[str | None, text("FILE", "A new CSV file, written row by row.")] = None,
@@ -111,6 +145,7 @@ def sweep(
     Example:
       irsctl sweep --theta -60:60:5 --dwell 0.1 --log sweep.csv
     """
+    outer_axis = turntable.keywords()
     with device.rig(model.aperture) as rig:
         book = steps.codebook(rig, given(source, goals))
         with meter.reader(rig, device, given(source)) as measure:
@@ -125,6 +160,7 @@ def sweep(
                 settle_s=settle,
                 log=log,
                 on_step=echo if measure and not log else None,
+                **outer_axis,
             )
     if as_json:
         rows = [asdict(step) for step in done]
@@ -138,4 +174,6 @@ def sweep(
 
 
 def _print_step(stream: TextIO, step: "irsctl.Step") -> None:
-    print(f"{step.index:>6}  {step.to or step.label!s:<24}{step.reading}", file=stream, flush=True)
+    at = "" if step.position is None else f"at {step.position:<8g}"
+    aim = step.to_point or (step.to and output.place(step.to)) or step.label
+    print(f"{at}{step.index:>6}  {aim!s:<52} {step.reading}", file=stream, flush=True)

@@ -24,6 +24,7 @@ _PRINT_EVERY_S = 0.5
 class Search:
     budget: Annotated[int, Option(metavar="N", help="The most readings of a search.")] = 32
     within: Annotated[str | None, text("T,P,RADIUS", "Search only this cone, in degrees.")] = None
+    within_azel: Annotated[str | None, text("AZ,EL,RADIUS", "The same in those angles.")] = None
     seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0
     settle_s: Annotated[
         float, Option("--settle", metavar="S", help="From confirmation to measurement.")
@@ -52,17 +53,18 @@ def find(
     with _bench(model, device, meter, source, receiver) as (rig, read):
         found = irsctl.Controller(rig).find(read, **vars(search), **given(source))
     if as_json:
-        output.print_json(vars(found) | {"states": found.states.tolist()} | rig.tiles.to_json())
+        output.print_json(_to_json(found) | rig.tiles.to_json())
         return
     output.print_grid(found.states, model.aperture.surface)
     if found.to:
         verdict = "sure" if found.sure else "UNSURE"
         output.print_field("Receiver", f"{found.to} +- {found.error_deg:.1f} degrees: {verdict}")
+        output.print_field("", output.azel(found.to))
     else:
         output.print_field("Receiver", "not found")
     if found.twin:
         output.print_field(
-            "Or its twin", f"{found.twin}, which fits as well and gets this beam too"
+            "Or its twin", f"{output.place(found.twin)}, which fits as well and gets this beam too"
         )
     if found.distance_m:
         output.print_field("Distance", f"about {found.distance_m:.2g} m")
@@ -103,7 +105,7 @@ def track(
                     "simulated": rig.tiles.simulated,
                     "confirmation": rig.tiles.wall.confirmation,
                 }
-                print(json.dumps(vars(step) | {"states": step.states.tolist()} | known), flush=True)
+                print(json.dumps(_to_json(step) | known), flush=True)
             elif (
                 step.time_s >= shown[0] + _PRINT_EVERY_S
                 or step.status != shown[1]
@@ -115,8 +117,15 @@ def track(
                 print(_line(step), flush=True)
 
 
+def _to_json(result: "irsctl.Found | irsctl.Tracked") -> dict[str, Any]:
+    ends = {"to_azel": result.to, "twin_azel": result.twin}
+    in_azel = {key: end and end.azel for key, end in ends.items()}
+    return vars(result) | {"states": result.states.tolist()} | in_azel
+
+
 def _line(step: "irsctl.Tracked") -> str:
-    place = f"{'last at ' if step.status == 'searching' else ''}{step.to}" if step.to else ""
+    last = "last at " if step.status == "searching" else ""
+    place = last + output.place(step.to) if step.to else ""
     twin = f" or its twin {step.twin}" if step.twin else ""
     reading = f"{step.index:6} {step.time_s:8.2f} s {step.measured_db:7.1f} dB"
     return f"{reading}  {step.status:9} {place}{twin}"

@@ -25,6 +25,7 @@ Settle = Annotated[float, Option(metavar="S", help="From confirmation to measure
 @dataclass
 class Receiver:
     to: Annotated[str | None, text("T,P", "The receiver's direction, in the far field.")] = None
+    to_azel: Annotated[str | None, text("AZ,EL", "Or its azimuth and elevation.")] = None
     to_point: Annotated[str | None, text("X,Y,Z", "Or its position in metres.")] = None
 
 
@@ -58,7 +59,9 @@ class Meter:
             if options:
                 raise InputError(f"--{next(iter(options))} only applies to an --instrument.")
             yield (
-                None if self.measure is None else partial(_run, self.measure, self.measure_timeout)
+                None
+                if self.measure is None
+                else partial(_reading, self.measure, self.measure_timeout)
             )
             return
         if self.measure:
@@ -82,12 +85,15 @@ class Meter:
             yield read
 
 
-def _run(command: str, timeout_s: float) -> complex | list[complex]:
+def run_program(option: str, command: str, timeout_s: float, *more: str) -> bytes:
+    """The end of what it printed. `more` are further arguments, without spaces."""
     import subprocess
     from tempfile import TemporaryFile
 
     try:
-        arguments = command if os.name == "nt" else shlex.split(command)
+        arguments = (
+            " ".join([command, *more]) if os.name == "nt" else [*shlex.split(command), *more]
+        )
         # Not a pipe: after a timeout, Windows waits for every process that still holds one.
         with TemporaryFile() as printed:
             done = subprocess.run(
@@ -96,13 +102,19 @@ def _run(command: str, timeout_s: float) -> complex | list[complex]:
             printed.seek(max(0, printed.seek(0, os.SEEK_END) - _LAST_BYTES))
             ending = printed.read()
     except subprocess.TimeoutExpired as error:
+        late = "no reading" if option == "measure" else "not done"
         raise DeviceError(
-            f"measure: no reading within {timeout_s:g} s. Check it, or raise --measure-timeout."
+            f"{option}: {late} within {timeout_s:g} s. Check it, or raise --{option}-timeout."
         ) from error
     except (OSError, ValueError, IndexError) as error:
-        raise InputError(f"measure: cannot run {command!r}: {reason(error)}.") from error
+        raise InputError(f"{option}: cannot run {command!r}: {reason(error)}.") from error
     if done.returncode:
-        raise DeviceError(f"measure: {command!r} failed with status {done.returncode}.")
+        raise DeviceError(f"{option}: {command!r} failed with status {done.returncode}.")
+    return ending
+
+
+def _reading(command: str, timeout_s: float) -> complex | list[complex]:
+    ending = run_program("measure", command, timeout_s)
     last = ending.decode(errors="replace").strip().rpartition("\n")[2].strip()
     with suppress(ValueError):
         values = [complex(word) for word in last.split()]

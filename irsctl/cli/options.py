@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, is_dataclass
 from functools import cached_property, wraps
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -16,6 +17,8 @@ from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
 from irsctl.model.units import number, numbers
 from irsctl.model.validation import parsed, validated
+from irsctl.plots.canvas import check_picture
+from irsctl.radiation import budget
 from irsctl.rig import Rig
 from irsctl.sim.line import Line
 
@@ -28,6 +31,17 @@ SurfaceName = Annotated[
 def text(metavar: str, help: str, *names: str) -> Any:
     """An option that a model parses, so that its errors read the same from Python."""
     return Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+Pictures = Annotated[
+    list[str] | None, text("FILE", "Write .png, .svg, .pdf or .csv.", "-o", "--output", "--plot")
+]
+
+
+def check_pictures(paths: list[str] | None) -> None:
+    for path in paths or ():
+        if Path(path).suffix.lower() != ".csv":
+            check_picture(path)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -118,6 +132,7 @@ class Source:
     source: Annotated[
         str | None, text("T,P", "The direction from the surface to the transmitter; else 0,0.")
     ] = None
+    source_azel: Annotated[str | None, text("AZ,EL", "Or its azimuth and elevation.")] = None
     incident: Annotated[str | None, text("T,P", "Or the wave's direction of travel.")] = None
     source_point: Annotated[str | None, text("X,Y,Z", "Or its position in metres.")] = None
 
@@ -125,13 +140,32 @@ class Source:
 @dataclass
 class Targets:
     to: Annotated[list[str] | None, text("T,P", "Theta and phi in degrees; repeatable.")] = None
+    to_azel: Annotated[list[str] | None, text("AZ,EL", "Azimuth and elevation in degrees.")] = None
     to_point: Annotated[list[str] | None, text("X,Y,Z", "A target's position in metres.")] = None
-    weights: Annotated[str | None, text("W,W", "One for each --to, then each --to-point.")] = None
+    weights: Annotated[str | None, text("W,W", "For each --to, --to-azel, then --to-point.")] = None
+    sector: Annotated[str | None, text("AZ,AZ[,EL,EL]", "Or cover these angles.")] = None
+
+
+@dataclass
+class Radios:
+    tx_dbm: Annotated[float | None, text("DBM", "Transmit power, for the received one.")] = None
+    tx_gain_dbi: Annotated[float | None, text("DBI", "The transmit antenna's gain.")] = None
+    rx_gain_dbi: Annotated[float | None, text("DBI", "The receive antenna's gain.")] = None
+
+    def received_dbm(self, path_gain_db: float | None) -> float | None:
+        if not (keys := given(self)):
+            return None
+        if self.tx_dbm is None:
+            raise InputError("give the transmit power too, in --tx-dbm.")
+        return validated(budget.Radios, keys).received_dbm(path_gain_db)
 
 
 @dataclass
 class Goals:
     null: Annotated[list[str] | None, text("T,P[,WIDTH]", "Keep power from there; repeatable.")] = (
+        None
+    )
+    null_azel: Annotated[list[str] | None, text("AZ,EL[,WIDTH]", "The same in those angles.")] = (
         None
     )
     null_point: Annotated[list[str] | None, text("X,Y,Z[,WIDTH]", "Or from a position.")] = None

@@ -6,6 +6,7 @@ from typing import Any
 from irsctl.devices.driver import TileInfo
 from irsctl.errors import noted_so_far
 from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import Direction, End
 from irsctl.model.surface import Surface
 from irsctl.rig import Rig
 from irsctl.support.arrays import Ints
@@ -25,6 +26,24 @@ def print_json(result: dict[str, Any]) -> None:
 
 def print_field(name: str, value: object) -> None:
     print(f"{name:<13}{value}")
+
+
+def place(end: End) -> str:
+    """A direction both ways."""
+    return f"{end} = {azel(end)}" if isinstance(end, Direction) else str(end)
+
+
+def azel(direction: Direction) -> str:
+    return "azimuth {:g}, elevation {:g}".format(*(round(x, 2) + 0 for x in direction.azel))
+
+
+def print_budget(rcs_dbsm: float | None, path_db: float | None, received_dbm: float | None) -> None:
+    if path_db is not None:
+        print_field("Path gain", f"{path_db:.1f} dB between isotropic antennas")
+    elif rcs_dbsm is not None:
+        print_field("RCS", f"{rcs_dbsm:.1f} dBsm")
+    if received_dbm is not None:
+        print_field("Received", f"{received_dbm:.1f} dBm, by way of the surface alone")
 
 
 def print_files(paths: list[str] | None) -> None:
@@ -71,3 +90,7 @@ def print_dead(elements: list[list[int]]) -> None:
     print_field(
         "Dead", f"{len(elements)} suspected: {elements[:100]}" if elements else "0 suspected"
     )
+
+
+def amount(value: float | None, unit: str) -> str:
+    return "none" if value is None else f"{round(value, 2) + 0:.2f} {unit}"

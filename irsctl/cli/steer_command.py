@@ -4,7 +4,18 @@ from typing import Annotated
 
 from irsctl.beams.solved import SolvedBeam
 from irsctl.cli import output
-from irsctl.cli.options import Device, Goals, Json, Model, Source, Targets, given, text, with_groups
+from irsctl.cli.options import (
+    Device,
+    Goals,
+    Json,
+    Model,
+    Radios,
+    Source,
+    Targets,
+    given,
+    text,
+    with_groups,
+)
 from irsctl.errors import warn
 from irsctl.model.request import BeamRequest
 from irsctl.model.units import show_frequency
@@ -16,6 +27,7 @@ def steer(
     targets: Targets,
     source: Source,
     goals: Goals,
+    radios: Radios,
     model: Model,
     device: Device,
     plot: Annotated[str | None, text("FILE", "Draw it as .png, .svg or .pdf.")] = None,
@@ -29,31 +41,39 @@ def steer(
     """
     with device.rig(model.aperture) as rig:
         beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
+        received_dbm = radios.received_dbm(beam.path_gains_db[0])
         if plot:  # first, so that a bad file name leaves the tiles alone
             beam.pattern().save(plot)
         rig.tiles.show(beam.states)
     if as_json:
-        output.print_json(beam.to_json() | rig.tiles.to_json())
+        output.print_json(beam.to_json() | {"received_dbm": received_dbm} | rig.tiles.to_json())
     else:
         output.print_grid(beam.states, model.aperture.surface)
         output.print_model(model.aperture)
         print_beam(beam)
+        output.print_budget(beam.rcs_dbsm[0], beam.path_gains_db[0], received_dbm)
         output.print_confirmation(rig)
-    for message in beam.lobe_warnings:
+    for message in beam.remarks:
         warn(message)
 
 
 def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
     request, field = beam.request, output.print_field
-    field("Source", request.transmitter)
-    if len(request.targets) == 1:
+    field("Source", output.place(request.transmitter))
+    if request.sector:
+        field("Sector", request.sector)
+        field(
+            "Gain", f"{beam.worst_gain_db:.2f} dB at worst, with {beam.ripple_db:.1f} dB of ripple"
+        )
+        field("", f"{beam.gains_db[0]:.2f} dB at its centre, to which any link budget refers")
+    elif len(request.targets) == 1:
         margin_db = round(beam.gains_db[0] - beam.threshold_gain_db, 2) + 0
-        field("Target", request.targets[0])
+        field("Target", output.place(request.targets[0]))
         over = "" if request.needs_search else f", {margin_db:.2f} dB over thresholding"
         field("Gain", f"{beam.gains_db[0]:.2f} dB{over}")
     else:
         for target, gain_db in zip(request.targets, beam.gains_db, strict=True):
-            field("Gain", f"{gain_db:.2f} dB to {target}")
+            field("Gain", f"{gain_db:.2f} dB to {output.place(target)}")
         if beam.gap_db is not None:
             field("Their sum", f"proved within {beam.gap_db:.3f} dB of the best possible")
     if request.band:
@@ -68,7 +88,9 @@ def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
         assumed = request.uncertainty is None and beam.aperture.table.uncertainty is None
         error = f"with an rms error of {beam.uncertainty:.2g} in each reflection"
         field("", f"{error} (assumed; set --uncertainty)" if assumed else error)
-    if request.needs_search:
+    if request.sector:
+        print("These states come from a search, and may not be the best.")
+    elif request.needs_search:
         plain = "the plain beam" if beam.aperture.neighbours else "the exact solution"
         cost = f"{round(beam.loss_db, 2) + 0:.2f} dB against {plain}"
         field("Cost", f"{cost}. These states come from a search, and may not be the best.")

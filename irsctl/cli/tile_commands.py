@@ -13,6 +13,7 @@ from irsctl.devices.addresses import candidates
 from irsctl.errors import InputError
 from irsctl.formats.codebook_file import load_codebook
 from irsctl.model.aperture import Aperture
+from irsctl.model.request import Paths
 from irsctl.model.states import from_hex, to_hex
 from irsctl.support.arrays import Ints
 
@@ -33,7 +34,7 @@ def apply(
     Example:
       irsctl apply grid.csv --surface open-source-ris --device /dev/ttyUSB0
     """
-    grid = chosen_states(states, index, model.aperture)
+    grid, _ = chosen_states(states, index, model.aperture)
     with device.rig(model.aperture) as rig:
         irsctl.Controller(rig).apply(grid)
     if as_json:
@@ -97,15 +98,16 @@ def devices(as_json: Json = False) -> None:
         print("No serial port or USB bulk device was found. sim:// needs none.")
 
 
-def chosen_states(given: str, index: int | None, aperture: Aperture) -> Ints:
-    """The (rows, columns) states that an argument names."""
+def chosen_states(given: str, index: int | None, aperture: Aperture) -> tuple[Ints, Paths | None]:
+    """The (rows, columns) states that an argument names, and what a codebook made them for."""
+    shape = aperture.surface.shape
     if re.fullmatch(r"\s*([!#]?0[xX][\w!#\s]*|[0-9a-fA-F]+)\s*", given) and not is_file(given):
         if index:
             raise InputError("index: hex holds one pattern. Drop --index.")
-        return from_hex(given, aperture, "states").reshape(aperture.surface.shape)
-    book = Codebook(load_codebook(given, aperture))
-    if (index is None and len(book) > 1) or not 0 <= (index or 0) < len(book):
+        return from_hex(given, aperture, "states").reshape(shape), None
+    count = len((book := load_codebook(given, aperture)).states)
+    if (index is None and count > 1) or not 0 <= (index or 0) < count:
         raise InputError(
-            f"{given}: it holds {len(book)} pattern(s). Choose with --index, 0 to {len(book) - 1}."
+            f"{given}: it holds {count} pattern(s). Choose with --index, 0 to {count - 1}."
         )
-    return book[index or 0]
+    return Codebook(book)[index or 0], book.aim_at(index or 0)

@@ -2,14 +2,15 @@
 
 import json
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.aperture import Aperture
-from irsctl.model.request import BeamRequest, CheckedDirection, Goals, Paths
-from irsctl.model.validation import Checked, given_keys, validated
+from irsctl.model.request import BeamRequest, CheckedDirection, CheckedPoint, Goals, Paths
+from irsctl.model.validation import Checked, validated
 from irsctl.support.files import MEGABYTE
 
 MAX_BODY = 8 * MEGABYTE
@@ -18,6 +19,7 @@ MAX_SEARCHED_ENTRIES = 50
 _COUPLED_ENTRIES_TIMES_ELEMENTS = 65_536  # about a minute's work
 
 States = Annotated[Any, Field(description="A list of rows of states, or their hex")]
+_AzEl = Annotated[Any, Field(description="Azimuth, or [azimuth, elevation], in degrees")]
 
 
 class Apply(Checked):
@@ -29,29 +31,36 @@ class Apply(Checked):
 
 class LoadCodebook(Goals):
     directions: Annotated[list[CheckedDirection], Field(max_length=MAX_ENTRIES)] | None = None
+    to_azel: Annotated[list[_AzEl], Field(max_length=MAX_ENTRIES)] | None = None
+    to_point: Annotated[list[CheckedPoint], Field(max_length=MAX_ENTRIES)] | None = None
     patterns: Annotated[list[States], Field(min_length=1, max_length=MAX_ENTRIES)] | None = None
     codebook: Annotated[dict[str, Any] | None, Field(description="A saved codebook's JSON")] = None
 
+    @property
+    def targets(self) -> Sequence[object] | None:
+        lists = self.directions, self.to_azel, self.to_point
+        return next((one for one in lists if one is not None), None)
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if (self.directions, self.patterns, self.codebook).count(None) != 2:
-            raise ValueError("directions: give one of directions, patterns and codebook")
-        if self.directions is None and len(self.model_fields_set) > 1:
+        kinds = self.directions, self.to_azel, self.to_point, self.patterns, self.codebook
+        if sum(kind is not None for kind in kinds) != 1:
+            raise ValueError(
+                "directions: give one of directions, to_azel, to_point, patterns and codebook"
+            )
+        if self.targets is None and len(self.model_fields_set) > 1:
             raise ValueError("directions: only they take further keys")
         if (
             isinstance(entries := (self.codebook or {}).get("entries"), list)
             and len(entries) > MAX_ENTRIES
         ):
             raise ValueError(f"codebook: the limit is {MAX_ENTRIES} entries. Send fewer")
-        if self.needs_search and len(self.directions or ()) > MAX_SEARCHED_ENTRIES:
+        if self.needs_search and len(self.targets or ()) > MAX_SEARCHED_ENTRIES:
             raise ValueError(
                 f"directions: with goals that need a search, the limit is {MAX_SEARCHED_ENTRIES}. "
                 "Make the codebook with irsctl codebook, and send that"
             )
         return self
-
-    def options(self) -> Goals:
-        return validated(Goals, {k: v for k, v in given_keys(self).items() if k != "directions"})
 
 
 def check_coupled_entries(count: int, aperture: Aperture) -> None:

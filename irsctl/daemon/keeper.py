@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.beams.codebook import solve_codebook
+from irsctl.beams.codebook import any_codebook
 from irsctl.beams.solved import SolvedBeam
 from irsctl.daemon import commands
 from irsctl.devices.link import Deadline
@@ -25,7 +25,7 @@ from irsctl.formats.state_file import StateFile
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, book_from
 from irsctl.model.geometry import Direction
-from irsctl.model.request import BeamRequest, Illumination, Paths
+from irsctl.model.request import BeamRequest, Paths
 from irsctl.model.states import from_hex, to_hex
 from irsctl.model.validation import given_keys, validated
 from irsctl.radiation.field import Scene
@@ -122,9 +122,10 @@ class Keeper:
     def codebook(self, request: commands.LoadCodebook) -> Answer:
         aperture = self.state.aperture
         with noted(quiet=True) as notes:
-            if request.directions is not None:
-                commands.check_coupled_entries(len(request.directions), aperture)
-                book = solve_codebook(aperture, request.directions, request.options())
+            if request.targets is not None:
+                commands.check_coupled_entries(len(request.targets), aperture)
+                keys = given_keys(request)
+                book = any_codebook(aperture, keys.pop("directions", None), keys)
             elif request.patterns is not None:
                 book = book_from(request.patterns, aperture)
             else:
@@ -140,11 +141,7 @@ class Keeper:
         if index is None:
             index = 0 if self.state.index is None else (self.state.index + 1) % len(book.states)
         states, to = book.states_at(index), book.entries[index].to
-        options = book.made_from.get("request")
-        aim = None
-        if to and isinstance(options, dict):  # its goals would make each step slow to describe
-            source = {key: options.get(key) for key in Illumination.model_fields}
-            aim = _beam_for(self.state.aperture, source | {"to": to}, states)
+        aim = _beam_for(self.state.aperture, _plain(book.aim_at(index)), states)
         return self._grid(states) | {"index": index, "to": to} | self._show(states, aim, index)
 
     def reload(self, _: commands.Nothing) -> Answer:

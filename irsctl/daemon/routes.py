@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Annotated, Any
@@ -29,6 +28,7 @@ from irsctl.daemon.keeper import Answer, State, describe
 from irsctl.daemon.service import Service, log_command
 from irsctl.errors import IrsError
 from irsctl.model.validation import Checked, as_plain
+from irsctl.radiation.pattern import metrics_json
 
 MAX_STREAMS = 64
 MAX_COMPUTING = 8  # patterns and calibrations being prepared, or waiting to be
@@ -180,7 +180,8 @@ def _pattern(state: State, step_deg: float) -> bytes:
         raise RefusedError(503, "no states are known yet, as the tiles have not answered.")
     theta, phi, gain = pattern.hemisphere(step_deg)
     grid = {"theta_deg": theta.tolist(), "phi_deg": phi.tolist(), "gain_db": gain.round(2).tolist()}
-    return to_json(grid | {"metrics": asdict(pattern.metrics()), "version": state.version})
+    about = {"metrics": metrics_json(pattern.metrics()), "warnings": pattern.warnings}
+    return to_json(grid | about | {"version": state.version})
 
 
 def _npz(state: State, format: int) -> bytes:

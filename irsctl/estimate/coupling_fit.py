@@ -25,7 +25,8 @@ from irsctl.model.coupling import Coupling, nearest_offsets
 from irsctl.support.arrays import Complexes, Floats
 
 OFFSETS = 36
-FADING = 2  # the power of the distance by which their priors narrow
+FADING = 1.75  # the power of the distance by which their priors narrow
+_NEAR, _AMPLE = 24, 200  # offsets; and the elements from which all offsets are always fitted
 CLEARLY_DB = 1.0  # by which it must lower the held-out error
 _CHANCE = 1e-3  # that noise alone looks like weak coupling
 _UNEXPLAINED = 0.1  # a share of the variance; coupling that strong does not look like a weak one
@@ -85,17 +86,17 @@ class CouplingFit:
         known, unit = self._setting(first)
         centre, widths = self._start_and_widths(known)
         without_db, is_worth_trying = self._without(known, centre, widths)
-        descent = self._with(known, centre, widths) if is_worth_trying else None
+        descent = self._by_best_reach(known, centre, widths) if is_worth_trying else None
         if not descent or not (with_db := self._error_db(descent.now)) < without_db - CLEARLY_DB:
             text = "none kept: it does not clearly lower the held-out error"
             return Outcome(self._link, self._found, None, text)
-        fits, spread = {first: self._fitted(known, descent.now, unit)}, descent.widths.own
+        fits, chosen = {first: self._fitted(known, descent.now, unit)}, descent.widths
         del descent
         usable = np.flatnonzero(self._link.usable).tolist()
         for column in sorted(usable, key=lambda c: abs(c - first)):
             if column not in fits:
                 nearest = min(fits, key=lambda done: abs(done - column))
-                fits[column] = self._continued(column, fits[nearest].x, spread)
+                fits[column] = self._continued(column, fits[nearest].x, chosen)
         text = f"kept: it lowers the held-out error from {without_db:.1f} to {with_db:.1f} dB"
         return self._joined(fits, surface_of, text)
 
@@ -107,6 +108,14 @@ class CouplingFit:
         evidence = max(0, plain.proposal().chi_square - alone)
         is_chance = special.chdtrc(2 * len(self._offsets), evidence) > _CHANCE
         return self._error_db(plain.now), not is_chance or self._link.errors["model"] > _UNEXPLAINED
+
+    def _by_best_reach(self, known: Setting, centre: Unknowns, widths: Unknowns) -> Descent:
+        """On a small surface, unlike elements leave too few readings for the far offsets."""
+        fits = [self._with(known, centre, widths)]
+        if self._surface.size < _AMPLE and len(self._offsets) > _NEAR:
+            near = np.where(np.arange(len(self._offsets)) < _NEAR, widths.terms, 0)
+            fits.append(self._with(known, centre, replace(widths, terms=near)))
+        return min(fits, key=lambda fit: self._error_db(fit.now))
 
     def _with(self, known: Setting, centre: Unknowns, widths: Unknowns) -> Descent:
         few, every = known.only(self._few), np.ones(len(self._few), bool)
@@ -134,10 +143,11 @@ class CouplingFit:
         best.run(7, 0.03)
         return best
 
-    def _continued(self, column: int, nearest: Unknowns, spread: Complexes) -> _Fitted:
+    def _continued(self, column: int, nearest: Unknowns, chosen: Unknowns) -> _Fitted:
         known, unit = self._setting(column)
         centre, widths = self._start_and_widths(known)
-        start, widths = self._levelled(known, nearest), replace(widths, own=spread)
+        widths = replace(widths, own=chosen.own, terms=widths.terms * (chosen.terms != 0))
+        start = self._levelled(known, nearest)
         fit = Descent(known, self._used, start, centre, widths).run(8, 0.1)
         return self._fitted(known, fit, unit)
 

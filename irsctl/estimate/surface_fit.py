@@ -1,7 +1,6 @@
 """A whole calibration from a run's readings: the link, the wiring, the antennas, the elements."""
 
 import json
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -19,7 +18,8 @@ from irsctl.estimate.power_run import fit_power_run
 from irsctl.estimate.remounting import changes, rearranged
 from irsctl.estimate.residuals import RunFit
 from irsctl.model.aperture import Aperture
-from irsctl.model.geometry import End, Point
+from irsctl.model.geometry import End
+from irsctl.model.slips import of_distances
 from irsctl.support.arrays import Bools, Complexes, Floats
 
 _FAR_M = 50  # few benches are this long, but many are as many millimetres or centimetres
@@ -68,12 +68,8 @@ class Scenario:
 
 
 def wrong_unit(ends: Sequence[End]) -> str | None:
-    if not (far := [e for e in ends if isinstance(e, Point) and math.hypot(*e) > _FAR_M]):
-        return None
-    return (
-        f"an antenna at {far[0]} is {math.hypot(*far[0]):.0f} m away. If these are millimetres or "
-        "centimetres, give them in metres. If it really is that far, give its direction."
-    )
+    found = of_distances(ends, _FAR_M)
+    return f"{found[0]} If it really is that far, give its direction." if found else None
 
 
 def fit_surface(

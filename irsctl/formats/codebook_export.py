@@ -42,7 +42,7 @@ def _words(surface: Surface, book: Book) -> Iterator[str]:
 def _csv(surface: Surface, book: Book) -> Iterator[str]:
     aimed = all(entry.to for entry in book.entries)
     yield ",".join((["theta_deg", "phi_deg"] if aimed else []) + element_headings(surface))
-    for states, (to, _, _) in zip(book.states, book.entries, strict=True):
+    for states, (to, *_) in zip(book.states, book.entries, strict=True):
         yield ",".join(map(str, [*(to if aimed and to else ()), *states.tolist()]))
 
 
@@ -56,7 +56,7 @@ def _c_header(surface: Surface, book: Book) -> Iterator[str]:
         name = f"irs_codebook_tile{number}" if len(surface.all_tiles) > 1 else "irs_codebook"
         shape = f"[IRS_CODEBOOK_ENTRIES][{wiring.packed_bytes}]"
         yield f"\nstatic const uint8_t {name}{shape} IRS_CODEBOOK_ATTRIBUTE = {{"
-        for states, (to, _, _) in zip(book.states, book.entries, strict=True):
+        for states, (to, *_) in zip(book.states, book.entries, strict=True):
             data = ", ".join(f"0x{byte:02X}" for byte in wiring.encode(states))
             yield f"    {{{data}}}," + (f" /* to {to} */" if to else "")
         yield "};"

@@ -15,24 +15,25 @@ from irsctl.formats.variables import holds_variables
 from irsctl.formats.workbook import is_workbook
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, Entry, warn_of_differences
-from irsctl.model.request import CheckedDirection
+from irsctl.model.request import CheckedDirection, Paths
 from irsctl.model.states import check_count, from_hex, to_hex
-from irsctl.model.validation import Checked, validated
+from irsctl.model.validation import Checked, given_keys, validated
 from irsctl.support.files import PathLike, decode, load_json, read_bytes, refuse_newer, write_text
 
-FORMAT = 1
+FORMAT = 2  # adds an entry's `aim`. A codebook without any stays format 1.
 
 
 class _SavedEntry(Checked):
     to: CheckedDirection | None = None
     gain_db: float | None = None
     label: str = ""
+    aim: Paths | None = None
     states: str
 
 
 class _File(Checked):
     irsctl: Literal["codebook"]
-    format: Literal[1]
+    format: Literal[1, 2]
     rows: int
     columns: int
     bits: int
@@ -69,7 +70,7 @@ def codebook_from(content: Mapping[str, Any], path: str, aperture: Aperture) -> 
     for index, entry in enumerate(file.entries):
         states[index] = from_hex(entry.states, aperture, f"{path}, entry {index}")
     warn_of_differences(path, file.made_from, aperture)
-    entries = [Entry(entry.to, entry.gain_db, entry.label) for entry in file.entries]
+    entries = [Entry(one.to, one.gain_db, one.label, one.aim) for one in file.entries]
     return Book(aperture, states, entries, file.made_from)
 
 
@@ -79,10 +80,12 @@ def save_codebook(path: PathLike, book: Book) -> None:
         export(path, book)
         return
     surface = book.aperture.surface
-    head = {"irsctl": "codebook", "format": FORMAT, "rows": surface.rows}
+    version = FORMAT if any(entry.aim for entry in book.entries) else 1
+    head = {"irsctl": "codebook", "format": version, "rows": surface.rows}
     head |= {"columns": surface.columns, "bits": surface.bits, "made_from": book.made_from}
     entries = (
         {name: value for name, value in entry._asdict().items() if value not in (None, "")}
+        | ({"aim": given_keys(entry.aim)} if entry.aim else {})
         | {"states": to_hex(states, surface)}
         for entry, states in zip(book.entries, book.states, strict=True)
     )

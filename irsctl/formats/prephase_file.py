@@ -1,13 +1,12 @@
 """A prephase layout as a list for fabrication, or as a whole surface file."""
 
-import json
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.formats.surface_writing import as_toml, keys_of
 from irsctl.model.aperture import Aperture
 from irsctl.support.arrays import Floats
 from irsctl.support.files import PathLike, write_text
@@ -36,19 +35,8 @@ def _as_csv(aperture: Aperture, layout_deg: Floats) -> str:
 
 
 def _as_toml(aperture: Aperture, layout_deg: Floats, folder: Path) -> str:
-    surface, table = aperture.surface, aperture.table
-    keys: dict[str, Any] = {"format": 1} | surface.model_dump(
-        exclude_defaults=True, exclude={"prephase", "calibration"}
-    )
-    keys["frequency_hz"] = aperture.frequency_hz
-    if Path(table.name).is_file():
-        keys["calibration"] = Path(os.path.relpath(table.name, folder)).as_posix()
-    tiles = keys.pop("tiles", ())
-
-    def assignments(table: dict[str, object]) -> str:
-        return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in table.items())
-
-    rows = "".join(f"  [{', '.join(f'{d:g}' for d in row)}],\n" for row in layout_deg)
-    return f"{assignments(keys)}\n[prephase]\nlayout_deg = [\n{rows}]\n" + "".join(
-        f"\n[[tiles]]\n{assignments(tile)}" for tile in tiles
-    )
+    keys = keys_of(aperture.surface) | {"frequency_hz": aperture.frequency_hz}
+    keys.pop("calibration", None)
+    if Path(name := aperture.table.name).is_file():
+        keys["calibration"] = Path(os.path.relpath(name, folder)).as_posix()
+    return as_toml(keys | {"prephase": {"layout_deg": layout_deg.round(4).tolist()}})

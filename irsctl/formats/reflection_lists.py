@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from irsctl.errors import InputError, warn
-from irsctl.model.reflections import ReflectionTable
+from irsctl.model.reflections import ReflectionTable, exceeds_passive
 from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
 from irsctl.model.validation import Checked
@@ -168,7 +168,7 @@ def check_plausible(readings: Readings, table: ReflectionTable) -> None:
         raise InputError(
             f"{finding}, the largest of all. These are no reflections; check the units."
         )
-    if magnitudes.max() > 1.6 or np.median(magnitudes) > 1.1:  # noise alone gives a few above 1
+    if exceeds_passive(magnitudes):
         warn(f"{finding}, but a passive element reflects at most 1. Check the units.")
     elif magnitudes.max() < 0.05:
         warn(

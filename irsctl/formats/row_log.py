@@ -63,8 +63,8 @@ def states_columns(digits: str, tiles: Tiles, held: bool | None) -> dict[str, ob
     return {"states": digits, **marks, "confirmation": tiles.wall.confirmation}
 
 
-def reading_columns(reading: object) -> dict[str, object]:
-    return {key: _as_number(cell) for key, cell in _flattened("reading", reading).items()}
+def reading_columns(reading: object, name: str = "reading") -> dict[str, object]:
+    return {key: _as_number(cell) for key, cell in _flattened(name, reading).items()}
 
 
 def _as_number(cell: object) -> object:

@@ -86,6 +86,11 @@ class Aperture:
         return wirings_of(self.surface)
 
     @property
+    def lobe_widths(self) -> Floats:
+        """From a lobe's peak to its first null, in u and v: the wavelength over the size."""
+        return np.asarray(2 * math.pi / self.wavenumber / self.surface.geometry.size_m)
+
+    @property
     def fixed_lines(self) -> int:
         """How many are always sent one state, since their element is dead or stuck."""
         return len(self._fixed[0])

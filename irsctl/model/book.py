@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture
-from irsctl.model.geometry import Direction
+from irsctl.model.geometry import Direction, Point
+from irsctl.model.request import Illumination, Paths
 from irsctl.model.states import any_states
+from irsctl.model.validation import validated
 from irsctl.support.arrays import Ints
 
 
@@ -18,6 +21,11 @@ class Entry(NamedTuple):
     to: Direction | None = None
     gain_db: float | None = None
     label: str = ""
+    aim: Paths | None = None  # its source and targets, if `to` and `made_from` do not say them
+
+    @property
+    def to_point(self) -> Point | None:
+        return self.aim.to_point[0] if self.aim and self.aim.to_point and not self.aim.to else None
 
 
 class Book(NamedTuple):
@@ -30,6 +38,16 @@ class Book(NamedTuple):
         if not isinstance(index, int | np.integer) or not 0 <= index < len(self.states):
             raise InputError(f"index: give 0 to {len(self.states) - 1}, not {index!r}.")
         return np.asarray(self.states[index])
+
+    def aim_at(self, index: int) -> Paths | None:
+        """What an entry was solved for, if that is known."""
+        entry, options = self.entries[index], self.made_from.get("request")
+        if entry.aim or not (entry.to and isinstance(options, dict)):
+            return entry.aim
+        source = {key: options.get(key) for key in Illumination.model_fields}
+        with suppress(InputError):  # the file was edited
+            return validated(Paths, source | {"to": entry.to})
+        return None
 
     def fitted_to(self, aperture: Aperture) -> "Book":
         """This codebook for use on `aperture`, which may not be the one that it was made with."""

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsctl.model.units import numbers
 from irsctl.support.arrays import Complexes, Floats
@@ -25,6 +26,13 @@ class Direction(NamedTuple):
         """The x and y parts of the unit vector."""
         sine, phi = math.sin(math.radians(self.theta_deg)), math.radians(self.phi_deg)
         return sine * math.cos(phi), sine * math.sin(phi)
+
+    @property
+    def azel(self) -> tuple[float, float]:
+        """Azimuth, rising towards +x, and elevation, rising towards +y, in degrees."""
+        (u, v), w = self.uv, math.cos(math.radians(self.theta_deg))
+        azimuth, elevation = math.atan2(u, w), math.atan2(v, math.hypot(u, w))
+        return round(math.degrees(azimuth), 9) + 0, round(math.degrees(elevation), 9) + 0
 
     def __str__(self) -> str:
         return f"({round(self.theta_deg, 2) + 0:g}, {round(self.phi_deg, 2) + 0:g})"
@@ -81,6 +89,37 @@ def direction(given: object) -> Direction:
     return Direction(values[0], values[1] if len(values) == 2 else 0.0)
 
 
+def azel(given: object) -> Direction:
+    """From azimuth and any elevation: u = (cos el sin az, sin el, cos el cos az)."""
+    values = numbers(given)
+    if len(values) not in (1, 2):
+        raise ValueError(f"give azimuth or azimuth,elevation in degrees, not {len(values)} numbers")
+    if max(map(abs, values)) > 90:
+        raise ValueError(
+            f"{max(values, key=abs):g} degrees is behind the surface. Give -90 to 90, with 0 "
+            "straight ahead"
+        )
+    if not any(values[1:]):
+        return Direction(values[0], 0.0)
+    return towards(*(float(part) for part in azel_uv(*values)))
+
+
+def azel_uv(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> tuple[Floats, Floats]:
+    """The x and y parts of the unit vectors, broadcast against each other."""
+    azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
+    return np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
+
+
+def towards(u: float, v: float) -> Direction:
+    """Rounded as a user would have typed it."""
+    return Direction(*(round(angle, 9) + 0 for angle in direction_of(u, v)))
+
+
+def seen_at(end: End) -> Direction:
+    """From the surface's centre."""
+    return end if isinstance(end, Direction) else towards(*end.uv)
+
+
 def point(given: object) -> Point:
     values = numbers(given)
     if len(values) != 3:
@@ -120,6 +159,11 @@ class Lattice:
         """x and y of each element, (n, 2)."""
         x, y = np.broadcast_arrays(self.x_m + self.shift_m[:, None], self.y_m[:, None])
         return np.stack([x.ravel(), y.ravel()], axis=1)
+
+    @property
+    def size_m(self) -> Floats:
+        """Its width and height."""
+        return np.multiply((self.columns, self.rows), self.pitch_m)
 
     def plane_wave(self, wavenumber: float, uv: Floats) -> Complexes:
         """exp(+jk r.u) for each row of `uv`, (batch, 2), as (batch, n)."""

@@ -1,6 +1,6 @@
 """The keywords that public calls share. `request.py` checks their values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, SupportsFloat, TypedDict
 
 import numpy as np
@@ -18,11 +18,15 @@ class SourceKeys(TypedDict, total=False):
     """Or the wave's direction of travel, as in the paper."""
     source_point: Numbers | None
     """Or the transmitter's position, (x, y, z) in metres."""
+    source_azel: Numbers | None
+    """Or its direction as (azimuth, elevation) in degrees."""
 
 
 class _PointKeys(SourceKeys, total=False):
     to_point: OneOrMore | None
     """A target's position, (x, y, z) in metres; or a list of them."""
+    to_azel: OneOrMore | None
+    """A target's direction, (azimuth, elevation) in degrees; or a list of them."""
 
 
 class PathKeys(_PointKeys, total=False):
@@ -30,11 +34,18 @@ class PathKeys(_PointKeys, total=False):
     """A target's direction, (theta, phi) in degrees; or a list of them."""
 
 
+class ViewKeys(PathKeys, total=False):
+    frequency_hz: Hertz | None
+    """Replaces the controller's for this pattern."""
+
+
 class GoalKeys(SourceKeys, total=False):
     null: OneOrMore | None
     """Directions to keep power from, each (theta, phi) or (theta, phi, width) in degrees."""
     null_point: OneOrMore | None
     """The same for positions, each (x, y, z) in metres and any width in degrees."""
+    null_azel: OneOrMore | None
+    """The same, each (azimuth, elevation) or (azimuth, elevation, width) in degrees."""
     low_sidelobes: bool
     """Lower the highest sidelobe over the hemisphere."""
     band: Sequence[Hertz] | np.ndarray | str | None
@@ -47,8 +58,17 @@ class GoalKeys(SourceKeys, total=False):
     """A reflection's rms error, for the null depth to expect; by default the calibration's."""
 
 
+class BookKeys(GoalKeys, total=False):
+    to_azel: Iterable[Numbers] | None
+    """An entry for each of these (azimuth, elevation); one number is an azimuth."""
+    to_point: Iterable[Numbers] | None
+    """An entry for each of these positions, (x, y, z) in metres."""
+
+
 class BeamKeys(_PointKeys, GoalKeys, total=False):
     frequency_hz: Hertz | None
     """Replaces the controller's for this beam."""
     weights: Numbers | None
-    """How much each beam counts: the directions first, then the points."""
+    """How much each beam counts: those of `to` first, then `to_azel`, then `to_point`."""
+    sector: Numbers | None
+    """Cover the azimuths (first, last), or also elevations: (first, last, first, last)."""

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.model.coupling import Coupling
 from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Complexes, Floats
 
 DISTRUSTED = "do not trust it"  # how a bad verdict starts
+_IDEAL = "ideal states (no calibration)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,10 @@ class ReflectionTable:
         """A bad verdict, to repeat wherever the table is used."""
         verdict = self.notes.get("verdict", "")
         return [f"{self.name}: {verdict}"] if verdict.startswith(DISTRUSTED) else []
+
+    @property
+    def is_ideal(self) -> bool:
+        return self.name == _IDEAL
 
     @property
     def title(self) -> str:
@@ -83,7 +88,12 @@ class ReflectionTable:
 def ideal_table(states: int) -> ReflectionTable:
     """State s reflects everything, with a phase of +360 s / states degrees."""
     values = np.exp(2j * np.pi * np.arange(states) / states).round(15)
-    return ReflectionTable("ideal states (no calibration)", values.reshape(1, 1, 1, states))
+    return ReflectionTable(_IDEAL, values.reshape(1, 1, 1, states))
+
+
+def exceeds_passive(magnitudes: Floats) -> bool:
+    """Noise alone gives a few above 1."""
+    return bool(magnitudes.max() > 1.6 or np.median(magnitudes) > 1.1)
 
 
 def array_table(given: ArrayLike, surface: Surface) -> ReflectionTable:
@@ -101,5 +111,13 @@ def array_table(given: ArrayLike, surface: Surface) -> ReflectionTable:
     if not (usable := np.abs(values) < 1e6).all():
         place = tuple(np.argwhere(~usable)[0].tolist())
         raise InputError(f"calibration: entry {place} is {values[place]}, which is no reflection.")
+    if exceeds_passive(np.abs(values)):
+        fix = "Check the units."
+        if not values.imag.any():
+            fix = "For phases in degrees, give np.exp(1j * np.radians(phases))."
+        warn(
+            f"calibration: a magnitude is {np.abs(values).max():.3g}, but a passive element "
+            f"reflects at most 1. {fix}"
+        )
     grid = (1, 1) if values.ndim == 1 else surface.shape
     return ReflectionTable("an array of reflections", values.reshape(1, *grid, surface.states))

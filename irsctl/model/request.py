@@ -1,7 +1,7 @@
 """The one beam request, shared by every front."""
 
-from collections.abc import Callable
-from typing import Annotated, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import (
     BeforeValidator,
@@ -11,7 +11,8 @@ from pydantic import (
     model_validator,
 )
 
-from irsctl.model.geometry import Direction, End, Point, direction, point
+from irsctl.model.geometry import Direction, End, Point, azel, direction, point
+from irsctl.model.sector import Sector, sector
 from irsctl.model.units import band, frequency, numbers, plain
 from irsctl.model.validation import Checked
 from irsctl.solve.multibeam import MAX_BEAMS
@@ -19,7 +20,7 @@ from irsctl.solve.multibeam import MAX_BEAMS
 MAX_NULLS = 32
 
 
-def _listed(given: object) -> object:
+def listed(given: object) -> Sequence[object]:
     """Tell one end, as in `(30, 0)`, from a list of them, as in `[(30, 0)]` or `["30", "0"]`."""
     given = plain(given)
     if given is None:
@@ -48,22 +49,39 @@ Band = Annotated[
 ]
 
 
-def _with_width(parse: Callable[[object], End], count: int) -> PlainValidator:
+def _with_width(parse: Callable[[object], End], count: int) -> Callable[[object], Any]:
     def checked(given: object) -> tuple[float, ...]:
         values = numbers(given)
         if len(values) > count + 1 or not 0 <= sum(values[count:]) <= 90:
             raise ValueError(f"give {count} numbers, and then any width of 0 to 90 degrees")
         return (*parse(values[:count]), float(sum(values[count:])))
 
-    return PlainValidator(checked)
+    return checked
 
 
 NullDirection = Annotated[
-    tuple[float, ...], _with_width(direction, 2), _numbers_schema(1, 3, "theta, phi, any width")
+    tuple[float, ...],
+    PlainValidator(_with_width(direction, 2)),
+    _numbers_schema(1, 3, "theta, phi, any width"),
 ]
 NullPoint = Annotated[
-    tuple[float, ...], _with_width(point, 3), _numbers_schema(3, 4, "x, y, z, any width in degrees")
+    tuple[float, ...],
+    PlainValidator(_with_width(point, 3)),
+    _numbers_schema(3, 4, "x, y, z, any width in degrees"),
 ]
+CheckedSector = Annotated[
+    Sector, PlainValidator(sector), _numbers_schema(2, 4, "azimuth from, to; elevation from, to")
+]
+# Such keys become theta and phi before anything else is checked, so nothing later meets them.
+AzEl = Annotated[tuple[float, ...], _numbers_schema(1, 2, "azimuth, elevation in degrees")]
+NullAzEl = Annotated[tuple[float, ...], _numbers_schema(1, 3, "azimuth, elevation, any width")]
+
+
+def _converted(key: str, parse: Callable[[object], Any], given: object) -> Any:
+    try:
+        return parse(given)
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
 
 
 class Null(NamedTuple):
@@ -72,11 +90,32 @@ class Null(NamedTuple):
 
 
 class Illumination(Checked):
-    """Where the transmitter is, in one of three ways. Without any, it is at (0, 0)."""
+    """Where the transmitter is, in one of four ways. Without any, it is at (0, 0)."""
 
     source: CheckedDirection | None = None
     incident: CheckedDirection | None = None
     source_point: CheckedPoint | None = None
+    source_azel: AzEl | None = None
+
+    later_keys = ("source_azel", "to_azel")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_theta_and_phi(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping) or not any("_azel" in str(key) for key in given):
+            return given
+        keys = dict(given)
+        if (source := keys.pop("source_azel", None)) is not None:
+            if any(keys.get(key) is not None for key in Illumination.model_fields):
+                raise ValueError(
+                    "source_azel: give only one of it, source, incident and source_point"
+                )
+            keys["source"] = _converted("source_azel", azel, source)
+        for key, parse in (("to", azel), ("null", _with_width(azel, 2))):
+            if (name := f"{key}_azel") in cls.model_fields and key in cls.model_fields:
+                more = [_converted(name, parse, one) for one in listed(keys.pop(name, None))]
+                keys[key] = [*listed(keys.get(key)), *more]
+        return keys
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -97,23 +136,39 @@ Weight = Annotated[float, Field(gt=0, le=1e6)]
 class Paths(Illumination):
     """The source and any targets."""
 
-    to: Annotated[tuple[CheckedDirection, ...], BeforeValidator(_listed)] = ()
-    to_point: Annotated[tuple[CheckedPoint, ...], BeforeValidator(_listed)] = ()
+    to: Annotated[tuple[CheckedDirection, ...], BeforeValidator(listed)] = ()
+    to_point: Annotated[tuple[CheckedPoint, ...], BeforeValidator(listed)] = ()
+    to_azel: tuple[AzEl, ...] = ()
 
     @property
     def targets(self) -> tuple[End, ...]:
         return self.to + self.to_point
 
 
+class Viewpoint(Paths):
+    """What a pattern is predicted for."""
+
+    frequency_hz: Frequency | None = None
+
+
+def paths_between(source: End, targets: Sequence[End]) -> Paths:
+    """From ends that are checked already."""
+    keys: dict[str, Any] = {"source" if isinstance(source, Direction) else "source_point": source}
+    for key, kind in (("to", Direction), ("to_point", Point)):
+        keys[key] = tuple(end for end in targets if isinstance(end, kind))
+    return Paths.model_construct(**keys)
+
+
 class Goals(Illumination):
     """All that a beam and a codebook's entries share: everything but the targets."""
 
     null: Annotated[
-        tuple[NullDirection, ...], BeforeValidator(_listed), Field(max_length=MAX_NULLS)
+        tuple[NullDirection, ...], BeforeValidator(listed), Field(max_length=MAX_NULLS)
     ] = ()
     null_point: Annotated[
-        tuple[NullPoint, ...], BeforeValidator(_listed), Field(max_length=MAX_NULLS)
+        tuple[NullPoint, ...], BeforeValidator(listed), Field(max_length=MAX_NULLS)
     ] = ()
+    null_azel: tuple[NullAzEl, ...] = ()
     low_sidelobes: bool = False
     band: Band | None = None
     fair: bool = False
@@ -130,15 +185,28 @@ class Goals(Illumination):
         return bool(self.null or self.null_point or self.low_sidelobes or self.band or self.fair)
 
 
-class BeamRequest(Paths, Goals):
-    frequency_hz: Frequency | None = None
+class BeamRequest(Viewpoint, Goals):
     weights: Annotated[tuple[Weight, ...], BeforeValidator(numbers)] | None = None
+    sector: CheckedSector | None = None
+
+    @property
+    def targets(self) -> tuple[End, ...]:
+        return (self.sector.centre,) if self.sector else self.to + self.to_point
+
+    @property
+    def needs_search(self) -> bool:
+        return bool(self.sector) or super().needs_search
 
     @model_validator(mode="after")
     def _enough_targets(self) -> Self:
+        if self.sector and (self.to or self.to_point or self.weights or self.low_sidelobes):
+            raise ValueError("sector: it takes no other target, no weights and no low_sidelobes")
         count = len(self.targets)
         if not count:
-            raise ValueError("to: give a target's direction, or its position in to_point")
+            raise ValueError(
+                "to: give a target's direction, or its azimuth and elevation in to_azel, its "
+                "position in to_point, or a sector"
+            )
         if count > MAX_BEAMS:
             raise ValueError(f"to: there are {count} targets, and the limit is {MAX_BEAMS}")
         if self.weights is not None and len(self.weights) != count:

@@ -1,7 +1,9 @@
 """Figures in one style, saved whole. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +27,15 @@ def check_picture(path: PathLike) -> None:
 
 
 @contextmanager
-def canvas(path: PathLike, rows: int, columns: int, caption: str = "") -> Iterator[list[Any]]:
-    """Yields the axes of a grid of panels, and writes the picture when the block ends."""
-    check_picture(path)
+def canvas(
+    path: PathLike | BytesIO, rows: int, columns: int, caption: str = ""
+) -> Iterator[list[Any]]:
+    """Yields the axes of a grid of panels, and writes the picture when the block ends.
+
+    A stream gets a PNG of a screen's size.
+    """
+    if not isinstance(path, BytesIO):
+        check_picture(path)
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -36,13 +44,39 @@ def canvas(path: PathLike, rows: int, columns: int, caption: str = "") -> Iterat
         yield list(figure.subplots(rows, columns, squeeze=False).flat)
         if caption:
             figure.supxlabel(caption, fontsize=7, color="0.35", wrap=True)
+        if isinstance(path, BytesIO):
+            figure.savefig(path, format="png", dpi=96, bbox_inches="tight")
+            return
         with atomic_write(path) as file:
             figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150, bbox_inches="tight")
 
 
+def for_notebook(draw: Callable[[BytesIO], object]) -> bytes | None:
+    """None without Matplotlib, so that the notebook shows the text instead."""
+    if not find_spec("matplotlib"):
+        return None
+    draw(stream := BytesIO())
+    return stream.getvalue()
+
+
+def users_axes(given: Any) -> Any:
+    """The caller's, or new ones in a pyplot figure."""
+    if given is None:
+        require("plot", "Drawing", "matplotlib")
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    if not hasattr(given, "axvline"):
+        raise InputError(f"ax: give one Matplotlib Axes, not {given!r:.60}.")
+    return given
+
+
 def legend_below(axes: Any, columns: int = 4) -> None:
-    if axes.get_legend_handles_labels()[0]:
+    handles, labels = axes.get_legend_handles_labels()
+    if named := dict(zip(labels, handles, strict=True)):
         axes.legend(
+            list(named.values()),
+            list(named),
             loc="upper center",
             bbox_to_anchor=(0.5, -0.15),
             ncols=columns,

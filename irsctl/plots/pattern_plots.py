@@ -10,10 +10,11 @@ from irsctl.support.files import PathLike
 
 Marks = dict[str, list[Any]]
 
-_RANGE_DB = 40
+_RANGE_DB, _DEEPEST_DB = 40, 100
 _MARKS = {
     "source": ("s", "#56b4e9"),
     "target": ("o", "#009e73"),
+    "sector": ("o", "#009e73"),
     "grating lobe": ("D", "#d55e00"),
     "null": ("X", "#999999"),
 }
@@ -83,47 +84,98 @@ def _colour_by_state(axes: Any, artist: Any, count: int) -> None:
     axes.figure.colorbar(artist, ax=axes, ticks=ticks, label="State", shrink=0.8)
 
 
-def draw_cut(axes: Any, theta: Floats, gain: Floats, phi_deg: float, marks: Marks) -> None:
+def draw_cut(
+    axes: Any, theta: Floats, gain: Floats, phi_deg: float, marks: Marks, label: str | None
+) -> None:
+    """It shows 40 dB, or enough to reach any null's floor, and keeps earlier curves in view."""
     top = 5 * np.ceil(gain.max() / 5 + 0.2)
-    axes.plot(theta, gain, color="#1f4e79", linewidth=1)
+    deepest = np.interp(marks.get("null", []), theta, gain).min(initial=top)
+    bottom = np.clip(5 * np.floor(deepest / 5 - 0.4), top - _DEEPEST_DB, top - _RANGE_DB)
+    if axes.lines:
+        bottom, top = min(bottom, axes.get_ylim()[0]), max(top, axes.get_ylim()[1])
+    axes.plot(theta, gain, linewidth=1, label=label)
     for name, thetas in marks.items():
-        for index, at in enumerate(thetas):
-            label = None if index else name
-            axes.axvline(at, color=_MARKS[name][1], linestyle="--", lw=1, label=label)
-    axes.set(xlim=(-90, 90), ylim=(top - _RANGE_DB, top), xticks=range(-90, 91, 30))
-    axes.set(title=f"Cut at φ = {phi_deg:.4g}°", xlabel="θ (°)", ylabel="Gain (dB)")
+        for at in thetas:
+            axes.axvline(at, color=_MARKS[name][1], linestyle="--", lw=1, label=name)
+    axes.set(xlim=(-90, 90), ylim=(bottom, top), xticks=range(-90, 91, 30))
+    axes.set(title=f"Cut at φ = {phi_deg:.4g}°", xlabel=_cut_axis(phi_deg), ylabel="Gain (dB)")
     axes.grid(alpha=0.3)
     legend_below(axes)
 
 
-def draw_hemisphere(axes: Any, gain: Floats, marks: Marks) -> None:
+def _cut_axis(phi_deg: float) -> str:
+    return {0.0: "θ = azimuth (°)", 90.0: "θ = elevation (°)"}.get(phi_deg, "θ (°)")
+
+
+def draw_comparison(
+    axes: Any,
+    predicted: tuple[Floats, Floats],
+    measured: tuple[Floats, Floats],
+    offset_db: float,
+    misses: list[tuple[float, float | None]],
+    phi_deg: float | None,
+) -> None:
+    """Each curve is angles and levels. `misses` has each lobe's angle and miss. Without
+    `phi_deg`, the angle is a turntable's."""
+    axes.plot(*predicted, linewidth=1, label=f"predicted, {offset_db:+.1f} dB")
+    axes.plot(*measured, ".", markersize=4, label="measured")
+    top = max(predicted[1].max(), measured[1].max())
+    for angle, miss in misses:
+        note = "not seen" if miss is None else f"{round(miss, 1) + 0:+.1f}°"
+        level = max(np.interp(angle, *predicted), np.interp(angle + (miss or 0), *measured))
+        axes.annotate(note, (angle, level), (0, 5), textcoords="offset points", ha="center")
+    axes.set(ylim=(max(measured[1].min() - 8, top - _DEEPEST_DB), top + 5), ylabel="Level (dB)")
+    axes.set(xlabel="Turn of both antennas (°)" if phi_deg is None else _cut_axis(phi_deg))
+    axes.set_title("Measured and predicted, with each lobe's miss")
+    axes.grid(alpha=0.3)
+    legend_below(axes)
+
+
+def draw_azel(axes: Any, gain: Floats, marks: Marks, outline: Floats | None) -> None:
+    """`gain` is in dB over elevation and azimuth, each from -90 to 90 degrees."""
+    _draw_gain(axes, gain, 90, marks, outline)
+    ticks = range(-90, 91, 30)
+    axes.set(title="Hemisphere", xlabel="Azimuth (°)", ylabel="Elevation (°)")
+    axes.set(xticks=ticks, yticks=ticks)
+
+
+def _draw_gain(axes: Any, gain: Floats, reach: float, marks: Marks, outline: Floats | None) -> Any:
+    top = np.ceil(gain.max())
+    limits = {"vmin": top - _RANGE_DB, "vmax": top, "extent": (-reach, reach, -reach, reach)}
+    image = axes.imshow(gain, cmap="magma", origin="lower", **limits)
+    axes.figure.colorbar(image, label="Gain (dB)", shrink=0.8)
+    for name, points in marks.items():
+        _mark(axes, name, *np.array(points).T)
+    if outline is not None:
+        axes.plot(*outline.T, color=_MARKS["sector"][1], linewidth=1.2, label="sector")
+    legend_below(axes)
+    return image
+
+
+def draw_hemisphere(axes: Any, gain: Floats, marks: Marks, outline: Floats | None) -> None:
     """`gain` is in dB over v and u, each from -1 to 1."""
     from matplotlib.patches import Circle
 
-    top = np.ceil(gain.max())
-    limits = {"vmin": top - _RANGE_DB, "vmax": top, "extent": (-1, 1, -1, 1)}
-    image = axes.imshow(gain, cmap="magma", origin="lower", **limits)
+    image = _draw_gain(axes, gain, 1, marks, outline)
     image.set_clip_path(Circle((0, 0), 1, transform=axes.transData))
-    axes.figure.colorbar(image, label="Gain (dB)", shrink=0.8)
     for theta in (30, 60):
         radius = np.sin(np.radians(theta))
         axes.add_patch(Circle((0, 0), radius, fill=False, color="white", lw=0.5, alpha=0.6))
         axes.text(-0.71 * radius, -0.71 * radius, f"{theta}°", color="white", fontsize=7)
-    for name, points in marks.items():
-        _mark(axes, name, *np.array(points).T)
     ticks = np.linspace(-1, 1, 5)
     axes.set(title="Hemisphere", xlabel="sin θ cos φ", ylabel="sin θ sin φ")
     axes.set(xticks=ticks, yticks=ticks)
-    legend_below(axes)
 
 
-def draw_partition(axes: Any, title: str, z: Complexes, cell: Complexes, states: Ints) -> None:
+def draw_partition(
+    axes: Any, title: str, z: Complexes, cell: Complexes, states: Ints, is_optimal: bool
+) -> None:
     """The optimum gives each element the state of `cell` that reaches farthest along the sum."""
     reach = 1.2 * max(np.abs(z).max(), 1e-9)
     around = np.exp(1j * np.linspace(0, 2 * np.pi, 3601))
     edges = around[1:][np.diff((around[:, None] * cell).real.argmax(axis=1)) != 0] * reach
-    for index, edge in enumerate(edges):
-        label = None if index else "optimal partition"
+    label = "optimal partition" if is_optimal else "best state for this sum alone"
+    for edge in edges:
         axes.plot([0, edge.real], [0, edge.imag], "k--", linewidth=0.8, label=label)
     points = axes.scatter(z.real, z.imag, c=states, s=8, lw=0, rasterized=len(z) > 5000)
     _colour_by_state(axes, points, len(cell))

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from irsctl.errors import warn
+from irsctl.model import slips
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End, Lattice, Point
+from irsctl.model.sector import Sector
+from irsctl.model.units import frequency
+from irsctl.model.validation import parsed
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _BLOCK = 1 << 15  # directions times rows or columns, handled together
@@ -49,8 +54,7 @@ class Field:
     @cached_property
     def lobe_widths(self) -> Floats:
         """From a lobe's peak to its first null, in u and v: the wavelength over the size."""
-        size = np.multiply((self.lattice.columns, self.lattice.rows), self.lattice.pitch_m)
-        return np.asarray(2 * math.pi / self.wavenumber / size)
+        return np.asarray(2 * math.pi / self.wavenumber / self.lattice.size_m)
 
     def at(self, u: Floats, v: Floats) -> Complexes:
         """At any directions; `u` and `v` have one shape."""
@@ -92,6 +96,23 @@ class Scene:
     targets: Sequence[End]
     cosine: float = 0.0
     nulls: Sequence[End] = ()
+    sector: Sector | None = None  # the one target is then its centre
+    is_optimal: bool = False  # whether the states are proved best for the targets
+
+    def at(self, frequency_hz: object) -> Self:
+        """The same states at another frequency, if one is given."""
+        if frequency_hz is None:
+            return self
+        aperture = self.aperture.at(parsed("frequency_hz", frequency, frequency_hz))
+        for message in slips.of_frequency(aperture):
+            warn(message)
+        return replace(self, aperture=aperture, is_optimal=False)
+
+    @property
+    def aims(self) -> list[tuple[float, float]]:
+        """The u and v of every lobe that is wanted."""
+        covered = self.sector.grid(self.aperture.lobe_widths / 2).tolist() if self.sector else []
+        return [*(target.uv for target in self.targets), *map(tuple, covered)]
 
     @cached_property
     def field(self) -> Field:

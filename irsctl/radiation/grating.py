@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irsctl.model.aperture import Aperture
-from irsctl.model.geometry import Direction, End, direction_of
+from irsctl.model.geometry import Direction, End, direction_of, seen_at
 from irsctl.radiation.field import Scene
 from irsctl.radiation.peaks import find_peaks
 from irsctl.support.arrays import Bools, Complexes, Floats
@@ -22,6 +22,15 @@ class GratingLobe(NamedTuple):
     phi_deg: float
     level_db: float  # against the strongest beam
     kind: str  # "twin", "pitch", "specular" or "other"
+
+    @property
+    def azel(self) -> tuple[float, float]:
+        return Direction(self.theta_deg, self.phi_deg).azel
+
+
+def listed(lobes: Sequence[GratingLobe]) -> list[dict[str, Any]]:
+    """For JSON."""
+    return [lobe._asdict() | {"azel": lobe.azel} for lobe in lobes]
 
 
 @dataclass(frozen=True)
@@ -113,6 +122,10 @@ def predicted_lobes(aperture: Aperture, source: End, targets: Sequence[End]) -> 
 def grating_lobes(scene: Scene) -> list[GratingLobe]:
     """The peaks of the computed pattern, other than the beams, within 3 dB of the strongest."""
     field, source, targets = scene.field, scene.source, scene.targets
+    if scene.sector:  # its copies have many peaks each, so the closed form names them by its centre
+        lobes, sector = predicted_lobes(scene.aperture, source, targets), scene.sector
+        places = (np.array(Direction(*lobe[:2]).uv) for lobe in lobes)
+        return [x for x, uv in zip(lobes, places, strict=True) if (sector.clipped(uv) != uv).any()]
     peaks = find_peaks(field, [target.uv for target in targets], within_db=WITHIN_DB, precise=False)
     theory, phi = theory_of(scene.aperture), phi_of(targets[0]) if targets else 0.0
     return [
@@ -146,7 +159,7 @@ def explain(aperture: Aperture, lobe: GratingLobe, source: End, targets: Sequenc
 
 
 def phi_of(end: End) -> float:
-    return end.phi_deg if isinstance(end, Direction) else direction_of(*end.uv).phi_deg
+    return seen_at(end).phi_deg
 
 
 def turn(degrees: Floats) -> Complexes:

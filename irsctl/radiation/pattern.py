@@ -1,10 +1,10 @@
 """The radiation pattern of given states, and its figures of merit."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +12,18 @@ from pydantic import Field as Bounds
 
 from irsctl.errors import InputError
 from irsctl.formats.angle_grid import write_grid
-from irsctl.model.aperture import decibels, levels_db
-from irsctl.model.geometry import Direction, angle_between, direction_of
+from irsctl.model.aperture import Aperture, decibels, levels_db
+from irsctl.model.geometry import Direction, End, angle_between, azel_uv, direction_of
 from irsctl.model.units import number
-from irsctl.model.validation import Checked, parsed, validated
-from irsctl.radiation import grating
+from irsctl.model.validation import Checked, parsed, switch, validated
+from irsctl.plots.canvas import for_notebook, users_axes
+from irsctl.radiation import budget, grating
+from irsctl.radiation.comparison import Comparison
 from irsctl.radiation.field import Scene
+from irsctl.radiation.mirror import mirror_caveat
 from irsctl.radiation.peaks import find_peaks, half_power_width_deg
-from irsctl.radiation.pictures import draw_pattern
-from irsctl.support.arrays import Complexes, Floats
+from irsctl.radiation.pictures import draw_panel, draw_pattern
+from irsctl.support.arrays import Complexes, Floats, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
 
@@ -46,6 +49,10 @@ class Metrics:
     cut_sidelobe_db: float | None
 
 
+def metrics_json(metrics: Metrics) -> dict[str, Any]:
+    return asdict(metrics) | {"peak_azel": metrics.peak.azel}
+
+
 @public
 class Pattern:
     """Get one from `Beam.pattern` or a controller's `pattern`. Angles are in degrees."""
@@ -69,6 +76,16 @@ class Pattern:
         """20 log10 |G|, and no lower than -300."""
         return levels_db(self.field(theta_deg, phi_deg))
 
+    def gain_azel_db(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0) -> Floats:
+        """The same against azimuth and elevation."""
+        try:
+            angles = [np.asarray(given, float) for given in (azimuth_deg, elevation_deg)]
+            if not all((np.abs(some) <= 90).all() for some in angles):
+                raise ValueError("each must be -90 to 90 degrees")
+            return levels_db(self._field.at(*azel_uv(*angles)))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"azimuth_deg and elevation_deg: {error}.") from error
+
     def cut(self, phi_deg: float | None = None, step_deg: float = 0.25) -> tuple[Floats, Floats]:
         """Theta from -90 to 90, and the gain. By default the cut passes through the beam."""
         theta = angle_axis(-90, 90, step_deg)
@@ -81,14 +98,16 @@ class Pattern:
 
     def metrics(self, phi_deg: float | None = None) -> Metrics:
         """The beam is the lobe that the target lies on; without a target, the highest."""
-        phi, targets = self._cut_phi(phi_deg), [target.uv for target in self._targets]
+        phi, targets = self._cut_phi(phi_deg), self._scene.aims
         peaks = find_peaks(self._field, targets)
         beam = peaks.beams[0]
+        if is_sector := bool(self._scene.sector):
+            beam = max(peaks.beams, key=lambda peak: peak.height)
         return Metrics(
             peak=direction_of(beam.u, beam.v, phi),
             peak_gain_db=decibels(beam.height),
-            error_deg=angle_between(targets[0], beam[:2]) if targets else None,
-            beamwidth_deg=half_power_width_deg(self._field, beam, phi),
+            error_deg=angle_between(targets[0], beam[:2]) if targets and not is_sector else None,
+            beamwidth_deg=None if is_sector else half_power_width_deg(self._field, beam, phi),
             sidelobe_db=peaks.sidelobe_db,
             cut_phi_deg=phi,
             cut_sidelobe_db=find_peaks(self._field, targets, phi).sidelobe_db,
@@ -104,6 +123,58 @@ class Pattern:
         """Where the closed form puts lobes as strong as the beams."""
         return grating.predicted_lobes(self._scene.aperture, self._scene.source, self._targets)
 
+    @property
+    def rcs_dbsm(self) -> float | None:
+        """As for a `Beam`; None without a target. It has its own factor for the slant."""
+        return budget.rcs_dbsm(*self._link) if self._targets else None
+
+    @property
+    def path_gain_db(self) -> float | None:
+        """To the first target, between isotropic antennas. None unless both ends are points."""
+        return budget.path_gain_db(*self._link) if self._targets else None
+
+    def received_dbm(self, tx_dbm: float, tx_gain_dbi: float = 0, rx_gain_dbi: float = 0) -> float:
+        """At the first target, by way of the surface alone. Both ends must be points."""
+        radios = {"tx_dbm": tx_dbm, "tx_gain_dbi": tx_gain_dbi, "rx_gain_dbi": rx_gain_dbi}
+        return validated(budget.Radios, radios).received_dbm(self.path_gain_db)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Where a real board is known to differ from this prediction."""
+        return mirror_caveat(self._scene.aperture, self._scene.states, self._scene.source)
+
+    def compare(
+        self,
+        angles_deg: ArrayLike,
+        measured_db: ArrayLike,
+        phi_deg: float | None = None,
+        *,
+        both_ends: bool = False,
+    ) -> Comparison:
+        """Lay measured levels, in dB of any reference or complex, over the prediction.
+
+        Each angle is the receiver's theta in the cut, with the source fixed to the surface. With
+        `both_ends`, the surface turns between two fixed antennas instead: seen from it, the source
+        and the target both move by that angle towards `phi_deg`, by default towards +x.
+        """
+        both_ends = switch("both_ends", both_ends)
+        phi = self._cut_phi(0 if both_ends and phi_deg is None else phi_deg)
+        return Comparison(self._scene, angles_deg, measured_db, phi, both_ends)
+
+    def plot(
+        self,
+        ax: Any = None,
+        show: str = "cut",
+        phi_deg: float | None = None,
+        label: str | None = None,
+    ) -> Any:
+        """Draw one panel onto Matplotlib axes, or into a new pyplot figure. Returns the axes.
+
+        Several cuts can share the axes, each with its `label`.
+        """
+        draw_panel(axes := users_axes(ax), self._scene, show, self._cut_phi(phi_deg), label)
+        return axes
+
     def save(
         self,
         path: PathLike,
@@ -113,11 +184,16 @@ class Pattern:
     ) -> None:
         """Draw it as .png, .svg or .pdf, or write its gains as .csv, in steps of `step_deg`.
 
-        `show` is "overview", "states", "cut", "hemisphere" or "partition". A CSV file holds the
-        cut if that is shown, and otherwise the hemisphere.
+        `show` is "overview", "states", "cut", "hemisphere", "azel" or "partition". A CSV file
+        holds the cut, the hemisphere over azimuth and elevation, or else over theta and phi.
         """
         if Path(path).suffix.lower() != ".csv":
             draw_pattern(self._scene, path, show, self._cut_phi(phi_deg))
+            return
+        if show == "azel":
+            axis = angle_axis(-90, 90, 1 if step_deg is None else step_deg)
+            gains = {"gain_db": self.gain_azel_db(axis[:, None], axis)}
+            write_grid(path, axis, axis, gains, ("azimuth_deg", "elevation_deg"))
             return
         if show == "cut":
             theta, gain = self.cut(phi_deg, 0.25 if step_deg is None else step_deg)
@@ -127,6 +203,15 @@ class Pattern:
         else:
             raise InputError(f"show: a CSV file holds a cut or the hemisphere, not {show!r}.")
         write_grid(path, theta, phi, {"gain_db": gain})
+
+    def _repr_png_(self) -> bytes | None:
+        return for_notebook(
+            lambda to: draw_pattern(self._scene, to, "overview", self._cut_phi(None))
+        )
+
+    @property
+    def _link(self) -> tuple[Aperture, Ints, End, End]:
+        return self._scene.aperture, self._scene.states, self._scene.source, self._targets[0]
 
     def __repr__(self) -> str:
         aimed = "".join(f" to {target}" for target in self._targets)

@@ -2,8 +2,10 @@ import os
 import shutil
 
 import pytest
-from helpers import daemon, described, needs, posix_only, toml
+from helpers import daemon, described, eventually, needs, posix_only, toml
 from playwright.sync_api import expect, sync_playwright
+
+import irsctl
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = [posix_only, needs(CHROMIUM, "Chromium")]
@@ -61,3 +63,46 @@ def test_the_page_calls_only_a_read_back_confirmed(tmp_path, write):
         answer = one.ok("steer", {"to": [40, 30]})
         expect(page.locator("#pattern")).to_have_attribute("data-version", str(answer["version"]))
         assert ("onfirmed" in page.inner_text("body"), crashes) == (False, [])
+
+
+def test_a_click_keeps_the_feed_and_the_nulls(tmp_path):
+    keys = {"source_point": [0.3, 0, 0.5], "null": [[-40, 0, 0]]}
+    expect.set_options(timeout=30_000)
+    with daemon(tmp_path) as one, sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=CHROMIUM).new_page()
+        page.goto(one.url)
+
+        def after(action):
+            before = one.ok("state")["version"]
+            action()
+            return eventually(lambda: (now := one.ok("state"))["version"] > before and now)[
+                "request"
+            ]
+
+        one.ok("steer", keys | {"to_point": [0, 1, 1]})
+        expect(page.locator("#kept")).to_have_text("the source at (0.3, 0, 0.5) m, 1 null(s)")
+        expect(page.locator("#to-theta")).to_have_value("45")
+        size = page.locator("#pattern").bounding_box()["width"]
+        request = after(lambda: page.click("#pattern", position={"x": size * 0.75, "y": size / 2}))
+        assert request.pop("to")[0][0] == pytest.approx(30, abs=1)
+        assert request == keys
+
+        expect(page.locator("#to-theta")).not_to_have_value("45")
+        page.select_option("#angles", "_azel")
+        for field, value in {"to-theta": "0", "to-phi": "20", "source-theta": "-10"}.items():
+            page.fill(f"#{field}", value)
+        request = after(lambda: page.click("button:text('Steer')"))
+        assert request == {"source": [-10, 0], "to": [[20, 90]], "null": keys["null"]}
+
+
+def test_a_clients_sweep_tells_the_page_its_source(tmp_path):
+    with daemon(tmp_path) as one, irsctl.connect(one.url) as irs:
+        (step,) = irs.sweep([30], source=-20)
+        state = one.ok("state")
+        assert (state["source"], state["gain_db"]) == ([-20, 0], pytest.approx(step.gain_db))
+        one.ok("codebook", {"to_point": [[0.5, 0, 2]], "source_azel": [0, 10]})
+        one.ok("codebook/step", {})
+        assert one.ok("state")["request"] == {"source": [10, 90], "to_point": [[0.5, 0, 2]]}
+        beam = irs.steer(sector=(10, 30))
+        assert one.ok("state")["worst_gain_db"] == pytest.approx(beam.worst_gain_db)
+        assert one.call("steer", {"to_azel": [100, 0]})[1]["field"] == "to_azel"

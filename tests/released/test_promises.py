@@ -115,11 +115,12 @@ def test_every_released_name_is_still_promised(source):
         (folder / "tests" / "public_names.txt").read_text().splitlines()
         for folder in (source, ROOT)
     )
-    for line in then:  # a call may have gained keywords, or spelled out its `**keys`
+    for line in then:  # a call may have gained keywords or a default, or spelled out its `**keys`
         name, _, arguments = line.removesuffix(")").partition("(")
         given = [one for one in arguments.split(", ") if one and not one.startswith("**")]
         (same,) = {one.removesuffix(")") for one in now if one.partition("(")[0] == name}
-        assert same.partition("(")[2].split(", ")[: len(given)] == given, line
+        kept = same.partition("(")[2].split(", ")[: len(given)]
+        assert all(new in (old, f"{old}=None") for old, new in zip(given, kept, strict=True)), line
 
 
 def test_a_half_finished_run_resumes(stored, originals, released, tmp_path_factory):

@@ -10,6 +10,19 @@ let state = null;
 let drawnVersion = null;
 let drawing = false;
 let shownRequest = null;
+let kept = {};  // what the last request had that the form has no field for
+let anglesKey = "";  // the ending of the form's keys: "" or "_azel"
+
+const KEPT = {
+  source_point: (point) => `the source at (${point.join(", ")}) m`,
+  null: (nulls) => `${nulls.length} null(s)`,
+  null_point: (nulls) => `${nulls.length} null(s) at points`,
+  low_sidelobes: () => "low sidelobes",
+  band: (band) => `the band ${band.map((hertz) => hertz / 1e9).join(" to ")} GHz`,
+  frequency_hz: (hertz) => `${hertz / 1e9} GHz`,
+  max_loss_db: (loss) => `a loss of up to ${loss} dB`,
+  uncertainty: (rms) => `an uncertainty of ${rms}`,
+};
 
 async function api(path, body, signal) {
   const headers = { "Content-Type": "application/json" };
@@ -80,14 +93,21 @@ function show(next) {
   setLink(state.ok ? KNOWN[state.confirmation] : state.error ?? "Tile fault: states unknown", state.ok);
   $("known").textContent = state.verified ? "confirmed by read-back" : state.confirmation;
   $("simulated").hidden = !state.simulated;
-  $("gain").textContent = state.gains_db?.map((gain) => `${gain.toFixed(2)} dB`).join(", ") ?? "no beam";
+  $("gain").textContent = state.request?.sector
+    ? `${state.worst_gain_db.toFixed(2)} dB at worst`
+    : state.gains_db?.map((gain) => `${gain.toFixed(2)} dB`).join(", ") ?? "no beam";
+  $("budget").textContent = !state.request ? ""
+    : state.path_gain_db === null ? `Radar cross-section ${state.rcs_dbsm.toFixed(1)} dBsm`
+    : `Path gain ${state.path_gain_db.toFixed(1)} dB`;
+  $("unaimed").hidden = Boolean(state.request);
   fill("warnings", (state.warnings ?? []).map((text) => [text, ""]));
   fill("tiles", state.tiles.map((tile) =>
     tile.ok ? [`${tile.address}: ${tile.protocol}${tile.serial && `, serial ${tile.serial}`}`, "good"] : [tile.error, "bad"]));
-  if (JSON.stringify(state.request) !== shownRequest) {  // or typing would be overwritten
+  if (state.request && JSON.stringify(state.request) !== shownRequest) {  // or typing would be overwritten
     shownRequest = JSON.stringify(state.request);
-    setAngles("to", state.request?.to?.[0]);
-    setAngles("source", state.source?.length === 2 ? state.source : null);
+    keep(state.request);
+    setAngles("to", state.request.to?.[0] ?? fromAzEl(state.to_azel[0]));
+    setAngles("source", state.source.length === 2 ? state.source : fromAzEl(state.source_azel));
   }
   drawStates();
   refreshPattern();
@@ -98,8 +118,33 @@ function fill(id, items) {
   $(id).replaceChildren(...items.map(item));
 }
 
-function setAngles(end, angles) {
-  if (angles) [$(`${end}-theta`).value, $(`${end}-phi`).value] = angles.map((angle) => +angle.toFixed(2));
+function keep(request) {
+  kept = Object.fromEntries(Object.entries(request).filter(([key, value]) => key in KEPT && value !== null));
+  $("kept").textContent = Object.entries(kept).map(([key, value]) => KEPT[key](value)).join(", ");
+  $("keeping").hidden = !$("kept").textContent;
+}
+
+// Takes theta and phi, whichever the form shows.
+function setAngles(end, direction) {
+  const angles = anglesKey ? toAzEl(direction) : direction;
+  [$(`${end}-theta`).value, $(`${end}-phi`).value] = angles.map((angle) => +angle.toFixed(2));
+}
+
+function typedAngles(end) {
+  return [$(`${end}-theta`).valueAsNumber, $(`${end}-phi`).valueAsNumber];
+}
+
+function toAzEl([theta, phi]) {
+  const [u, v] = [Math.cos(phi * DEGREE), Math.sin(phi * DEGREE)].map((part) => part * Math.sin(theta * DEGREE));
+  return [Math.atan2(u, Math.cos(theta * DEGREE)) / DEGREE, Math.asin(v) / DEGREE];
+}
+
+function fromAzEl([azimuth, elevation]) {
+  return directionAt(...placeOf(azimuth, elevation).map((part) => part * (1 - 1e-12)));
+}
+
+function placeOf(azimuth, elevation) {
+  return [Math.cos(elevation * DEGREE) * Math.sin(azimuth * DEGREE), Math.sin(elevation * DEGREE)];
 }
 
 function drawStates() {
@@ -167,12 +212,28 @@ function drawPattern({ gain_db: gain }) {
   pen.fillText("φ = 90°", radius - 28, 22);
   pen.fillText("φ = 0°", 2 * radius - 56, radius - 16);
   const { to = [], to_point = [], null: nulls = [], null_point = [] } = state.request ?? {};
-  mark(pen, state.source ?? [0, 0], "#56b4e9", 4, Math.PI / 4);
+  if (state.source) mark(pen, state.source, "#56b4e9", 4, Math.PI / 4);
+  if (state.request?.sector) outline(pen, state.request.sector);
   for (const end of [...to, ...to_point]) mark(pen, end, "#00c48c", 24, 0);
   for (const lobe of state.grating_lobes ?? []) mark(pen, [lobe.theta_deg, lobe.phi_deg], "#ff7b1a", 4, 0);
   for (const end of [...nulls.map((one) => one.slice(0, 2)), ...null_point.map((one) => one.slice(0, 3))]) {
     for (const turn of [1, 3]) mark(pen, end, "#fff", 2, turn * Math.PI / 4);
   }
+}
+
+function outline(pen, [first, last, low, high]) {
+  const radius = pen.canvas.width / 2;
+  pen.beginPath();
+  for (const [azimuth, from, to] of [[first, low, high], [last, high, low]]) {
+    for (let step = 0; step <= 16; step++) {
+      const [u, v] = placeOf(azimuth, from + (to - from) * step / 16);
+      pen.lineTo(radius * (1 + u), radius * (1 - v));
+    }
+  }
+  pen.closePath();
+  pen.strokeStyle = "#00c48c";
+  pen.lineWidth = 3;
+  pen.stroke();
 }
 
 // An end is [theta, phi] or [x, y, z].
@@ -193,9 +254,9 @@ function mark(pen, end, colour, corners, turn) {
 }
 
 async function steer() {
-  const angles = (end) => [$(`${end}-theta`).valueAsNumber, $(`${end}-phi`).valueAsNumber];
+  const source = kept.source_point ? {} : { [`source${anglesKey}`]: typedAngles("source") };
   try {
-    await api("steer", { to: [angles("to")], source: angles("source") });
+    await api("steer", { ...kept, ...source, [`to${anglesKey}`]: [typedAngles("to")] });
     $("error").hidden = true;
   } catch (error) {
     $("error").textContent = `Failed: ${error.message}`;
@@ -204,6 +265,15 @@ async function steer() {
 }
 
 $("steer").onsubmit = (event) => { event.preventDefault(); steer(); };
+$("source").oninput = () => keep({ ...kept, source_point: null });
+$("drop").onclick = () => keep({});
+$("angles").onchange = () => {
+  const ends = ["to", "source"].map((end) => [end, anglesKey ? fromAzEl(typedAngles(end)) : typedAngles(end)]);
+  anglesKey = $("angles").value;
+  for (const [end, direction] of ends) setAngles(end, direction);
+  for (const name of document.querySelectorAll(".first")) name.textContent = anglesKey ? "az" : "θ";
+  for (const name of document.querySelectorAll(".second")) name.textContent = anglesKey ? "el" : "φ";
+};
 $("login").onsubmit = (event) => {
   event.preventDefault();
   sessionStorage.token = $("token").value;

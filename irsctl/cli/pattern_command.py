@@ -1,0 +1,162 @@
+"""irsctl pattern. It touches no device."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import irsctl
+from irsctl.cli import output
+from irsctl.cli.options import (
+    Goals,
+    Json,
+    Model,
+    Pictures,
+    Radios,
+    Source,
+    Targets,
+    check_pictures,
+    given,
+    text,
+    with_groups,
+)
+from irsctl.cli.steer_command import print_beam
+from irsctl.cli.tile_commands import Index, chosen_states
+from irsctl.errors import InputError, warn
+from irsctl.model.geometry import Direction
+from irsctl.model.request import BeamRequest, Paths
+from irsctl.model.validation import given_keys, validated
+from irsctl.radiation.comparison import Comparison
+from irsctl.radiation.grating import listed
+from irsctl.radiation.pattern import Metrics, Pattern, metrics_json
+
+
+@dataclass
+class View:
+    show: Annotated[
+        str, Option(metavar="WHAT", help="overview, states, cut, hemisphere, azel or partition.")
+    ] = "overview"
+    phi: Annotated[float | None, text("DEG", "The cut's plane; else the beam's.")] = None
+    step: Annotated[float | None, text("DEG", "In a CSV file; else 1, or 0.25 in a cut.")] = None
+    element_cosine: Annotated[
+        float, Option(metavar="Q", help="Each element's field goes as cos(theta)^Q.")
+    ] = 0
+    measured: Annotated[
+        str | None, text("FILE", "Compare with a sweep's log, or columns of angle and dB.")
+    ] = None
+    both_ends: Annotated[
+        bool, Option("--both-ends", help="The surface turned between two fixed antennas.")
+    ] = False
+
+
+@with_groups
+def pattern(
+    targets: Targets,
+    source: Source,
+    goals: Goals,
+    radios: Radios,
+    model: Model,
+    view: View,
+    states: Annotated[
+        str | None, Argument(help="Hex or a file; else those for the targets.", show_default=False)
+    ] = None,
+    index: Index = None,
+    outputs: Pictures = None,
+    as_json: Json = False,
+) -> None:
+    """Predict the pattern of a beam or of given states, and its figures of merit.
+
+    A codebook's entry brings its own source and target, unless you give others.
+
+    \b
+    Example:
+      irsctl pattern --to -30,0 --incident -45,180 -o pattern.png
+    """
+    check_pictures(outputs)
+    model.protect(outputs, states, view.measured)
+    if view.both_ends and not view.measured:
+        raise InputError("--both-ends only applies to --measured.")
+    rig, beam, ends = model.offline(), None, {}
+    if states is None:
+        beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
+        grid, found = beam.states, beam.pattern(view.element_cosine)
+    elif given(goals) or targets.weights or targets.sector:
+        raise InputError("the states are given, so there is nothing to solve. Drop the goals.")
+    else:
+        grid, aim = chosen_states(states, index, model.aperture)
+        ends = _ends(aim, source, targets)
+        found = irsctl.Controller(rig).pattern(grid, view.element_cosine, **ends)
+    metrics, received_dbm = found.metrics(view.phi), radios.received_dbm(found.path_gain_db)
+    compared = None
+    if view.measured:
+        from irsctl.formats.measured_cut import read_measured_cut
+
+        levels = read_measured_cut(view.measured, model.aperture, grid.ravel())
+        compared = found.compare(*levels, view.phi, both_ends=view.both_ends)
+    for path in outputs or ():
+        if compared and view.show in ("overview", "cut") and Path(path).suffix.lower() != ".csv":
+            compared.save(path)
+        else:
+            found.save(path, view.show, view.phi, view.step)
+    if as_json:
+        figures = _figures(found, metrics, compared) | {"received_dbm": received_dbm}
+        output.print_json((beam.to_json() if beam else {}) | figures)
+        return
+    output.print_model(model.aperture)
+    if beam:
+        print_beam(beam, sidelobes=False)
+    else:
+        output.print_field("Source", output.place(validated(Paths, ends).transmitter))
+    output.print_budget(found.rcs_dbsm, found.path_gain_db, received_dbm)
+    _print(found, metrics, compared)
+    output.print_files(outputs)
+    for message in beam.hints if beam else ():
+        warn(message)
+
+
+def _ends(aim: Paths | None, source: Source, targets: Targets) -> dict[str, Any]:
+    """Under another source, the entry's target no longer holds."""
+    if not aim or given(source):
+        return given(source, targets)
+    kept = given_keys(aim)
+    if given(targets):
+        kept = {key: value for key, value in kept.items() if key not in vars(targets)}
+    return kept | given(targets)
+
+
+def _figures(found: Pattern, metrics: Metrics, compared: Comparison | None) -> dict[str, Any]:
+    figures = metrics_json(metrics) | {
+        "grating_lobes": listed(found.grating_lobes),
+        "predicted_lobes": listed(found.predicted_lobes),
+        "rcs_dbsm": found.rcs_dbsm,
+        "path_gain_db": found.path_gain_db,
+        "caveats": found.warnings,
+    }
+    if compared:
+        lobes = [lobe._asdict() for lobe in compared.lobes]
+        fit = {"offset_db": compared.offset_db, "rms_db": compared.rms_db}
+        figures["measured"] = fit | {"lobes": lobes}
+    return figures
+
+
+def _print(found: Pattern, metrics: Metrics, compared: Comparison | None) -> None:
+    field, amount = output.print_field, output.amount
+    in_cut = f"in the cut at phi = {metrics.cut_phi_deg:.4g}"
+    field("Peak", f"{metrics.peak_gain_db:.2f} dB at {output.place(metrics.peak)}")
+    field("Error", amount(metrics.error_deg, "degrees from the target"))
+    field("Beamwidth", amount(metrics.beamwidth_deg, f"degrees {in_cut}"))
+    field("Sidelobes", amount(metrics.sidelobe_db, "dB over the hemisphere"))
+    field("", amount(metrics.cut_sidelobe_db, f"dB {in_cut}"))
+    for heading, some in (("Lobe", found.grating_lobes), ("In theory", found.predicted_lobes)):
+        for lobe in some[:8]:
+            where = output.place(Direction(*lobe[:2]))
+            field(heading, f"{round(lobe.level_db, 1) + 0} dB at {where}, {lobe.kind}")
+    for caveat in found.warnings:
+        field("Caveat", caveat)
+    if compared:
+        left = f"which leaves {compared.rms_db:.1f} dB rms on the strong lobes"
+        field("Measured", f"{compared.offset_db:+.1f} dB against the prediction, {left}")
+        for at, _, miss, _ in compared.lobes[:8]:
+            outcome = "not seen" if miss is None else f"missed by {round(miss, 1) + 0:+.1f} degrees"
+            field("", f"the lobe at {at:.1f} degrees is {outcome}")

@@ -1,0 +1,69 @@
+"""Values that are allowed, but look as if they were in another unit or convention."""
+
+import math
+from collections.abc import Sequence
+
+from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import Direction, End, Point
+from irsctl.model.units import LIGHT_M_PER_S, show_frequency
+
+_FAR_LINK_M = 200  # few links by way of a surface are this long
+_LEAST_PITCH = 0.02  # wavelengths
+
+
+def of_frequency(aperture: Aperture) -> list[str]:
+    pitch = max(aperture.surface.pitch_m) * aperture.frequency_hz / LIGHT_M_PER_S
+    if pitch >= _LEAST_PITCH:
+        return []
+    return [
+        f"at {show_frequency(aperture.frequency_hz)} the pitch is only {pitch:.2g} wavelengths, "
+        "where about 0.5 is usual. Check the frequency's unit, and that the pitch is in metres."
+    ]
+
+
+def of_distances(ends: Sequence[End], limit_m: float = _FAR_LINK_M) -> list[str]:
+    far = [end for end in ends if isinstance(end, Point) and math.hypot(*end) > limit_m]
+    return [
+        f"an antenna at {end} is {math.hypot(*end):.0f} m away. If these are millimetres or "
+        "centimetres, give them in metres."
+        for end in far[:1]
+    ]
+
+
+def of_ends(*groups: Sequence[End]) -> list[str]:
+    """A group, such as a codebook's targets, is in radians only if all of it is."""
+    found = []
+    for ends in groups:
+        found += of_distances(ends)
+        widest = max(
+            (end for end in ends if isinstance(end, Direction)),
+            key=lambda end: abs(end.theta_deg),
+            default=Direction(0, 0),
+        )
+        if 0.05 < abs(widest.theta_deg) < 2.3 and (
+            angle := next(filter(_is_like_radians, (widest.theta_deg, *widest.azel)), None)
+        ):
+            found.append(
+                f"{angle:.4g} looks like {math.degrees(angle):.0f} degrees in radians, but is "
+                f"taken as {angle:.4g} degrees. Give angles in degrees."
+            )
+    return found
+
+
+def _is_like_radians(angle: float) -> bool:
+    """A whole number of degrees as a program converts it, or a round one as people type it."""
+    whole, round_ = (math.radians(step * round(math.degrees(angle) / step)) for step in (1, 5))
+    is_typed = any(abs(angle - round(round_, digits)) < 1e-6 for digits in (2, 3, 4))
+    is_usual_in_degrees = abs(angle * 20 - round(angle * 20)) < 1e-4
+    return abs(angle) < 1.6 and not is_usual_in_degrees and (is_typed or abs(angle - whole) < 1e-5)
+
+
+def of_idle_phi(targets: Sequence[End]) -> list[str]:
+    """Only a hint, since a scan over theta at one phi passes there too."""
+    idle = [end for end in targets if isinstance(end, Direction) and not end.theta_deg]
+    return [
+        f"{end} is straight ahead: with theta 0, phi does nothing. For an elevation of "
+        f"{end.phi_deg:g} degrees, give to_azel (--to-azel 0,{end.phi_deg:g})."
+        for end in idle
+        if 0 < abs(end.phi_deg) < 90 and len(targets) == 1
+    ]

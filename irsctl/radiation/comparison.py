@@ -1,0 +1,178 @@
+"""Measured levels beside the predicted ones: their offset, and by how much each lobe misses."""
+
+import math
+from collections.abc import Callable
+from io import BytesIO
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsctl.errors import InputError
+from irsctl.model.aperture import levels_db
+from irsctl.model.geometry import Direction, End, Point, direction_of
+from irsctl.plots.canvas import canvas, for_notebook, users_axes
+from irsctl.plots.pattern_plots import draw_comparison
+from irsctl.radiation.field import Scene
+from irsctl.radiation.pictures import caption_of
+from irsctl.support.arrays import Floats
+from irsctl.support.files import PathLike
+from irsctl.support.signatures import public
+
+MAX_SAMPLES = 100_000
+_STRONG_DB = 10  # below the highest prediction; weaker levels drown in a bench's own echoes
+_NOTHING_DB = -100
+
+
+class LobeMiss(NamedTuple):
+    predicted_deg: float
+    measured_deg: float | None  # None if the readings have no peak between this lobe's nulls
+    miss_deg: float | None  # measured less predicted
+    level_db: float  # predicted, against the highest lobe
+
+
+@public
+class Comparison:
+    """Get one from `Pattern.compare`."""
+
+    def __init__(
+        self, scene: Scene, angles: ArrayLike, measured: ArrayLike, phi_deg: float, both_ends: bool
+    ) -> None:
+        self._scene, self._phi_deg = scene, None if both_ends else phi_deg
+        predict = (_turned if both_ends else _along_cut)(scene, phi_deg)
+        angles, measured = _checked(angles, measured)
+        step_deg = math.degrees(min(scene.field.lobe_widths.min(), 0.2)) / 24
+        fine = np.linspace(angles[0], angles[-1], 3 + int(np.ptp(angles) / step_deg))
+        curve = predict(fine)
+        predicted = predict(angles) if len(angles) < len(fine) else np.interp(angles, fine, curve)
+        if (is_seen := ~np.isnan(predicted)).sum() < 3:
+            raise InputError("angles_deg: an antenna is behind the surface at nearly all of them.")
+        fine, curve = fine[~np.isnan(curve)], curve[~np.isnan(curve)]
+        angles, measured, predicted = angles[is_seen], measured[is_seen], predicted[is_seen]
+        if predicted.max() < _NOTHING_DB:
+            raise InputError(
+                "the prediction is a null all along this cut, so no offset can be fitted. Check "
+                "the states and phi_deg."
+            )
+        errors = (measured - predicted)[predicted >= predicted.max() - _STRONG_DB]
+
+        self.angles_deg: Floats = angles
+        """Rising, each once, and only those with the antennas in front of the surface."""
+        self.measured_db: Floats = measured
+        self.offset_db = float(np.median(errors))
+        """Measured less predicted: the median, where the prediction is within 10 dB of its top."""
+        self.predicted_db: Floats = predicted + self.offset_db
+        """With that offset."""
+        self.rms_db = float(np.sqrt(np.mean((errors - self.offset_db) ** 2)))
+        """What the offset leaves there."""
+        self.lobes = _misses(fine, curve, angles, measured)
+        """Those predicted within 10 dB of the highest, the highest first."""
+        self._curve = fine, curve + self.offset_db
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw it onto Matplotlib axes, or into a new pyplot figure. Returns the axes."""
+        axes, measured = users_axes(ax), (self.angles_deg, self.measured_db)
+        misses = [
+            (lobe.predicted_deg, lobe.miss_deg) for lobe in self.lobes[:6] if lobe.level_db > -6
+        ]
+        draw_comparison(axes, self._curve, measured, self.offset_db, misses, self._phi_deg)
+        return axes
+
+    def save(self, path: PathLike) -> None:
+        """Draw it as .png, .svg or .pdf."""
+        self._draw(path)
+
+    def _draw(self, path: PathLike | BytesIO) -> None:
+        with canvas(path, 1, 1, caption_of(self._scene)) as (axes,):
+            self.plot(axes)
+
+    def _repr_png_(self) -> bytes | None:
+        return for_notebook(self._draw)
+
+    def __repr__(self) -> str:
+        return f"<Comparison: an offset of {self.offset_db:.1f} dB leaves {self.rms_db:.1f} dB rms>"
+
+
+def _checked(given_angles: ArrayLike, given_levels: ArrayLike) -> tuple[Floats, Floats]:
+    """Complex readings become dB. Of several at one angle, the mean power counts."""
+    try:
+        angles, levels = np.asarray(given_angles, float), np.asarray(given_levels)
+        levels = levels_db(levels) if np.iscomplexobj(levels) else levels.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"angles_deg and measured_db: give two lists of numbers: {error}."
+        ) from None
+    if angles.ndim != 1 or angles.shape != levels.shape or len(angles) > MAX_SAMPLES:
+        raise InputError(
+            f"angles_deg has shape {angles.shape} and measured_db {levels.shape}. Give one level "
+            f"for each angle, and at most {MAX_SAMPLES}."
+        )
+    if not (is_valid := (np.abs(angles) <= 90) & (np.abs(levels) <= 300)).all():
+        bad = is_valid.argmin()
+        raise InputError(
+            f"reading {bad} is {levels[bad]:g} dB at {angles[bad]:g} degrees. Give levels in dB, "
+            "and angles from -90 to 90: take off the turntable's zero."
+        )
+    angles, which = np.unique(angles, return_inverse=True)
+    if len(angles) < 3:
+        raise InputError("angles_deg: give at least three different angles.")
+    return angles, 10 * np.log10(np.bincount(which, 10 ** (levels / 10)) / np.bincount(which))
+
+
+def _along_cut(scene: Scene, phi_deg: float) -> Callable[[Floats], Floats]:
+    along = Direction(90, phi_deg).uv
+    return lambda theta: levels_db(scene.field.at(*np.outer(along, np.sin(np.radians(theta)))))
+
+
+def _turned(scene: Scene, phi_deg: float) -> Callable[[Floats], Floats]:
+    """The gain with both ends turned towards `phi_deg`; NaN once either is behind the surface."""
+    if len(scene.targets) != 1:
+        raise InputError(
+            "both_ends: give the pattern one target, where the receiver is at an angle of 0."
+        )
+    aperture, along = scene.aperture, np.array([*Direction(90, phi_deg).uv, 0])
+    generator = np.outer(along, [0, 0, 1]) - np.outer([0, 0, 1], along)
+
+    def level_db(angle: float) -> float:
+        turn = np.eye(3) + math.sin(angle) * generator
+        turn += (1 - math.cos(angle)) * generator @ generator
+        ends: list[End] = []
+        slant = 1.0
+        for end in (scene.source, *scene.targets):
+            x, y, z = turn @ [*end.uv, math.sqrt(max(0, 1 - math.hypot(*end.uv) ** 2))]
+            if z < 1e-3:
+                return math.nan
+            slant *= z**scene.cosine
+            is_far, scale = isinstance(end, Direction), math.hypot(*end)
+            ends.append(direction_of(x, y) if is_far else Point(scale * x, scale * y, scale * z))
+        field = aperture.field(scene.states, aperture.terms(ends[0], ends[1:]), ends[0])
+        return float(levels_db(slant * field[0]))
+
+    return lambda angles: np.array([level_db(angle) for angle in np.radians(angles)])
+
+
+def _misses(fine: Floats, curve: Floats, angles: Floats, measured: Floats) -> list[LobeMiss]:
+    rises = np.diff(curve) > 1e-9
+    tops, dips = (1 + np.flatnonzero(a[:-1] & ~a[1:]) for a in (rises, ~rises))
+    edges, lobes = np.r_[-np.inf, fine[dips], np.inf], []
+    for top in tops[curve[tops] >= curve.max() - _STRONG_DB]:
+        at = _vertex(fine, curve, top, 0)
+        low, high = edges[np.searchsorted(edges, at) - 1 :][:2]
+        width = np.ptp(fine[(fine >= low) & (fine <= high) & (curve > curve[top] - 3)])
+        within = np.flatnonzero((angles >= low) & (angles <= high))
+        seen = None
+        if len(within) and 0 < (best := within[measured[within].argmax()]) < len(angles) - 1:
+            is_peak = measured[best - 1] < measured[best] >= measured[best + 1]
+            seen = _vertex(angles, measured, best, width / 2) if is_peak else None
+        miss = None if seen is None else seen - at
+        lobes.append(LobeMiss(at, seen, miss, float(curve[top] - curve.max())))
+    return sorted(lobes, key=lambda lobe: -lobe.level_db)
+
+
+def _vertex(angles: Floats, levels: Floats, top: int, reach: float) -> float:
+    """Of a parabola through the top sample, its neighbours, and any others within `reach`."""
+    offsets = angles - angles[top]
+    near = (np.abs(offsets) <= reach) | (np.abs(np.arange(len(angles)) - top) <= 1)
+    bend, slope, _ = np.polyfit(offsets[near], levels[near], 2)
+    shift = -slope / (2 * bend) if bend < 0 else 0
+    return float(angles[top] + np.clip(shift, offsets[near][0], offsets[near][-1]))
