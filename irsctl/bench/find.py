@@ -27,16 +27,17 @@ _CONFIRMATIONS = 2
 _CLEARLY_MORE = 1.12  # 1 dB
 
 
-def _cone(parse: Callable[[object], Direction], given: object) -> Cone:
+def _cone(given: object, in_azel: bool = False) -> Cone:
     if len(values := numbers(given)) != 3 or not 0 < values[2] <= 180:
-        raise ValueError("give the two angles and a radius, in degrees, as in 30,0,20")
-    return Cone(parse(values[:2]), values[2])
+        angles = "azimuth, elevation" if in_azel else "theta, phi"
+        raise ValueError(f"give {angles} and a radius, in degrees, as in 30,0,20")
+    return Cone((azel if in_azel else direction)(values[:2]), values[2])
 
 
 class Search(Budget, Illumination):
     budget: Annotated[int, Field(ge=8, le=1000)]
-    within: Annotated[Cone, PlainValidator(lambda given: _cone(direction, given))] | None = None
-    within_azel: Annotated[Cone, PlainValidator(lambda given: _cone(azel, given))] | None = None
+    within: Annotated[Cone, PlainValidator(lambda given: _cone(given))] | None = None
+    within_azel: Annotated[Cone, PlainValidator(lambda given: _cone(given, True))] | None = None
 
     def grid(self, aperture: Aperture) -> WaveGrid:
         if self.within and self.within_azel:

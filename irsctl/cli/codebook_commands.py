@@ -152,7 +152,8 @@ def sweep(
             if store:
                 irsctl.Controller(rig).store(book)
             dwell_s = float(bool(steps.walk)) if dwell is None else dwell
-            echo = partial(_print_step, sys.stderr if as_json else sys.stdout)
+            in_azel = bool(steps.azimuth or steps.elevation or steps.to_azel)
+            echo = partial(_print_step, sys.stderr if as_json else sys.stdout, in_azel)
             done = irsctl.Controller(rig).sweep(
                 book,
                 measure,
@@ -173,7 +174,8 @@ def sweep(
     output.print_confirmation(rig)
 
 
-def _print_step(stream: TextIO, step: "irsctl.Step") -> None:
+def _print_step(stream: TextIO, in_azel: bool, step: "irsctl.Step") -> None:
+    """In the angles that the user gave."""
     at = "" if step.position is None else f"at {step.position:<8g}"
-    aim = step.to_point or (step.to and output.place(step.to)) or step.label
-    print(f"{at}{step.index:>6}  {aim!s:<52} {step.reading}", file=stream, flush=True)
+    aim = f"{output.azel(step.to):<32} " if in_azel and step.to else step.to_point or step.to
+    print(f"{at}{step.index:>6}  {aim or step.label!s:<24}{step.reading}", file=stream, flush=True)

@@ -152,12 +152,13 @@ class Radios:
     tx_gain_dbi: Annotated[float | None, text("DBI", "The transmit antenna's gain.")] = None
     rx_gain_dbi: Annotated[float | None, text("DBI", "The receive antenna's gain.")] = None
 
-    def received_dbm(self, path_gain_db: float | None) -> float | None:
+    def figures(self, path_gain_db: float | None) -> dict[str, float]:
+        """The received power, if it was asked for."""
         if not (keys := given(self)):
-            return None
+            return {}
         if self.tx_dbm is None:
             raise InputError("give the transmit power too, in --tx-dbm.")
-        return validated(budget.Radios, keys).received_dbm(path_gain_db)
+        return {"received_dbm": validated(budget.Radios, keys).received_dbm(path_gain_db)}
 
 
 @dataclass

@@ -37,7 +37,9 @@ def azel(direction: Direction) -> str:
     return "azimuth {:g}, elevation {:g}".format(*(round(x, 2) + 0 for x in direction.azel))
 
 
-def print_budget(rcs_dbsm: float | None, path_db: float | None, received_dbm: float | None) -> None:
+def print_budget(
+    rcs_dbsm: float | None, path_db: float | None, received_dbm: float | None = None
+) -> None:
     if path_db is not None:
         print_field("Path gain", f"{path_db:.1f} dB between isotropic antennas")
     elif rcs_dbsm is not None:

@@ -87,7 +87,7 @@ def pattern(
         grid, aim = chosen_states(states, index, model.aperture)
         ends = _ends(aim, source, targets)
         found = irsctl.Controller(rig).pattern(grid, view.element_cosine, **ends)
-    metrics, received_dbm = found.metrics(view.phi), radios.received_dbm(found.path_gain_db)
+    metrics, power = found.metrics(view.phi), radios.figures(found.path_gain_db)
     compared = None
     if view.measured:
         from irsctl.formats.measured_cut import read_measured_cut
@@ -100,7 +100,7 @@ def pattern(
         else:
             found.save(path, view.show, view.phi, view.step)
     if as_json:
-        figures = _figures(found, metrics, compared) | {"received_dbm": received_dbm}
+        figures = _figures(found, metrics, compared) | power
         output.print_json((beam.to_json() if beam else {}) | figures)
         return
     output.print_model(model.aperture)
@@ -108,7 +108,7 @@ def pattern(
         print_beam(beam, sidelobes=False)
     else:
         output.print_field("Source", output.place(validated(Paths, ends).transmitter))
-    output.print_budget(found.rcs_dbsm, found.path_gain_db, received_dbm)
+    output.print_budget(found.rcs_dbsm, found.path_gain_db, **power)
     _print(found, metrics, compared)
     output.print_files(outputs)
     for message in beam.hints if beam else ():

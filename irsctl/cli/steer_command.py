@@ -41,17 +41,17 @@ def steer(
     """
     with device.rig(model.aperture) as rig:
         beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
-        received_dbm = radios.received_dbm(beam.path_gains_db[0])
+        power = radios.figures(beam.path_gains_db[0])
         if plot:  # first, so that a bad file name leaves the tiles alone
             beam.pattern().save(plot)
         rig.tiles.show(beam.states)
     if as_json:
-        output.print_json(beam.to_json() | {"received_dbm": received_dbm} | rig.tiles.to_json())
+        output.print_json(beam.to_json() | power | rig.tiles.to_json())
     else:
         output.print_grid(beam.states, model.aperture.surface)
         output.print_model(model.aperture)
         print_beam(beam)
-        output.print_budget(beam.rcs_dbsm[0], beam.path_gains_db[0], received_dbm)
+        output.print_budget(beam.rcs_dbsm[0], beam.path_gains_db[0], **power)
         output.print_confirmation(rig)
     for message in beam.remarks:
         warn(message)

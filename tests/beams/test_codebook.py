@@ -10,6 +10,8 @@ from oracles import bit_string, random_complex
 
 import irsctl
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*passive element")  # random reflections
+
 DIRECTIONS = [(theta, phi) for theta in range(-60, 61, 10) for phi in (0, 45)]
 GRID = [[1, 0, 0, 0, 1, 1], [0, 0, 0, 0, 0, 0], [1, 1, 1, 1, 1, 1], [0, 1, 0, 0, 0, 1]]
 
@@ -125,7 +127,7 @@ def test_pattern_files(irs, write, content):
         ("1,-1,1,1,1,1\n" * 4, "has state -1"),
         ("1,0.5,1,1,1,1\n" * 4, "has state 0.5"),
         ("1,0,,1,1,1\n" * 4, "line 1: could not convert"),
-        ('{"irsctl": "codebook", "format": 2}', "newer"),
+        ('{"irsctl": "codebook", "format": 3}', "newer"),
         ("[1, 2", "not valid JSON"),
         (b"\x93NUMPY\1\0junk", "cannot read the array"),
         ("\n", "no pattern"),

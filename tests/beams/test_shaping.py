@@ -7,6 +7,8 @@ from oracles import LIGHT, all_sums, db, positions, random_complex, steering, un
 
 import irsctl
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*passive element")  # random reflections
+
 PITCH = [0.05, 0.05]
 
 

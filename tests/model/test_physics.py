@@ -7,6 +7,8 @@ from oracles import LIGHT, all_sums, brute_force, db, positions, random_complex,
 
 import irsctl
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*passive element")  # random reflections
+
 
 def solve(description, calibration=None, **request):
     with irsctl.open("sim://", description, calibration) as irs:

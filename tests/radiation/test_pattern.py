@@ -8,6 +8,8 @@ from scipy.optimize import brentq
 
 import irsctl
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*passive element")  # random reflections
+
 
 @pytest.mark.parametrize("lattice", ["rectangular", "triangular"])
 @pytest.mark.parametrize("shape", [(7, 10), (1, 5), (6, 1)])
