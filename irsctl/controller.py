@@ -56,7 +56,7 @@ from irsctl.model.keywords import (
     SourceKeys,
     ViewKeys,
 )
-from irsctl.model.request import BeamRequest, Illumination, Paths, Viewpoint
+from irsctl.model.request import Aim, BeamRequest, Illumination, Paths
 from irsctl.model.validation import switch, validated
 from irsctl.radiation.field import Scene
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
@@ -190,9 +190,11 @@ class Controller:
         self, states: ArrayLike | str, element_cosine: float = 0, **paths: Unpack[ViewKeys]
     ) -> Pattern:
         """The predicted pattern of any states. `paths` has the source, any targets or frequency."""
-        view, checked = validated(Viewpoint, paths), self._rig.states_of(states)
+        view, checked = validated(Aim, paths), self._rig.states_of(states)
         source, targets = view.transmitter, view.targets
-        scene = Scene(self._rig.current(), checked, source, targets, element_cosine)
+        scene = Scene(
+            self._rig.current(), checked, source, targets, element_cosine, (), view.sector
+        )
         for message in slips.of_ends([source], targets):
             warn(message)
         return Pattern(scene.at(view.frequency_hz))

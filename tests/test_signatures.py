@@ -51,7 +51,7 @@ def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path):
     [
         ("steer", BeamRequest, ""),
         ("codebook", Goals, "directions to_azel to_point"),
-        ("pattern", Paths, "states element_cosine frequency_hz"),
+        ("pattern", Paths, "states element_cosine frequency_hz sector"),
         ("lobes", Illumination, "tilted step_deg simulate"),
     ],
 )

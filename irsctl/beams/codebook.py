@@ -12,9 +12,9 @@ from irsctl.errors import InputError, warn
 from irsctl.formats.codebook_file import save_codebook
 from irsctl.model import slips
 from irsctl.model.aperture import Aperture, decibels
-from irsctl.model.book import Book, Entry, provenance
+from irsctl.model.book import Book, Entry, provenance, warn_of_differences
 from irsctl.model.geometry import Direction, End, Point, azel, direction, point, seen_at
-from irsctl.model.request import BeamRequest, Goals, paths_between
+from irsctl.model.request import BeamRequest, Goals, aim_of
 from irsctl.model.states import MAX_ENTRIES, any_states, check_count
 from irsctl.model.units import plain
 from irsctl.model.validation import given_keys, parsed, validated
@@ -120,20 +120,24 @@ def _is_solved(item: object, aperture: Aperture) -> bool:
 
 
 def _collected(items: Sequence[object], aperture: Aperture) -> Book:
-    """A beam keeps its aim and its gain."""
+    """A beam keeps its aim. Its gain is predicted anew, as it may be another controller's."""
     states, entries = np.empty((len(items), aperture.surface.size), np.uint8), []
+    checked = {aperture}
     for index, item in enumerate(items):
-        entry = Entry()
-        if isinstance(item, Beam):
-            beam = solved_of(item)
-            source, targets = beam.request.transmitter, beam.request.targets
-            label, aim = str(beam.request.sector or ""), paths_between(source, targets)
-            if np.array_equal(item.states.ravel(), beam.states):  # or the user has changed them
-                entry = Entry(seen_at(targets[0]), beam.gains_db[0], label, aim)
-            item = item.states
-        states[index] = any_states(item, aperture, f"states[{index}]")
-        entries.append(entry)
-    return Book(aperture, states, entries, {})
+        given = item.states if isinstance(item, Beam) else item
+        states[index] = flat = any_states(given, aperture, f"states[{index}]")
+        if not isinstance(item, Beam):
+            entries.append(Entry())
+            continue
+        beam, aim = solved_of(item), aim_of(solved_of(item).request)
+        here = SolvedBeam(aperture, beam.request, flat)
+        if beam.aperture not in checked:
+            checked.add(beam.aperture)
+            warn_of_differences(f"beam {index}", provenance(beam.aperture), here.aperture)
+        entries.append(Entry(seen_at(aim.targets[0]), here.gains_db[0], str(aim.sector or ""), aim))
+    return Book(
+        aperture, states, entries, provenance(aperture) if any(e.aim for e in entries) else {}
+    )
 
 
 def _solved(aperture: Aperture, ends: Sequence[End], options: Goals) -> Book:
@@ -158,7 +162,7 @@ def _solved(aperture: Aperture, ends: Sequence[End], options: Goals) -> Book:
             states[start : start + step] = best = aperture.best_states(z)
             gains_db += map(decibels, aperture.field(best, z, source).tolist())
     entries = [
-        Entry(seen_at(end), gain, str(end), paths_between(source, [end]))
+        Entry(seen_at(end), gain, str(end), aim_of(options, to_point=end))
         if isinstance(end, Point)
         else Entry(end, gain)
         for end, gain in zip(ends, gains_db, strict=True)

@@ -56,10 +56,10 @@ def cover(sector: Sector, apertures: Sequence[Aperture], prober: probes.Prober) 
     phases = np.tile(_chirps(np.array([end.uv for end in ends]), first), len(apertures))
     frozen = best(list(freeze(terms, phases, max(40, round(200 * effort)))), _FINALISTS)
     (found,) = best([evened(states, [], 400) for states in frozen[: 1 + 2 * (effort > 0.5)]], 1)
-    if terms.size < probes.MAX_TERMS / 2:  # the pattern can dip between the probes
-        dips: list[End] = []
-        for _ in range(2):
-            dips += _as_ends(weakest(found)[1][:: len(apertures)])
+    dips: list[End] = []  # the pattern can dip between the probes
+    for _ in range(2):
+        dips += _as_ends(weakest(found)[1][:: len(apertures)])
+        if terms.size * (1 + len(dips) / len(ends)) <= probes.MAX_TERMS:
             (found,) = best([found, evened(found, dips, 200)], 1)
     return first.spread(found)
 

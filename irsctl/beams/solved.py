@@ -22,6 +22,7 @@ from irsctl.support.arrays import Complexes, Floats, Ints
 _LOBES_EXPLAINED = 3
 _ASSUMED_UNCERTAINTY = 0.1  # about 4 degrees and 0.6 dB
 _SHALLOW_DB = -25
+_UNEVEN_DB = 20
 
 
 class NullDepth(NamedTuple):
@@ -156,7 +157,9 @@ class SolvedBeam:
     def doubts(self) -> list[str]:
         """What must not pass in silence: likely slips in the request, and goals that are missed."""
         request, nulls = self.request, [null.end for null in self.request.nulls]
-        found = slips.of_ends([request.transmitter], request.targets, nulls)
+        found = slips.of_ends([request.transmitter], request.to + request.to_point, nulls)
+        if request.sector:
+            found += slips.of_ends([Direction(angle, 0) for angle in request.sector])
         if self._is_retuned:
             found += slips.of_frequency(self.aperture)
         return found + self.shortfalls
@@ -173,6 +176,11 @@ class SolvedBeam:
             for null, depth in zip(self.request.nulls, self.nulls, strict=True)
             if null in forbidden or depth.level_db > _SHALLOW_DB
         ]
+        if (self.ripple_db or 0) > _UNEVEN_DB:
+            messages.append(
+                f"the sector falls to {self.worst_gain_db:.0f} dB. Narrow it, above all along "
+                "any groups of elements."
+            )
         source = self.request.transmitter
         if any(is_mirror(self.aperture, source, null.end) for null in self.request.nulls):
             messages += mirror_caveat(self.aperture, self.states, source)

@@ -17,9 +17,8 @@ from irsctl.estimate.waves import Waves
 from irsctl.model import slips
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, azel, direction, direction_of
-from irsctl.model.request import Illumination, Paths
+from irsctl.model.request import Illumination, Paths, aim_of
 from irsctl.model.units import numbers
-from irsctl.model.validation import given_keys, validated
 from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
 
@@ -47,10 +46,9 @@ class Search(Budget, Illumination):
         return WaveGrid(Waves(aperture, self.transmitter), self.within or self.within_azel)
 
     def aim(self, to: Direction, distance_m: float | None) -> Paths:
-        source = {k: v for k, v in given_keys(self).items() if k in Illumination.model_fields}
         if distance_m and (z := 1 - math.hypot(*to.uv) ** 2) > 1e-4:
-            return validated(Paths, source | {"to_point": np.r_[to.uv, z**0.5] * distance_m})
-        return validated(Paths, source | {"to": to})
+            return aim_of(self, to_point=np.r_[to.uv, z**0.5] * distance_m)
+        return aim_of(self, to=to)
 
 
 @dataclass(frozen=True, eq=False)

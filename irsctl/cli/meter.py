@@ -3,10 +3,13 @@
 import cmath
 import os
 import shlex
+import signal
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from threading import current_thread, main_thread
 from typing import Annotated, Any
 
 from typer import Option
@@ -70,9 +73,11 @@ class Meter:
             options |= ends
         elif not (device.driver or tile_addresses(rig.aperture.surface, device.device or None)):
             raise InputError("an instrument cannot see the simulated tile. Give --device.")
-        with irsctl.Controller(rig).instrument(
-            self.instrument, timeout_s=self.measure_timeout, **options
-        ) as analyser:
+        options["timeout_s"] = self.measure_timeout
+        with (
+            _ending_in_order(),
+            irsctl.Controller(rig).instrument(self.instrument, **options) as analyser,
+        ):
             yield analyser
 
     @contextmanager
@@ -83,6 +88,21 @@ class Meter:
             if not read:
                 raise InputError("give --instrument or --measure; --instrument sim:// rehearses.")
             yield read
+
+
+@contextmanager
+def _ending_in_order() -> Iterator[None]:
+    """A closed terminal or `timeout` then ends the command as Ctrl-C does."""
+    names = ("SIGTERM", "SIGHUP") if current_thread() is main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    usual = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in usual:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in usual:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def run_program(option: str, command: str, timeout_s: float, *more: str) -> bytes:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import irsctl
+from irsctl.beams.solved import SolvedBeam
 from irsctl.cli import output
 from irsctl.cli.options import (
     Goals,
@@ -21,11 +22,11 @@ from irsctl.cli.options import (
     text,
     with_groups,
 )
-from irsctl.cli.steer_command import print_beam
+from irsctl.cli.steer_command import print_beam, print_sector
 from irsctl.cli.tile_commands import Index, chosen_states
 from irsctl.errors import InputError, warn
 from irsctl.model.geometry import Direction
-from irsctl.model.request import BeamRequest, Paths
+from irsctl.model.request import Aim, BeamRequest
 from irsctl.model.validation import given_keys, validated
 from irsctl.radiation.comparison import Comparison
 from irsctl.radiation.grating import listed
@@ -37,7 +38,9 @@ class View:
     show: Annotated[
         str, Option(metavar="WHAT", help="overview, states, cut, hemisphere, azel or partition.")
     ] = "overview"
-    phi: Annotated[float | None, text("DEG", "The cut's plane; else the beam's.")] = None
+    phi: Annotated[
+        float | None, text("DEG", "The cut's plane; else the beam's, or 0 with --measured.")
+    ] = None
     step: Annotated[float | None, text("DEG", "In a CSV file; else 1, or 0.25 in a cut.")] = None
     element_cosine: Annotated[
         float, Option(metavar="Q", help="Each element's field goes as cos(theta)^Q.")
@@ -81,7 +84,7 @@ def pattern(
     if states is None:
         beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
         grid, found = beam.states, beam.pattern(view.element_cosine)
-    elif given(goals) or targets.weights or targets.sector:
+    elif given(goals) or targets.weights:
         raise InputError("the states are given, so there is nothing to solve. Drop the goals.")
     else:
         grid, aim = chosen_states(states, index, model.aperture)
@@ -93,7 +96,7 @@ def pattern(
         from irsctl.formats.measured_cut import read_measured_cut
 
         levels = read_measured_cut(view.measured, model.aperture, grid.ravel())
-        compared = found.compare(*levels, view.phi, both_ends=view.both_ends)
+        compared = found.compare(*levels, view.phi or 0, both_ends=view.both_ends)
     for path in outputs or ():
         if compared and view.show in ("overview", "cut") and Path(path).suffix.lower() != ".csv":
             compared.save(path)
@@ -107,7 +110,9 @@ def pattern(
     if beam:
         print_beam(beam, sidelobes=False)
     else:
-        output.print_field("Source", output.place(validated(Paths, ends).transmitter))
+        output.print_field("Source", output.place(validated(Aim, ends).transmitter))
+        if "sector" in ends:
+            print_sector(SolvedBeam(model.aperture, validated(BeamRequest, ends), grid.ravel()))
     output.print_budget(found.rcs_dbsm, found.path_gain_db, **power)
     _print(found, metrics, compared)
     output.print_files(outputs)
@@ -115,7 +120,7 @@ def pattern(
         warn(message)
 
 
-def _ends(aim: Paths | None, source: Source, targets: Targets) -> dict[str, Any]:
+def _ends(aim: Aim | None, source: Source, targets: Targets) -> dict[str, Any]:
     """Under another source, the entry's target no longer holds."""
     if not aim or given(source):
         return given(source, targets)

@@ -61,11 +61,7 @@ def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
     request, field = beam.request, output.print_field
     field("Source", output.place(request.transmitter))
     if request.sector:
-        field("Sector", request.sector)
-        field(
-            "Gain", f"{beam.worst_gain_db:.2f} dB at worst, with {beam.ripple_db:.1f} dB of ripple"
-        )
-        field("", f"{beam.gains_db[0]:.2f} dB at its centre, to which any link budget refers")
+        print_sector(beam)
     elif len(request.targets) == 1:
         margin_db = round(beam.gains_db[0] - beam.threshold_gain_db, 2) + 0
         field("Target", output.place(request.targets[0]))
@@ -96,3 +92,10 @@ def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
         field("Cost", f"{cost}. These states come from a search, and may not be the best.")
     elif beam.aperture.neighbours:
         field("Coupling", "included. These states come from a search, and may not be the best.")
+
+
+def print_sector(beam: SolvedBeam) -> None:
+    field = output.print_field
+    field("Sector", beam.request.sector)
+    field("Gain", f"{beam.worst_gain_db:.2f} dB at worst, with {beam.ripple_db:.1f} dB of ripple")
+    field("", f"{beam.gains_db[0]:.2f} dB at its centre, to which any link budget refers")

@@ -82,7 +82,9 @@ def surface(
             raise InputError(f"{name}: a starter comes from a preset. Copy this file instead.")
         validated(Surface, keys := new.keys(name, frequency))
         write_text(name := to_file, starter(keys))
-    elif given(new) or not name:
+    elif given(new):
+        raise InputError(f"--{next(iter(given(new)))} is for a new file. Give -o FILE, or drop it.")
+    elif not name:
         raise InputError("give a file or a preset to check, or -o FILE to write a starter file.")
     aperture = load_aperture(name, None, frequency)
     facts = _facts(aperture)

@@ -13,7 +13,7 @@ from irsctl.devices.addresses import candidates
 from irsctl.errors import InputError
 from irsctl.formats.codebook_file import load_codebook
 from irsctl.model.aperture import Aperture
-from irsctl.model.request import Paths
+from irsctl.model.request import Aim
 from irsctl.model.states import from_hex, to_hex
 from irsctl.support.arrays import Ints
 
@@ -98,7 +98,7 @@ def devices(as_json: Json = False) -> None:
         print("No serial port or USB bulk device was found. sim:// needs none.")
 
 
-def chosen_states(given: str, index: int | None, aperture: Aperture) -> tuple[Ints, Paths | None]:
+def chosen_states(given: str, index: int | None, aperture: Aperture) -> tuple[Ints, Aim | None]:
     """The (rows, columns) states that an argument names, and what a codebook made them for."""
     shape = aperture.surface.shape
     if re.fullmatch(r"\s*([!#]?0[xX][\w!#\s]*|[0-9a-fA-F]+)\s*", given) and not is_file(given):

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.aperture import Aperture
-from irsctl.model.request import BeamRequest, CheckedDirection, CheckedPoint, Goals, Paths
+from irsctl.model.request import Aim, BeamRequest, CheckedDirection, CheckedPoint, Goals
 from irsctl.model.validation import Checked, validated
 from irsctl.support.files import MEGABYTE
 
@@ -24,9 +24,7 @@ _AzEl = Annotated[Any, Field(description="Azimuth, or [azimuth, elevation], in d
 
 class Apply(Checked):
     states: States
-    aim: Annotated[Paths | None, Field(description="The source and targets to show them with")] = (
-        None
-    )
+    aim: Annotated[Aim | None, Field(description="The source and targets to show them with")] = None
 
 
 class LoadCodebook(Goals):

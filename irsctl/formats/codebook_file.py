@@ -15,7 +15,7 @@ from irsctl.formats.variables import holds_variables
 from irsctl.formats.workbook import is_workbook
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, Entry, warn_of_differences
-from irsctl.model.request import CheckedDirection, Paths
+from irsctl.model.request import Aim, CheckedDirection
 from irsctl.model.states import check_count, from_hex, to_hex
 from irsctl.model.validation import Checked, given_keys, validated
 from irsctl.support.files import PathLike, decode, load_json, read_bytes, refuse_newer, write_text
@@ -27,7 +27,7 @@ class _SavedEntry(Checked):
     to: CheckedDirection | None = None
     gain_db: float | None = None
     label: str = ""
-    aim: Paths | None = None
+    aim: Aim | None = None
     states: str
 
 

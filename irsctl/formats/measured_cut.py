@@ -40,7 +40,7 @@ def _two_columns(path: PathLike, text: str) -> tuple[Floats, Floats]:
     rows: list[list[float]] = []
     for at, line in lines:
         cells = split(line.rstrip(delimiter), delimiter)
-        if not rows and not any(map(NUMBER.fullmatch, cells)):
+        if not rows and not any(map(NUMBER.match, cells)):
             if len(cells) == 2 and "db" in cells[0].lower() and "db" not in cells[1].lower():
                 raise InputError(f"{path}, line {at}: the level comes first. Put the angle first.")
             continue  # headings

@@ -92,6 +92,13 @@ class ScpiAnalyser(Borrowed):
         self._sweep()
         *self._settings, error = visa.ask_all([*self._watched, NEXT_ERROR])
         self._refuse(error, "in the first sweep", fix)
+        held = dict(zip(self._watched, self._settings, strict=True))
+        for header, wanted in dialect.settings:
+            if not _means(now := held.get(f"{header}?", wanted), wanted):
+                warn(
+                    f"{visa.address}: {header} is {now[:40]}, though it was set to {wanted}. "
+                    "Readings may be stale or averaged. Set it on the instrument."
+                )
         self.frequencies_hz = swept = visa.numbers(dialect.frequencies, dialect.is_binary).round(3)
         if not (len(swept) and (swept >= 0).all() and (swept < 1e13).all()):
             raise DeviceError(f"{visa.address}: its frequencies make no sense. Check the dialect.")
@@ -119,6 +126,8 @@ class ScpiAnalyser(Borrowed):
         visa.write(f"{traces}:SEL {TRACE}")
         if selected is not None:
             self._watched.append(f"{traces}:SEL?")
+        if visa.ask_if_known(f"{traces}:CAT?"):  # each trace's name and parameter
+            self._watched.append(f"{traces}:CAT?")
 
     def _change(self, *settings: tuple[str, str]) -> None:
         """All are read before any is written."""
@@ -185,3 +194,12 @@ class ScpiAnalyser(Borrowed):
 
     def _disconnect(self) -> None:
         self._visa.close()
+
+
+def _means(answer: str, wanted: str) -> bool:
+    """Instruments answer OFF as 0, 1 as +1.0, and a word in its short or its long form."""
+    first, second = (text.upper().strip("'\"+").partition(",")[0] for text in (answer, wanted))
+    first, second = ({"ON": "1", "OFF": "0"}.get(word, word) for word in (first, second))
+    with suppress(ValueError):
+        return float(first) == float(second)
+    return first.startswith(second)

@@ -17,6 +17,7 @@ from irsctl.model.validation import Checked
 from irsctl.support.arrays import Floats
 
 _BAND_POINTS = 11
+_DOUBT = "Its settings may not be as they were found."
 
 
 def _dialect(given: str) -> str:
@@ -157,8 +158,10 @@ class Borrowed(Instrument):
         try:
             self._restore(after_fault)
         except DeviceError as error:
-            doubt = "Its settings may not be as they were found."
-            return doubt if after_fault else f"{doubt} {error}"
+            return _DOUBT if after_fault else f"{_DOUBT} {error}"
+        except KeyboardInterrupt:
+            warn(f"{self._address}: the wait for it was cut short. {_DOUBT}")
+            raise
         finally:
             self._disconnect()
         return None

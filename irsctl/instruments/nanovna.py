@@ -22,6 +22,7 @@ _TRIES = 8
 _AGREEING = 3  # two printings could lose the same sign
 _RANGE_HZ = 600.0, 2.7e9  # NanoVNA-D's, for firmware that cannot be asked
 _QUIET_READS = 3  # after the last row, in place of a damaged prompt
+_UNECHOED_READS = 60  # about 0.3 s
 _NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _Rows = tuple[tuple[float, ...], ...]
 
@@ -130,7 +131,9 @@ class NanoVna(Borrowed):
             lines, last = heard.count(b"\n"), heard.rpartition(b"\n")[2]
             is_prompted = heard.endswith(_PROMPT) and len(heard) > len(_PROMPT)
             is_damaged = lines > rows and len(set(last) & set(_PROMPT)) == len(_PROMPT) - 1
-            if is_prompted or (is_damaged and quiet >= _QUIET_READS):
+            # A prompt without our echo may be an earlier one, such as the banner's.
+            patience = _UNECHOED_READS if echo not in heard else 0 if is_prompted else _QUIET_READS
+            if (is_prompted or is_damaged) and quiet >= patience:
                 self._reply = heard
                 if echo not in heard:
                     return None

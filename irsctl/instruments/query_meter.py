@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from irsctl.errors import DeviceError
+from irsctl.errors import DeviceError, warn
 from irsctl.instruments.instrument import Instrument, checked_reading
 from irsctl.instruments.visa import NEXT_ERROR, NoAnswerError, Visa
 
@@ -17,7 +17,7 @@ class QueryMeter(Instrument):
     def __init__(self, address: str, query: str, frequency_hz: float, timeout_s: float) -> None:
         self._visa = visa = Visa(address, timeout_s)
         self._query, self.name = query, f"{visa.identity} {query}"
-        self.frequencies_hz = np.array([frequency_hz])
+        self.frequencies_hz, self._is_first = np.array([frequency_hz]), True
         try:
             visa.write("*CLS")
             self._no_error = visa.ask_if_known(NEXT_ERROR)  # None: it has no such queue
@@ -75,4 +75,8 @@ class QueryMeter(Instrument):
                 f"{self._visa.address}: it answered {answer[:60]!r} to {self._query!r}. Give a "
                 "query for one number, in dB or dBm."
             )
-        return float(checked_reading(float(number[1]))[0])
+        value = float(checked_reading(float(number[1]))[0])
+        if self._is_first and 0 < value < 1e-3:
+            warn(f"{self._visa.address}: {value:g} looks like watts, but is taken as dB. Set dBm.")
+        self._is_first = False
+        return value

@@ -16,6 +16,7 @@ from irsctl.support.extras import require
 LONGER = "raise timeout_s (--measure-timeout)"
 NEXT_ERROR = "SYST:ERR?"
 _PROMPT_S = 2.0  # for a query that needs no sweep, and that the model may lack
+_MAX_LINE = 16_000_000
 _ERROR = re.compile(r"\s*([-+]?\d+)\s*(,.*)?")
 
 
@@ -65,7 +66,7 @@ class Visa:
     def ask(self, query: str, timeout_s: float | None = None) -> str:
         self.write(query, timeout_s)
         with self._talking(query):
-            return str(self._resource.read()).strip()
+            return self._line()
 
     def ask_if_known(self, query: str) -> str | None:
         """None from a model that lacks the query. The error that it then queues is cleared."""
@@ -81,7 +82,7 @@ class Visa:
         answers = self.ask(";:".join(queries))
         with self._talking(queries[-1]):
             while answers.count(";") < len(queries) - 1:  # some end each answer with a new line
-                answers += ";" + self._resource.read().strip()
+                answers += ";" + self._line()
         return [answer.strip() for answer in answers.split(";", len(queries) - 1)]
 
     def numbers(self, query: str, is_binary: bool) -> Floats:
@@ -115,7 +116,7 @@ class Visa:
         deadline, lines = Deadline(timeout_s), []
         self.write("*IDN?", timeout_s)
         with self._talking("*IDN?"):
-            while not (line := self._resource.read().strip()).endswith(self.identity):
+            while not (line := self._line()).endswith(self.identity):
                 lines.append(line)
                 if not deadline.remaining_s:
                     raise TimeoutError("it keeps sending")
@@ -126,6 +127,18 @@ class Visa:
         if resource:
             with suppress(Exception):
                 resource.close()
+
+    def _line(self) -> str:
+        """In pieces, since pyvisa-py's own timeout never ends while bytes keep coming."""
+        deadline, line = Deadline(self._resource.timeout / 1000), b""
+        size = 8 if self.address.upper().endswith("SOCKET") else 1 << 16
+        while True:
+            line += (piece := self._resource.read_bytes(size, break_on_termchar=True))
+            if len(piece) < size or piece.endswith(b"\n"):
+                return str(line, "latin-1").strip()
+            if not deadline.remaining_s or len(line) > _MAX_LINE:
+                raise TimeoutError("it keeps sending, without the end of a line")
+            size = min(len(line), 1 << 16)
 
     @contextmanager
     def _talking(self, command: str) -> Iterator[None]:

@@ -11,7 +11,7 @@ import numpy as np
 from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, Point
-from irsctl.model.request import Illumination, Paths
+from irsctl.model.request import Aim, Illumination
 from irsctl.model.states import any_states
 from irsctl.model.validation import validated
 from irsctl.support.arrays import Ints
@@ -21,7 +21,7 @@ class Entry(NamedTuple):
     to: Direction | None = None
     gain_db: float | None = None
     label: str = ""
-    aim: Paths | None = None  # its source and targets, if `to` and `made_from` do not say them
+    aim: Aim | None = None  # its source and targets, if `to` and `made_from` do not say them
 
     @property
     def to_point(self) -> Point | None:
@@ -39,14 +39,14 @@ class Book(NamedTuple):
             raise InputError(f"index: give 0 to {len(self.states) - 1}, not {index!r}.")
         return np.asarray(self.states[index])
 
-    def aim_at(self, index: int) -> Paths | None:
+    def aim_at(self, index: int) -> Aim | None:
         """What an entry was solved for, if that is known."""
         entry, options = self.entries[index], self.made_from.get("request")
         if entry.aim or not (entry.to and isinstance(options, dict)):
             return entry.aim
         source = {key: options.get(key) for key in Illumination.model_fields}
         with suppress(InputError):  # the file was edited
-            return validated(Paths, source | {"to": entry.to})
+            return validated(Aim, source | {"to": entry.to})
         return None
 
     def fitted_to(self, aperture: Aperture) -> "Book":

@@ -37,6 +37,8 @@ class PathKeys(_PointKeys, total=False):
 class ViewKeys(PathKeys, total=False):
     frequency_hz: Hertz | None
     """Replaces the controller's for this pattern."""
+    sector: Numbers | None
+    """In place of a target, the sector that the states are for."""
 
 
 class GoalKeys(SourceKeys, total=False):

@@ -14,7 +14,7 @@ from pydantic import (
 from irsctl.model.geometry import Direction, End, Point, azel, direction, point
 from irsctl.model.sector import Sector, sector
 from irsctl.model.units import band, frequency, numbers, plain
-from irsctl.model.validation import Checked
+from irsctl.model.validation import Checked, given_keys, parsed, validated
 from irsctl.solve.multibeam import MAX_BEAMS
 
 MAX_NULLS = 32
@@ -77,13 +77,6 @@ AzEl = Annotated[tuple[float, ...], _numbers_schema(1, 2, "azimuth, elevation in
 NullAzEl = Annotated[tuple[float, ...], _numbers_schema(1, 3, "azimuth, elevation, any width")]
 
 
-def _converted(key: str, parse: Callable[[object], Any], given: object) -> Any:
-    try:
-        return parse(given)
-    except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None
-
-
 class Null(NamedTuple):
     end: End
     width_deg: float  # of the cone around it, from edge to edge
@@ -110,10 +103,10 @@ class Illumination(Checked):
                 raise ValueError(
                     "source_azel: give only one of it, source, incident and source_point"
                 )
-            keys["source"] = _converted("source_azel", azel, source)
+            keys["source"] = parsed("source_azel", azel, source)
         for key, parse in (("to", azel), ("null", _with_width(azel, 2))):
             if (name := f"{key}_azel") in cls.model_fields and key in cls.model_fields:
-                more = [_converted(name, parse, one) for one in listed(keys.pop(name, None))]
+                more = [parsed(name, parse, one) for one in listed(keys.pop(name, None))]
                 keys[key] = [*listed(keys.get(key)), *more]
         return keys
 
@@ -145,18 +138,27 @@ class Paths(Illumination):
         return self.to + self.to_point
 
 
-class Viewpoint(Paths):
-    """What a pattern is predicted for."""
+class Aim(Paths):
+    """What states are for, less the goals: enough to describe them."""
 
     frequency_hz: Frequency | None = None
+    sector: CheckedSector | None = None
+
+    @property
+    def targets(self) -> tuple[End, ...]:
+        return (self.sector.centre,) if self.sector else self.to + self.to_point
+
+    @model_validator(mode="after")
+    def _a_sector_stands_alone(self) -> Self:
+        if self.sector and (self.to or self.to_point):
+            raise ValueError("sector: it takes no other target")
+        return self
 
 
-def paths_between(source: End, targets: Sequence[End]) -> Paths:
-    """From ends that are checked already."""
-    keys: dict[str, Any] = {"source" if isinstance(source, Direction) else "source_point": source}
-    for key, kind in (("to", Direction), ("to_point", Point)):
-        keys[key] = tuple(end for end in targets if isinstance(end, kind))
-    return Paths.model_construct(**keys)
+def aim_of(request: Illumination, **more: object) -> Aim:
+    return validated(
+        Aim, {k: v for k, v in given_keys(request).items() if k in Aim.model_fields} | more
+    )
 
 
 class Goals(Illumination):
@@ -185,13 +187,8 @@ class Goals(Illumination):
         return bool(self.null or self.null_point or self.low_sidelobes or self.band or self.fair)
 
 
-class BeamRequest(Viewpoint, Goals):
+class BeamRequest(Aim, Goals):
     weights: Annotated[tuple[Weight, ...], BeforeValidator(numbers)] | None = None
-    sector: CheckedSector | None = None
-
-    @property
-    def targets(self) -> tuple[End, ...]:
-        return (self.sector.centre,) if self.sector else self.to + self.to_point
 
     @property
     def needs_search(self) -> bool:
@@ -199,8 +196,8 @@ class BeamRequest(Viewpoint, Goals):
 
     @model_validator(mode="after")
     def _enough_targets(self) -> Self:
-        if self.sector and (self.to or self.to_point or self.weights or self.low_sidelobes):
-            raise ValueError("sector: it takes no other target, no weights and no low_sidelobes")
+        if self.sector and (self.weights or self.low_sidelobes):
+            raise ValueError("sector: it takes no weights and no low_sidelobes")
         count = len(self.targets)
         if not count:
             raise ValueError(

@@ -83,7 +83,7 @@ def _explain(model: type[BaseModel], found: Mapping[str, Any]) -> str:
     if found["type"] == "missing":
         return f"'{key}' is missing. Add it."
     if found["type"] == "value_error":
-        cause = f"{found['ctx']['error']}."
+        cause = str(found["ctx"]["error"]).removesuffix(".") + "."
     else:
         cause = f"{found['msg'].replace('Input should', 'must')}, not {found['input']!r:.60}."
     return f"{key}: {cause}" if key else cause

@@ -91,14 +91,17 @@ def draw_cut(
     top = 5 * np.ceil(gain.max() / 5 + 0.2)
     deepest = np.interp(marks.get("null", []), theta, gain).min(initial=top)
     bottom = np.clip(5 * np.floor(deepest / 5 - 0.4), top - _DEEPEST_DB, top - _RANGE_DB)
+    names = {"title": f"Cut at φ = {phi_deg:.4g}°", "xlabel": _cut_axis(phi_deg)}
     if axes.lines:
         bottom, top = min(bottom, axes.get_ylim()[0]), max(top, axes.get_ylim()[1])
+    if axes.get_title().startswith("Cut") and axes.get_title() != names["title"]:
+        names = {"title": "Cuts in different planes", "xlabel": "θ (°)"}
     axes.plot(theta, gain, linewidth=1, label=label)
     for name, thetas in marks.items():
         for at in thetas:
             axes.axvline(at, color=_MARKS[name][1], linestyle="--", lw=1, label=name)
     axes.set(xlim=(-90, 90), ylim=(bottom, top), xticks=range(-90, 91, 30))
-    axes.set(title=f"Cut at φ = {phi_deg:.4g}°", xlabel=_cut_axis(phi_deg), ylabel="Gain (dB)")
+    axes.set(ylabel="Gain (dB)", **names)
     axes.grid(alpha=0.3)
     legend_below(axes)
 

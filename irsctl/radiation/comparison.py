@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
+from irsctl.model import slips
 from irsctl.model.aperture import levels_db
 from irsctl.model.geometry import Direction, End, Point, direction_of
 from irsctl.plots.canvas import canvas, for_notebook, users_axes
@@ -41,6 +42,7 @@ class Comparison:
         self._scene, self._phi_deg = scene, None if both_ends else phi_deg
         predict = (_turned if both_ends else _along_cut)(scene, phi_deg)
         angles, measured = _checked(angles, measured)
+        _warn_of_set_up(scene, angles, measured, self._phi_deg)
         step_deg = math.degrees(min(scene.field.lobe_widths.min(), 0.2)) / 24
         fine = np.linspace(angles[0], angles[-1], 3 + int(np.ptp(angles) / step_deg))
         curve = predict(fine)
@@ -65,7 +67,7 @@ class Comparison:
         """With that offset."""
         self.rms_db = float(np.sqrt(np.mean((errors - self.offset_db) ** 2)))
         """What the offset leaves there."""
-        self.lobes = _misses(fine, curve, angles, measured)
+        self.lobes = _misses(fine, curve, angles, measured, predicted)
         """Those predicted within 10 dB of the highest, the highest first."""
         self._curve = fine, curve + self.offset_db
 
@@ -151,21 +153,50 @@ def _turned(scene: Scene, phi_deg: float) -> Callable[[Floats], Floats]:
     return lambda angles: np.array([level_db(angle) for angle in np.radians(angles)])
 
 
-def _misses(fine: Floats, curve: Floats, angles: Floats, measured: Floats) -> list[LobeMiss]:
+def _warn_of_set_up(scene: Scene, angles: Floats, measured: Floats, phi_deg: float | None) -> None:
+    lobe = min(scene.field.lobe_widths.min(), 0.5)
+    if np.median(np.diff(angles)) > (width_deg := math.degrees(lobe)):
+        warn(
+            "these angles are too far apart to compare lobes. "
+            f"Step by under {width_deg / 2:.2g} degrees."
+        )
+    if np.abs(measured).max() < 1.5 and measured.min() >= 0:
+        warn("these levels look like watts or magnitudes, but are taken as dB.")
+    for message in slips.of_ends([Direction(angle, 0) for angle in angles[[0, -1]].tolist()]):
+        warn(message)
+    if phi_deg is not None and scene.targets:
+        across = np.dot(scene.aims, Direction(90, phi_deg + 90).uv)
+        if np.abs(across).min() > scene.field.lobe_widths.max() / 2:
+            warn(
+                f"the beam does not lie in the plane at phi = {phi_deg:g}, where these angles are "
+                "taken to be. Check phi_deg (--phi)."
+            )
+
+
+def _misses(
+    fine: Floats, curve: Floats, angles: Floats, measured: Floats, predicted: Floats
+) -> list[LobeMiss]:
+    """The measured and the predicted samples are read alike, so that equal ones miss by nothing."""
+
+    def peak(levels: Floats, within: np.ndarray, reach: float) -> float | None:
+        if not (len(within) and 0 < (best := within[levels[within].argmax()]) < len(angles) - 1):
+            return None
+        is_peak = levels[best - 1] < levels[best] >= levels[best + 1]
+        return _vertex(angles, levels, best, reach) if is_peak else None
+
     rises = np.diff(curve) > 1e-9
     tops, dips = (1 + np.flatnonzero(a[:-1] & ~a[1:]) for a in (rises, ~rises))
     edges, lobes = np.r_[-np.inf, fine[dips], np.inf], []
     for top in tops[curve[tops] >= curve.max() - _STRONG_DB]:
-        at = _vertex(fine, curve, top, 0)
-        low, high = edges[np.searchsorted(edges, at) - 1 :][:2]
+        low, high = edges[np.searchsorted(edges, fine[top]) - 1 :][:2]
         width = np.ptp(fine[(fine >= low) & (fine <= high) & (curve > curve[top] - 3)])
         within = np.flatnonzero((angles >= low) & (angles <= high))
-        seen = None
-        if len(within) and 0 < (best := within[measured[within].argmax()]) < len(angles) - 1:
-            is_peak = measured[best - 1] < measured[best] >= measured[best + 1]
-            seen = _vertex(angles, measured, best, width / 2) if is_peak else None
-        miss = None if seen is None else seen - at
-        lobes.append(LobeMiss(at, seen, miss, float(curve[top] - curve.max())))
+        seen, expected = (peak(levels, within, width / 2) for levels in (measured, predicted))
+        at, level_db = _vertex(fine, curve, top, 0), float(curve[top] - curve.max())
+        if seen is None or expected is None:
+            lobes.append(LobeMiss(at, None, None, level_db))
+        else:
+            lobes.append(LobeMiss(at, at + seen - expected, seen - expected, level_db))
     return sorted(lobes, key=lambda lobe: -lobe.level_db)
 
 

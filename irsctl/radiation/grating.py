@@ -180,6 +180,6 @@ def _twin_cures(aperture: Aperture, source: End, targets: Sequence[End]) -> list
         cures.insert(0, "use a triangular lattice")
     free = theory_of(aperture).free(incoming * _TURNS, outgoing[:, None] * _TURNS).all(axis=0)
     # The two tilts on either side must be free too: a lobe just past the horizon still shows.
-    if (first := free.tobytes().find(b"\1" * 5)) >= 0:
+    if (first := free.tobytes().find(b"\1" * 5)) > 0:
         cures.insert(0, f"turn the surface {5 * first} degrees clockwise (irsctl lobes)")
     return cures

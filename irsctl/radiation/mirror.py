@@ -3,14 +3,15 @@
 import numpy as np
 
 from irsctl.model.aperture import Aperture, decibels
-from irsctl.model.geometry import End, towards
+from irsctl.model.geometry import Direction, End, towards
 from irsctl.support.arrays import Ints
 
 _DEEPEST_DB = -12  # in the chamber data that examples/turntable.py reads
 
 
 def is_mirror(aperture: Aperture, source: End, end: End) -> bool:
-    return bool((np.abs(np.add(source.uv, end.uv)) < aperture.lobe_widths / 2).all())
+    is_near = (np.abs(np.add(source.uv, end.uv)) < aperture.lobe_widths / 2).all()
+    return isinstance(end, Direction) and bool(is_near)
 
 
 def mirror_caveat(aperture: Aperture, states: Ints, source: End) -> list[str]:

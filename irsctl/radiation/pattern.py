@@ -147,19 +147,18 @@ class Pattern:
         self,
         angles_deg: ArrayLike,
         measured_db: ArrayLike,
-        phi_deg: float | None = None,
+        phi_deg: float = 0,
         *,
         both_ends: bool = False,
     ) -> Comparison:
         """Lay measured levels, in dB of any reference or complex, over the prediction.
 
-        Each angle is the receiver's theta in the cut, with the source fixed to the surface. With
-        `both_ends`, the surface turns between two fixed antennas instead: seen from it, the source
-        and the target both move by that angle towards `phi_deg`, by default towards +x.
+        Each angle is the receiver's azimuth, or its theta in the cut at another `phi_deg`, with the
+        source fixed to the surface. With `both_ends`, the surface turns between two fixed antennas
+        instead: seen from it, the source and the target both move that way by the angle.
         """
-        both_ends = switch("both_ends", both_ends)
-        phi = self._cut_phi(0 if both_ends and phi_deg is None else phi_deg)
-        return Comparison(self._scene, angles_deg, measured_db, phi, both_ends)
+        plane = parsed("phi_deg", number, phi_deg), switch("both_ends", both_ends)
+        return Comparison(self._scene, angles_deg, measured_db, *plane)
 
     def plot(
         self,
@@ -220,6 +219,10 @@ class Pattern:
     def _cut_phi(self, given: float | None) -> float:
         if given is not None:
             return parsed("phi_deg", number, given)
+        if (sector := self._scene.sector) and sector.first_elevation <= 0 <= sector.last_elevation:
+            return (
+                0.0 if sector.first_azimuth < sector.last_azimuth else grating.phi_of(sector.centre)
+            )
         if self._targets:
             return grating.phi_of(self._targets[0])
         return direction_of(*find_peaks(self._field, []).beams[0][:2]).phi_deg

@@ -100,6 +100,8 @@ class ScpiShell(Shell):
         name, _, parameter = re.sub("['\"]", "", arguments).partition(",")
         if action == "SEL?":
             return f"'{self.selected}'"
+        if action == "CAT?":
+            return "'" + ",".join(map(",".join, self.named.items())) + "'"
         if action == self._model.define:
             is_doubled = name in self.named and action == "EXT"  # where SDEF replaces it
             if is_doubled or not re.fullmatch(_PARAMETER, parameter):

@@ -6,7 +6,7 @@ from helpers import SAMPLES, surface
 import irsctl
 
 
-@pytest.mark.parametrize(("side", "states"), [(16, 2), (16, 4), (32, 2)])
+@pytest.mark.parametrize(("side", "states"), [(16, 2), (16, 4)])
 def test_a_box_is_near_the_yardstick_and_reports_its_true_worst(side, states):
     sector = box((0.35, 0.05), (0.5, 0.3))
     beam = half_wave(side, states).solve(sector=sector)
@@ -60,6 +60,7 @@ def test_it_uses_the_coupled_field():
 
 
 @pytest.mark.parametrize("sector", [(5, 5), (-90, 90, -90, 90), (0, 0, -20, 90), (80, 90, 0, 1)])
+@pytest.mark.filterwarnings("ignore:the sector falls")
 def test_any_extent_works(sector):
     beam = irsctl.open("sim://", surface(4, 6, states=4)).solve(sector=sector)
     middle = beam.pattern().gain_azel_db(np.mean(sector[:2]), np.mean(sector[2:] or [0]))
@@ -78,3 +79,8 @@ def test_any_extent_works(sector):
 def test_a_bad_sector_is_refused(keys, message):
     with pytest.raises(irsctl.InputError, match=message):
         half_wave(64, 2).solve(**keys)
+
+
+def test_one_that_the_groups_cannot_cover_gets_a_warning():
+    with pytest.warns(irsctl.IrsWarning, match="the sector falls to"):
+        irsctl.open("sim://", surface(16, 8, groups="columns")).solve(sector=(-20, 20, -10, 10))

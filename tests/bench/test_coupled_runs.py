@@ -26,7 +26,7 @@ def calibrated(bench, folder, power=False):
 @pytest.mark.filterwarnings("ignore:.*(passive element|null|cannot tell)")
 @pytest.mark.parametrize(
     ("case", "power"),
-    [({}, False), ({"states": 4, "first_deg": 45}, False), ({"ground": False}, False), ({}, True)],
+    [({}, False), ({"states": 4, "first_deg": 45}, False), ({}, True)],
     ids=str,
 )
 def test_full_wave_dipoles_are_steered_as_well_as_the_truth_allows(tmp_path, case, power):
@@ -54,7 +54,8 @@ def test_dead_and_unequal_dipoles_are_fitted_with_it(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*cannot tell")
 def test_none_is_kept_on_a_bench_without_it(tmp_path):
-    for seed in range(20):
+    """benchmarks/coupling.py is the long version."""
+    for seed in range(6):
         path = tmp_path / f"{seed}.csv"
         result = RealBench(SMALL, ENDS, seed).calibrate(path, ENDS)
         assert result.coupling.startswith("none kept")

@@ -160,6 +160,7 @@ def test_a_pattern_at_another_frequency_squints(irs):
         ("dBm,angle\n-40,-1\n-39,0\n-41,1\n", "line 1: the level comes first"),
         ("-1,-40,5\n0,-39,0\n1,-41,0\n", "line 1: there are 3 values"),
         ("-1,-40\n0,n/a\n1,-41\n", "line 2"),
+        ("-1°,-40 dB\n0,-39\n1,-41\n2,-45\n", "line 1"),
         ("90,-40\n100,-39\n110,-41\n", "turntable's zero"),
     ],
 )
@@ -169,3 +170,37 @@ def test_two_columns_are_read_or_refused(text, message, cli, write):
         assert (done.status, message in done.err) == (2, True), done.err
     else:
         assert -41 < done.json["measured"]["offset_db"] < -37
+
+
+@pytest.mark.parametrize("aim", [{"to": (30, 180)}, {"sector": (-30, 30, 0, 10)}])
+def test_a_patterns_own_azimuth_scan_misses_by_nothing(irs, aim):
+    pattern, azimuths = irs.solve(**aim).pattern(), np.arange(-60, 61.0)
+    compared = pattern.compare(azimuths, pattern.gain_azel_db(azimuths).clip(-60) - 40)
+    assert [compared.rms_db, *(lobe.miss_deg for lobe in compared.lobes)] == pytest.approx(
+        [0] * (1 + len(compared.lobes)), abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("to", "angles", "level", "message"),
+    [
+        (20, range(-60, 61, 30), -40, "too far apart"),
+        (20, range(-60, 61), 1e-6, "watts"),
+        (20, np.radians(range(-60, 61)), -40, "radians"),
+        ((40, 80), range(-60, 61), -40, "does not lie in the plane"),
+    ],
+)
+def test_a_doubtful_comparison_says_so(irs, to, angles, level, message):
+    with pytest.warns(irsctl.IrsWarning, match=message):
+        irs.solve(to).pattern().compare(angles, np.full(len(angles), level))
+
+
+def test_collected_beams_keep_their_sector_and_name_another_calibration(irs, cli, write, tmp_path):
+    beam = irs.solve(sector=(-40, -10))
+    irs.codebook([beam]).save(book := tmp_path / "book.json")
+    printed = cli("pattern", book, "--surface", write("s.toml", toml(KEYS))).out
+    assert f"{beam.worst_gain_db:.2f} dB at worst" in printed
+    foreign = irsctl.open("sim://", KEYS, [1, -1, 1j, -1j]).solve(20)
+    with pytest.warns(irsctl.IrsWarning, match="beam 0 was made for another"):
+        gains_db = irs.codebook([foreign]).gains_db
+    assert gains_db == pytest.approx(irs.pattern(foreign.states).gain_db([20]))

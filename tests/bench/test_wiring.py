@@ -42,8 +42,9 @@ def test_a_wrong_tile_is_named_and_the_run_fits_under_the_corrected_file(mistake
         for ours, theirs in zip(irs._rig.lines, plain._rig.lines, strict=True):
             theirs.tile.outputs = ours.tile.outputs
         assert np.array_equal(bench.shown(plain.read_states()), states)
+    file = write("s.toml", toml(mended))
     again = cli(
-        "calibration", "measure", "-o", path, "--surface", write("s.toml", toml(mended)), "--json"
+        "calibration", "measure", "-o", path, "--surface", file, "--no-coupling", "--json"
     ).json
     assert (again["trusted"], again["wiring"], again["warnings"]) == (True, [], [])
     assert bench.loss_db(path, mended) < 0.2

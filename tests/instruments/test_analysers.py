@@ -9,7 +9,7 @@ from copy import deepcopy
 
 import numpy as np
 import pytest
-from helpers import posix_only, running
+from helpers import IRSCTL, first_line, posix_only, running
 
 import irsctl
 from irsctl.instruments.dialects import DIALECTS, dialect_of
@@ -90,6 +90,14 @@ class TestContract:
             with pytest.raises(irsctl.DeviceError, match="changed during the run"):
                 vna()
 
+    def test_another_parameter_is_not_taken_for_ours(self, analyser, irs):
+        shell, address = analyser
+        with irs.instrument(address, **SWEEP) as vna:
+            for table in (shell.named, shell.settings):
+                table |= {key: "S12" for key, value in table.items() if value == "S21"}
+            with pytest.raises(irsctl.DeviceError, match="changed during the run.*S12"):
+                vna()
+
     def test_a_clamped_span_has_its_true_frequencies(self, analyser, irs):
         shell, address = analyser
         shell.range_hz = 1e6, 3.6e9
@@ -153,6 +161,22 @@ class TestAnyDialect:
             assert process.wait(60) == 1
         assert "SENS1:SWE:MODE SING;*OPC?" in shell.heard
         assert panel(shell) == found
+
+    @posix_only
+    def test_a_terminated_command_hands_it_back(self, analyser):
+        shell, address = analyser
+        found, links = panel(shell), ("--device", "sim://", "--instrument", address)
+        with running(
+            *IRSCTL, "sweep", "--to", 0, "--dwell", 100, "--frequency=3.5GHz", *links
+        ) as process:
+            assert "j)" in first_line(process)
+        assert (process.returncode, panel(shell)) == (143, found)
+
+    def test_a_setting_that_is_ignored_is_named(self, analyser, irs):
+        shell, address = analyser
+        shell._command = _without("SENS1:AVER OFF", shell._command)
+        with pytest.warns(irsctl.IrsWarning, match="SENS1:AVER is 1, though it was set to OFF"):
+            irs.instrument(address).close()
 
     def test_opening_it_again_first_hands_it_back(self, analyser, irs):
         shell, address = analyser

@@ -112,3 +112,18 @@ def test_one_with_the_binary_protocol_is_named(served, irs):
     shell.before = lambda line: b"2"
     with pytest.raises(irsctl.DeviceError, match="V2 and the LiteVNA"):
         irs.instrument(address, timeout_s=0.2, **SWEEP)
+
+
+def test_a_late_banner_does_not_leave_it_a_reply_behind(irs, mocker):
+    bench = Noise()
+    cable, due = Cable(NanoVnaShell(bench), 0), [b"\r\nNanoVNA Shell\r\nch> "]
+
+    def a_reply_at_a_time(wait=True):
+        if cable.waiting:
+            due.append(Cable.read(cable))
+        return due.pop(0) if due else b""
+
+    cable.read = a_reply_at_a_time
+    mocker.patch("irsctl.instruments.nanovna.open_link", return_value=cable)
+    with irs.instrument("nanovna:cable", span=(1e9, 2e9), points=3) as vna:
+        assert np.array_equal(vna(), bench.last)

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 from helpers import rows_of, simulator, surface, toml
@@ -87,3 +89,25 @@ def test_every_procedure_takes_a_query(cli, write, tmp_path):
     assert best["measured_db"] > readings[1] - 1
     assert tracked.status == 0, tracked.err
     assert run["trusted"]
+
+
+def test_watts_get_a_warning(served, irs):
+    shell, address = served("meter")
+    shell.before = lambda line: line == "READ?" and b"1.7E-07\n"
+    with irs.instrument(address, query="READ?") as meter:
+        with pytest.warns(irsctl.IrsWarning, match="watts"):
+            meter()
+        assert meter() == 1.7e-7
+
+
+def test_an_answer_without_end_meets_the_deadline(served, irs):
+    shell, address = served("meter")
+
+    def trickle(line):
+        for step in range(2000 if line == "READ?" else 0):
+            shell.line._queue(b"1", time.perf_counter() + step / 100)
+
+    shell.before, command = trickle, shell._command
+    shell._command = lambda given: None if given == "READ?" else command(given)
+    with pytest.raises(irsctl.DeviceError, match="keeps sending"):
+        irs.instrument(address, query="READ?", timeout_s=0.3)()

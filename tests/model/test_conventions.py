@@ -85,6 +85,7 @@ def test_a_run_keeps_the_released_keys(cli, tmp_path):
         (lambda irs: irs.solve(10, source=-0.52), "-30 degrees in radians"),
         (lambda irs: irs.solve(to_azel=np.radians([25, 10])), "25 degrees in radians"),
         (lambda irs: irs.codebook(np.linspace(-np.pi / 3, np.pi / 3, 50)), "60 degrees in radians"),
+        (lambda irs: irs.solve(sector=(0.1745, 0.5236)), "30 degrees in radians"),
         (lambda irs: irs.solve(to_point=(500, 0, 2000)), "millimetres"),
         (lambda irs: irs.pattern(np.zeros(64), source_point=(0, 0, 300)), "millimetres"),
         (lambda irs: irs.solve(10, frequency_hz="3MHz"), "frequency's unit"),

@@ -58,6 +58,7 @@ def test_points_use_true_distances_and_spreading():
     assert beam.gain_db == pytest.approx(db(brute_force(z, [1, 1j, -1, -1j])))
 
 
+@pytest.mark.filterwarnings("ignore:.*millimetres")
 def test_the_ways_to_name_the_same_ends_agree():
     reflections = random_complex(np.random.default_rng(0), 24, 2)
     expected = solve(surface(), reflections, to=(25, 40), source=(50, 200))

@@ -95,3 +95,11 @@ def test_the_designed_layout_beats_the_papers_and_its_files_agree(cli, write, tm
         np.loadtxt(listing, delimiter=",", skiprows=1)[:, 4].tolist()
         == np.ravel(design["layout_deg"]).tolist()
     )
+
+
+def test_no_cure_is_a_turn_by_nothing():
+    beam = irsctl.open("sim://", "open-source-ris").solve(
+        (26.6, 206.7), source_point=(-0.5, 0, 1.5)
+    )
+    assert "twin lobe" in str(beam.warnings)
+    assert "surface 0 degrees" not in str(beam.warnings)
