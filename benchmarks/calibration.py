@@ -38,7 +38,7 @@ def over_the_air(folder: Path) -> None:
             losses = []
             for seed in range(SEEDS):
                 bench = RealBench(described, ends := ends_at(distance_m), seed, noise_db=noise_db)
-                result = bench.calibrate(path := fresh(folder), ends, kind)
+                result = bench.calibrate(path := fresh(folder), ends, kind, coupling=None)
                 losses.append([bench.loss_db(path), bench.loss_db(None)])
             ours, none = np.transpose(losses)
             print(

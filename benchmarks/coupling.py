@@ -85,7 +85,7 @@ def uncoupled(folder):
     ):
         kept = sum(
             RealBench(described, ENDS, seed)
-            .calibrate(folder / f"{name}{seed}.csv", ENDS, kind)
+            .calibrate(folder / f"{name}{seed}.csv", ENDS, kind, coupling=None)
             .coupled
             for seed in range(20)
         )

@@ -8,6 +8,7 @@ from hypothesis import settings
 
 # Before NumPy loads: the test processes would otherwise fight over its threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of 150 subprocesses compiles the package
 os.environ["PYVISA_LIBRARY"] = "@py"  # no search for a vendor's library, which takes 0.4 s
 
 from irsctl.cli import run

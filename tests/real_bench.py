@@ -113,6 +113,8 @@ class RealBench:
         return 20 * np.log10(abs(self.s21()))
 
     def calibrate(self, path, ends, kind="s21", described=None, cell=None, **options):
+        """Its elements do not couple, so trying that is left out for speed unless asked for."""
+        options = {"coupling": False} | options
         with irsctl.open("sim://", described or self.described, cell) as self.irs:
             return self.irs.calibrate(getattr(self, kind), path, **ends, **options)
 

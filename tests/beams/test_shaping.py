@@ -180,9 +180,10 @@ def test_tiny_surfaces_take_every_goal(shape):
 
 
 @posix_only
+@pytest.mark.statistical
 def test_the_goals_combine_alike_on_every_front(cli, tmp_path, write):
 
-    described = write("s.toml", toml(surface(8, 10, states=4)))
+    described = write("s.toml", toml(surface(12, 12, states=4)))
     goals = {
         "null": [[-40, 90]],
         "low_sidelobes": True,

@@ -26,7 +26,12 @@ def calibrated(bench, folder, power=False):
 @pytest.mark.filterwarnings("ignore:.*(passive element|null|cannot tell)")
 @pytest.mark.parametrize(
     ("case", "power"),
-    [({}, False), ({"states": 4, "first_deg": 45}, False), ({}, True)],
+    [
+        ({}, False),
+        pytest.param({"states": 4, "first_deg": 45}, False, marks=pytest.mark.statistical),
+        pytest.param({"ground": False}, False, marks=pytest.mark.statistical),
+        pytest.param({}, True, marks=pytest.mark.statistical),
+    ],
     ids=str,
 )
 def test_full_wave_dipoles_are_steered_as_well_as_the_truth_allows(tmp_path, case, power):
@@ -34,7 +39,7 @@ def test_full_wave_dipoles_are_steered_as_well_as_the_truth_allows(tmp_path, cas
     result, controllers = calibrated(bench, tmp_path, power)
     assert (result.coupled, result.trusted, result.suspected_dead) == (True, True, [])
     assert result.held_out_error_db < -15
-    with_it, without = bench.losses_db(controllers)
+    with_it, without = bench.losses_db(controllers, 6 if case or power else 24)
     assert np.median(with_it) <= 0.15 < 0.5 < np.median(without)
     assert with_it.max() <= 0.6
     if not (case or power):
@@ -44,27 +49,29 @@ def test_full_wave_dipoles_are_steered_as_well_as_the_truth_allows(tmp_path, cas
 
 @distrusted
 @pytest.mark.filterwarnings("ignore:.*(passive element|cannot tell)")
+@pytest.mark.statistical
 def test_dead_and_unequal_dipoles_are_fitted_with_it(tmp_path):
     bench = FullWave(states=4, first_deg=45, spread_deg=15, dead=2)
     result, controllers = calibrated(bench, tmp_path)
     assert result.suspected_dead == [list(divmod(element, 8)) for element in bench.dead]
-    with_it, without = np.median(bench.losses_db(controllers, 12), axis=1)
+    with_it, without = np.median(bench.losses_db(controllers, 6), axis=1)
     assert with_it < without / 2
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot tell")
+@pytest.mark.statistical
 def test_none_is_kept_on_a_bench_without_it(tmp_path):
     """benchmarks/coupling.py is the long version."""
     for seed in range(6):
         path = tmp_path / f"{seed}.csv"
-        result = RealBench(SMALL, ENDS, seed).calibrate(path, ENDS)
+        result = RealBench(SMALL, ENDS, seed).calibrate(path, ENDS, coupling=None)
         assert result.coupling.startswith("none kept")
         assert path.read_text().startswith("# irsctl calibration, format 1")
 
 
 @pytest.mark.parametrize("lattice", ["rectangular", "triangular"])
 def test_the_simulated_bench_is_predicted_between_its_frequencies(tmp_path, lattice):
-    described, path = surface(7, 8, states=3, lattice=lattice), tmp_path / "cal.csv"
+    described, path = surface(5, 6, states=3, lattice=lattice), tmp_path / "cal.csv"
     flaws = "sim://?coupling=0.8&dead=0&spread_deg=4&position_m=0&taper_db=0&drift_deg=0&wild=0"
     with irsctl.open("sim://", described) as irs:
         meter = irs.instrument(flaws, span=(2.9e9, 3.1e9), points=2, **ENDS)
@@ -75,7 +82,7 @@ def test_the_simulated_bench_is_predicted_between_its_frequencies(tmp_path, latt
             meter = bench.instrument(f"{flaws}&noise_db=-200", to=(35, 120), source=(10, 0))
             model = irsctl.open("sim://", described, path, coupling=coupling)
             pairs = []
-            for states in np.random.default_rng(0).integers(3, size=(40, 7, 8)):
+            for states in np.random.default_rng(0).integers(3, size=(40, 5, 6)):
                 bench.apply(states)
                 pairs.append([meter()[0], model.pattern(states, source=(10, 0)).field(35, 120)])
         errors.append(1 - abs(np.corrcoef(np.transpose(pairs))[0, 1]) ** 2)

@@ -51,6 +51,7 @@ def assert_all_true(rows):
 @needs_cc
 @pytest.mark.parametrize("through_daemon", [False, True], ids=["open", "connect"])
 @pytest.mark.parametrize("tiles", [1, 2])
+@pytest.mark.statistical
 def test_random_reboots_of_the_c_firmware(tiles, through_daemon, builds, tmp_path):
     """benchmarks/held_states.py is the long version."""
     counts = tally(tmp_path, builds, tiles, through_daemon, readings=250, seed=1, rate=0.01)

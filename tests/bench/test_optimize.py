@@ -30,10 +30,11 @@ class Link:
         return db(best_by_every_tie(self.terms, self.static) / self.field(states))
 
 
-@pytest.mark.parametrize(("static_db", "seeds"), [(-10, 3), (10, 1)])
-def test_power_alone_ends_near_the_optimum(static_db, seeds):
+@pytest.mark.parametrize("static_db", [-10, 10])
+@pytest.mark.statistical
+def test_power_alone_ends_near_the_optimum(static_db):
     gaps = []
-    for seed in range(seeds):
+    for seed in range(3):
         with irsctl.open("sim://", surface(16, 16)) as irs:
             link = Link(irs, seed, static_db)
             best = irs.optimize(link.power_db, budget=1024)

@@ -25,6 +25,7 @@ def readings_to_recover(link, steps):
 @pytest.mark.parametrize(
     ("setting", "most_db"), [({}, 1), ({"near": 0.2}, 1), ({"slip_deg": 20}, 1.6)]
 )
+@pytest.mark.statistical
 def test_the_beam_stays_on_a_moving_receiver(setting, most_db, stack):
     losses = []
     for seed in range(1, 4):

@@ -11,6 +11,7 @@ import irsctl
 @distrusted
 @pytest.mark.parametrize("kind", ["s21", "power_db"])
 @pytest.mark.parametrize("spread_deg", [0, 20])
+@pytest.mark.statistical
 def test_noisy_readings_are_no_worse_than_none_and_say_so(kind, spread_deg, path):
     bench = RealBench(OPEN_SOURCE_RIS, ENDS, seed=2, noise_db=-5, spread_deg=spread_deg, dead=0)
     result = bench.calibrate(path, ENDS, kind)
@@ -74,7 +75,7 @@ def entangled(bench, value):
 def test_the_verdict_names_what_limits_the_file(cause, static_db, spoil, path):
     bench = RealBench(OPEN_SOURCE_RIS, ENDS, seed=5, static_db=static_db)
     bench.spoiled = lambda: spoil(bench, bench.s21())
-    result = bench.calibrate(path, ENDS, "spoiled")
+    result = bench.calibrate(path, ENDS, "spoiled", coupling=None)
     assert (result.trusted, result.limited_by) == (False, cause)
     assert bench.loss_db(path) < bench.loss_db(None) + 0.05
 

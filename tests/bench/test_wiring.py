@@ -27,10 +27,11 @@ def test_a_real_step_between_tiles_stays_and_accuses_nobody(path):
 
 @distrusted
 @pytest.mark.parametrize("mistake", [*MISTAKES, "swapped"])
+@pytest.mark.statistical
 def test_a_wrong_tile_is_named_and_the_run_fits_under_the_corrected_file(mistake, path, cli, write):
     tile = 1 if mistake == "inverted" else len(mistake) % 2
     bench = RealBench(PAIR, ENDS, seed=4, shown=mounted(mistake, tile, 2))
-    result = bench.calibrate(path, ENDS)
+    result = bench.calibrate(path, ENDS, coupling=None)
     assert (result.trusted, result.limited_by) == (False, "wiring")
     assert result.wiring[0].startswith(
         f"tile {tile} is {mistake}" if mistake != "swapped" else "tile 0 is swapped"

@@ -147,7 +147,8 @@ def outcomes(imported, seeds):
         yield seed, found
 
 
-@pytest.mark.parametrize("start", range(0, 200, 100))
+@pytest.mark.parametrize("start", range(0, 400, 100))
+@pytest.mark.statistical
 def test_it_never_gives_other_values(imported, start):
     refusals = [
         found

@@ -80,6 +80,7 @@ def test_a_prephase_is_added_to_a_cell_but_not_to_measured_elements():
             assert irs.reflections.ravel() == pytest.approx([0.9, -0.8, 0.9j, -0.8j])
 
 
+@pytest.mark.statistical
 def test_the_designed_layout_beats_the_papers_and_its_files_agree(cli, write, tmp_path):
     blank = write("s.toml", toml({"frequency_hz": 3e9, "rows": 30, "columns": 30, "pitch_m": HALF}))
     built, listing = tmp_path / "built.toml", tmp_path / "layout.csv"

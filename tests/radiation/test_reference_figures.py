@@ -44,5 +44,6 @@ def test_the_prephasing_series(fraction, median):
     assert np.median([*cut_levels(fraction, [-45])]) == pytest.approx(median, abs=0.4)
 
 
+@pytest.mark.statistical
 def test_the_randomly_prephased_scan():
     assert np.median([*cut_levels(0.5, range(-30, 31, 10))]) == pytest.approx(-9.4, abs=0.4)

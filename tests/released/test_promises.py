@@ -95,7 +95,7 @@ def test_a_program_gets_the_same_results_and_no_new_warning(program, stored, rel
         "steer --to 20,5 --source-point 0,0,2 --null -40",
         "status",
         "apply book.json --index 1",
-        "pattern book.json --index 0",
+        "pattern book.json --index 0 --source 15",  # without it, the release ignored the book's
         "optimize --from-log log.csv",
         "calibration show",
     ],
