@@ -39,7 +39,7 @@ def strongest_states(
     return states, bound
 
 
-def aims_of(aperture: Aperture, request: BeamRequest) -> Sequence[End]:
+def _aims(aperture: Aperture, request: BeamRequest) -> Sequence[End]:
     """The targets, or directions all over the sector."""
     if not request.sector:
         return request.targets
@@ -90,7 +90,7 @@ def shape(
     if request.sector:
         across = across[::2]
         states = sectors.cover(request.sector, across, prober)
-        targets = tuple(aims_of(aperture, request))
+        targets = tuple(sectors.probes_over(request.sector, across))
         weights = np.ones(len(targets))
     elif request.band or (request.fair and len(targets) > 1):
         states = _evened(aperture, request, prober, across, exact, fine)
@@ -195,7 +195,7 @@ def _forbids(aperture: Aperture, request: BeamRequest, null: Null) -> str | None
     probes.check_work(aperture, len(ends))
     there, beams = (
         aperture.line_terms(aperture.terms(source, some))
-        for some in (ends, aims_of(aperture, request))
+        for some in (ends, _aims(aperture, request))
     )
     swings = [
         (terms - terms.mean(axis=2, keepdims=True)).reshape(len(terms), -1)

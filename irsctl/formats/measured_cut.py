@@ -1,4 +1,6 @@
-"""Levels against an angle: two columns of numbers, or a sweep's log with positions."""
+"""Levels against an angle: a table of numbers, or a sweep's log with positions."""
+
+import re
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import COMMENT, MEGABYTE, PathLike, read_text
 
 _MAX_BYTES = 256 * MEGABYTE
+_HEADINGS = re.compile("(?i)angle|azim|theta|position"), re.compile("(?i)db|level|power")
 
 
 def read_measured_cut(
@@ -20,7 +23,7 @@ def read_measured_cut(
     """Of a log, only the rows with these states count."""
     text = read_text(path, _MAX_BYTES)
     if "0x" not in text.lower():
-        return _two_columns(path, text)
+        return _table(path, text)
     log = read_log(path, aperture)
     if "position" not in log.columns:
         raise InputError(f"{path}: it has no column `position`. Sweep with one angle for each.")
@@ -30,7 +33,7 @@ def read_measured_cut(
     return np.array(angles), readings_in(log, None)[0][rows]
 
 
-def _two_columns(path: PathLike, text: str) -> tuple[Floats, Floats]:
+def _table(path: PathLike, text: str) -> tuple[Floats, Floats]:
     lines = [
         (at, line.strip())
         for at, line in enumerate(text.split("\n"), 1)
@@ -38,18 +41,22 @@ def _two_columns(path: PathLike, text: str) -> tuple[Floats, Floats]:
     ]
     delimiter = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), " ")
     rows: list[list[float]] = []
+    width, wanted = 2, [0, 1]
     for at, line in lines:
         cells = split(line.rstrip(delimiter), delimiter)
         if not rows and not any(map(NUMBER.match, cells)):
-            if len(cells) == 2 and "db" in cells[0].lower() and "db" not in cells[1].lower():
-                raise InputError(f"{path}, line {at}: the level comes first. Put the angle first.")
-            continue  # headings
-        if len(cells) != 2:
+            named = [[i for i, cell in enumerate(cells) if kind.search(cell)] for kind in _HEADINGS]
+            if all(len(columns) == 1 for columns in named) and named[0] != named[1]:
+                width, wanted = len(cells), [columns[0] for columns in named]
+            elif named[1] == [0] and len(cells) == 2:
+                width, wanted = 2, [1, 0]
+            continue
+        if len(cells) != width:
             raise InputError(
                 f"{path}, line {at}: there are {len(cells)} values. Give an angle in degrees and "
-                "a level in dB on each line."
+                "a level in dB on each line; among more columns, head them `angle` and `dB`."
             )
-        rows.append([_number(path, at, cell) for cell in cells])
+        rows.append([_number(path, at, cells[column]) for column in wanted])
     if not rows:
         raise InputError(f"{path}: it has no numbers. Give an angle and a level on each line.")
     angles, levels = np.transpose(rows)

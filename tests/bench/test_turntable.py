@@ -157,7 +157,8 @@ def test_a_pattern_at_another_frequency_squints(irs):
     [
         ("angle;dBm\n-1;-40,5\n0;-39\n1;-41\n", None),
         ("# by hand\n-1 -40.5\n0 -39\n1 -41\n", None),
-        ("dBm,angle\n-40,-1\n-39,0\n-41,1\n", "line 1: the level comes first"),
+        ("dBm,turn\n-40,-1\n-39,0\n-41,1\n", None),
+        ("n,dBm,azimuth\n1,-40,-1\n2,-39,0\n3,-41,1\n", None),
         ("-1,-40,5\n0,-39,0\n1,-41,0\n", "line 1: there are 3 values"),
         ("-1,-40\n0,n/a\n1,-41\n", "line 2"),
         ("-1°,-40 dB\n0,-39\n1,-41\n2,-45\n", "line 1"),
