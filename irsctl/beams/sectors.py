@@ -6,7 +6,7 @@ import numpy as np
 
 from irsctl.beams import probes
 from irsctl.errors import InputError
-from irsctl.model.aperture import Aperture
+from irsctl.model.aperture import Aperture, levels_db
 from irsctl.model.geometry import End, direction_of
 from irsctl.model.sector import Sector
 from irsctl.radiation.field import Field
@@ -75,6 +75,21 @@ def extreme(field: Field, sector: Sector, sign: int) -> tuple[float, Floats]:
         levels = sign * np.abs(field.at(trials[..., 0], trials[..., 1]))
         uv = trials[np.arange(len(uv)), levels.argmax(axis=1)]
     return float(abs(levels.max())), uv
+
+
+def holes_between(targets: Sequence[End], field: Field, weakest_db: float) -> list[str]:
+    """Beams side by side look like a covered sector, but only their centres count."""
+    uv = np.array([end.uv for end in targets])
+    apart = np.hypot(*((uv[:, None] - uv) / field.lobe_widths).T)
+    first, second = np.nonzero(np.triu(apart < 2, 1))
+    between = np.linspace(uv[first], uv[second], 17).reshape(-1, 2)
+    levels = levels_db(field.at(*between.T))
+    if levels.min(initial=0) > weakest_db - 6:
+        return []
+    return [
+        f"between the beams, at {direction_of(*between[levels.argmin()])}, the gain falls to "
+        f"{levels.min():.0f} dB. To cover that too, give a sector."
+    ]
 
 
 def _chirps(uv: Floats, aperture: Aperture) -> Floats:

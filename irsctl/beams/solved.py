@@ -9,7 +9,7 @@ from irsctl.beams import probes, sectors
 from irsctl.beams.shaping import Obstacles, shape, strongest_states, weights_of
 from irsctl.model import slips
 from irsctl.model.aperture import Aperture, decibels
-from irsctl.model.geometry import Direction, direction_of, seen_at
+from irsctl.model.geometry import Direction, seen_at
 from irsctl.model.request import BeamRequest
 from irsctl.radiation import budget
 from irsctl.radiation.field import Field, Scene
@@ -200,25 +200,10 @@ class SolvedBeam:
 
     @property
     def hints(self) -> list[str]:
-        return slips.of_idle_phi(self.request.to) + self._holes()
-
-    def _holes(self) -> list[str]:
-        """Beams side by side look like a covered sector, but only their centres count."""
-        far = np.array([end.uv for end in self.request.targets if isinstance(end, Direction)])
-        if len(far) < 3:
-            return []
-        apart = np.hypot(*((far[:, None] - far) / self.aperture.lobe_widths).T)
-        first, second = np.nonzero(np.triu(apart < 2, 1))
-        between = np.linspace(far[first], far[second], 17).reshape(-1, 2)
-        if not len(between) or self.request.to_point:
-            return []
-        levels = np.abs(self.scene().field.at(*between.T))
-        if decibels(levels.min()) > min(self.gains_db) - 6:
-            return []
-        return [
-            f"between the beams, at {direction_of(*between[levels.argmin()])}, the gain falls to "
-            f"{decibels(levels.min()):.0f} dB. To cover that too, give a sector."
-        ]
+        found, targets = slips.of_idle_phi(self.request.to), self.request.to
+        if len(targets) > 2 and not self.request.to_point:
+            found += sectors.holes_between(targets, self.scene().field, min(self.gains_db))
+        return found
 
     def _fields(self, states: Ints) -> Complexes:
         return self.aperture.field(states, self._z, self.request.transmitter)

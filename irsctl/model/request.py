@@ -1,6 +1,6 @@
 """The one beam request, shared by every front."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import (
@@ -18,6 +18,7 @@ from irsctl.model.validation import Checked, given_keys, parsed, validated
 from irsctl.solve.multibeam import MAX_BEAMS
 
 MAX_NULLS = 32
+_AZEL_KEYS = frozenset(["source_azel", "to_azel", "null_azel"])
 
 
 def listed(given: object) -> Sequence[object]:
@@ -95,7 +96,7 @@ class Illumination(Checked):
     @model_validator(mode="before")
     @classmethod
     def _in_theta_and_phi(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping) or not any("_azel" in str(key) for key in given):
+        if not isinstance(given, dict) or _AZEL_KEYS.isdisjoint(given):
             return given
         keys = dict(given)
         if (source := keys.pop("source_azel", None)) is not None:

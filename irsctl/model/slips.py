@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End, Point
@@ -34,19 +35,21 @@ def of_ends(*groups: Sequence[End]) -> list[str]:
     """A group, such as a codebook's targets, is in radians only if all of it is."""
     found = []
     for ends in groups:
-        found += of_distances(ends)
-        widest = max(
-            (end for end in ends if isinstance(end, Direction)),
-            key=lambda end: abs(end.theta_deg),
-            default=Direction(0, 0),
-        )
-        if 0.05 < abs(widest.theta_deg) < 2.3 and (
-            angle := next(filter(_is_like_radians, (widest.theta_deg, *widest.azel)), None)
-        ):
-            found.append(
+        widest_deg, widest, has_points = 0.0, None, False
+        for end in ends:
+            if isinstance(end, Point):
+                has_points = True
+            elif abs(end.theta_deg) > widest_deg:
+                widest_deg, widest = abs(end.theta_deg), end
+        if has_points:
+            found += of_distances(ends)
+        if widest and 0.05 < widest_deg < 2.3:
+            angles = filter(_is_like_radians, (widest.theta_deg, *widest.azel))
+            found += [
                 f"{angle:.4g} looks like {math.degrees(angle):.0f} degrees in radians, but is "
                 f"taken as {angle:.4g} degrees. Give angles in degrees."
-            )
+                for angle in islice(angles, 1)
+            ]
     return found
 
 
