@@ -14,7 +14,7 @@ from irsctl.solve.coverage import even_out, freeze
 from irsctl.support.arrays import Floats, Ints
 
 _STARTS, _FINALISTS = 16, 3
-_QUICK_TERMS = 4_000_000  # with more, the probes thin out and the search takes fewer steps
+_QUICK_TERMS = 2_000_000  # with more, the probes thin out and the search takes fewer steps
 _FINE, _ZOOMED = 8, 24  # points to a lobe's width; and how many of them are then looked at closely
 
 

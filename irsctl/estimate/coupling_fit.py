@@ -6,6 +6,7 @@ verdict on those.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,9 +25,9 @@ from irsctl.model.aperture import levels_db
 from irsctl.model.coupling import Coupling, nearest_offsets
 from irsctl.support.arrays import Complexes, Floats
 
-OFFSETS = 36
+OFFSETS = 24
 FADING = 1.75  # the power of the distance by which their priors narrow
-_NEAR, _AMPLE = 24, 200  # offsets; and the elements from which all offsets are always fitted
+_WIDER, _SMALL = 36, 200  # offsets that are tried too, below so many elements, where it is quick
 CLEARLY_DB = 1.0  # by which it must lower the held-out error
 _CHANCE = 1e-3  # that noise alone looks like weak coupling
 _UNEXPLAINED = 0.1  # a share of the variance; coupling that strong does not look like a weak one
@@ -72,7 +73,8 @@ class CouplingFit:
         self._link, self._found, self._trust_positions = link, found, trust_positions
         self._readings, self._is_complex = readings, np.iscomplexobj(readings)
         self._surface = scenario.cell.surface
-        self._offsets = nearest_offsets(self._surface.geometry, OFFSETS)
+        count = _WIDER if self._surface.size < _SMALL else OFFSETS
+        self._offsets = nearest_offsets(self._surface.geometry, count)
         self._knots = Knots(times_s, 96 if self._is_complex else 384)
         self._used = ~link.wild & ~plan.is_held_out
         self._judges = ~link.wild & plan.is_held_out & ~self._knots.alone(self._used)
@@ -110,10 +112,10 @@ class CouplingFit:
         return self._error_db(plain.now), not is_chance or self._link.errors["model"] > _UNEXPLAINED
 
     def _by_best_reach(self, known: Setting, centre: Unknowns, widths: Unknowns) -> Descent:
-        """On a small surface, unlike elements leave too few readings for the far offsets."""
+        """With the far offsets or without: unlike elements may leave too few readings for them."""
         fits = [self._with(known, centre, widths)]
-        if self._surface.size < _AMPLE and len(self._offsets) > _NEAR:
-            near = np.where(np.arange(len(self._offsets)) < _NEAR, widths.terms, 0)
+        if len(self._offsets) > OFFSETS:
+            near = np.where(np.arange(len(self._offsets)) < OFFSETS, widths.terms, 0)
             fits.append(self._with(known, centre, replace(widths, terms=near)))
         return min(fits, key=lambda fit: self._error_db(fit.now))
 
@@ -138,7 +140,8 @@ class CouplingFit:
         """
         is_usual = widths.own.real <= np.median(widths.own.real)
         alike = replace(widths, own=np.where(is_usual, _ALIKE, 1) * widths.own)
-        fits = [Descent(known, self._used, start, centre, one) for one in (alike, widths)]
+        fits = [first := Descent(known, self._used, start, centre, alike), copy(first)]
+        fits[1].widths = widths  # both start from one prediction, which is the costly part
         best = min(fits, key=lambda fit: self._error_db(fit.run(3, 0.03)))
         best.run(7, 0.03)
         return best

@@ -2,7 +2,7 @@
 
 Its lines are comments with only spaces between their words, so a spreadsheet leaves them whole:
 
-    # coupling of 36 offsets on a rectangular lattice of 0.02 by 0.013 m
+    # coupling of 24 offsets on a rectangular lattice of 0.02 by 0.013 m
     # coupling at 5530000000 Hz board RE IM
     # coupling at 5530000000 Hz offset COLUMNS ROWS RE IM
 """
