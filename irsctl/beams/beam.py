@@ -50,12 +50,12 @@ class Beam:
     @property
     def rcs_dbsm(self) -> float:
         """The radar cross-section at the first target. Near the surface, it is an apparent one."""
-        return self._solved.rcs_dbsm[0]
+        return self._solved.rcs_dbsm
 
     @property
     def path_gain_db(self) -> float | None:
         """To the first target, between isotropic antennas. None unless both ends are points."""
-        return self._solved.path_gains_db[0]
+        return self._solved.path_gain_db
 
     def received_dbm(self, tx_dbm: float, tx_gain_dbi: float = 0, rx_gain_dbi: float = 0) -> float:
         """At the first target, by way of the surface alone. Both ends must be points."""

@@ -9,7 +9,7 @@ from irsctl.beams import probes, sectors
 from irsctl.beams.shaping import Obstacles, shape, strongest_states, weights_of
 from irsctl.model import slips
 from irsctl.model.aperture import Aperture, decibels
-from irsctl.model.geometry import Direction, seen_at
+from irsctl.model.geometry import Direction, End, seen_at
 from irsctl.model.request import BeamRequest
 from irsctl.radiation import budget
 from irsctl.radiation.field import Field, Scene
@@ -84,15 +84,16 @@ class SolvedBeam:
         return decibels(least), decibels(max(sectors.extreme(f, sector, 1)[0] for f in fields))
 
     @cached_property
-    def rcs_dbsm(self) -> list[float]:
-        """For each target."""
-        link = self.aperture, self.states, self.request.transmitter
-        return [budget.rcs_dbsm(*link, target) for target in self.request.targets]
+    def rcs_dbsm(self) -> float:
+        return budget.rcs_dbsm(self.aperture, self.states, *self._link)
 
-    @cached_property
-    def path_gains_db(self) -> list[float | None]:
-        link = self.aperture, self.states, self.request.transmitter
-        return [budget.path_gain_db(*link, target) for target in self.request.targets]
+    @property
+    def path_gain_db(self) -> float | None:
+        return budget.path_gain_db(self.aperture, self.rcs_dbsm, *self._link)
+
+    @property
+    def _link(self) -> tuple[End, End]:
+        return self.request.transmitter, self.request.targets[0]
 
     @cached_property
     def sidelobe_db(self) -> float | None:
@@ -101,7 +102,8 @@ class SolvedBeam:
             Field.of(one, self.states, source, targets)
             for one in [*self._band[:-1:4], self._band[-1]]
         )
-        levels = (find_peaks(field, self.scene().aims).sidelobe_db for field in fields)
+        aims = self.scene().aims
+        levels = (find_peaks(field, aims).sidelobe_db for field in fields)
         return max((level for level in levels if level is not None), default=None)
 
     @cached_property
@@ -222,8 +224,8 @@ class SolvedBeam:
             "worst_gain_db": self.worst_gain_db,
             "nulls": [null._asdict() | {"uncertainty": self.uncertainty} for null in self.nulls],
             "ripple_db": self.ripple_db,
-            "rcs_dbsm": self.rcs_dbsm[0],
-            "path_gain_db": self.path_gains_db[0],
+            "rcs_dbsm": self.rcs_dbsm,
+            "path_gain_db": self.path_gain_db,
             "source": source,
             "source_azel": seen_at(source).azel,
             "to_azel": [seen_at(target).azel for target in targets],

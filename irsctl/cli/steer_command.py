@@ -41,7 +41,7 @@ def steer(
     """
     with device.rig(model.aperture) as rig:
         beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
-        power = radios.figures(beam.path_gains_db[0])
+        power = radios.figures(beam.path_gain_db)
         if plot:  # first, so that a bad file name leaves the tiles alone
             beam.pattern().save(plot)
         rig.tiles.show(beam.states)
@@ -51,7 +51,7 @@ def steer(
         output.print_grid(beam.states, model.aperture.surface)
         output.print_model(model.aperture)
         print_beam(beam)
-        output.print_budget(beam.rcs_dbsm[0], beam.path_gains_db[0], **power)
+        output.print_budget(beam.rcs_dbsm, beam.path_gain_db, **power)
         output.print_confirmation(rig)
     for message in beam.remarks:
         warn(message)

@@ -87,8 +87,7 @@ class Aperture:
 
     @property
     def lobe_widths(self) -> Floats:
-        """From a lobe's peak to its first null, in u and v: the wavelength over the size."""
-        return np.asarray(2 * math.pi / self.wavenumber / self.surface.geometry.size_m)
+        return self.surface.geometry.lobe_widths(self.wavenumber)
 
     @property
     def fixed_lines(self) -> int:

@@ -165,6 +165,10 @@ class Lattice:
         """Its width and height."""
         return np.multiply((self.columns, self.rows), self.pitch_m)
 
+    def lobe_widths(self, wavenumber: float) -> Floats:
+        """From a lobe's peak to its first null, in u and v: the wavelength over the size."""
+        return np.asarray(2 * math.pi / wavenumber / self.size_m)
+
     def plane_wave(self, wavenumber: float, uv: Floats) -> Complexes:
         """exp(+jk r.u) for each row of `uv`, (batch, 2), as (batch, n)."""
         waves = np.exp((1j * wavenumber) * (uv @ self._columns_then_rows))

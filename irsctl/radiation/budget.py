@@ -37,13 +37,13 @@ def rcs_dbsm(aperture: Aperture, states: Ints, source: End, target: End) -> floa
     return decibels(field * area_m2 * aperture.wavenumber / math.sqrt(math.pi))
 
 
-def path_gain_db(aperture: Aperture, states: Ints, source: End, target: End) -> float | None:
+def path_gain_db(aperture: Aperture, rcs_dbsm: float, source: End, target: End) -> float | None:
     """Between isotropic antennas: the bistatic radar equation. None unless both are points."""
     if not (isinstance(source, Point) and isinstance(target, Point)):
         return None
     wavelength_m = 2 * math.pi / aperture.wavenumber
     spreading = wavelength_m / (4 * math.pi) ** 1.5 / math.hypot(*source) / math.hypot(*target)
-    return rcs_dbsm(aperture, states, source, target) + 20 * math.log10(spreading)
+    return rcs_dbsm + 20 * math.log10(spreading)
 
 
 def _cosines(aperture: Aperture, end: End) -> Floats | float:

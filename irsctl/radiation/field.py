@@ -1,6 +1,5 @@
 """The far field of given states, by separable sums over the lattice, in bounded memory."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -53,8 +52,7 @@ class Field:
 
     @cached_property
     def lobe_widths(self) -> Floats:
-        """From a lobe's peak to its first null, in u and v: the wavelength over the size."""
-        return np.asarray(2 * math.pi / self.wavenumber / self.lattice.size_m)
+        return self.lattice.lobe_widths(self.wavenumber)
 
     def at(self, u: Floats, v: Floats) -> Complexes:
         """At any directions; `u` and `v` have one shape."""

@@ -12,8 +12,8 @@ from pydantic import Field as Bounds
 
 from irsctl.errors import InputError
 from irsctl.formats.angle_grid import write_grid
-from irsctl.model.aperture import Aperture, decibels, levels_db
-from irsctl.model.geometry import Direction, End, angle_between, azel_uv, direction_of
+from irsctl.model.aperture import decibels, levels_db
+from irsctl.model.geometry import Direction, angle_between, azel_uv, direction_of
 from irsctl.model.units import number
 from irsctl.model.validation import Checked, parsed, switch, validated
 from irsctl.plots.canvas import for_notebook, users_axes
@@ -23,7 +23,7 @@ from irsctl.radiation.field import Scene
 from irsctl.radiation.mirror import mirror_caveat
 from irsctl.radiation.peaks import find_peaks, half_power_width_deg
 from irsctl.radiation.pictures import draw_panel, draw_pattern
-from irsctl.support.arrays import Complexes, Floats, Ints
+from irsctl.support.arrays import Complexes, Floats
 from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
 
@@ -123,15 +123,21 @@ class Pattern:
         """Where the closed form puts lobes as strong as the beams."""
         return grating.predicted_lobes(self._scene.aperture, self._scene.source, self._targets)
 
-    @property
+    @cached_property
     def rcs_dbsm(self) -> float | None:
         """As for a `Beam`; None without a target. It has its own factor for the slant."""
-        return budget.rcs_dbsm(*self._link) if self._targets else None
+        if not self._targets:
+            return None
+        scene = self._scene
+        return budget.rcs_dbsm(scene.aperture, scene.states, scene.source, self._targets[0])
 
     @property
     def path_gain_db(self) -> float | None:
         """To the first target, between isotropic antennas. None unless both ends are points."""
-        return budget.path_gain_db(*self._link) if self._targets else None
+        if self.rcs_dbsm is None:
+            return None
+        scene = self._scene
+        return budget.path_gain_db(scene.aperture, self.rcs_dbsm, scene.source, self._targets[0])
 
     def received_dbm(self, tx_dbm: float, tx_gain_dbi: float = 0, rx_gain_dbi: float = 0) -> float:
         """At the first target, by way of the surface alone. Both ends must be points."""
@@ -207,10 +213,6 @@ class Pattern:
         return for_notebook(
             lambda to: draw_pattern(self._scene, to, "overview", self._cut_phi(None))
         )
-
-    @property
-    def _link(self) -> tuple[Aperture, Ints, End, End]:
-        return self._scene.aperture, self._scene.states, self._scene.source, self._targets[0]
 
     def __repr__(self) -> str:
         aimed = "".join(f" to {target}" for target in self._targets)
