@@ -80,7 +80,9 @@ class Client(BaseBleakClient):
             while self.is_connected:
                 if data := self.module.line.take():
                     callback(bytearray(b"\x02not user data"))
-                    callback(bytearray(b"\x01" + data))
+                    room = self.module.mtu - 4
+                    for start in range(0, len(data), room):
+                        callback(bytearray(b"\x01" + data[start : start + room]))
                 await asyncio.sleep(0.001)
 
         self.task = asyncio.create_task(notify())

@@ -2,7 +2,6 @@
 
 import asyncio
 import threading
-import time
 from collections.abc import Coroutine
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -18,8 +17,6 @@ from irsctl.errors import InputError
 _WRITE = "6e400002-c352-11e5-953d-0002a5d5c51b"
 _NOTIFY = "6e400003-c352-11e5-953d-0002a5d5c51b"
 _DATA = b"\x01"  # starts each packet of user data, both ways
-_LEAST_PACKET = 69  # an Open Source RIS takes a pattern only in one piece
-_NEGOTIATION_S = 1.0  # the system may report the larger packets a little after connecting
 _CLOSING_S = 2.0
 
 
@@ -87,15 +84,7 @@ class BleLink:
         await self._client.start_notify(_NOTIFY, self._on_packet)
         if not (channel := self._client.services.get_characteristic(_WRITE)):
             raise self._lost("it is no Proteus module")
-        self._channel, until = channel, time.perf_counter() + min(_NEGOTIATION_S, timeout_s / 5)
-        while (size := channel.max_write_without_response_size) < _LEAST_PACKET:
-            if time.perf_counter() > until:
-                raise LinkLostError(
-                    f"{self._address}: the connection's MTU allows packets of {size} bytes, but a "
-                    f"pattern takes {_LEAST_PACKET}. Use an adapter with Bluetooth 4.2 or later, "
-                    "and on Linux BlueZ 5.62 or later."
-                )
-            await asyncio.sleep(0.02)
+        self._channel = channel
 
     async def _find(self, timeout_s: float) -> BLEDevice:
         others = set()
@@ -114,6 +103,10 @@ class BleLink:
         )
 
     async def _write(self, data: bytes) -> None:
+        """In as many packets as it takes: the module passes them on as one stream of bytes.
+
+        The size is read each time, since the system may report a larger one after connecting.
+        """
         assert self._client
         room = self._channel.max_write_without_response_size - len(_DATA)
         confirmed = "write" in self._channel.properties

@@ -34,7 +34,8 @@ class OpenSourceRisDriver(LinkDriver):
         super().__init__(setup, open_link)
         self.confirmation = "read-back" if setup.verify else "acknowledged"
         self._by_radio = is_bluetooth(setup.address)
-        self._discard = b"" if self._by_radio else _DISCARD  # a packet is always a whole command
+        # By radio half a command is rare. The next command discards it, and is then repeated.
+        self._discard = b"" if self._by_radio else _DISCARD
         self._partial_line = b""
         self._under_way: re.Pattern[bytes] | None = None  # the kind of reply that may still come
 

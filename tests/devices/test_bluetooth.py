@@ -1,3 +1,5 @@
+import itertools
+
 import fake_ble
 import numpy as np
 import pytest
@@ -26,11 +28,33 @@ def test_each_packet_is_one_whole_command_and_a_reset_reconnects(module, address
     assert (module.packets.count(b"\x01!Reset\n"), module.client.is_connected) == (1, False)
 
 
-def test_a_small_mtu_is_refused_before_anything_is_sent(module):
+def test_a_pattern_is_split_over_small_packets(module):
     module.mtu = 23
-    with pytest.raises(irsctl.DeviceError, match="packets of 20 bytes, but a pattern takes 69"):
-        irsctl.open("ble://A-1B2C3D", "open-source-ris", timeout_s=1)
-    assert (module.packets, module.client.is_connected) == ([], False)
+    states = np.tile(np.arange(16) < 8, (16, 1))
+    with irsctl.open("ble://A-1B2C3D", "open-source-ris") as irs:
+        module.packets.clear()
+        irs.apply(states)
+        assert np.array_equal(irs.read_states(), states)
+    sent = b"".join(packet[1:] for packet in module.packets)
+    assert b"!0x" + b"FF00" * 16 + b"\n" in sent
+    assert (max(map(len, module.packets)), module.line.tile.outputs) == (20, b"\xff\0" * 16)
+
+
+@pytest.mark.parametrize("lost", range(4))
+def test_a_write_that_fails_within_a_pattern_latches_no_other_states(lost, module, mocker):
+    async def failing_once(client, characteristic, data, response):
+        if next(calls) == lost:
+            raise BleakError("Write failed")
+        await write(client, characteristic, data, response)
+        held.add(module.line.tile.outputs)
+
+    module.mtu, write = 23, fake_ble.Client.write_gatt_char
+    calls, held = itertools.count(), {bytes(32)}
+    with irsctl.open("ble://A-1B2C3D", "open-source-ris") as irs:
+        irs.read_states()
+        mocker.patch.object(fake_ble.Client, "write_gatt_char", failing_once)
+        irs.apply(np.tile(np.arange(16) < 8, (16, 1)))
+    assert held == {bytes(32), b"\xff\0" * 16}
 
 
 def test_a_wrong_name_lists_the_tiles_in_reach(module):
