@@ -1,4 +1,4 @@
-"""A NanoVNA, through the serial shell of NanoVNA-D and its relatives.
+"""A NanoVNA, through the serial shell of NanoVNA-D, ttrftech's firmware and their relatives.
 
 The shell has no checksum, and a character is lost now and then. But `data` prints the last scan
 again without measuring, so a number counts only once several printings agree.
@@ -21,6 +21,7 @@ _PROMPT = b"ch> "
 _TRIES = 8
 _AGREEING = 3  # two printings could lose the same sign
 _RANGE_HZ = 600.0, 2.7e9  # NanoVNA-D's, for firmware that cannot be asked
+_ORIGINAL_DATA_ROWS = 101  # ttrftech's `data` prints as many, with the scan's points first
 _QUIET_READS = 3  # after the last row, in place of a damaged prompt
 _UNECHOED_READS = 60  # about 0.3 s
 _NUMBER = re.compile(r"-?\d+([.,]\d+)?")
@@ -68,20 +69,32 @@ class NanoVna(Borrowed):
         self._has_data = not any(self._ask(self._data, 1) == "data?" for _ in range(2))
         if stated := re.search(r"\((\d+)Hz", self._ask("bandwidth") or ""):
             self._scan_s = 2 * len(self.frequencies_hz) / max(1, int(stated[1]))
-        before = self._agreed("sweep", 3, 1, Counter())
-        self._undoing = [f"sweep {' '.join(f'{x:.0f}' for x in before[0])}"] if before else []
+        before = self._own_sweep()
+        self._undoing = [f"sweep {' '.join(f'{x:.0f}' for x in before)}"] if before else []
         self._undoing.append("resume")
         # `scan` takes any frequency and prints it back, where `sweep` keeps within the range.
         low, high = _RANGE_HZ
         if before:
             self._order(f"sweep {self._span}")
-            low, high, _ = (self._agreed("sweep", 3, 1, Counter()) or [(*_RANGE_HZ, 0)])[0]
+            low, high, _ = self._own_sweep() or (*_RANGE_HZ, 0)
         if start_hz < low - 1 or stop_hz > high + 1:
             raise InputError(
                 f"span: this NanoVNA cannot sweep {show_frequency(start_hz)} to "
                 f"{show_frequency(stop_hz)}. Keep within its range, which for most ends at "
                 f"{show_frequency(_RANGE_HZ[1])} or below."
             )
+
+    def _own_sweep(self) -> tuple[float, float, float] | None:
+        """Its start and stop in hertz, and its points; None if the firmware does not print them.
+
+        ttrftech's prints them as signed 32-bit numbers. Some of its versions print the stop first
+        when the sweep was set by its centre and span.
+        """
+        if not (rows := self._agreed("sweep", 3, 1, Counter())):
+            return None
+        *ends, points = rows[0]
+        start_hz, stop_hz = sorted(end + 2**32 if end < 0 else end for end in ends)
+        return start_hz, stop_hz, points
 
     def _scanned(self) -> np.ndarray | None:
         """(points, 2) from a new scan; None if it is plainly damaged."""
@@ -110,6 +123,8 @@ class NanoVna(Borrowed):
     def _rows(self, command: str, columns: int, count: int, busy_s: float = 0) -> _Rows | None:
         """A menu setting turns the decimal point into a comma."""
         words = [line.split() for line in (self._ask(command, count, busy_s) or "").splitlines()]
+        if command == self._data and len(words) == _ORIGINAL_DATA_ROWS:
+            words = words[:count]
         if len(words) != count or not all(
             len(row) == columns and all(map(_NUMBER.fullmatch, row)) for row in words
         ):

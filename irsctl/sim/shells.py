@@ -10,6 +10,7 @@ from irsctl.errors import InputError
 from irsctl.sim.rf_bench import Bench
 
 MAX_POINTS = 2001
+_ORIGINAL_POINTS = 101
 
 
 class Shell(ABC):
@@ -44,13 +45,18 @@ class Shell(ABC):
 
 
 class NanoVnaShell(Shell):
-    """Like the firmware, `scan` takes any frequency, keeps its points, and pauses the display."""
+    """Like the firmware, `scan` takes any frequency, keeps its points, and pauses the display.
+
+    With `is_original` it is ttrftech's firmware instead of NanoVNA-D: its own sweep and `data`
+    always have 101 points, and `sweep` prints frequencies as signed 32-bit numbers.
+    """
 
     _END = b"\r"
 
     def __init__(self, bench: Bench) -> None:
         super().__init__(bench)
         self.sweep, self.is_paused, self.decimal_mark = [50_000, 900_000_000, 101], False, "."
+        self.is_original = False
         self._measured = np.zeros(101, complex)
 
     def _execute(self, line: str) -> bytes:
@@ -61,19 +67,24 @@ class NanoVnaShell(Shell):
         name, *words = line.split() or [""]
         numbers = [int(word) for word in words if re.fullmatch(r"\d{1,15}", word)]
         if name == "scan" and len(numbers) == 4:
+            if self.is_original and numbers[2] > _ORIGINAL_POINTS:
+                return [f"sweep points exceeds range {_ORIGINAL_POINTS}"]
             try:
                 self._measured = self._swept(*numbers[:3])
             except InputError:
                 return ["frequency range is invalid"]
-            self.sweep[2], self.is_paused = numbers[2], True
+            self.sweep[2] = _ORIGINAL_POINTS if self.is_original else numbers[2]
+            self.is_paused = True
             pairs = zip(self._bench.frequencies_hz, self._printed(), strict=True)
             return [f"{hertz:.0f} {value} " for hertz, value in pairs]
         if name == "data":
-            return self._printed()
+            unswept = _ORIGINAL_POINTS - len(self._measured) if self.is_original else 0
+            return self._printed() + ["0.500000000 -0.500000000"] * unswept
         if name == "sweep":
             ends = np.clip(numbers[:2], *self.range_hz).astype(int).tolist()
             self.sweep[: len(numbers)] = ends + numbers[2:3]
-            return [] if numbers else [" ".join(map(str, self.sweep))]
+            shown = np.array(self.sweep).astype(np.int32 if self.is_original else np.int64)
+            return [] if numbers else [" ".join(map(str, shown))]
         self.is_paused &= name != "resume"
         answers = {"": [], "resume": [], "version": ["simulated"]}
         return answers.get(name, [f"{name}?"])

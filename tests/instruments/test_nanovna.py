@@ -70,6 +70,27 @@ def test_it_reads_the_bench_and_resumes(served, irs, truth):
     assert (shell.sweep, shell.is_paused) == ([50_000, 900_000_000, 101], False)
 
 
+@pytest.mark.parametrize("points", [None, 101])
+@pytest.mark.parametrize("span", [(1e9, 2e9), (2.4e9, 2.5e9)])
+def test_the_original_firmware_is_read_through_a_bad_cable(span, points, irs, mocker):
+    bench = Noise()
+    cable = Cable(shell := NanoVnaShell(bench), 0.1)
+    shell.is_original, shell.sweep = True, [2_200_000_000, 2_600_000_000, 101]
+    assert b"\n-2094967296 -1694967296 101" in shell.receive(b"sweep\r")
+    mocker.patch("irsctl.instruments.nanovna.open_link", return_value=cable)
+    with irs.instrument("nanovna:cable", span=span, points=points) as vna:
+        assert all(np.array_equal(vna(), bench.last) for _ in range(30))
+    assert (len(bench.last), cable.damaged > 5) == (points or 21, True)
+    assert (shell.sweep, shell.is_paused) == ([2_200_000_000, 2_600_000_000, 101], False)
+
+
+def test_a_sweep_that_is_printed_from_its_upper_end_is_put_back(served, irs):
+    shell, address = served("nanovna")
+    shell.sweep = [900_000_000, 800_000_000, 101]
+    irs.instrument(address, **SWEEP).close()
+    assert shell.heard[-2:] == ["sweep 800000000 900000000 101", "resume"]
+
+
 @pytest.mark.parametrize("stop_hz", [2.8e9, 5.5e9])
 def test_a_span_past_its_range_is_refused(stop_hz, served, irs):
     shell, address = served("nanovna")
