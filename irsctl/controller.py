@@ -41,6 +41,7 @@ from irsctl.instruments.instrument import (
     at_one_frequency,
     check_callable,
     chosen_points,
+    without_repeats,
 )
 from irsctl.instruments.opening import open_instrument
 from irsctl.model import slips
@@ -275,6 +276,7 @@ class Controller:
         """
         timing = validated(Timing, {"dwell_s": dwell_s, "settle_s": settle_s})
         axis = OuterAxis.checked(positions, move)
+        in_db = isinstance(measure, Instrument)
         if measure is not None:
             measure = at_one_frequency(measure, self.frequency_hz)
         with noted() as notes:
@@ -288,7 +290,7 @@ class Controller:
             self._rig.tiles.connect()
             show = partial(self._rig.show_entry, book)
             sweep = Sweep(self._rig.tiles, book, show, timing, axis, on_step, notes)
-            return sweep.run(measure, log, progress)
+            return sweep.run(measure, log, progress, in_db)
 
     def instrument(
         self,
@@ -446,6 +448,8 @@ class Controller:
         """
         settle_s = validated(Timing, {"settle_s": settle_s}).settle_s
         check_callable(measure)
+        if frequencies_hz is None:
+            measure = without_repeats(measure)
         path, tiles, cell = run_path(output, run), self._rig.tiles, self._rig.current()
         plan = {"repeats": repeats, "seed": seed}
         wanted = wanted_header(cell, measure, frequencies_hz, validated(Paths, paths), plan)

@@ -64,7 +64,14 @@ def test_the_tutorial_ends_in_a_calibrated_beam(follow):
     """Through a pty and pyvisa, with a simulated board and meter in another process."""
     blocks = BLOCK.findall(TUTORIAL.read_text("utf-8"))
     follow(blocks[:2], {})
-    bench = "--bench", "meter?seed=1", "--source-point", "-0.3,0.5,1.5", "--to-point", "0.87,0,1.5"
+    bench = (
+        "--bench",
+        "power-meter?seed=1",
+        "--source-point",
+        "-0.3,0.5,1.5",
+        "--to-point",
+        "0.87,0,1.5",
+    )
     with simulator("--surface", "mine.toml", *bench, tiles=2) as (port, meter):
         printed, names = follow(blocks[2:], {PORT: port, METER: meter})
     swept, calibrated, _, steered = printed[-4:]

@@ -20,7 +20,9 @@ class Step:
     label: str
     gain_db: float | None
     reading: Any
-    verified: bool = True  # whether the tiles are known to have held its states throughout
+    # Whether the tiles are known to have held its states throughout, and the reading is no
+    # instrument's marker of an overload.
+    verified: bool = True
     warnings: tuple[str, ...] = ()  # those given since the step before
     confirmation: str = "read-back"  # of its latch; or "acknowledged", or "sent"
     position: Any = None  # on the outer axis; `index` starts again at each

@@ -16,6 +16,7 @@ from irsctl.bench.step import Step, first_columns, later_columns
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError, warn
 from irsctl.formats.row_log import RowLog, states_columns
+from irsctl.instruments.overloads import OverloadCheck
 from irsctl.model.book import Book
 from irsctl.model.states import to_hex
 from irsctl.model.units import Seconds, plain
@@ -108,8 +109,14 @@ class Sweep:
         self._times: dict[int, tuple[float, float]] = {}  # when each was sent, and confirmed
 
     def run(
-        self, measure: Callable[[], Any] | None, log: PathLike | None, progress: bool | None
+        self,
+        measure: Callable[[], Any] | None,
+        log: PathLike | None,
+        progress: bool | None,
+        in_db: bool,
     ) -> list[Step]:
+        """`in_db` says that a real reading is known to be power in dB, as an instrument's is."""
+        self._overloads = OverloadCheck(in_db)
         count = self._entries * len(self._axis.positions)
         read = partial(_own_copy, measure) if measure else None
         self._measured = bool(measure)
@@ -163,14 +170,22 @@ class Sweep:
             warn(f"the tiles may have lost the states of step {entry - 1}, after its reading.")
 
     def _keep(self, index: int, reading: Any, held: bool | None) -> None:
-        step = self._as_step(index, reading, bool(held))
+        marker = self._overloads.marker_in(reading)
+        is_sound = bool(held) and marker is None
+        step = self._as_step(index, reading, is_sound)
         if self._rows:
             digits = to_hex(self._book.states[step.index], self._book.aperture.surface)
-            marks = states_columns(digits, self._tiles, held)
+            marks = states_columns(digits, self._tiles, is_sound)
             self._rows.add(first_columns(step) | marks | later_columns(step))
         if held is False:
             warn(
                 f"the tiles may have lost the states of step {step.index}. It is marked unverified."
+            )
+        if marker is not None:
+            warn(
+                f"step {step.index} read {marker:g}, which looks like an instrument's marker of an "
+                "overload or of no reading. It is marked unverified. Check the instrument's range "
+                "and trigger."
             )
         self._steps.append(replace(step, warnings=tuple(self._notes)))
         self._notes.clear()

@@ -5,10 +5,18 @@ from contextlib import suppress
 import numpy as np
 
 from irsctl.errors import DeviceError, warn
-from irsctl.instruments.dialects import DIALECTS, TRACE, Dialect, dialect_of
+from irsctl.instruments.dialects import (
+    CW_SWEEPS,
+    DIALECTS,
+    FREQUENCY_SWEEPS,
+    TRACE,
+    Dialect,
+    dialect_of,
+)
 from irsctl.instruments.instrument import Borrowed, Trace, describe_sweep
+from irsctl.instruments.overloads import MAX_READING
 from irsctl.instruments.visa import LONGER, NEXT_ERROR, NoAnswerError, Visa
-from irsctl.support.arrays import Complexes
+from irsctl.support.arrays import Complexes, Floats
 
 _SWEEPS = 4  # for one reading: error correction sweeps from each port
 _AFTER_FAULT_S = 2.0  # to wait for the restoring
@@ -25,6 +33,7 @@ class ScpiAnalyser(Borrowed):
         self._undoing: list[str] = []
         self._watched: list[str] = []  # the queries of all that a reading relies on
         self._sweep_s = 0.0
+        self._is_cw = False
         with self._in_use():
             self._dialect = self._known_dialect(sweep.dialect)
             self._set_up(sweep)
@@ -40,12 +49,12 @@ class ScpiAnalyser(Borrowed):
                 if now != then:
                     raise self._changed(f"{query} gives {now[:40]} instead of {then}")
             values = visa.numbers(dialect.data, dialect.is_binary)
-            frequencies_hz = visa.numbers(dialect.frequencies, dialect.is_binary).round(3)
+            frequencies_hz = self._frequencies_hz()
             if not np.array_equal(frequencies_hz, self.frequencies_hz):
                 now, then = map(describe_sweep, (frequencies_hz, self.frequencies_hz))
                 raise self._changed(f"it sweeps {now} instead of {then}")
             self._refuse(visa.ask(NEXT_ERROR), "with its data", _MEASURE_AGAIN)
-            if len(values) != 2 * len(frequencies_hz) or not (np.abs(values) < 1e30).all():
+            if len(values) != 2 * len(frequencies_hz) or not (np.abs(values) < MAX_READING).all():
                 raise DeviceError(
                     f"{visa.address}: its trace has missing or invalid points. Look for an "
                     "overload."
@@ -77,7 +86,11 @@ class ScpiAnalyser(Borrowed):
         self._show(sweep.parameter.upper())
         for setting in dialect.settings:
             self._change(setting)
+        correction = self._watch(f"{dialect.correction}?")
+        was_corrected = _means(correction or "OFF", "ON")
         if sweep.span:
+            if was_corrected:  # undone last, since it only turns on within the calibrated sweep
+                self._undoing.append(f"{dialect.correction} {correction}")
             if dialect.has_sweep_type:
                 self._change((f"{dialect.prefix}SWE:TYPE", "LIN"))
             self._change((f"{dialect.prefix}SWE:POIN", str(sweep.points)))
@@ -88,6 +101,7 @@ class ScpiAnalyser(Borrowed):
             self._change(start, stop, start)  # either end may be held back by the other
         fix = "Check the parameter and the span against its ports and range"
         self._refuse(visa.ask(NEXT_ERROR), "in the set-up", fix)
+        self._check_sweep_type()
         self._sweep_s = self._stated_sweep_s()
         self._sweep()
         *self._settings, error = visa.ask_all([*self._watched, NEXT_ERROR])
@@ -99,15 +113,55 @@ class ScpiAnalyser(Borrowed):
                     f"{visa.address}: {header} is {now[:40]}, though it was set to {wanted}. "
                     "Readings may be stale or averaged. Set it on the instrument."
                 )
-        self.frequencies_hz = swept = visa.numbers(dialect.frequencies, dialect.is_binary).round(3)
-        if not (len(swept) and (swept >= 0).all() and (swept < 1e13).all()):
-            raise DeviceError(f"{visa.address}: its frequencies make no sense. Check the dialect.")
+        if was_corrected and not _means(held[f"{dialect.correction}?"], "ON"):
+            warn(
+                f"{visa.address}: it turned its error correction off for this sweep, so the "
+                "readings are uncorrected. The correction is turned on again afterwards. For "
+                "corrected readings, calibrate it for this sweep and leave out span (--span)."
+            )
+        self.frequencies_hz = swept = self._frequencies_hz()
+        if not (len(swept) and (swept > 0).all() and (swept < 1e13).all()):
+            raise DeviceError(
+                f"{visa.address}: its frequencies make no sense. Check the dialect, and that its "
+                "x axis shows frequency."
+            )
         asked = np.linspace(*sweep.span, sweep.points) if sweep.span else swept
         if len(swept) != len(asked) or not np.allclose(swept, asked, 1e-6):
             warn(
                 f"{visa.address}: it sweeps {describe_sweep(swept)}, not {describe_sweep(asked)} "
                 "as asked. The readings carry its own frequencies. Check its range."
             )
+
+    def _check_sweep_type(self) -> None:
+        """Only in a frequency sweep does the x axis hold hertz."""
+        prefix = self._dialect.prefix
+        sweep_type = self._watch(f"{prefix}SWE:TYPE?") if self._dialect.has_sweep_type else None
+        if sweep_type is None or any(_means(sweep_type, one) for one in FREQUENCY_SWEEPS):
+            return
+        self._is_cw = any(_means(sweep_type, one) for one in CW_SWEEPS)
+        if not (self._is_cw and self._watch(f"{prefix}FREQ:CW?")):
+            raise DeviceError(
+                f"{self._visa.address}: its sweep type is {sweep_type[:20]}, whose points irsctl "
+                "cannot assign to frequencies. Choose a frequency sweep on it, or give span "
+                "(--span)."
+            )
+
+    def _frequencies_hz(self) -> Floats:
+        """Of each point. A CW sweep has the same one throughout."""
+        visa, dialect = self._visa, self._dialect
+        x_axis = visa.numbers(dialect.frequencies, dialect.is_binary)
+        if self._is_cw:
+            return np.full(len(x_axis), self._number(f"{dialect.prefix}FREQ:CW?")).round(3)
+        return x_axis.round(3)
+
+    def _watch(self, query: str) -> str | None:
+        """Its answer, which is then checked after each sweep. None if the model lacks the query."""
+        visa = self._visa
+        self._refuse(visa.ask(NEXT_ERROR), "in the set-up", "Check the parameter and the dialect")
+        answer = visa.ask_if_known(query)
+        if answer is not None and query not in self._watched:
+            self._watched.append(query)
+        return answer
 
     def _show(self, parameter: str) -> None:
         """Make the selected trace show the parameter."""
@@ -132,15 +186,13 @@ class ScpiAnalyser(Borrowed):
     def _change(self, *settings: tuple[str, str]) -> None:
         """All are read before any is written."""
         visa = self._visa
-        self._refuse(visa.ask(NEXT_ERROR), "in the set-up", "Check the parameter and the dialect")
-        before = {header: visa.ask_if_known(f"{header}?") for header in dict(settings)}
+        before = {header: self._watch(f"{header}?") for header in dict(settings)}
         for header, value in settings:
             if before[header] is None:
                 warn(f"{visa.address}: it does not answer {header}?, so that is not put back.")
             else:
                 self._undoing.append(f"{header} {before[header]}")
             visa.write(f"{header} {value}")
-        self._watched += [f"{header}?" for header, value in before.items() if value is not None]
 
     def _stated_sweep_s(self) -> float:
         dialect = self._dialect

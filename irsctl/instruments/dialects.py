@@ -8,6 +8,10 @@ from dataclasses import dataclass, replace
 
 TRACE = "'irsctl'"
 Setting = tuple[str, str]  # a header, which with a question mark reads it back; and our value
+# The short forms of SWE:TYPE, which all makers share. In any other type, such as a power sweep, the
+# points are neither at different frequencies nor repeats of one measurement.
+FREQUENCY_SWEEPS = "LIN", "LOG", "SEGM"
+CW_SWEEPS = "CW", "POIN"  # at one frequency, against time or the number of the point
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Dialect:
     define: str | None = None
     prefix: str = "SENS1:"  # of the sweep's settings
     has_sweep_type: bool = True
+    correction: str = "SENS1:CORR:STAT"  # the switch of the user's error correction
     sweep_time: str | None = "SENS1:SWE:TIME?"
     bandwidth: str | None = None  # the IF's, where the sweep time is not to be had from the above
     traces: str = "CALC1:PAR"
@@ -88,6 +93,7 @@ DIALECTS = {
         frequencies="SENS:FREQ:DATA?",
         prefix="SENS:",
         has_sweep_type=False,
+        correction="SENS:CORR:USER",
         sweep_time="SENS:SWE:TIME?",
         bandwidth="SENS:BWID?",
         traces="CALC:PAR",

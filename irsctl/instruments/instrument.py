@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.instruments.dialects import DIALECTS
+from irsctl.instruments.overloads import MAX_DECIBELS, MAX_READING
 from irsctl.model import units
 from irsctl.model.request import Band
 from irsctl.model.validation import Checked
@@ -31,8 +32,8 @@ def _query(given: str) -> str:
     given = given.strip()
     if not (given.isascii() and given.isprintable() and "?" in given and len(given) <= 1000):
         raise ValueError(
-            'give one line of up to 1000 ASCII characters that asks for a number, such as "READ?". '
-            "Join commands with semicolons"
+            "give one line of up to 1000 ASCII characters that asks for a number, such as "
+            '"INIT:CONT OFF;:READ?". Join commands with semicolons'
         )
     return given
 
@@ -64,7 +65,7 @@ def checked_reading(given: object) -> np.ndarray:
     with suppress(ValueError):
         values = np.asarray(given)
         if values.dtype.kind in "iufc" and np.isfinite(values).all():
-            if (np.abs(values.astype(complex)) > 1e30).any():
+            if (np.abs(values.astype(complex)) > MAX_READING).any():
                 raise DeviceError(
                     f"measure: it returned {np.abs(values).max():.3g}, which is how an instrument "
                     "says that it has no valid reading. Check for an overload, and its trigger."
@@ -75,8 +76,12 @@ def checked_reading(given: object) -> np.ndarray:
 
 def check_decibels(values: np.ndarray) -> None:
     """Real readings are power in dB."""
-    if not np.iscomplexobj(values) and abs(extreme := values[np.abs(values).argmax()]) > 300:
-        raise InputError(f"measure: {extreme:g} is no power in dB. Convert it.")
+    extreme = values[np.abs(values).argmax()]
+    if not np.iscomplexobj(values) and abs(extreme) > MAX_DECIBELS:
+        raise InputError(
+            f"measure: {extreme:g} is no power in dB. Convert it; or, if the instrument gives that "
+            "in place of a reading, check for an overload."
+        )
 
 
 def warn_of_milliwatts(values: np.ndarray) -> bool:
@@ -167,6 +172,27 @@ class Borrowed(Instrument):
         return None
 
 
+class _MeanAtEachFrequency(Instrument):
+    def __init__(self, analyser: Instrument) -> None:
+        self._analyser, self.name = analyser, analyser.name
+        self.frequencies_hz, self._groups, self._counts = np.unique(
+            analyser.frequencies_hz, return_inverse=True, return_counts=True
+        )
+
+    def __call__(self) -> np.ndarray:
+        values = np.ravel(self._analyser())
+        sums = np.zeros(len(self._counts), values.dtype)
+        np.add.at(sums, self._groups, values)
+        return np.asarray(sums / self._counts)
+
+
+def without_repeats(measure: Callable[[], Any]) -> Callable[[], Any]:
+    """An instrument's points that share a frequency, as in a CW sweep, become their mean."""
+    if isinstance(measure, Instrument) and (np.diff(measure.frequencies_hz) == 0).any():
+        return _MeanAtEachFrequency(measure)
+    return measure
+
+
 def describe_sweep(frequencies_hz: Floats) -> str:
     if not len(frequencies_hz):
         return "no points"
@@ -189,6 +215,7 @@ def chosen_points(
 ) -> tuple[Callable[[], Any], tuple[float, ...]]:
     """The same, or some points across a band. Also their frequencies, if an instrument says."""
     check_callable(measure)
+    measure = without_repeats(measure)
     if not isinstance(measure, Instrument):
         if band:
             raise InputError(

@@ -6,9 +6,19 @@ import numpy as np
 
 from irsctl.errors import DeviceError, warn
 from irsctl.instruments.instrument import Instrument, checked_reading
+from irsctl.instruments.overloads import MAX_DECIBELS
 from irsctl.instruments.visa import NEXT_ERROR, NoAnswerError, Visa
 
 _NUMBER = re.compile(r"(?i)([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(?:dbm?)?")
+# SCPI's errors "Init ignored" and "Trigger deadlock": the cause, and the command that removes it.
+_REMEDIES = {
+    -213: ("It does not start a measurement while it runs freely", "INIT:CONT OFF"),
+    -214: ("It would wait for a trigger", "TRIG:SOUR IMM"),
+}
+# Powers in watts stay in this range, with the noise of a zeroed sensor just below 0. Readings in dB
+# hardly come as close to 0 as a milliwatt is, nor do several different ones all fall in the range.
+_MILLIWATT_W, _MOST_W = 1e-3, 1.5
+_SEVERAL = 3
 
 
 class QueryMeter(Instrument):
@@ -17,7 +27,8 @@ class QueryMeter(Instrument):
     def __init__(self, address: str, query: str, frequency_hz: float, timeout_s: float) -> None:
         self._visa = visa = Visa(address, timeout_s)
         self._query, self.name = query, f"{visa.identity} {query}"
-        self.frequencies_hz, self._is_first = np.array([frequency_hz]), True
+        self.frequencies_hz = np.array([frequency_hz])
+        self._like_watts: set[float] | None = set()  # the readings so far; None once that is judged
         try:
             visa.write("*CLS")
             self._no_error = visa.ask_if_known(NEXT_ERROR)  # None: it has no such queue
@@ -60,9 +71,13 @@ class QueryMeter(Instrument):
             return None
 
     def _refused(self, error: str) -> DeviceError:
+        fix = "Check the query against its manual, and its set-up."
+        cause, command = _REMEDIES.get(int(error.partition(",")[0]), ("", ""))
+        if command and command not in self._query.upper():
+            joint = ";" if self._query.startswith((":", "*")) else ";:"
+            fix = f'{cause}. Give the query "{command}{joint}{self._query}".'
         return DeviceError(
-            f"{self._visa.address}: it reports {error[:200]} for {self._query!r}. Check the query "
-            "against its manual, and its set-up."
+            f"{self._visa.address}: it reports {error[:200]} for {self._query!r}. {fix}"
         )
 
     def _number_in(self, answer: str) -> float:
@@ -76,7 +91,19 @@ class QueryMeter(Instrument):
                 "query for one number, in dB or dBm."
             )
         value = float(checked_reading(float(number[1]))[0])
-        if self._is_first and 0 < value < 1e-3:
-            warn(f"{self._visa.address}: {value:g} looks like watts, but is taken as dB. Set dBm.")
-        self._is_first = False
+        self._warn_of_watts(value)
         return value
+
+    def _warn_of_watts(self, value: float) -> None:
+        """Once, and only while no reading has shown that they are in dB."""
+        if self._like_watts is None or abs(value) > MAX_DECIBELS:  # an overload shows no unit
+            return
+        self._like_watts.add(value)
+        if not -_MILLIWATT_W < value < _MOST_W:
+            self._like_watts = None
+        elif 0 < abs(value) < _MILLIWATT_W or len(self._like_watts) == _SEVERAL:
+            self._like_watts = None
+            warn(
+                f"{self._visa.address}: {value:g} looks like watts or milliwatts, but is taken as "
+                "dB. Set the instrument's unit to dBm."
+            )

@@ -17,12 +17,20 @@ class Model:
     sense: str = "SENS1:"
     traces: str = "CALC1:PAR"
     facts: dict[str, str] = field(default_factory=dict)  # that can only be read
+    correction: str = "SENS1:CORR:STAT"  # the switch of its error correction
+    drops_correction: bool = False  # when its sweep leaves the one that was calibrated
+    reads_while_running: bool = True  # whether a meter answers READ? with INIT:CONT ON
 
 
 _SWITCH = "0|1|ON|OFF"
 _FORMAT = {"FORM": ("ASC,0", r"ASC,\+?0|REAL,\+?64")}
 _ORDER = {"FORM:BORD": ("NORM", "NORM|SWAP")}
-_CHANNEL = {"SENS1:AVER": ("0", _SWITCH), "SENS1:SWE:TYPE": ("LIN", "LIN|LOG")}
+_CHANNEL = {
+    "SENS1:AVER": ("0", _SWITCH),
+    "SENS1:SWE:TYPE": ("LIN", "LIN|LOG|SEGM|POW"),
+    "SENS1:FREQ:CW": ("1000000000", r"[\d.E+]+"),
+    "SENS1:CORR:STAT": ("0", _SWITCH),
+}
 _TIMED = {"SENS1:SWE:TIME": "0.01"}
 _ENA = Model(
     "Agilent Technologies,simulated E5071C,SIM,0",
@@ -47,6 +55,7 @@ _ZNL = Model(
         "TRIG1:SOUR": ("IMM", "IMM|EXT|MAN"),
         "INIT1:CONT": ("1", _SWITCH),
         "SENS1:SWE:COUN": ("1", r"\d+"),
+        "SENS1:SWE:TYPE": ("LIN", "LIN|LOG|SEGM|POW|CW|POIN"),
     },
     trigger="INIT1:IMM",
     armed={"TRIG1:SOUR": "IMM", "INIT1:CONT": "0"},
@@ -62,18 +71,22 @@ MODELS = {
         _CHANNEL
         | _FORMAT
         | _ORDER
-        | {"TRIG:SOUR": ("IMM", "IMM|EXT|MAN"), "SENS1:SWE:MODE": ("CONT", "CONT|HOLD")},
+        | {"TRIG:SOUR": ("IMM", "IMM|EXT|MAN"), "SENS1:SWE:MODE": ("CONT", "CONT|HOLD")}
+        | {"SENS1:SWE:TYPE": ("LIN", "LIN|LOG|SEGM|POW|CW|PHAS")},
         trigger="SENS1:SWE:MODE SING",
         armed={"TRIG:SOUR": "IMM"},
         data="CALC1:DATA? SDATA",
         frequencies="CALC1:X?",
         define="EXT",
         facts=_TIMED,
+        drops_correction=True,
     ),
     "ena": _ENA,
     "fieldfox": Model(
         "Keysight Technologies,simulated N9918A,SIM,0",
-        _FORMAT | {"INIT:CONT": ("1", _SWITCH), "SENS:AVER:COUN": ("1", r"\d+")},
+        _FORMAT
+        | {"INIT:CONT": ("1", _SWITCH), "SENS:AVER:COUN": ("1", r"\d+")}
+        | {"SENS:CORR:USER": ("0", _SWITCH)},
         trigger="INIT",
         armed={"INIT:CONT": "0"},
         data="CALC:DATA:SDATA?",
@@ -81,6 +94,7 @@ MODELS = {
         sense="SENS:",
         traces="CALC:PAR",
         facts={"INST": '"NA"', "SENS:SWE:TIME": "0", "SENS:BWID": "10000"},
+        correction="SENS:CORR:USER",
     ),
     "zna": _ZNA,
     "znb": replace(_ZNA, identity="Rohde-Schwarz,simulated ZNB8-2Port,SIM,0"),
@@ -98,6 +112,14 @@ MODELS = {
         trigger="INIT(:IMM)?",
         armed={"INIT:CONT": "0"},
         data=r"CALC:MARK1?:Y?",
+    ),
+    "power-meter": Model(
+        "Keysight Technologies,simulated N1911A,SIM,0",
+        {"INIT:CONT": ("1", _SWITCH), "TRIG:SOUR": ("IMM", "IMM|BUS|HOLD")},
+        trigger="INIT(:IMM)?",
+        armed={"INIT:CONT": "0"},
+        data="FETC?",
+        reads_while_running=False,
     ),
 }
 MODELS |= {"keysight": MODELS["pna"], "rs": MODELS["zna"]}

@@ -12,6 +12,9 @@ from irsctl.sim.shells import Shell
 
 _UNDEFINED, _ILLEGAL = '-113,"Undefined header"', '-224,"Illegal parameter value"'
 _PARAMETER = "S[12][12]"
+_SWEEP_TYPE = "SENS1:SWE:TYPE"
+# Sweeps at one frequency, and the ends of their x axes: seconds, point numbers, dBm and degrees.
+_OTHER_AXES = {"CW": (0, 0.01), "POIN": (1, 201), "POW": (0, 10), "PHAS": (0, 180)}
 
 
 class _RefusedError(Exception):
@@ -38,6 +41,26 @@ class ScpiShell(Shell):
         self.named, self.selected = {"Trc1": "S11"}, "Trc1" if model.define else "2"
         self.errors: list[str] = []
         self._trace = np.zeros(1, complex)
+        self._calibrated: tuple[float, float, str | None] | None = None
+
+    def calibrate(self) -> None:
+        """Turn the error correction on for the present sweep, as a user's calibration does."""
+        start, stop, _ = self._stimulus()
+        self._calibrated = start, stop, self.settings.get(_SWEEP_TYPE)
+        self.settings[self._model.correction] = "1"
+
+    def _is_within_calibration(self) -> bool:
+        if not self._calibrated:
+            return False
+        (low, high, sweep_type), (start, stop, _) = self._calibrated, self._stimulus()
+        return low <= start and stop <= high and sweep_type == self.settings.get(_SWEEP_TYPE)
+
+    def _stimulus(self) -> tuple[float, float, float]:
+        """The first and the last frequency in hertz, and the number of points."""
+        start, stop, points = (float(self.settings[header]) for header in self._sweep_headers)
+        if self.settings.get(_SWEEP_TYPE) in _OTHER_AXES:
+            start = stop = float(self.settings["SENS1:FREQ:CW"])
+        return start, stop, points
 
     def _execute(self, line: str) -> bytes:
         """A header after a semicolon starts from the root only with a colon."""
@@ -80,8 +103,16 @@ class ScpiShell(Shell):
         return None
 
     def _as_a_meter(self, command: str) -> str | None:
-        if command in ("READ?", "FETC?"):  # it runs freely
+        is_running = self.settings["INIT:CONT"] == "1"
+        if command == "READ?":
+            if is_running and not self._model.reads_while_running:
+                raise _RefusedError('-213,"Init ignored"')
+            if self.settings.get("TRIG:SOUR", "IMM") != "IMM":
+                raise _RefusedError('-214,"Trigger deadlock"')
             self._sweep()
+        elif command == "FETC?":
+            if is_running:  # or else it gives its last result again
+                self._sweep()
         elif not re.fullmatch(self._model.data.removesuffix("?") + r"\?", command):
             return None
         return f"{levels_db(self._trace[0]):+.8E}"
@@ -95,6 +126,10 @@ class ScpiShell(Shell):
             self.settings[header] = f"{np.clip(float(value), *self.range_hz):.0f}"
             if float(self.settings[start]) > float(self.settings[stop]):
                 self.settings[start] = self.settings[stop] = self.settings[header]
+        if self._model.drops_correction and not self._is_within_calibration():
+            self.settings[self._model.correction] = "0"
+            if header == self._model.correction and value in ("1", "ON"):
+                raise _RefusedError('-221,"Settings conflict"')
 
     def _on_named_traces(self, action: str, arguments: str) -> str | None:
         name, _, parameter = re.sub("['\"]", "", arguments).partition(",")
@@ -127,7 +162,7 @@ class ScpiShell(Shell):
 
     def _sweep(self) -> None:
         try:
-            fresh = self._swept(*(float(self.settings[header]) for header in self._sweep_headers))
+            fresh = self._swept(*self._stimulus())
         except InputError:
             raise _RefusedError('-222,"Data out of range"') from None
         averages = self.settings.get("SENS1:AVER") == "1"
@@ -137,8 +172,9 @@ class ScpiShell(Shell):
 
     def _data(self, of_trace: bool) -> bytes:
         settings, model = self.settings, self._model
-        start, stop, points = (float(settings[header]) for header in self._sweep_headers)
-        values = np.linspace(start, stop, int(min(points, 100_001)))
+        start, stop, points = self._stimulus()
+        first, last = _OTHER_AXES.get(settings.get(_SWEEP_TYPE, ""), (start, stop))
+        values = np.linspace(first, last, int(min(points, 100_001)))
         if of_trace:
             numbered = settings.get(f"{model.traces}{self.selected}:DEF")
             if not (parameter := self.named.get(self.selected, numbered)):

@@ -145,6 +145,57 @@ def test_numbers_as_text_are_logged_as_numbers_however_they_are_wrapped(irs, tmp
     assert cells == ["-41.2", "-7", "-3", "'-cmd", "0012"]
 
 
+@pytest.mark.parametrize(
+    "marker",
+    [999.9, 9.99999e10, 9.9e37, -9.9e37, 9.91e37, -999, -999.99, -9999.0, np.float32(999.9)],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda x: x, str, lambda x: {"dbm": x, "bytes": 5000}, lambda x: np.array([1e6, x])],
+    ids=["bare", "text", "mapping", "array"],
+)
+def test_a_marker_of_overload_is_kept_but_not_verified(marker, wrap, irs, tmp_path):
+    readings = map(wrap, [marker, -41.2, marker, -40.0])
+    with pytest.warns(irsctl.IrsWarning, match="overload.*marked unverified"):
+        steps = irs.sweep(range(4), readings.__next__, log=tmp_path / "log.csv")
+    assert [(step.verified, len(step.warnings)) for step in steps] == [(False, 1), (True, 0)] * 2
+    assert [row["verified"] for row in rows_of(tmp_path / "log.csv")] == ["0", "1"] * 2
+
+
+@pytest.mark.parametrize("readings", [[-41.2, 999], [-41.2, 9999.0], [0.1j, 9.91e37 + 0j]], ids=str)
+def test_a_marker_after_a_sound_reading_is_kept_as_it_came(readings, irs):
+    with pytest.warns(irsctl.IrsWarning, match="step 1"):
+        steps = irs.sweep([0, 1], iter(readings).__next__)
+    assert [(step.reading, step.verified) for step in steps] == [
+        (readings[0], True),
+        (readings[1], False),
+    ]
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        [999, 12, 9999, 1000],
+        [999.0, 9.99e8, 250.0],
+        [941.3, 999.9, 9.99999e10],
+        [-120.0, 450.0, -999.0],
+        [1e-5, 0.0, 3e-7, 0.999],
+        [2**200, 10**400, True, None, float("inf"), "overload", np.timedelta64(1, "s"), ["12E45"]],
+    ],
+    ids=["counts", "bits per second", "throughput", "offset in hertz", "error rates", "others"],
+)
+def test_numbers_of_other_kinds_stay_verified(readings, irs):
+    steps = irs.sweep(range(len(readings)), iter(readings).__next__)
+    assert [(s.reading, s.verified, s.warnings) for s in steps] == [(x, True, ()) for x in readings]
+
+
+def test_a_reading_that_contains_itself_is_kept(irs):
+    reading = [-41.2]
+    reading.append(reading)
+    assert irs.sweep([0], lambda: reading)[0].reading[1][1][0] == -41.2
+
+
 def test_a_log_of_a_very_large_surface_gets_a_new_column(tmp_path):
     with irsctl.open("sim://", surface(1024, 512)) as irs:
         irs.sweep([0, 1], iter(['two "lines"\nof text', [5]]).__next__, log=tmp_path / "log.csv")

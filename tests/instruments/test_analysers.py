@@ -1,11 +1,13 @@
 """One contract for every dialect: through pyvisa, against a model that knows only its own words."""
 
+import json
 import signal
 import socket
 import sys
 import threading
 import time
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -136,8 +138,121 @@ class TestContract:
             assert len(vna()) == 5
 
 
+@every_dialect
+class TestErrorCorrection:
+    """A PNA drops it outside the calibrated sweep. Here every model does."""
+
+    @pytest.fixture
+    def calibrated(self, analyser):
+        shell, address = analyser
+        shell._model = replace(shell._model, drops_correction=True)
+        shell.calibrate()
+        return shell, address
+
+    @pytest.mark.parametrize("ending", [None, irsctl.DeviceError, KeyboardInterrupt])
+    def test_its_loss_is_named_and_it_is_put_back(self, ending, calibrated, irs, mocker):
+        shell, address = calibrated
+        found = panel(shell)
+        with pytest.warns(irsctl.IrsWarning, match="error correction.*uncorrected.*--span"):
+            vna = irs.instrument(address, **SWEEP)
+        assert shell.settings[shell._model.correction] == "0"
+        if ending:
+            mocker.patch.object(vna, "_sweep", side_effect=ending)
+            with pytest.raises(ending):
+                vna()
+        else:
+            vna.close()
+        assert panel(shell) == found
+
+    def test_it_is_put_back_after_a_refused_span(self, calibrated, irs):
+        shell, address = calibrated
+        found = panel(shell)
+        with pytest.raises(irsctl.DeviceError, match="out of range"):
+            irs.instrument(address, span=SWEEP["span"], points=5000)
+        assert panel(shell) == found
+
+    def test_a_span_that_keeps_it_is_quiet_and_a_later_loss_is_noticed(self, calibrated, irs):
+        shell, address = calibrated
+        if "SENS1:SWE:TYPE" in shell.settings:
+            shell.settings["SENS1:SWE:TYPE"] = "LIN"
+            shell.calibrate()
+        with irs.instrument(address, span=(3.52e9, 3.58e9)) as vna:
+            assert len(vna()) == 21
+            shell.settings[shell._model.correction] = "0"
+            with pytest.raises(irsctl.DeviceError, match="changed during the run.*CORR"):
+                vna()
+
+
+AT_ONE_FREQUENCY = [("pna", "CW"), ("zna", "CW"), ("znb", "POIN"), ("znl", "POIN")]
+
+
+def tune_to(shell, sweep_type, frequency_hz):
+    """Without a sweep type, it is a span of zero."""
+    headers = ["SENS1:FREQ:CW"] if sweep_type else shell._sweep_headers[:2]
+    shell.settings |= dict.fromkeys(headers, f"{frequency_hz:.0f}")
+    if sweep_type:
+        shell.settings["SENS1:SWE:TYPE"] = sweep_type
+
+
+@pytest.mark.parametrize(
+    ("kind", "sweep_type"), [*AT_ONE_FREQUENCY, *((kind, None) for kind in DIALECTS)]
+)
+def test_a_cw_sweep_measures_at_its_one_frequency(sweep_type, analyser, irs, truth):
+    shell, address = analyser
+    tune_to(shell, sweep_type, irs.frequency_hz)
+    found, swept = panel(shell), shell._swept
+    shell._swept = lambda *sweep: swept(*sweep) + np.array([2, -1, -1])  # noise with a mean of 0
+    with irs.instrument(address) as vna:
+        assert vna.frequencies_hz.tolist() == [irs.frequency_hz] * len(vna())
+        (step,) = irs.sweep([30], vna)
+        assert step.reading == pytest.approx(truth()()[0], rel=1e-6)
+        assert panel(shell) != found
+    assert panel(shell) == found
+
+
+@pytest.mark.parametrize(("kind", "sweep_type"), AT_ONE_FREQUENCY)
+def test_a_cw_frequency_that_is_moved_in_mid_run_is_noticed(sweep_type, analyser, irs):
+    tune_to(analyser[0], sweep_type, 3e9)
+    with irs.instrument(analyser[1]) as vna:
+        tune_to(analyser[0], sweep_type, 3.1e9)
+        with pytest.raises(irsctl.DeviceError, match="changed during the run.*FREQ:CW"):
+            vna()
+
+
+@pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
+@pytest.mark.parametrize("kind", ["pna"])
+def test_a_cw_sweep_calibrates_at_its_one_frequency(analyser, irs, tmp_path):
+    tune_to(analyser[0], "CW", irs.frequency_hz)
+    with irs.instrument(analyser[1]) as vna:
+        irs.calibrate(vna, tmp_path / "cal.csv", to=(30, 20))
+    header = json.loads((tmp_path / "cal.run.jsonl").read_text().splitlines()[0])
+    assert (header["frequencies_hz"], header["instrument"]) == ([irs.frequency_hz], vna.name)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sweep_type"),
+    [("pna", "PHAS"), *((kind, "POW") for kind in DIALECTS if kind != "fieldfox")],
+)
+def test_a_sweep_of_power_or_phase_is_refused_unless_a_span_replaces_it(sweep_type, analyser, irs):
+    shell, address = analyser
+    tune_to(shell, sweep_type, 3e9)
+    found = panel(shell)
+    with pytest.raises(irsctl.DeviceError, match=f"sweep type is {sweep_type}.*--span"):
+        irs.instrument(address)
+    with irs.instrument(address, **SWEEP) as vna:
+        assert np.array_equal(vna.frequencies_hz, np.linspace(2.9e9, 3.1e9, 5))
+    assert panel(shell) == found
+
+
 @pytest.mark.parametrize("kind", ["pna"])
 class TestAnyDialect:
+    def test_seconds_are_refused_from_a_model_that_does_not_name_its_sweep(self, analyser, irs):
+        shell, address = analyser
+        tune_to(shell, "CW", 3e9)
+        shell._command = _without("SENS1:SWE:TYPE?", shell._command)
+        with pytest.raises(irsctl.DeviceError, match="frequencies make no sense"):
+            irs.instrument(address, timeout_s=0.4)
+
     def test_a_sweep_that_never_ends_names_the_option(self, analyser, irs):
         shell, address = analyser
         found, vna = panel(shell), irs.instrument(address, timeout_s=0.4, **SWEEP)

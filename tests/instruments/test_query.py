@@ -1,8 +1,9 @@
+import re
 import time
 
 import numpy as np
 import pytest
-from helpers import rows_of, simulator, surface, toml
+from helpers import PAGES, rows_of, simulator, surface, toml
 
 import irsctl
 
@@ -111,3 +112,61 @@ def test_an_answer_without_end_meets_the_deadline(served, irs):
     shell._command = lambda given: None if given == "READ?" else command(given)
     with pytest.raises(irsctl.DeviceError, match="keeps sending"):
         irs.instrument(address, query="READ?", timeout_s=0.3)()
+
+
+def test_each_read_query_of_the_manual_works_on_a_free_running_power_meter(served, irs, truth):
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    queries = set(re.findall(r'"([^"\n]*READ\?)"', manual))
+    assert queries
+    for query in queries:
+        with irs.instrument(served("power-meter")[1], query=query, timeout_s=1) as meter:
+            assert meter() == pytest.approx(20 * np.log10(abs(truth()()[0])))
+
+
+@pytest.mark.parametrize(
+    "left", [{"INIT:CONT": "1"}, {"INIT:CONT": "0", "TRIG:SOUR": "BUS"}], ids=["running", "bus"]
+)
+def test_the_query_that_a_power_meters_error_names_works(left, served, irs, truth):
+    shell, address = served("power-meter")
+    shell.settings |= left
+    with pytest.raises(irsctl.DeviceError, match='Give the query "') as refusal:
+        irs.instrument(address, query="READ?", timeout_s=0.3)()
+    query = re.search('Give the query "(.*)"', str(refusal.value))[1]
+    with irs.instrument(address, query=query) as meter:
+        assert meter() == pytest.approx(20 * np.log10(abs(truth()()[0])))
+
+
+def answering(served, answers):
+    shell, address = served("meter")
+    due = iter(answers)
+    shell.before = lambda line: line == "READ?" and f"{next(due)}\n".encode()
+    return address
+
+
+@pytest.mark.parametrize("marker", ["999.9", "9.99999E+10", "-999", "999", "-400"])
+def test_a_sweep_marks_a_meters_number_that_is_no_power(marker, served, irs, tmp_path):
+    address = answering(served, [marker, -41.2, marker, 3])
+    with (
+        irs.instrument(address, query="READ?") as meter,
+        pytest.warns(irsctl.IrsWarning, match="step [02].*marked unverified"),
+    ):
+        irs.sweep(range(4), meter, log=tmp_path / "log.csv")
+    assert [row["verified"] for row in rows_of(tmp_path / "log.csv")] == ["0", "1", "0", "1"]
+
+
+@pytest.mark.parametrize(
+    "watts", [[2e-3, 4e-6, 1e-6], [0, 3e-9, 0], [-2e-10, -1e-10, 0], [2e-3, 5e-2, 8e-3, 4e-3]]
+)
+def test_watts_get_one_warning_whichever_reading_shows_them(watts, served, irs):
+    with (
+        irs.instrument(answering(served, watts), query="READ?") as meter,
+        pytest.warns(irsctl.IrsWarning, match="watts") as said,
+    ):
+        steps = irs.sweep(range(len(watts)), meter)
+    assert ([step.reading for step in steps], len(said)) == (watts, 1)
+
+
+def test_decibels_that_pass_through_zero_are_not_taken_for_watts(served, irs):
+    levels = [0.4, -3.1, 0.0004, 0.9, 0.2]
+    with irs.instrument(answering(served, levels), query="READ?") as meter:
+        assert [step.warnings for step in irs.sweep(range(5), meter)] == [()] * 5
