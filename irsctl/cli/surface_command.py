@@ -22,8 +22,8 @@ from irsctl.support.files import write_text
 _HALF_POWER = 0.886  # of the wavelength over the size, for an evenly lit line
 _SKETCH = {
     "open_wait_s": 2,
-    "set": [{"send": "P${digits}\n", "expect": "OK"}],
-    "read": {"send": "?\n", "expect": "S${digits}"},
+    "set": [{"send": "P${digits}\n", "expect_line": "OK"}],
+    "read": {"send": "?\n", "expect_line": "S${digits}"},
     "fail": ["ERR"],
 }
 

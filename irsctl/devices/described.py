@@ -1,6 +1,8 @@
 """The driver for a protocol that the surface file describes. It sends nothing else."""
 
+import itertools
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -9,7 +11,7 @@ from irsctl.devices.dialogue import Dialogue, MissedError, WrongError
 from irsctl.devices.driver import Driver, TileInfo, TileSetup
 from irsctl.devices.link import Deadline
 from irsctl.errors import DeviceError, warn
-from irsctl.model.custom import Script
+from irsctl.model.custom import Script, Turn
 
 _T = TypeVar("_T")
 _TRIES = 8  # that the tile answers wrongly
@@ -22,18 +24,17 @@ class DescribedDriver(Driver):
         super().__init__(setup)
         self._script, self._number, self._info = script, script.tile.number, info
         self.channel = self._dialogue = dialogue
-        dialogue.failures += script.failures
+        dialogue.transcript.failures += script.failures
         self.may_repeat = script.custom.repeat
         self._read_back = script.read if setup.verify else None
         self.answers_later = script.read is not None
-        replies = [turn.expect for turn in script.set if turn.expect]
-        last_command = max(index for index, turn in enumerate(script.set) if turn.send)
-        if not any(turn.expect for turn in script.set[last_command:]):
-            replies = []  # they say nothing of what was sent after them
-        if self._read_back or (replies and replies[-1].depends_on_states):
+        last_reply = script.last_reply.expect if script.last_reply else None
+        if self._read_back or (last_reply and last_reply.depends_on_states):
             self.confirmation = "read-back"
         else:
-            self.confirmation = "acknowledged" if replies else "sent"
+            self.confirmation = "acknowledged" if last_reply else "sent"
+        if not self._read_back:
+            self._claim_only_sent(script.ambiguity)
         turns = [turn for turn in (*script.set, script.read) if turn]
         self.wire_allowance_s = sum(2 * setup.wire_s(turn.length) + turn.wait_s for turn in turns)
 
@@ -44,9 +45,9 @@ class DescribedDriver(Driver):
                 warn(late)
             self._dialogue.latched.pop(self._number, None)
             wrong = 0
-            while True:
+            for attempt in itertools.count(1):
                 try:
-                    if self._set_once(packed, deadline):
+                    if self._set_once(packed, attempt, deadline):
                         break
                 except (MissedError, WrongError) as error:
                     wrong += isinstance(error, WrongError)
@@ -55,7 +56,10 @@ class DescribedDriver(Driver):
                 self._dialogue.repeats += 1
             self._dialogue.latched[self._number] = packed
 
-        self._run(deadline, until_it_holds)
+        try:
+            self._run(deadline, until_it_holds)
+        finally:
+            self._claim_only_sent(self._dialogue.ambiguity)
 
     def read(self, deadline: Deadline) -> bytes | None:
         def until_two_agree() -> bytes | None:
@@ -64,8 +68,8 @@ class DescribedDriver(Driver):
                 return last if read and last and self._has(last, deadline) else None
             self._dialogue.settle(read, deadline)
             for _ in range(_TRIES):
-                found, _ = self._dialogue.ask(read, None, deadline, self.may_repeat)
-                if (seen := found.packed if found else None) and seen == last:
+                reply, _ = self._dialogue.ask(read, None, deadline, self.may_repeat)
+                if (seen := reply.match.packed if reply else None) and seen == last:
                     return seen
                 last = seen
             return None
@@ -78,7 +82,16 @@ class DescribedDriver(Driver):
     def close(self) -> None:
         self._dialogue.close()
 
-    def _set_once(self, packed: bytes, deadline: Deadline) -> bool:
+    def _claim_only_sent(self, reason: str | None) -> None:
+        """Where there is a `reason` why the tile's replies prove nothing, say so, once."""
+        if reason and self.confirmation != "sent":
+            self.confirmation = "sent"
+            warn(
+                f"{self.setup.address}: {reason}. So irsctl cannot tell whether the tile latches, "
+                'and reports its updates only as "sent". A `read` step would confirm them.'
+            )
+
+    def _set_once(self, packed: bytes, attempt: int, deadline: Deadline) -> bool:
         """Returns whether the states that came back answer the very last command."""
         dialogue, repeat = self._dialogue, self.may_repeat
         is_fresh = True
@@ -86,12 +99,35 @@ class DescribedDriver(Driver):
             for turn in self._script.set:
                 dialogue.settle(turn, deadline)
         for index, turn in enumerate(self._script.set):
-            found, once = dialogue.ask(turn, packed, deadline, again=repeat and not index)
-            is_fresh &= once or not (found and found.values)
+            reply, once = dialogue.ask(turn, packed, deadline, again=repeat and not index)
+            is_fresh &= once or not (reply and reply.match.values)
         if self._read_back:
-            dialogue.settle(self._read_back, deadline)
-            _, is_fresh = dialogue.ask(self._read_back, packed, deadline, repeat)
+            return self._confirm(self._read_back, packed, attempt, deadline)
         return is_fresh
+
+    def _confirm(self, read: Turn, packed: bytes, attempt: int, deadline: Deadline) -> bool:
+        """Read the states back. Returns whether the answer was to a question asked only once.
+
+        A debug line about `set` also has the states, and may come late. So may an echo, if the
+        answer is only the bare states. But each comes once for each attempt, so an answer that could
+        be such a line must be given once more than that, in the same words.
+        """
+        assert read.expect
+        look_alikes = attempt * (1 if read.expect.has_own_text else 2)
+        wordings: Counter[tuple[bytes, ...]] = Counter()
+        for _ in range(look_alikes + _TRIES):
+            self._dialogue.settle(read, deadline)
+            reply, once = self._dialogue.ask(read, packed, deadline, self.may_repeat)
+            assert reply
+            wording = reply.context.wording_before if read.expect.is_text else ()
+            wordings[wording] += 1
+            is_unmistakable = read.expect.has_own_text and reply.context.is_alone
+            if (self._script.last_reply and is_unmistakable) or wordings[wording] > look_alikes:
+                return once
+        raise WrongError(
+            f"{self.setup.address}: the lines that have the states keep changing, so the answer to "
+            "custom.read cannot be told from debug output. Give that answer as `expect_line`."
+        )
 
     def _has(self, packed: bytes, deadline: Deadline) -> bool:
         if not (read := self._script.read):

@@ -3,25 +3,30 @@
 Such replies have no sequence numbers, but they keep their order. So whatever has arrived before a
 command is dropped, and replies that have not come are counted by their kind. A reply of a kind
 that was not owed proves that all older ones are gone. Otherwise only waiting does.
+
+A reply is heard out before it is judged: to the end of its line, and for as long as a second copy
+or a failure is likely to follow. Where several replies arrive, the last one decides.
 """
 
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from irsctl.devices.addresses import usb_serial_of
+from irsctl.devices.awaited_reply import AwaitedReply
 from irsctl.devices.driver import TileSetup, log
 from irsctl.devices.identity import check_same, tile_name
-from irsctl.devices.link import Deadline, Link, LinkLostError, Opener
+from irsctl.devices.link import POLL_S, Deadline, Link, LinkLostError, Opener
+from irsctl.devices.reply_habits import QUIET_S, ReplyTiming, ReplyWording
+from irsctl.devices.transcript import Candidate, Transcript, shown
 from irsctl.errors import DeviceError
 from irsctl.model.custom import Script, Turn
-from irsctl.model.template import Found, Template
 
 _T = TypeVar("_T")
-_REST_S = 0.03  # for the rest of a bad reply, or of a command before the link is closed
 _LEAST_KEPT = 1 << 16  # bytes, of what was heard
+_GREETING_S = 0.1  # for what a server says as a client connects, which is no reply
 
 
 class MissedError(DeviceError):
@@ -33,7 +38,12 @@ class WrongError(DeviceError):
 
 
 class _RefusedError(WrongError):
-    """It answered with a failure, so it is ready for another command."""
+    """The tile answered with a failure, so it is ready for another command."""
+
+
+class Answer(NamedTuple):
+    reply: Candidate | None  # None for a step that expects nothing
+    was_sent_once: bool
 
 
 class Dialogue:
@@ -43,22 +53,22 @@ class Dialogue:
         self.breaks = 0  # rises whenever the tiles may have lost their states
         self.usb_serial: str | None = None
         self.latched: dict[int, bytes] = {}  # by tile number, for all that is known
+        self.late_failure: str | None = None  # one that came after its call had returned
+        self.ambiguity: str | None = None  # why the tile's replies have turned out to prove nothing
+        longest = max(turn.length for turn in (*script.set, script.read) if turn)
+        self.transcript = Transcript(_LEAST_KEPT + 2 * longest)
         self._link: Link | None = None
         self._is_ready = False  # open, and past the wait that follows
-        self._heard = self._last_heard = self._sent = b""
-        longest = max(turn.length for turn in (*script.set, script.read) if turn)
-        self._most_kept = _LEAST_KEPT + 2 * longest
+        self._sent = self._last_heard = b""  # in this call, for messages
+        self._has_answered = False
+        self._unanswered = b""  # the last command, if it has no reply but perhaps a failure
         self._owed: Counter[str] = Counter()
         self._owed_until = 0.0
         self._gave_up = False  # on a reply, which may come even so
-        self._unanswered = b""  # the last command, if it has no reply but perhaps a failure
-        self._dropped = b""  # what was heard last before the command under way
-        self._echoes: list[bytes] = []  # commands that a console may still be printing back
-        self._whole: set[str] = set()  # kinds of reply that were seen to end where they should
-        self.failures: list[Template] = []  # of all the tiles
-        self.late_failure: str | None = None  # one that came after its call had returned
-        self._patience_s: dict[str, float] = {}
-        self._least_patience_s = min(0.1, setup.timeout_s / 50)
+        self._last_vouched: tuple[AwaitedReply, float] | None = None  # with the time of its arrival
+        self._timings = defaultdict[str, ReplyTiming](lambda: ReplyTiming(setup.timeout_s))
+        self._wordings = defaultdict[str, ReplyWording](ReplyWording)
+        self._relies_on_replies = bool(script.last_reply and not (script.read and setup.verify))
 
     def run(self, deadline: Deadline, action: Callable[[], _T]) -> _T:
         """On an open link. If that is lost, `action` starts again only where this is safe."""
@@ -67,14 +77,14 @@ class Dialogue:
             self._sent = b""
             try:
                 self._open(deadline)
-                self._drop_old()
+                self._look_for_late_failure()
                 return action()
             except LinkLostError as error:
                 log.debug("%s", error)
                 self.close()
                 if self._sent and not self._script.custom.repeat:
-                    raise DeviceError(f"{error} Sent {_shown(self._sent)}{self._got()}.") from error
-                time.sleep(min(self._least_patience_s, deadline.remaining_s))
+                    raise DeviceError(f"{error} Sent {shown(self._sent)}{self._got()}.") from error
+                time.sleep(min(0.1, self._setup.timeout_s / 50, deadline.remaining_s))
                 if not (self.openings and deadline.remaining_s):  # a wrong name fails at once
                     raise
             except _RefusedError:
@@ -86,10 +96,11 @@ class Dialogue:
 
     def close(self) -> None:
         link, self._link, self._is_ready = self._link, None, False
+        self._last_vouched = None
         self.latched.clear()
         if link:
             if self._unanswered:
-                time.sleep(_REST_S)
+                time.sleep(QUIET_S)
             link.close()
 
     def settle(self, turn: Turn, deadline: Deadline) -> None:
@@ -97,10 +108,10 @@ class Dialogue:
         if not (expect := turn.expect) or not self._owed[expect.text]:
             return
         deadline.allow("late replies", left_s := max(0.0, self._owed_until - time.perf_counter()))
-        waiting = deadline.part(left_s)
+        waiting, awaited = deadline.part(left_s), AwaitedReply(self.transcript, turn, expect)
         while self._owed[expect.text] and waiting.remaining_s:
-            if found := next(expect.scan(self._heard), None):
-                self._heard = self._heard[found.end :]
+            if copies := awaited.copies():
+                self.transcript.consume(copies[0].match.end)
                 self._owed[expect.text] -= 1
             else:
                 self._listen()
@@ -108,20 +119,18 @@ class Dialogue:
             self._gave_up = True
             self._owed.clear()
 
-    def ask(
-        self, turn: Turn, packed: bytes | None, deadline: Deadline, again: bool
-    ) -> tuple[Found | None, bool]:
-        """One step. Its reply must agree with any `packed` states. With `again`, it is repeated.
-
-        Returns the reply, and whether the command went out only once.
-        """
-        expect, once = turn.expect, True
+    def ask(self, turn: Turn, packed: bytes | None, deadline: Deadline, again: bool) -> Answer:
+        """One step. Its reply must agree with any `packed` states. With `again`, it is repeated."""
+        expect, once, reply = turn.expect, True, None
         is_new = not (expect and self._owed[expect.text])
         while True:
             if turn.send:
                 self._send(turn.send.write(packed or b""), bool(expect), deadline)
             try:
-                found = self._reply(turn, expect, packed, deadline, is_new) if expect else None
+                if expect:
+                    wording = self._wordings[turn.key] if self._vouches(turn) else None
+                    awaited = AwaitedReply(self.transcript, turn, expect, packed, wording)
+                    reply = self._reply(awaited, deadline, is_new)
                 break
             except MissedError:
                 if not (again and deadline.remaining_s):
@@ -129,13 +138,16 @@ class Dialogue:
                 self.repeats += 1
                 once = False
         self._pause(turn.wait_s, deadline)
-        if (turn.wait_s or not expect) and self._failure(None):
-            raise self._wrong(None)
+        if (turn.wait_s or not expect) and self.transcript.has_failure():
+            raise self._wrong(None, deadline)
         if not deadline.remaining_s and (turn.wait_s or not expect):
-            raise MissedError(
-                f"{self._setup.address}: the time ran out after {_shown(self._sent)}."
-            )
-        return found, once
+            raise MissedError(f"{self._setup.address}: the time ran out after {shown(self._sent)}.")
+        return Answer(reply, once)
+
+    def _vouches(self, turn: Turn) -> bool:
+        """Whether an update's success rests on this step's reply, or on one that looks the same."""
+        is_trusted = self._relies_on_replies and not self.ambiguity
+        return is_trusted and turn.key in self._script.vouching_steps
 
     def _open(self, deadline: Deadline) -> None:
         if self._is_ready:
@@ -147,21 +159,24 @@ class Dialogue:
         self.usb_serial, self._unanswered, self.late_failure = usb_serial, b"", None
         self.openings += 1
         self.breaks += 1
+        if self._relies_on_replies:
+            wait_s = max(wait_s, min(_GREETING_S, self._setup.timeout_s / 10))
         deadline.allow("opening", wait_s)
         self._pause(wait_s, deadline)
         if not deadline.remaining_s:
             raise MissedError(f"{address}: the time ran out as the link opened. Allow more.")
         self._is_ready = True
 
-    def _drop_old(self) -> None:
+    def _look_for_late_failure(self) -> None:
         """A failure that came after a call's success is the only news of that."""
         self._catch_up()
-        if self.latched and self._failure(None):
+        if self.latched and self.transcript.has_failure():
             self.late_failure = (
-                f"{self._setup.address}: the tile answered {_shown(self._heard)} to an earlier "
-                "command, so it may have held other states. Let `expect` wait for its last reply."
+                f"{self._setup.address}: the tile answered {shown(self.transcript.heard)} to an "
+                "earlier command, so it may have held other states. Let `expect` wait for its last "
+                "reply."
             )
-            self._heard = b""
+            self.transcript.consume(len(self.transcript.heard))
             self.latched.clear()
             self.breaks += 1
 
@@ -169,106 +184,143 @@ class Dialogue:
         assert self._link
         if not deadline.remaining_s:
             raise MissedError(
-                f"{self._setup.address}: the time ran out before {_shown(data)} could be sent"
+                f"{self._setup.address}: the time ran out before {shown(data)} could be sent"
                 f"{self._got()}. Check the link, or allow a longer timeout."
             )
         self._catch_up()
-        if self._sent and self._failure(None):
-            raise self._wrong(None)
+        if self._relies_on_replies:  # or the end of `Sensor OK` would pass as a line of its own
+            self._listen_while(lambda: self.transcript.ends_in_mid_line, QUIET_S, deadline)
+        if self._sent and self.transcript.has_failure():
+            raise self._wrong(None, deadline)
+        self._note_late_spare()
         log.debug("%s > %r", self._setup.address, data)
-        self._echoes = [command.rstrip() for command in (self._unanswered, data) if command.strip()]
-        self._dropped = self._heard[-len(self._unanswered) :] if self._unanswered else b""
-        self._heard, self._sent, self._unanswered = b"", data, b"" if has_reply else data
+        self.transcript.restart(data, self._unanswered)
+        self._sent, self._unanswered = data, b"" if has_reply else data
         self._link.write(data, deadline.remaining_s)
         if not has_reply:  # the system has only queued it
             self._pause(self._setup.wire_s(len(data)), deadline)
 
-    def _reply(
-        self, turn: Turn, expect: Template, packed: bytes | None, deadline: Deadline, is_new: bool
-    ) -> Found:
-        kind, started = expect.text, time.perf_counter()
-        wire_s = self._setup.wire_s(turn.length)
-        patience_s = self._patience_s.get(kind, self._least_patience_s)
-        waiting = deadline.part(wire_s + patience_s) if self._script.custom.repeat else deadline
+    def _note_late_spare(self) -> None:
+        """A copy of the last reply that came after its call had returned."""
+        if self._last_vouched:
+            (awaited, arrived), self._last_vouched = self._last_vouched, None
+            if len(awaited.copies()) > self._owed[awaited.expect.text]:
+                self._timings[awaited.turn.key].note_spare(time.perf_counter() - arrived)
+
+    def _reply(self, awaited: AwaitedReply, deadline: Deadline, is_new: bool) -> Candidate:
+        """Wait for the reply and judge it. `is_new` says that none of its kind was owed."""
+        kind, timing = awaited.expect.text, self._timings[awaited.turn.key]
         was_owed, self._unanswered = bool(self._owed[kind]), b""
         self._owed[kind] += 1
         try:
-            while not (next(self._replies(expect), None) or self._failure(None)):
-                if not waiting.remaining_s:
-                    self._patience_s[kind] = min(2 * patience_s, self._setup.timeout_s / 2)
-                    raise self._missed(expect, deadline)
-                while not self._listen() and waiting.remaining_s:
-                    pass
+            delay_s = self._wait_and_hear_out(awaited, deadline)
+            reply = awaited.accepted()
         except BaseException:
             self._owed_until = time.perf_counter() + self._setup.timeout_s
             raise
+        finally:
+            self.ambiguity = self.ambiguity or awaited.learn_wording()
+        self._has_answered = True
         if not was_owed:
-            slack_s = 2 * (time.perf_counter() - started - wire_s)
-            self._patience_s[kind] = max(slack_s, self._least_patience_s)
-        if self._gave_up:  # if that was the old reply after all, ours follows
-            self._gave_up = False
-            self._pause(self._setup.timeout_s / 5, deadline)
-        found = self._judged(expect, packed)
-        if not found or (
-            found.values and found.end == len(self._heard) and kind not in self._whole
-        ):
-            self._pause(_REST_S + self._setup.wire_s(expect.length), deadline)  # more may follow
-            found = self._judged(expect, packed)
-        if not found:
-            if self._failure(None):  # a damaged command can be two, and get a second reply
-                self._owed_until = max(
-                    self._owed_until, time.perf_counter() + self._setup.timeout_s / 5
-                )
+            timing.note_delay(delay_s, self._setup.wire_s(awaited.turn.length))
+        if not reply:
+            if self.transcript.has_failure():  # a damaged command can be two, with two replies
+                soonest = time.perf_counter() + self._setup.timeout_s / 5
+                self._owed_until = max(self._owed_until, soonest)
             else:
                 self._owed -= Counter([kind])
-            raise self._wrong(expect, packed)
+            raise self._wrong(awaited, deadline)
         self._owed = (Counter({kind: self._owed[kind]}) if is_new else self._owed) - Counter([kind])
-        self._whole.add(kind)
-        self._heard = self._heard[found.end :]
-        return found
+        timing.ends_its_line = bool(timing.ends_its_line) or reply.context.line_has_ended
+        heard_out = awaited.copies()[-1:] if awaited.vouches else []
+        self.transcript.consume(max(one.match.end for one in (reply, *heard_out)))
+        return reply
 
-    def _replies(self, expect: Template) -> Iterator[Found]:
-        """Not those that are only a part of our own command, printed back."""
-        everything, shift = self._dropped + self._heard, len(self._dropped)
-        for found in expect.scan(self._heard):
-            start, end = found.start + shift, found.end + shift
-            if not any(
-                len(echo) > end - start
-                and echo in everything[max(0, end - len(echo)) : start + len(echo)]
-                for echo in self._echoes
-            ):
-                yield found
+    def _wait_and_hear_out(self, awaited: AwaitedReply, deadline: Deadline) -> float:
+        """Returns how long the reply or failure took to arrive. Raises MissedError."""
+        timing, started = self._timings[awaited.turn.key], time.perf_counter()
+        # Repeats of earlier steps may still be queued in the tile, ahead of this command.
+        queued = self._owed.total() - self._owed[awaited.expect.text]
+        queued_s = queued * max(other.patience_s for other in self._timings.values())
+        patience_s = self._setup.wire_s(awaited.turn.length) + timing.patience_s + queued_s
+        waiting = deadline.part(patience_s) if self._script.custom.repeat else deadline
+        while True:
+            while not awaited.has_arrived:
+                if not waiting.remaining_s:  # but a tile that is still talking is not interrupted
+                    self._listen_while(lambda: not awaited.has_arrived, QUIET_S, deadline)
+                    if awaited.has_arrived:
+                        break
+                    timing.note_miss()
+                    raise self._missed(awaited, deadline)
+                while not self._listen() and waiting.remaining_s:
+                    pass
+            delay_s = time.perf_counter() - started
+            self._hear_out(awaited, delay_s, deadline)
+            if awaited.has_arrived:  # unless it has turned out to be an echo, or another word
+                return delay_s
 
-    def _judged(self, expect: Template, packed: bytes | None) -> Found | None:
-        """The right reply, unless a failure or a later reply speaks against it."""
-        good = None
-        for found in self._replies(expect):
-            if good and found.start < good.end:
-                continue
-            if packed is None or found.agrees_with(packed):
-                good = found if found.values or not good else good
-            else:
-                good = None
-        return None if not good or self._failure(good) else good
+    def _hear_out(self, awaited: AwaitedReply, delay_s: float, deadline: Deadline) -> None:
+        """Listen on while a further copy, a failure or the rest of a line is likely to come."""
+        timing, arrived = self._timings[awaited.turn.key], time.perf_counter()
+        watch_s = timing.watch_s(delay_s) if awaited.vouches else 0.0
+        if self._gave_up:  # if that was the old reply after all, ours follows
+            self._gave_up, watch_s = False, max(watch_s, self._setup.timeout_s / 5)
+        deadline.allow(f"the watch from {arrived}", watch_s)
+        watch, explained = deadline.part(watch_s), self._owed[awaited.expect.text]
+        while True:
+            if awaited.vouches and (count := len(awaited.copies())) > explained:
+                explained = count
+                timing.note_spare(time.perf_counter() - arrived)
+            if not watch.remaining_s:
+                break
+            self._pause(min(watch.remaining_s, POLL_S), deadline)
+        self._finish_line(awaited, deadline)
+        if awaited.has_arrived and not awaited.accepted():
+            # The right reply may follow a stale one, and may itself contain the text of a failure.
+            next_reply_s = 0 if self.transcript.has_failure() else timing.longest_delay_s
+            self._pause(self._quiet_s(awaited) + next_reply_s, deadline)
+            self._finish_line(awaited, deadline)
+        if awaited.vouches:
+            self._last_vouched = awaited, arrived
 
-    def _failure(self, beside: Found | None) -> bool:
-        return any(
-            not (beside and beside.start <= found.start and found.end <= beside.end)
-            for failure in self.failures
-            for found in failure.scan(self._heard)
+    def _finish_line(self, awaited: AwaitedReply, deadline: Deadline) -> None:
+        """Listen on while further bytes could turn the reply into something else."""
+        ends_its_line = self._timings[awaited.turn.key].ends_its_line
+        if ends_its_line is None:  # only a pause can show that the first reply is whole
+            self._listen_while(lambda: awaited.is_open, self._quiet_s(awaited), deadline)
+        lacks_its_end = bool(ends_its_line and awaited.expect.is_text)
+        self._listen_while(
+            lambda: (lacks_its_end and awaited.is_open) or awaited.may_become_something_else,
+            self._setup.timeout_s / 5,
+            deadline,
         )
+
+    def _quiet_s(self, awaited: AwaitedReply) -> float:
+        return QUIET_S + self._setup.wire_s(awaited.expect.length)
 
     def _listen(self, wait: bool = True) -> bool:
         assert self._link
         if data := self._link.read(wait):
             log.debug("%s < %r", self._setup.address, data)
-            self._heard = self._last_heard = (self._heard + data)[-self._most_kept :]
+            self.transcript.add(data)
+            self._last_heard = self.transcript.heard
         return bool(data)
 
     def _catch_up(self) -> None:
-        brief = Deadline(_REST_S)  # a tile may never stop talking
+        brief = Deadline(QUIET_S)  # a tile may never stop talking
         while self._listen(wait=False) and brief.remaining_s:
             pass
+
+    def _listen_while(self, is_due: Callable[[], bool], quiet_s: float, deadline: Deadline) -> None:
+        """For as long as more bytes are due, unless the tile falls silent for `quiet_s`."""
+        longest = deadline.part(quiet_s + self._setup.timeout_s / 5)
+        with suppress(LinkLostError):  # some hang up after a reply; the next step sees it
+            while is_due():
+                quiet = longest.part(quiet_s)
+                while quiet.remaining_s and not self._listen():
+                    pass
+                if not quiet.remaining_s:
+                    return
 
     def _pause(self, seconds: float, deadline: Deadline) -> None:
         """In short sleeps, so that a cancelled deadline ends it."""
@@ -279,30 +331,40 @@ class Dialogue:
                 with suppress(LinkLostError):  # some hang up after a reply; the next step sees it
                     self._listen(wait=False)
 
-    def _missed(self, expect: Template, deadline: Deadline) -> MissedError:
+    def _missed(self, awaited: AwaitedReply, deadline: Deadline) -> MissedError:
+        if near_miss := awaited.near_miss():
+            advice = (
+                f"{near_miss} If that line is a refusal, add it to `fail`. If it follows a latch, "
+                "give it as `expect_line`. If it is a banner, raise open_wait_s."
+            )
+        elif self._has_answered:
+            advice = (
+                "The tile has answered before, so it may have lost this command, restarted, or "
+                "need a longer timeout."
+            )
+        else:
+            power = "" if self._last_heard else "its power, "
+            advice = f"Check {power}the baud rate, open_wait_s, the timeout and the [custom] table."
         got = self._got() or ", but the tile is silent"
-        hint = "its power, " if not self._last_heard else ""
         return MissedError(
             f"{self._setup.address}: no confirmation within {deadline.seconds:.3g} s. Sent "
-            f"{_shown(self._sent)}, expected {expect.text!r}{got}. Check {hint}the baud rate, "
-            "open_wait_s and the [custom] table."
+            f"{shown(self._sent)}, expected {awaited.expect.text!r}{got}. {advice}"
         )
 
-    def _wrong(self, expect: Template | None, packed: bytes | None = None) -> WrongError:
-        failed, self._heard = self._failure(None), b""
+    def _wrong(self, awaited: AwaitedReply | None, deadline: Deadline) -> WrongError:
+        if self.transcript.has_failure():  # let the tile finish, so that none of it counts later
+            self._listen_while(lambda: True, QUIET_S, deadline)
+        failed = self.transcript.has_failure() or not (awaited and awaited.expect.depends_on_states)
+        self.transcript.consume(len(self.transcript.heard))
         cause = "the tile reports a failure" if failed else "the tile has other states"
-        wanted = expect and (_shown(expect.write(packed)) if packed else repr(expect.text))
-        expected = f", expected {wanted}" if wanted else ""
+        expected = ""
+        if awaited:
+            expect, packed = awaited.expect, awaited.packed
+            expected = f", expected {shown(expect.write(packed)) if packed else repr(expect.text)}"
         return (_RefusedError if failed else WrongError)(
-            f"{self._setup.address}: {cause}. Sent {_shown(self._sent)}{expected}{self._got()}. "
+            f"{self._setup.address}: {cause}. Sent {shown(self._sent)}{expected}{self._got()}. "
             "Check the cable, and the surface file against the firmware."
         )
 
     def _got(self) -> str:
-        return f", and got {_shown(self._last_heard)}" if self._last_heard else ""
-
-
-def _shown(data: bytes) -> str:
-    if len(data) <= 120:
-        return repr(data)[1:]
-    return f"{repr(data[:60])[1:]} ... {repr(data[-40:])[1:]} ({len(data)} bytes)"
+        return f", and got {shown(self._last_heard)}" if self._last_heard else ""

@@ -24,9 +24,10 @@ class Continuity(NamedTuple):
 class AnyWall(Protocol):
     """A `Wall`, or a daemon that has one."""
 
-    confirmation: Confirmation  # the weakest of the tiles'
     answers_later: bool  # whether `holds` really asks them all
 
+    @property
+    def confirmation(self) -> Confirmation: ...  # the weakest of the tiles'
     @property
     def known(self) -> list[TileInfo]: ...
     @property

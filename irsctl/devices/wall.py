@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from irsctl.devices.driver import Driver, TileInfo, weakest
+from irsctl.devices.driver import Confirmation, Driver, TileInfo, weakest
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
 from irsctl.devices.workers import Workers
@@ -33,7 +33,6 @@ class Wall:
 
     def __init__(self, surface: Surface, drivers: Sequence[Driver]) -> None:
         self._surface, self.drivers, self._wirings = surface, list(drivers), wirings_of(surface)
-        self.confirmation = weakest(*(driver.confirmation for driver in drivers))
         self.answers_later = all(driver.answers_later for driver in drivers)
         lanes: dict[int, list[int]] = {}
         for index, driver in enumerate(drivers):
@@ -43,6 +42,11 @@ class Wall:
         self._allowed_s = drivers[0].setup.timeout_s + max(
             sum(drivers[index].wire_allowance_s for index in lane) for lane in self._lanes
         )
+
+    @property
+    def confirmation(self) -> Confirmation:
+        """The weakest of the tiles'. A described tile's falls if its replies prove ambiguous."""
+        return weakest(*(driver.confirmation for driver in self.drivers))
 
     def deadline(self) -> Deadline:
         return Deadline(self._allowed_s)
@@ -181,7 +185,7 @@ class Wall:
         try:
             longest_s = deadline.remaining_s + _GRACE_S
             if self._surface.custom:  # its driver adds its pauses to the deadline
-                longest_s += self._surface.custom.open_wait_s + self._allowed_s
+                longest_s += self._surface.custom.open_wait_s + self._allowed_s * len(self.drivers)
             outcomes = self._in_lanes(lambda index: action(self.drivers[index], index), longest_s)
         except BaseException:  # Ctrl-C: no thread may go on with a port after this call
             deadline.cancel()

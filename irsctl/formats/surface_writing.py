@@ -11,7 +11,7 @@ _HINTS = {
     "states": "2 for one bit, 4 for two",
     "protocol": '"native" for irsctl\'s firmware, "open-source-ris", or "custom"',
     "open_wait_s": "an Arduino resets when its port opens",
-    "set": "${digits} is one character for each element",
+    "set": "${digits} is one character for each element; expect_line is a whole line",
     "read": "remove this line if the firmware cannot print its states",
 }
 _FURTHER = """

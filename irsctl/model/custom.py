@@ -1,7 +1,9 @@
 """A lab's own protocol, as the surface file's [custom] table describes it."""
 
+import random
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated
 
 import pydantic
@@ -18,8 +20,11 @@ _OneOrMore = BeforeValidator(lambda given: [given] if isinstance(given, str | Ma
 
 class Step(Checked):
     send: _Text | None = None
-    expect: _Text | None = None
+    expect: _Text | None = None  # somewhere in a line
+    expect_line: _Text | None = None  # as a whole line
     wait_s: _Wait = 0  # after the step
+
+    later_keys = ("expect_line",)
 
 
 class Custom(Checked):
@@ -34,6 +39,7 @@ class Custom(Checked):
 class Turn:
     """A step, for one tile."""
 
+    key: str  # its place in the [custom] table, such as "set[0]"
     send: Template | None
     expect: Template | None
     wait_s: float
@@ -75,17 +81,58 @@ class Script:
 
         return any(map(names, self.set)) and (not self.read or names(self.read))
 
-    def _turn(self, key: str, step: Step) -> Turn:
-        if step.send is None and step.expect is None:
-            raise ValueError(f"custom.{key}: give `send`, `expect` or both")
-        return Turn(
-            None if step.send is None else self._template(f"{key}.send", step.send, False),
-            None if step.expect is None else self._template(f"{key}.expect", step.expect, True),
-            step.wait_s,
+    @property
+    def last_reply(self) -> Turn | None:
+        """The last step of `set` that expects a reply, unless a further command follows it."""
+        for turn in reversed(self.set):
+            if turn.expect or turn.send:
+                return turn if turn.expect else None
+        return None
+
+    @cached_property
+    def vouching_steps(self) -> frozenset[str]:
+        """The keys of the last reply's step, and of steps whose reply could be mistaken for it.
+
+        A step is left out where the next step expects a further reply to the same command.
+        """
+        last = self.last_reply
+        return frozenset(
+            turn.key
+            for turn, following in zip(self.set, [*self.set[1:], None], strict=True)
+            if last and last.expect and turn.expect and turn.expect.text == last.expect.text
+            if not following or following.send
         )
 
-    def _template(self, key: str, text: str, is_reply: bool) -> Template:
+    @property
+    def ambiguity(self) -> str | None:
+        """Why the last reply of `set` cannot prove a success, if the description shows that."""
+        if not ((turn := self.last_reply) and (expect := turn.expect)):
+            return None
+        sample = random.Random(0).randbytes(self.tile.packed_bytes)
+        expected = expect.write(sample).strip()
+        commands = [other.send.write(sample).strip() for other in self.set if other.send]
+        start = f"custom.{turn.key}: the reply {expect.text!r}"
+        if expect.is_text and not expected:
+            return f"{start} is only a line end, which an echo or a failure has too"
+        if expected in commands:
+            return f"{start} is the command itself, which a console echoes without latching it"
+        if expected in [failure.write(sample).strip() for failure in self.failures]:
+            return f"{start} is also listed under `fail`"
+        return None
+
+    def _turn(self, key: str, step: Step) -> Turn:
+        if step.expect is not None and step.expect_line is not None:
+            raise ValueError(f"custom.{key}: give `expect` or `expect_line`, not both")
+        send = None if step.send is None else self._template(f"{key}.send", step.send, False)
+        expect = None if step.expect is None else self._template(f"{key}.expect", step.expect, True)
+        if step.expect_line is not None:
+            expect = self._template(f"{key}.expect_line", step.expect_line, True, whole_line=True)
+        if not (send or expect):
+            raise ValueError(f"custom.{key}: give `send`, `expect` or both")
+        return Turn(key, send, expect, step.wait_s)
+
+    def _template(self, key: str, text: str, is_reply: bool, whole_line: bool = False) -> Template:
         try:
-            return Template(text, self.tile, is_reply)
+            return Template(text, self.tile, is_reply, whole_line)
         except ValueError as error:
             raise ValueError(f"custom.{key}: {error}") from None

@@ -7,9 +7,12 @@ from typing import NamedTuple
 from irsctl.model.fields import CARRY_STATES, Field, TileFacts
 
 _TOKEN = re.compile(r"""(?s)\$\$|\$\{((?:'[^']*'|"[^"]*"|[^}'"])*)}|\$|[^$]+""")
+_NOT_TEXT = re.compile(rb"[^\t\r\n -~]")
 
 
-class Found(NamedTuple):
+class Match(NamedTuple):
+    """Where a template stands in some bytes, and the values of its fields there."""
+
     start: int
     end: int
     values: list[tuple[Field, list[int]]]
@@ -30,16 +33,29 @@ class Found(NamedTuple):
 class Template:
     """Raises ValueError for a text that is malformed, or does not suit the tile."""
 
-    def __init__(self, text: str, tile: TileFacts, is_reply: bool) -> None:
-        self.text = text
+    def __init__(
+        self, text: str, tile: TileFacts, is_reply: bool, whole_line: bool = False
+    ) -> None:
+        self.text, self.is_whole_line = text, whole_line
+        if whole_line:  # its line end may be any of CR, LF and both
+            text = text.strip(" \t\r\n")
         self._parts = list(_parts(text, tile))  # None stands for ${any}
         if None in self._parts and not is_reply:
             raise ValueError("${any} only belongs in a reply")
+        self.starts_line = whole_line and self._parts[:1] != [None]
+        self.ends_line = whole_line and self._parts[-1:] != [None]
         self._parts = _without_outer_gaps(self._parts)
         self.fields = [part for part in self._parts if isinstance(part, Field)]
         self.depends_on_states = any(field.depends_on_states for field in self.fields)
         self.carries_states = any(field.name in CARRY_STATES for field in self.fields)
         first, last = self._parts[0], self._parts[-1]
+        # Of the text that is spelled out; empty where a field stands at that end.
+        self.first_byte = first[:1] if isinstance(first, bytes) else b""
+        self.last_byte = last[-1:] if isinstance(last, bytes) else b""
+        literal = b"".join(part for part in self._parts if isinstance(part, bytes))
+        self.has_own_text = bool(literal.strip())
+        is_binary = any(field.size for field in self.fields) or _NOT_TEXT.search(literal)
+        self.is_text = not is_binary
         self.is_open_ended = isinstance(last, Field) and last.is_open_ended
         pattern = self._pattern()
         if is_reply:  # a part of a longer number, or of a longer list, is not that one
@@ -56,7 +72,7 @@ class Template:
             part.write(packed) if isinstance(part, Field) else part or b"" for part in self._parts
         )
 
-    def scan(self, data: bytes) -> Iterator[Found]:
+    def scan(self, data: bytes) -> Iterator[Match]:
         """Each place where it stands, with any states, but with this tile's number and lengths."""
         start = 0
         while match := self._regex.search(data, start):
@@ -66,7 +82,7 @@ class Template:
             ]
             if all(f.depends_on_states or f.numbers(b"") == numbers for f, numbers in values):
                 varying = [pair for pair in values if pair[0].depends_on_states]
-                yield Found(*match.span(), varying)
+                yield Match(*match.span(), varying)
             start = match.start() + 1
 
     def _pattern(self) -> bytes:

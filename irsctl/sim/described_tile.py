@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from irsctl.model.custom import Script, Turn
-from irsctl.model.template import Found, Template
+from irsctl.model.template import Match, Template
 
 
 class DescribedTile:
@@ -26,7 +26,7 @@ class DescribedTile:
     def boot(self) -> bytes:
         self._held = [bytes(script.tile.packed_bytes) for script in self._scripts]
         self._buffer = b""
-        self._begun: list[Found] = []  # the commands of `set` so far
+        self._begun: list[Match] = []  # the commands of `set` so far
         self._tile = self._step = 0  # of those
         return b""
 
@@ -51,7 +51,7 @@ class DescribedTile:
         turns = (*self._scripts[0].set, self._scripts[0].read)
         return any("\n" in turn.send.text[:-1] for turn in turns if turn and turn.send)
 
-    def _next_command(self) -> tuple[Found, int, int | None] | None:
+    def _next_command(self) -> tuple[Match, int, int | None] | None:
         """The first in the buffer, with its tile, and its step of `set` or None for `read`."""
         expected: list[tuple[Turn | None, int, int | None]] = []
         if self._step:
@@ -65,7 +65,7 @@ class DescribedTile:
         ]
         return min(heard, key=lambda one: one[0].start, default=None)
 
-    def _set(self, found: Found, tile: int, step: int) -> bytes:
+    def _set(self, found: Match, tile: int, step: int) -> bytes:
         turns = self._scripts[tile].set
         self._begun = [*self._begun, found] if step else [found]
         packed = next(filter(None, (one.packed for one in self._begun)), None)
@@ -88,5 +88,7 @@ class DescribedTile:
     def _said(self, reply: Template | None, packed: bytes) -> bytes:
         if not reply:
             return b""
-        ends_line = (self._by_lines or reply.is_open_ended) and not reply.text.endswith("\n")
-        return reply.write(packed) + (b"\n" if ends_line else b"")
+        said = reply.write(packed)
+        is_line = self._by_lines or reply.is_open_ended or reply.starts_line or reply.ends_line
+        has_own_end = reply.last_byte == b"\n"
+        return said + b"\n" if is_line and not has_own_end else said

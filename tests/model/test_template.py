@@ -83,6 +83,8 @@ def test_what_counts_as_a_reply(text, heard, is_found):
         ({"set": {"send": "${crc32}"}}, "no step sends the states"),
         ({"set": {"send": "${hex}${any}"}}, "only belongs in a reply"),
         ({"set": {"send": "${hex}", "expect": ""}}, "expect: it is empty"),
+        ({"set": {"send": "${hex}", "expect_line": "\r\n"}}, "expect_line: it is empty"),
+        ({"set": {"send": "${hex}", "expect": "A", "expect_line": "A"}}, "not both"),
         ({"set": {"send": "${codes sep=''}"}}, "run together"),
         ({"set": {"send": "${number bytes=4}"}}, "have 256 bits"),
         ({"set": {"send": "${hex}", "expects": "OK"}}, "Did you mean 'expect'"),

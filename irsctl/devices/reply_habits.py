@@ -1,0 +1,85 @@
+"""What a described tile's replies to one step have been like so far.
+
+A reply such as `OK` has no sequence number, so only its timing and its wording can tell it from a
+second copy of the previous reply, or from a banner that contains the same word.
+"""
+
+from collections import deque
+
+from irsctl.model.reply_context import ReplyInContext
+
+QUIET_S = 0.03  # twice the 16 ms for which an FTDI adapter may hold back the rest of a reply
+_FIRST_PATIENCE_S = 1.0  # before any reply has been timed, as for TCP in RFC 6298
+_FIRST_WATCH_S = 0.25  # for a second copy of the first reply; it halves with each single reply
+_JITTER_S = 0.001  # one USB frame
+_REMEMBERED_DELAYS = 16
+
+
+class ReplyTiming:
+    """How long to wait before repeating a command, and how long to listen after its reply."""
+
+    def __init__(self, timeout_s: float) -> None:
+        self._timeout_s = timeout_s
+        self._least_patience_s = min(0.1, timeout_s / 50)
+        self.patience_s = min(_FIRST_PATIENCE_S, timeout_s / 2)
+        self._is_timed = False
+        self._delays_s: deque[float] = deque(maxlen=_REMEMBERED_DELAYS)
+        self._watch_s = min(_FIRST_WATCH_S, timeout_s / 5)
+        self._spare_gap_s: float | None = None
+        self.ends_its_line: bool | None = None  # None until a reply has shown it
+
+    @property
+    def longest_delay_s(self) -> float:
+        return max(self._delays_s, default=0.0)
+
+    def note_miss(self) -> None:
+        """Exponential back-off, so that repeats cannot pile up in a slow tile."""
+        self.patience_s = min(2 * self.patience_s, self._timeout_s)
+
+    def note_delay(self, delay_s: float, wire_s: float) -> None:
+        """Only for a command that went out once (Karn's rule): a repeat's reply is ambiguous."""
+        earlier_s = self.patience_s / 2 if self._is_timed else 0
+        self.patience_s = max(2 * (delay_s - wire_s), self._least_patience_s, earlier_s)
+        self._is_timed = True
+        self._delays_s.append(delay_s)
+        self._watch_s /= 2
+
+    def note_spare(self, gap_s: float) -> None:
+        """The tile has said its reply again, `gap_s` after the first copy."""
+        self._spare_gap_s = max(gap_s, self._spare_gap_s or 0)
+
+    def watch_s(self, delay_s: float) -> float:
+        """How long to listen for another reply, after one that took `delay_s`.
+
+        A tile that has ever doubled its reply is always heard out. A reply that is earlier or later
+        than the recent ones may be the previous command's, and then the true reply is still to
+        come, within the tile's usual delay.
+        """
+        watch_s, delays_s = self._watch_s, self._delays_s
+        if self._spare_gap_s is not None:
+            watch_s = max(watch_s, QUIET_S + 2 * self._spare_gap_s)
+        if delays_s and not min(delays_s) - _JITTER_S < delay_s < max(delays_s) + _JITTER_S:
+            watch_s = max(watch_s, 1.5 * self.longest_delay_s + _JITTER_S)
+        return min(watch_s, self._timeout_s / 2) if watch_s > _JITTER_S / 10 else 0
+
+
+class ReplyWording:
+    """The other words on the line of a reply, which a sketch prints the same way each time."""
+
+    def __init__(self) -> None:
+        self.usual: ReplyInContext | None = None
+        self.rival: ReplyInContext | None = None  # a line that could as well be the reply
+
+    def accepts(self, reply: ReplyInContext) -> bool:
+        return not self.usual or reply.wording == self.usual.wording
+
+    def learn(self, replies: list[ReplyInContext]) -> None:
+        """From all the lines that matched in one exchange.
+
+        A line that has the expected text alone is taken as the reply, and the others as chatter.
+        Between two lines that both have other words, there is no telling.
+        """
+        if replies and not self.usual:
+            self.usual = min(replies, key=lambda reply: len(reply.wording))
+        if self.usual and self.usual.wording:
+            self.rival = self.rival or next((one for one in replies if not self.accepts(one)), None)

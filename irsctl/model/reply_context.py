@@ -1,0 +1,145 @@
+"""Whether the expected text really is a tile's reply, judged by the rest of its line.
+
+`OK` is found in `Pattern OK`, which is a success, but also in `NOT OK`, `BROKEN` and `Self-test
+OK`, which are not. These rules refuse only what is plainly something else. Binary replies have no
+words or lines, so the rules leave them alone.
+"""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from irsctl.model.template import Template
+
+_CONTEXT_BYTES = 200  # on each side of the match; words further away say nothing about it
+_LINE_END = re.compile(rb"[\r\n]")
+_PADDING = b" \t\0"
+
+_FAILED = rb"(?:err|error|fail|failed|failure|invalid|refused|rejected|denied)"
+# NOT OK, not yet OK, isn't OK, NO ACK, nACK; but not "no errors, OK".
+_NEGATION_BEFORE = re.compile(
+    rb"(?i)(?:(?<![a-z])(?:not|never|cannot)|n't)(?:[ _-]+[a-z]+)?[\s_:=-]*$"
+    rb"|(?<![a-z])(?:no|non|n|un)[ _-]?$|!$(?<=\s!)"
+)
+# SET FAILED, ACK timeout, "ok": false, OK? no; but not "OK, no errors" or "OK error=0".
+_NEGATION_AFTER = re.compile(
+    rb"""(?i)[\s_"':=?-]*(?:(?:%s|false|timeout|timed out)(?![a-z]|["']?\s*[:=]\s*(?:0|n|f))"""
+    rb"|no\W*$)|[ _]not(?![a-z])" % _FAILED
+)
+_STARTS_WITH_FAILURE = re.compile(rb"(?i)\W*%s(?![a-z]|\s*[:=]\s*(?:0|none)\b)" % _FAILED)
+_BANNER_WORDS = re.compile(
+    rb"(?i)(?<![a-z])(?:(?:re)?boot|restart|start-?up|self.?test|power.?on|firmware|v\d+\.\d)"
+)
+# These mark a banner only before the match: "Init OK" is one, while "OK, ready" is a reply.
+_START_UP_WORDS = re.compile(rb"(?i)(?<![a-z])(?:init|setup|reset|started|starting|ready)")
+_PROMPT = re.compile(rb"^.*[>$#]")
+
+
+@dataclass(frozen=True)
+class ReplyInContext:
+    """A match of an expected reply, with the text before and after it on the same line."""
+
+    before: bytes
+    text: bytes
+    after: bytes
+    line_has_ended: bool
+
+    @classmethod
+    def at(cls, heard: bytes, start: int, end: int, commands: Iterable[bytes]) -> Self:
+        """`commands` are those that a console may have printed back without a line end."""
+        text = heard[start:end]
+        before = b"" if _LINE_END.match(text) else _LINE_END.split(heard[:start])[-1]
+        for command in commands:
+            if len(command) > 2:  # a shorter one could be the first letters of a word
+                before = before.removeprefix(command)
+        after, *later_lines = _LINE_END.split(heard[end:], maxsplit=1)
+        if has_own_end := text.endswith((b"\r", b"\n")):
+            after = b""
+        # A tile that prints no line ends runs two replies together, as in OKOK.
+        before = before[-_CONTEXT_BYTES:].removesuffix(text)
+        after = after[:_CONTEXT_BYTES].removeprefix(text)
+        return cls(before, text, after, has_own_end or bool(later_lines))
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether the line has nothing else on it."""
+        return not (self.before + self.after).strip(_PADDING)
+
+    @property
+    def wording_before(self) -> tuple[bytes, ...]:
+        """The words that lead up to the match, without a console's prompt."""
+        return _words(_PROMPT.sub(b"", self.before))
+
+    @property
+    def wording(self) -> tuple[bytes, ...]:
+        """All the other words on the line."""
+        return self.wording_before + _words(self.after)
+
+    @property
+    def line(self) -> bytes:
+        return (self.before + self.text + self.after).strip()
+
+    def is_negated(self, expect: Template) -> bool:
+        if not expect.is_text:
+            return False
+        starts_with_word = self.text.lstrip(b"\"'#")[:1].isalpha()
+        return bool(
+            _NEGATION_BEFORE.search(self.before)
+            or (starts_with_word and _STARTS_WITH_FAILURE.match(self.before))
+            or (self.text[-1:] not in b"=:" and _NEGATION_AFTER.match(self.after))
+        )
+
+    def objection(self, expect: Template) -> str | None:
+        """Why this is not the expected reply, as a phrase that follows "is"; None if it is."""
+        if self.is_negated(expect):
+            return "a negation of it"
+        if expect.starts_line and self.before.strip(_PADDING):
+            return "not the whole line"
+        if expect.ends_line and self.after.strip(_PADDING):
+            return "not the whole line"
+        if expect.ends_line and not self.line_has_ended:
+            return "not followed by a line end"
+        if not expect.is_text:
+            return None
+        if self._is_in_a_longer_word(expect):
+            return "another word"
+        if self._is_in_another_number(expect):
+            return "another number"
+        if not expect.depends_on_states and (
+            _BANNER_WORDS.search(self.before + b" " + self.after)
+            or _START_UP_WORDS.search(self.before)
+        ):
+            return "a start-up message"
+        return None
+
+    def _is_in_a_longer_word(self, expect: Template) -> bool:
+        return _are_one_word(self.before[-1:], expect.first_byte) or _are_one_word(
+            expect.last_byte, self.after[:1]
+        )
+
+    def _is_in_another_number(self, expect: Template) -> bool:
+        """A field guards its own digits. This is for digits that the template spells out."""
+        continues_before = re.search(rb"(?:\d\.?|0[xX]|(?<![A-Za-z0-9-])-)$", self.before)
+        continues_after = re.match(rb"\.?\d|[xX][0-9a-fA-F]", self.after)
+        return bool(
+            (expect.first_byte.isdigit() and continues_before)
+            or (expect.last_byte.isdigit() and continues_after)
+        )
+
+
+def banner_line(heard: bytes) -> bytes | None:
+    """The first line that speaks of booting. Lines of keys and values are data, and do not."""
+    lines = (line for line in _LINE_END.split(heard) if not re.search(rb"[={]", line))
+    return next((line for line in lines if _BANNER_WORDS.search(line)), None)
+
+
+def _words(text: bytes) -> tuple[bytes, ...]:
+    """Without decimal and hex numbers, which change from reply to reply."""
+    tokens = re.findall(rb"[A-Za-z0-9]+", text)
+    return tuple(token for token in tokens if token.isalpha() and token.strip(b"abcdefABCDEF"))
+
+
+def _are_one_word(left: bytes, right: bytes) -> bool:
+    """Two letters are, unless a capital starts a new word, as in PatternOK."""
+    return left.isalpha() and right.isalpha() and not (left.islower() and right.isupper())
