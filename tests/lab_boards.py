@@ -5,9 +5,11 @@ Each has `receive(bytes)`, which returns its reply, and keeps what it latched in
 
 import json
 import os
+import re
 import select
 import socket
 import threading
+import time
 import zlib
 from contextlib import ExitStack, contextmanager
 
@@ -109,10 +111,17 @@ class Teensy(StandIn):
         return b"ERR UNKNOWN_COMMAND\r\n"
 
 
+def picture_of(data):
+    """The Uno's and Leonardo's 8x12 picture. The lab's client puts its cell i on pins[i]."""
+    pins = [1, 0, 3, 2, 5, 4, 7, 6, 9, 8, 11, 10, 16, 17, 12, 15, 14, 13, 19, 18, 23, 20, 21, 22]
+    bits = bits_of(data)
+    return [bits[first + pin] for first in (0, 24, 48, 72) for pin in pins]
+
+
 class Uno(StandIn):
     def step(self):
         if data := self.take(12):
-            self.cells = bits_of(data)
+            self.cells = picture_of(data)
             return b"\x06"
 
 
@@ -123,15 +132,18 @@ class Leonardo(StandIn):
         if self.waiting[1] > 128:
             return self.take(2) and b"\x15"
         if data := self.take(2 + 12 * self.waiting[1]):
-            self.cells = bits_of(data[-12:])
+            self.cells = picture_of(data[-12:])
             return b"\x06"
 
 
 class Pi(StandIn):
+    """`cells` are its registers. Its telemetry tells only what it meant to shift into them."""
+
+    meant, manual_since = "0" * 24, None
+
     @property
     def chatter(self):
-        bits = "".join(map(str, self.cells or [0] * 24))
-        ris = {"cell_bits": bits, "gpio_cell_bits": "1" * 24, "gpio": {"error": None}}
+        ris = {"cell_bits": self.meant, "gpio_cell_bits": "1" * 24, "gpio": {"error": None}}
         return json.dumps({"type": "telemetry", "ris": ris}).encode() + b"\n"
 
     def step(self):
@@ -141,18 +153,33 @@ class Pi(StandIn):
         assert packet["type"] == "command"
         if packet["cmd"] == "GET_STATUS":
             return self.chatter
+        if packet["cmd"] == "SET_MODE" and packet["mode"] == "MANUAL":
+            self.manual_since = self.manual_since or time.perf_counter()
+            return b""
         if packet["cmd"] != "APPLY_PATTERN" or len(packet["cell_bits"]) != 24:
             return b'{"type":"error","message":"bad"}\n'
-        before, self.cells = self.chatter, [int(bit) for bit in packet["cell_bits"]]
-        return before + b'{"type":"ack","cell_bits":"%s"}\n' % packet["cell_bits"].encode()
+        before, self.meant = self.chatter, packet["cell_bits"]
+        self.cells = [int(bit) for bit in self.meant]
+        if not self.manual_since or time.perf_counter() - self.manual_since < 0.02:
+            self.cells = [1 - bit for bit in self.cells[5:]] + [1] * 5  # AUTO was shifting too
+            self.manual_since = time.perf_counter()
+        ack = b'{"type":"ack","cell_bits":"%s"}\n' % self.meant.encode()
+        return before + ack + self.chatter
 
 
 class Fpga(StandIn):
+    """It takes a pattern and echoes it once, and again only after a message that ends in `;`."""
+
+    is_armed = True
+
     def step(self):
-        if (command := self.until(b"@")) is None:
+        if not (message := re.match(rb"\+ (\d+)([@;])", self.waiting)):
             return None
-        assert command.startswith(b"+ ")
-        number = int(command[2:])
+        self.take(message.end())
+        was_armed, self.is_armed = self.is_armed, message[2] == b";"
+        if self.is_armed or not was_armed:
+            return b""
+        number = int(message[1])
         self.cells = [number >> 2 * element & 3 for element in range(16)]
         return number.to_bytes(4, "little")
 

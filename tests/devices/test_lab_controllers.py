@@ -37,6 +37,18 @@ def test_a_surface_file_alone_steers_it(name, cli):
     assert board.waiting == b""
 
 
+@pytest.mark.parametrize("name", BOARDS)
+def test_each_of_several_patterns_reaches_the_right_cells(name):
+    board, rng = BOARDS[name][0](), np.random.default_rng(0)
+    with (
+        plugged(board, tcp=name == "pi-json") as address,
+        irsctl.open(address, EXAMPLES / f"{name}.toml") as irs,
+    ):
+        for _ in range(3):
+            irs.apply(states := rng.integers(irs.reflections.shape[-1], size=irs.shape))
+            assert board.cells == states.ravel().tolist()
+
+
 @pytest.mark.parametrize("name", [*BOARDS, "openris-wall"])
 def test_the_simulator_plays_it_too(name):
     with irsctl.open("sim://", EXAMPLES / f"{name}.toml") as irs:
