@@ -109,8 +109,8 @@ class DescribedDriver(Driver):
         """Read the states back. Returns whether the answer was to a question asked only once.
 
         A debug line about `set` also has the states, and may come late. So may an echo, if the
-        answer is only the bare states. But each comes once for each attempt, so an answer that could
-        be such a line must be given once more than that, in the same words.
+        answer is only the bare states. But each comes once for each attempt, so an answer that
+        could be such a line must be given once more than that, in the same words.
         """
         assert read.expect
         look_alikes = attempt * (1 if read.expect.has_own_text else 2)
