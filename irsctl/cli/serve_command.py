@@ -40,8 +40,8 @@ def serve(
     require("daemon", "The daemon", "fastapi", "uvicorn", *(["paho"] if mqtt else []))
     from irsctl.daemon import server
     from irsctl.daemon.guard import is_loopback
-    from irsctl.daemon.keeper import Keeper, log
     from irsctl.daemon.service import Service
+    from irsctl.daemon.supervisor import StateSupervisor, log
     from irsctl.formats.state_file import StateFile, StateInUseError
 
     token = os.environ.get("IRSCTL_TOKEN", "").strip() or None
@@ -80,10 +80,10 @@ def serve(
         except StateInUseError:
             if state or not lines or copy == 99:  # only tiles at sim:// can exist twice
                 raise
-    keeper = Keeper(aperture, wall, file, reload)
+    supervisor = StateSupervisor(aperture, wall, file, reload)
     log.info("keeping the states in %s", file.path)
     grace_s = wall.deadline().seconds + 5
-    server.run(Service(keeper), host, port, name, token, allow_host or [], mqtt, grace_s)
+    server.run(Service(supervisor), host, port, name, token, allow_host or [], mqtt, grace_s)
 
 
 def _default_state(name: str, tiles: object) -> Path:

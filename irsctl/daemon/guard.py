@@ -10,7 +10,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from irsctl.daemon.commands import RefusedError
-from irsctl.daemon.keeper import log
+from irsctl.daemon.supervisor import log
 
 
 def is_loopback(host: str) -> bool:

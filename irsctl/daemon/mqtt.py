@@ -18,8 +18,8 @@ from pydantic_core import to_json
 
 from irsctl.daemon import commands
 from irsctl.daemon.claim import QUESTION, Claim, is_objection, objection
-from irsctl.daemon.keeper import Answer, log
 from irsctl.daemon.service import Service, log_command
+from irsctl.daemon.supervisor import Answer, log
 from irsctl.errors import InputError
 from irsctl.support.files import reason
 
@@ -103,7 +103,7 @@ class Bridge:
         self._client.disconnect()  # cleanly, so that our will does not call the other one offline
         if self._settled.is_set():
             notice = f"{self._taken()} This one now takes commands over HTTP only."
-            self._service.keeper.notices.append(notice)
+            self._service.supervisor.notices.append(notice)
             log.error("%s", notice)
         self._settled.set()
 

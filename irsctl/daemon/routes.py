@@ -24,8 +24,8 @@ from starlette.types import Receive, Scope, Send
 
 from irsctl.daemon import commands
 from irsctl.daemon.commands import RefusedError
-from irsctl.daemon.keeper import Answer, State, describe
 from irsctl.daemon.service import Service, log_command
+from irsctl.daemon.supervisor import Answer, State, describe
 from irsctl.errors import IrsError
 from irsctl.model.validation import Checked, as_plain
 from irsctl.radiation.pattern import metrics_json
@@ -87,7 +87,7 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
         if computing.locked():
             raise RefusedError(429, "too many patterns are being computed. Try again shortly.")
         async with computing:
-            return await asyncio.wrap_future(pool.submit(work, service.keeper.state))
+            return await asyncio.wrap_future(pool.submit(work, service.supervisor.state))
 
     @app.get("/v1/health", summary="Whether the tiles hold the last latched states")
     async def health(request: Request) -> Response:
@@ -100,7 +100,7 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
 
     @app.get("/v1/surface", summary="The surface's description and its calibration's provenance")
     async def surface() -> Response:
-        now = service.keeper.state
+        now = service.supervisor.state
         aperture, table = now.aperture, now.aperture.table
         described: dict[str, Any] = {
             "name": name,
@@ -137,11 +137,13 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
 
 
 async def _changes(service: Service) -> AsyncIterator[bytes]:
-    loop, changed, keeper = asyncio.get_running_loop(), asyncio.Event(), service.keeper
-    unsent = deque([(keeper.state, keeper.health())], maxlen=64)  # a slow reader misses the oldest
+    loop, changed, supervisor = asyncio.get_running_loop(), asyncio.Event(), service.supervisor
+    unsent = deque(
+        [(supervisor.state, supervisor.health())], maxlen=64
+    )  # a slow reader misses the oldest
 
     def listener() -> None:
-        unsent.append((keeper.state, keeper.health()))
+        unsent.append((supervisor.state, supervisor.health()))
         with suppress(RuntimeError):  # the loop has ended
             loop.call_soon_threadsafe(changed.set)
 

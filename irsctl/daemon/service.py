@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from typing import NamedTuple
 
 from irsctl.daemon.commands import RefusedError, failure
-from irsctl.daemon.keeper import Answer, Keeper, describe, log
+from irsctl.daemon.supervisor import Answer, StateSupervisor, describe, log
 from irsctl.errors import DeviceError, IrsError
 from irsctl.model.validation import Checked
 
@@ -25,8 +25,8 @@ class _Job(NamedTuple):
 
 
 class Service:
-    def __init__(self, keeper: Keeper) -> None:
-        self.keeper = keeper
+    def __init__(self, supervisor: StateSupervisor) -> None:
+        self.supervisor = supervisor
         self.listeners: set[Callable[[], None]] = set()  # called at each change, one at a time
         self.stopping = False
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
@@ -54,16 +54,19 @@ class Service:
         return job.answer
 
     def health(self) -> Answer:
-        version = self.keeper.state.calibration_version
-        return self.keeper.health() | {"queued": self._jobs.qsize(), "calibration_version": version}
+        version = self.supervisor.state.calibration_version
+        return self.supervisor.health() | {
+            "queued": self._jobs.qsize(),
+            "calibration_version": version,
+        }
 
     def state(self) -> Answer:
-        return describe(self.keeper.state, self.keeper.health())
+        return describe(self.supervisor.state, self.supervisor.health())
 
     def stop_soon(self) -> None:
         """Safe in a signal handler. The command under way finishes; the rest are refused."""
         self.stopping = True
-        self.keeper.interrupt()
+        self.supervisor.interrupt()
         self._jobs.put(None)
 
     def stop(self, timeout_s: float) -> None:
@@ -80,15 +83,15 @@ class Service:
                     job.answer.set_exception(_stopping())
         self._announce(always=True)
         self._done.set()
-        self.keeper.interrupt()
+        self.supervisor.interrupt()
         self._watcher.join(MAX_WAIT_S)
-        self.keeper.close()
+        self.supervisor.close()
 
     def _watch(self) -> None:
         """In its own thread, so that a long solve does not leave a rebooted tile at zeros."""
         while not self.stopping:
             try:
-                self.keeper.check()
+                self.supervisor.check()
             except Exception:
                 log.exception("the check of the tiles failed")
             self._checked.set()
@@ -106,7 +109,7 @@ class Service:
                 )
             if job.queued_at < self._fault[0] and job.name in ("steer", "apply", "step", "read"):
                 raise RefusedError(503, f"not tried, as the one before it failed: {self._fault[1]}")
-            answer = getattr(self.keeper, job.name)(job.request)
+            answer = getattr(self.supervisor, job.name)(job.request)
         except Exception as error:
             if isinstance(error, DeviceError):
                 self._fault = time.perf_counter(), str(error)
@@ -122,12 +125,12 @@ class Service:
             self._tell_listeners(always)
 
     def _tell_listeners(self, always: bool) -> None:
-        ok = self.keeper.ok
+        ok = self.supervisor.ok
         if ok != self._announced[1] and not self.stopping:
-            health = self.keeper.health()
+            health = self.supervisor.health()
             faults = " ".join(one["error"] or "" for one in [*health["tiles"], health]).strip()
             log.info("the tiles are ready" if ok else f"not ready: {faults}")
-        if (now := (self.keeper.state.version, ok)) != self._announced or always:
+        if (now := (self.supervisor.state.version, ok)) != self._announced or always:
             self._announced = now
             for listener in list(self.listeners):
                 try:

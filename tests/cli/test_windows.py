@@ -13,7 +13,7 @@ from helpers import SAMPLES, rows_of, surface, toml
 
 import irsctl
 from irsctl.cli import run
-from irsctl.daemon.keeper import _unique
+from irsctl.daemon.supervisor import _unique
 from irsctl.formats import state_file
 from irsctl.formats.run_file import Run
 

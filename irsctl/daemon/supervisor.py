@@ -65,7 +65,7 @@ class State:
         return Pattern(Scene(self.aperture, self.states, Direction(0, 0), ()))
 
 
-class Keeper:
+class StateSupervisor:
     def __init__(
         self, aperture: Aperture, wall: Wall, file: StateFile, reload: Callable[[], Aperture]
     ) -> None:
