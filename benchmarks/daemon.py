@@ -1,4 +1,4 @@
-"""The daemon on loopback, with a simulated tile: its latency, and 16 clients at once."""
+"""The daemon on loopback, with a simulated tile: its latency, idle and solving, and 16 clients."""
 
 import json
 import subprocess
@@ -60,6 +60,43 @@ def latency(folder: str) -> None:
         )
 
 
+def solving(folder: str) -> None:
+    """One client's plain steers, with and without another's slow codebook, in alternate rounds."""
+    codebook = json.dumps({"directions": list(range(50)), "low_sidelobes": True})
+
+    def steer_times(seed: int) -> list[float]:
+        times = []
+        for request in requests(seed, 300):
+            start = time.perf_counter()
+            assert call(connection, "/v1/steer", request)[0] == 200
+            times.append(time.perf_counter() - start)
+        return times
+
+    def wait_until_queued(count: int) -> None:
+        deadline = time.perf_counter() + 10
+        while json.loads(call(connection, "/v1/health")[1])["queued"] != count:
+            assert time.perf_counter() < deadline, f"the queue never held {count} command(s)"
+
+    idle, busy = [], []
+    with running("serve", "--port=0", f"--state={folder}/solving") as (url, _):
+        connection, other = (HTTPConnection(url.removeprefix("http://"), timeout=30) for _ in "ab")
+        for seed in range(3):
+            idle += steer_times(seed)
+            other.request("POST", "/v1/codebook", codebook, {"Content-Type": "application/json"})
+            wait_until_queued(1)
+            time.sleep(2)  # until the solver process has started, and is searching
+            busy += steer_times(seed)
+            wait_until_queued(1)  # the codebook was being solved throughout
+            other.close()
+            wait_until_queued(0)
+    for name, percentile in (("median", 50), ("99th", 99)):
+        usual, during = np.percentile([idle, busy], percentile, axis=1)
+        print(
+            f"{name}: steer {usual * 1e3:.2f} ms, during a codebook {during * 1e3:.2f} ms, "
+            f"ratio {during / usual:.2f}"
+        )
+
+
 def load(folder: str) -> None:
     irs = irsctl.open("sim://")
 
@@ -94,6 +131,6 @@ def load(folder: str) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for section in (latency, load):
+        for section in (latency, solving, load):
             if section.__name__ in sys.argv or len(sys.argv) == 1:
                 section(scratch)

@@ -196,8 +196,9 @@ class _Daemon:
             raise DeviceError(
                 f"{self._url}: it answered {response.status}. Is it irsctl?"
             ) from None
-        is_ours = response.status < 500 and response.status != 429
-        raise (InputError if is_ours else DeviceError)(f"{self._url}: {message}")
+        # With 409 and 429 the request was sound, but other clients' commands were in its way.
+        is_bad_request = response.status < 500 and response.status not in (409, 429)
+        raise (InputError if is_bad_request else DeviceError)(f"{self._url}: {message}")
 
 
 class _RemoteRig(Rig):

@@ -120,6 +120,15 @@ def too_large() -> RefusedError:
     return RefusedError(413, f"the body is larger than the limit of {MAX_BODY // MEGABYTE} MB.")
 
 
+def shutting_down() -> RefusedError:
+    return RefusedError(503, "the daemon is shutting down, and did not carry out the request.")
+
+
+def client_left() -> RefusedError:
+    """Only the log sees it. 499 is the status that web servers log for a closed request."""
+    return RefusedError(499, "the client disconnected, so solving was stopped.")
+
+
 def failure(error: BaseException) -> tuple[int, dict[str, Any]]:
     """The HTTP status and the answer for an error."""
     if isinstance(error, InputError):

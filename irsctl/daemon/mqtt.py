@@ -13,10 +13,11 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from pydantic_core import to_json
 
 from irsctl.daemon import commands
+from irsctl.daemon.broker_limits import exceeded_limits, publish_packet_bytes, stated_limits
 from irsctl.daemon.claim import QUESTION, Claim, is_objection, objection
 from irsctl.daemon.service import Service, log_command
 from irsctl.daemon.supervisor import Answer, log
@@ -41,7 +42,11 @@ class Bridge:
             f"irsctl/{name}",
             f"{parts.hostname}:{port}",
         )
-        self._failing = False
+        self._url, self._address = parts, (parts.hostname, port)
+        self._failing = self._refused = False
+        self._largest_packet = 0  # in bytes: of this connection, or since a limit was exceeded
+        self._limit_notice: str | None = None  # names the broker's limits that are in the way
+        self._asking_limits = threading.Lock()
         self._publishing = threading.Lock()
         self._claim: Claim | None = None  # until the name is known to be ours
         self._settled = threading.Event()  # the first try at joining has ended, one way or another
@@ -52,16 +57,12 @@ class Bridge:
         self._id = f"irsctl-{name}-{os.urandom(6).hex()}"
         # A clean session: commands sent while the daemon was away are not played to it later.
         self._client = client = Client(CallbackAPIVersion.VERSION2, self._id, clean_session=True)
-        if parts.username:
-            password = unquote(parts.password or "") or os.environ.get("IRSCTL_MQTT_PASSWORD")
-            client.username_pw_set(unquote(parts.username), password)
-        if parts.scheme == "mqtts":
-            client.tls_set()
+        self._set_credentials(client)
         client.will_set(f"{self._root}/online", "false", qos=1, retain=True)
         client.reconnect_delay_set(1, 5)
         client.on_connect, client.on_message = self._on_connect, self._on_message
         client.on_connect_fail = lambda *_: self._report(_why_not(sys.exception()))
-        client.on_disconnect = lambda *_: self._report("the connection was lost")
+        client.on_disconnect = lambda *_: self._on_disconnect()
         client.connect_async(parts.hostname, port, keepalive=15)
 
     def start(self) -> None:
@@ -73,30 +74,79 @@ class Bridge:
         self._service.listeners.add(self._publish_state)
 
     def stop(self) -> None:
+        self._leaving = True
         if self._claim:
             self._claim.cancel()
         elif not self._name_taken:
-            self._leaving = True
             with suppress(RuntimeError, ValueError):
                 self._say_online(False).wait_for_publish(2)
         self._failing = True
         self._client.disconnect()
         self._client.loop_stop()
 
+    def _set_credentials(self, client: Client) -> None:
+        if self._url.username:
+            password = unquote(self._url.password or "") or os.environ.get("IRSCTL_MQTT_PASSWORD")
+            client.username_pw_set(unquote(self._url.username), password)
+        if self._url.scheme == "mqtts":
+            client.tls_set()
+
     def _on_connect(self, client: Client, _: Any, flags: Any, code: Any, properties: Any) -> None:
+        self._refused = code.is_failure
         if code.is_failure:
             self._report(f"it refused the connection ({code})")
             return
-        self._failing = False
+        if not self._limit_notice:  # otherwise the next drop is expected, and is not logged again
+            self._failing, self._largest_packet = False, 0
         self._claim = Claim(client, self._root, self._id, self._join, self._yield_name)
+
+    def _on_disconnect(self) -> None:
+        self._report("the connection was lost")
+        if not (self._leaving or self._name_taken or self._refused):
+            self._check_limits()
+        self._refused = False
+
+    def _check_limits(self) -> None:
+        """Name the broker's limits that are in the way, or withdraw the notice once none is."""
+        # A short id and no last will, so that a broker with tight limits accepts this client.
+        probe = Client(
+            CallbackAPIVersion.VERSION2,
+            f"irsctl-{os.urandom(4).hex()}",
+            protocol=MQTTProtocolVersion.MQTTv5,
+        )
+        self._set_credentials(probe)
+        with self._asking_limits:
+            if (limits := stated_limits(probe, *self._address)) is None:
+                return
+            state = publish_packet_bytes(f"{self._root}/state", to_json(self._service.state()), 0)
+            exceeded = exceeded_limits(limits, max(self._largest_packet, state))
+            notices, old = self._service.supervisor.notices, self._limit_notice
+            self._limit_notice = None
+            if exceeded:
+                opening = f"mqtt: the broker at {self._broker} drops the daemon."
+                self._limit_notice = " ".join([opening, *exceeded])
+                if not old:
+                    log.warning("%s", self._limit_notice)
+                notices.append(self._limit_notice)
+            if old:
+                notices.remove(old)
 
     def _join(self) -> None:
         self._claim = None
-        log.info("joined the broker at %s as %s", self._broker, self._root)
         self._client.subscribe(f"{self._root}/command/+", qos=1)
+        if self._limit_notice:
+            self._check_limits()
+        if not self._limit_notice:
+            self._failing = False
+            log.info("joined the broker at %s as %s", self._broker, self._root)
         self._publish_state()
         self._say_online(True)
         self._settled.set()
+
+    def _publish(self, subtopic: str, payload: bytes, qos: int, retain: bool) -> MQTTMessageInfo:
+        topic = f"{self._root}/{subtopic}"
+        self._largest_packet = max(self._largest_packet, publish_packet_bytes(topic, payload, qos))
+        return self._client.publish(topic, payload, qos, retain)
 
     def _yield_name(self) -> None:
         self._name_taken = self._failing = True
@@ -114,7 +164,7 @@ class Bridge:
         )
 
     def _say_online(self, online: bool) -> MQTTMessageInfo:
-        return self._client.publish(f"{self._root}/online", json.dumps(online), qos=1, retain=True)
+        return self._publish("online", to_json(online), qos=1, retain=True)
 
     def _report(self, trouble: str) -> None:
         if self._claim:
@@ -128,9 +178,7 @@ class Bridge:
         # At QoS 0, so that no old state waits in a queue to replace a newer one.
         with self._publishing:
             if self._client.is_connected() and not (self._claim or self._name_taken):
-                self._client.publish(
-                    f"{self._root}/state", to_json(self._service.state()), retain=True
-                )
+                self._publish("state", to_json(self._service.state()), qos=0, retain=True)
 
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
         if claim := self._claim:
@@ -173,9 +221,8 @@ class Bridge:
             )
             log_command("mqtt", name if name in commands.COMMANDS else "?", started, outcome)
             result = answer | {"id": label, "command": name, "status": status}
-            self._unsent.append(
-                self._client.publish(f"{self._root}/result", json.dumps(result), qos=1)
-            )
+            payload = json.dumps(result).encode()
+            self._unsent.append(self._publish("result", payload, qos=1, retain=False))
 
         def when_done(future: Future[Answer]) -> None:
             reply(future.exception() or future.result())
@@ -188,7 +235,8 @@ class Bridge:
             ):
                 raise InputError("id: give a whole number, or text of up to 200 characters.")
             label = given
-            self._service.submit(name, commands.parse(name, content)).add_done_callback(when_done)
+            command = self._service.submit(name, commands.parse(name, content), pipelined=True)
+            command.answer.add_done_callback(when_done)
         except Exception as error:  # or paho's thread would end, and the daemon go deaf
             reply(error)
 

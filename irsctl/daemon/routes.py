@@ -6,11 +6,12 @@ import json
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
+from functools import lru_cache, partial
 from importlib.metadata import version
 from importlib.resources import files
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from fastapi import FastAPI, Query, Request, Response
@@ -19,24 +20,25 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field
 from pydantic_core import to_json
 from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
-from irsctl.daemon import commands
+from irsctl.daemon import commands, solutions
 from irsctl.daemon.commands import RefusedError
-from irsctl.daemon.service import Service, log_command
-from irsctl.daemon.supervisor import Answer, State, describe
+from irsctl.daemon.service import HOLD_S, POLL_S, Service, log_command
+from irsctl.daemon.supervisor import Answer, describe
 from irsctl.errors import IrsError
+from irsctl.model.reflections import ReflectionTable
 from irsctl.model.validation import Checked, as_plain
-from irsctl.radiation.pattern import metrics_json
 
 MAX_STREAMS = 64
-MAX_COMPUTING = 8  # patterns and calibrations being prepared, or waiting to be
+MAX_PATTERNS = MAX_STREAMS  # each open page asks for the pattern at every change
 FINEST_STEP_DEG = 0.5
 _BODY_S = 20
+_T = TypeVar("_T")
 _PAGE = {"": "text/html", "page.js": "text/javascript", "page.css": "text/css"}
 _PAGE_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'"
 _FAILURES: dict[int | str, dict[str, Any]] = {
+    409: {"description": "A later command overtook it, or no codebook is loaded"},
     422: {"description": "A bad request: `error` says why, and `field` where"},
     429: {"description": "The queue is full; nothing was done"},
     503: {"description": "A tile did not confirm: `error` names it"},
@@ -68,8 +70,9 @@ def _command_handler(service: Service, name: str) -> Callable[[Request], Awaitab
     async def handle(request: Request) -> Response:
         started, origin = time.perf_counter(), request.client.host if request.client else "?"
         try:
-            checked = commands.parse(name, commands.decode(await _body(request)))
-            answer = await asyncio.wrap_future(service.submit(name, checked))
+            checked = commands.parse(name, commands.decode(await _body(request, service)))
+            command = service.submit(name, checked)
+            answer = await _result(command.answer, request, command.abandon)
         except Exception as error:
             log_command(origin, name, started, error)
             return await _on_error(request, error)
@@ -79,15 +82,25 @@ def _command_handler(service: Service, name: str) -> Callable[[Request], Awaitab
     return handle
 
 
-def _add_readers(app: FastAPI, service: Service, name: str) -> None:
-    pool, computing = ThreadPoolExecutor(1, "irsctl-pattern"), asyncio.Semaphore(MAX_COMPUTING)
-    streaming = asyncio.Semaphore(MAX_STREAMS)
+async def _result(future: Future[_T], request: Request, give_up: Callable[[], None]) -> _T:
+    """Wait for another thread's result. `give_up` is called if the client disconnects first."""
+    result = asyncio.wrap_future(future)
+    try:
+        await asyncio.wait([result], timeout=HOLD_S)
+        while not result.done():
+            if await request.is_disconnected():
+                give_up()
+            await asyncio.wait([result], timeout=POLL_S)
+    except asyncio.CancelledError:  # uvicorn's time for the shutdown has run out
+        raise RefusedError(
+            503, "the daemon is shutting down with this request unfinished. Its outcome is unknown."
+        ) from None
+    return result.result()
 
-    async def aside(work: Callable[[State], bytes]) -> bytes:
-        if computing.locked():
-            raise RefusedError(429, "too many patterns are being computed. Try again shortly.")
-        async with computing:
-            return await asyncio.wrap_future(pool.submit(work, service.supervisor.state))
+
+def _add_readers(app: FastAPI, service: Service, name: str) -> None:
+    computing, streaming = asyncio.Semaphore(MAX_PATTERNS), asyncio.Semaphore(MAX_STREAMS)
+    packing = asyncio.Lock()  # so that clients that connect at once share one packed calibration
 
     @app.get("/v1/health", summary="Whether the tiles hold the last latched states")
     async def health(request: Request) -> Response:
@@ -113,15 +126,29 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
 
     @app.get("/v1/calibration", summary="The reflections, as NumPy's .npz")
     async def calibration(format: int = 1) -> Response:
-        return Response(
-            await aside(lambda now: _npz(now, format)), media_type="application/octet-stream"
-        )
+        table = service.supervisor.state.aperture.table
+        if table.coupling and format < 2:
+            raise RefusedError(
+                409,
+                "this calibration has coupling, which the client would ignore. Upgrade it, so that "
+                "it asks for ?format=2; or serve with --no-coupling.",
+            )
+        async with packing:
+            packed = await asyncio.to_thread(_npz, table)
+        return Response(packed, media_type="application/octet-stream")
 
     @app.get("/v1/pattern", summary="The predicted pattern of the last latched states")
-    async def pattern(query: Annotated[_Resolution, Query()]) -> Response:
-        return Response(
-            await aside(lambda now: _pattern(now, query.step_deg)), media_type="application/json"
-        )
+    async def pattern(request: Request, query: Annotated[_Resolution, Query()]) -> Response:
+        now, solver = service.supervisor.state, service.pattern_solver
+        if now.states is None:
+            raise RefusedError(503, "no states are known yet, as the tiles have not answered.")
+        if computing.locked():
+            raise RefusedError(429, f"{MAX_PATTERNS} patterns are waiting. Try again shortly.")
+        work = partial(solutions.pattern_json, now.states, now.beam, now.version, query.step_deg)
+        async with computing:
+            solve = solver.submit(now.aperture, work)
+            content = await _result(solve.future, request, partial(solver.stop, solve))
+        return Response(content, media_type="application/json")
 
     class Stream(StreamingResponse):
         async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -162,41 +189,32 @@ async def _changes(service: Service) -> AsyncIterator[bytes]:
         service.listeners.discard(listener)
 
 
-async def _body(request: Request) -> bytes:
+async def _body(request: Request, service: Service) -> bytes:
     if int(request.headers.get("content-length", 0)) > commands.MAX_BODY:
         raise commands.too_large()
-    body = bytearray()
-    try:
-        async with asyncio.timeout(_BODY_S):
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > commands.MAX_BODY:
-                    raise commands.too_large()
-    except (TimeoutError, ClientDisconnect) as error:
-        raise RefusedError(408, f"the body did not arrive within {_BODY_S} s.") from error
-    return bytes(body)
+    body, deadline = bytearray(), time.perf_counter() + _BODY_S
+    while time.perf_counter() < deadline:
+        if service.stopping:
+            raise commands.shutting_down()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(POLL_S):
+                message = await request.receive()
+            if message["type"] == "http.disconnect":
+                break
+            body += message.get("body", b"")
+            if len(body) > commands.MAX_BODY:
+                raise commands.too_large()
+            if not message.get("more_body"):
+                return bytes(body)
+    raise RefusedError(408, f"the body did not arrive within {_BODY_S} s.")
 
 
-def _pattern(state: State, step_deg: float) -> bytes:
-    if not (pattern := state.pattern):
-        raise RefusedError(503, "no states are known yet, as the tiles have not answered.")
-    theta, phi, gain = pattern.hemisphere(step_deg)
-    grid = {"theta_deg": theta.tolist(), "phi_deg": phi.tolist(), "gain_db": gain.round(2).tolist()}
-    about = {"metrics": metrics_json(pattern.metrics()), "warnings": pattern.warnings}
-    return to_json(grid | about | {"version": state.version})
-
-
-def _npz(state: State, format: int) -> bytes:
-    table, stream = state.aperture.table, io.BytesIO()
+@lru_cache(maxsize=1)
+def _npz(table: ReflectionTable) -> bytes:
+    stream = io.BytesIO()
     grid = np.zeros(0) if table.frequencies_hz is None else table.frequencies_hz
     arrays: dict[str, Any] = {"values": table.values, "frequencies_hz": grid}
     if coupling := table.coupling:
-        if format < 2:
-            raise RefusedError(
-                409,
-                "this calibration has coupling, which the client would ignore. Upgrade it, so that "
-                "it asks for ?format=2; or serve with --no-coupling.",
-            )
         arrays |= {
             f"coupling_{key}": getattr(coupling, key) for key in ("offsets", "terms", "board")
         }

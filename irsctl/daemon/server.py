@@ -24,7 +24,7 @@ def run(
     mqtt_url: str | None,
     grace_s: float,
 ) -> None:
-    """Until SIGTERM or SIGINT. The command under way then has `grace_s` to finish."""
+    """Until SIGTERM or SIGINT. A command at the tiles then has `grace_s` to finish."""
 
     class Server(uvicorn.Server):
         def handle_exit(self, sig: int, frame: FrameType | None) -> None:

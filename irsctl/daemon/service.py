@@ -1,27 +1,66 @@
-"""One bounded queue, a thread that takes commands from it, and one that watches the tiles."""
+"""The queue of commands, the thread that carries them out, and the thread that checks the tiles.
+
+Commands are carried out in order of arrival, with one exception. A command that needs a search is
+solved in a solver process, and once it has waited `HOLD_S`, later commands pass it. The outcome is
+still one that the order of arrival allows:
+
+- A command never undoes a later one. It is refused once a later one has replaced what it would set.
+- A solution is used only with the calibration that it was made for. A reload starts it again.
+- A client that does not wait for answers (MQTT) has its `step` wait for its earlier `codebook`.
+"""
 
 import queue
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
-from irsctl.daemon.commands import RefusedError, failure
+from irsctl.daemon import commands, solutions
+from irsctl.daemon.commands import LoadCodebook, RefusedError, failure, shutting_down
+from irsctl.daemon.solver_process import Solve, SolverProcess, Work
 from irsctl.daemon.supervisor import Answer, StateSupervisor, describe, log
 from irsctl.errors import DeviceError, IrsError
+from irsctl.model.aperture import Aperture
+from irsctl.model.request import BeamRequest
 from irsctl.model.validation import Checked
 
-MAX_QUEUED = 64
+MAX_QUEUED = 64  # for the tiles, and as many again for each solver process
 MAX_WAIT_S = 60.0
+HOLD_S = 0.25  # so that a quick solve, such as for two or three beams, keeps its place
+POLL_S = 0.05  # how often anything that waits looks at its deadlines
 _IDLE_S = 0.5
+_REPLACES = {"steer": "states", "apply": "states", "step": "states", "codebook": "codebook"}
 
 
-class _Job(NamedTuple):
+@dataclass(eq=False)
+class Command:
     name: str
     request: Checked
-    queued_at: float
-    answer: Future[Answer]
+    pipelined: bool  # whether its sender may send more without waiting for the answer
+    aperture: Aperture  # the calibration that `solver` and `solve` are for
+    solver: SolverProcess | None  # None if it is quick enough for the queue's own thread
+    solve: Solve | None = None
+    abandoned: bool = False
+    queued_at: float = field(default_factory=time.perf_counter)
+    waiting_since: float = field(default_factory=time.perf_counter)  # the time solving not counted
+    answer: Future[Answer] = field(default_factory=Future)
+
+    def abandon(self) -> None:
+        """Its client has disconnected. Only a command that needs a solver is dropped for that."""
+        self.abandoned = True
+
+    @property
+    def work(self) -> Work | None:
+        """What must be computed before the supervisor can carry the command out."""
+        if isinstance(self.request, BeamRequest):
+            return partial(solutions.solve_beam, self.request)
+        if isinstance(self.request, LoadCodebook):
+            return partial(solutions.make_codebook, self.request)
+        return None
 
 
 class Service:
@@ -29,7 +68,11 @@ class Service:
         self.supervisor = supervisor
         self.listeners: set[Callable[[], None]] = set()  # called at each change, one at a time
         self.stopping = False
-        self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        # One process for each kind of work, so that minutes on a codebook delay no beam or pattern.
+        self._beam_solver, self._codebook_solver = SolverProcess(), SolverProcess()
+        self.pattern_solver = SolverProcess()
+        self._waiting: list[Command] = []  # in order of arrival
+        self._wake: queue.SimpleQueue[object] = queue.SimpleQueue()  # safe in a signal handler
         self._admitting = threading.Lock()
         self._checked = threading.Event()
         self._fault = 0.0, ""
@@ -44,51 +87,118 @@ class Service:
         self._thread.start()
         self._checked.wait(1)  # so that the first answers know of a tile that is there
 
-    def submit(self, name: str, request: Checked) -> Future[Answer]:
+    def submit(self, name: str, request: Checked, pipelined: bool = False) -> Command:
+        aperture = self.supervisor.state.aperture
+        solver = self._solver_for(request, aperture)
         with self._admitting:
             if self.stopping:
-                raise _stopping()
-            if self._jobs.qsize() >= MAX_QUEUED:
+                raise shutting_down()
+            if sum(other.solver is solver for other in self._waiting) >= MAX_QUEUED:
                 raise RefusedError(429, f"{MAX_QUEUED} commands are waiting. Try again shortly.")
-            self._jobs.put(job := _Job(name, request, time.perf_counter(), Future()))
-        return job.answer
+            self._waiting.append(command := Command(name, request, pipelined, aperture, solver))
+        self._wake.put(None)
+        return command
 
     def health(self) -> Answer:
         version = self.supervisor.state.calibration_version
-        return self.supervisor.health() | {
-            "queued": self._jobs.qsize(),
-            "calibration_version": version,
-        }
+        queued = len(self._waiting)
+        return self.supervisor.health() | {"queued": queued, "calibration_version": version}
 
     def state(self) -> Answer:
         return describe(self.supervisor.state, self.supervisor.health())
 
     def stop_soon(self) -> None:
-        """Safe in a signal handler. The command under way finishes; the rest are refused."""
+        """Safe in a signal handler. A command at the tiles finishes; all others are refused."""
         self.stopping = True
         self.supervisor.interrupt()
-        self._jobs.put(None)
+        self._wake.put(None)
 
     def stop(self, timeout_s: float) -> None:
         self.stop_soon()
         self._thread.join(timeout_s)
+        self._close_solvers()  # in case that thread is still waiting for a tile
+
+    def _close_solvers(self) -> None:
+        for solver in (self._beam_solver, self._codebook_solver, self.pattern_solver):
+            solver.close()
+
+    def _solver_for(self, request: Checked, aperture: Aperture) -> SolverProcess | None:
+        if isinstance(request, BeamRequest):
+            searches = request.needs_search or len(request.targets) > 1
+            return self._beam_solver if searches or aperture.neighbours else None
+        if isinstance(request, LoadCodebook) and request.targets is not None:
+            searches = request.needs_search
+            return self._codebook_solver if searches or aperture.neighbours else self._beam_solver
+        return None
 
     def _work(self) -> None:
         while not self.stopping:
-            if job := self._jobs.get():
-                self._run(job)
-        with self._admitting:
-            while not self._jobs.empty():
-                if (job := self._jobs.get()) and job.answer.set_running_or_notify_cancel():
-                    job.answer.set_exception(_stopping())
+            for waiting in self._waiting.copy():
+                try:
+                    self._prepare(waiting)
+                except Exception as error:
+                    self._refuse(waiting, error)
+            if command := self._next_ready():
+                self._run(command)
+                while not self._wake.empty():  # or they would pile up while the queue is never idle
+                    self._wake.get()
+            else:
+                with suppress(queue.Empty):
+                    self._wake.get(timeout=POLL_S if self._waiting else None)
+        with self._admitting:  # a `submit` that began before the stop has now finished
+            unfinished = self._waiting.copy()
+        for waiting in unfinished:
+            self._refuse(waiting, shutting_down())
+        self._close_solvers()
         self._announce(always=True)
         self._done.set()
         self.supervisor.interrupt()
         self._watcher.join(MAX_WAIT_S)
         self.supervisor.close()
 
+    def _prepare(self, command: Command) -> None:
+        """Have the command solved for the calibration in use. Raises if it must be given up."""
+        now, aperture = time.perf_counter(), self.supervisor.state.aperture
+        if command.solver and command.abandoned:
+            raise commands.client_left()
+        if command.solve and command.solve.future.running():
+            command.waiting_since = now
+        if now - command.waiting_since > MAX_WAIT_S:
+            raise RefusedError(503, f"it waited {MAX_WAIT_S:g} s in the queue, and was dropped.")
+        if command.aperture is not aperture:
+            _stop_solving(command)
+            command.aperture, command.solver = aperture, self._solver_for(command.request, aperture)
+        if command.solver and not command.solve and (work := command.work):
+            if isinstance(command.request, LoadCodebook):
+                commands.check_coupled_entries(len(command.request.targets or ()), aperture)
+            command.solve = command.solver.submit(aperture, work)
+            command.solve.future.add_done_callback(self._wake.put)
+
+    def _next_ready(self) -> Command | None:
+        """The first command that can be carried out now, without passing one that it must not."""
+        codebook_ahead, passed_solvers = False, set()
+        for command in self._waiting.copy():
+            if command.aperture is not self.supervisor.state.aperture:
+                return None  # it has only just arrived, and is not prepared yet
+            # A solver finishes in order, but may finish two commands while this loop runs.
+            is_solved = command.solve and command.solve.future.done()
+            if command.solver and (not is_solved or command.solver in passed_solvers):
+                if time.perf_counter() - command.queued_at < HOLD_S:
+                    return None
+                passed_solvers.add(command.solver)
+                codebook_ahead |= command.pipelined and command.name == "codebook"
+            elif not (codebook_ahead and command.pipelined and command.name == "step"):
+                return command
+        return None
+
+    def _refuse(self, command: Command, error: Exception) -> None:
+        with self._admitting:
+            self._waiting.remove(command)
+        _stop_solving(command)
+        command.answer.set_exception(error)
+
     def _watch(self) -> None:
-        """In its own thread, so that a long solve does not leave a rebooted tile at zeros."""
+        """Check the tiles twice a second, however busy the queue is."""
         while not self.stopping:
             try:
                 self.supervisor.check()
@@ -98,27 +208,36 @@ class Service:
             self._announce()
             self._done.wait(_IDLE_S)
 
-    def _run(self, job: _Job) -> None:
-        if not job.answer.set_running_or_notify_cancel():
-            return
-        started = time.perf_counter()
+    def _run(self, command: Command) -> None:
+        with self._admitting:
+            passed = self._waiting[: self._waiting.index(command)]
+            self._waiting.remove(command)
         try:
-            if started - job.queued_at > MAX_WAIT_S:
-                raise RefusedError(
-                    503, f"it waited {MAX_WAIT_S:g} s in the queue, and was dropped."
-                )
-            if job.queued_at < self._fault[0] and job.name in ("steer", "apply", "step", "read"):
-                raise RefusedError(503, f"not tried, as the one before it failed: {self._fault[1]}")
-            answer = getattr(self.supervisor, job.name)(job.request)
+            failed_at, fault = self._fault
+            uses_tiles = command.name in ("steer", "apply", "step", "read")
+            if uses_tiles and command.waiting_since < failed_at:
+                raise RefusedError(503, f"not tried, as the one before it failed: {fault}")
+            answer = getattr(self.supervisor, command.name)(_argument_of(command))
         except Exception as error:
             if isinstance(error, DeviceError):
                 self._fault = time.perf_counter(), str(error)
             if not isinstance(error, IrsError):
-                log.exception("%s failed", job.name)
-            job.answer.set_exception(error)
+                log.exception("%s failed", command.name)
+            command.answer.set_exception(error)
         else:
-            job.answer.set_result(answer)
+            self._refuse_overtaken(passed, command.name)
+            command.answer.set_result(answer)
         self._announce()
+
+    def _refuse_overtaken(self, passed: list[Command], name: str) -> None:
+        """Refuse the earlier commands that would undo the command `name`, which has passed them."""
+        for earlier in passed:
+            if (replaced := _REPLACES.get(name)) and replaced == _REPLACES.get(earlier.name):
+                message = (
+                    f"a later {name} command replaced the {replaced} while this one waited for a "
+                    "solver, so this one was dropped. Send it again if it is still wanted."
+                )
+                self._refuse(earlier, RefusedError(409, message))
 
     def _announce(self, always: bool = False) -> None:
         with self._announcing:
@@ -149,5 +268,14 @@ def log_command(origin: str, name: str, started: float, outcome: Answer | BaseEx
     log.info("%s %s in %.1f ms: %s", origin, name, 1e3 * (time.perf_counter() - started), result)
 
 
-def _stopping() -> RefusedError:
-    return RefusedError(503, "the daemon is shutting down, and did not try the command.")
+def _argument_of(command: Command) -> Any:
+    """What the supervisor's method takes: the solution if there is one, or else the request."""
+    if command.solve:
+        return command.solve.future.result()
+    return work(command.aperture) if (work := command.work) else command.request
+
+
+def _stop_solving(command: Command) -> None:
+    if command.solver and command.solve:
+        command.solver.stop(command.solve)
+    command.solve = None

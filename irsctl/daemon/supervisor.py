@@ -1,7 +1,7 @@
-"""What the daemon does: each command, and keeping the tiles in their last confirmed states.
+"""The state supervisor: it carries out commands, and restores the tiles' last confirmed states.
 
-One thread runs the commands and another the checks; both change things only in a turn at the tiles.
-Others read only `state`, which is replaced whole.
+One thread runs the commands and another checks the tiles. Each changes things only while it holds
+the tiles' lock. Other threads read only `state`, which is never modified but replaced whole.
 """
 
 import logging
@@ -14,22 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.beams.codebook import any_codebook
-from irsctl.beams.solved import SolvedBeam
 from irsctl.daemon import commands
+from irsctl.daemon.solutions import BeamSolution, BeamSummary, CodebookSolution, summarise
 from irsctl.devices.link import Deadline
 from irsctl.devices.wall import Wall
 from irsctl.errors import DeviceError, InputError, IrsError, noted
-from irsctl.formats.codebook_file import codebook_from, save_codebook
+from irsctl.formats.codebook_file import save_codebook
 from irsctl.formats.state_file import StateFile
 from irsctl.model.aperture import Aperture
-from irsctl.model.book import Book, book_from
-from irsctl.model.geometry import Direction
+from irsctl.model.book import Book
 from irsctl.model.request import BeamRequest, Paths
 from irsctl.model.states import from_hex, to_hex
-from irsctl.model.validation import given_keys, validated
-from irsctl.radiation.field import Scene
-from irsctl.radiation.pattern import Pattern
+from irsctl.model.validation import given_keys
 from irsctl.rig import Rig
 from irsctl.support.arrays import Ints
 
@@ -48,21 +44,13 @@ class State:
     version: int = 0  # rises with every change
     calibration_version: int = field(default_factory=_unique)
     states: Ints | None = None  # the last confirmed
-    beam: SolvedBeam | None = None  # with its predictions made, so that reading them takes no time
+    beam: BeamSummary | None = None
     index: int | None = None
     entries: int = 0
 
     @property
     def request(self) -> BeamRequest | None:
         return self.beam.request if self.beam else None
-
-    @property
-    def pattern(self) -> Pattern | None:
-        if self.states is None:
-            return None
-        if self.beam:
-            return self.beam.pattern()
-        return Pattern(Scene(self.aperture, self.states, Direction(0, 0), ()))
 
 
 class StateSupervisor:
@@ -84,7 +72,7 @@ class StateSupervisor:
         if saved := file.saved:
             states = from_hex(saved.states, aperture, str(file.path))
             self._change(
-                states=states, index=saved.index, beam=_beam_for(aperture, saved.request, states)
+                states=states, index=saved.index, beam=summarise(aperture, saved.request, states)
             )
 
     @property
@@ -101,15 +89,12 @@ class StateSupervisor:
         found = {"ok": self.ok, "tiles": tiles, "error": self._file.error}
         return self._tiles.to_json() | found | {"warnings": self._doubts()}
 
-    def steer(self, request: BeamRequest) -> Answer:
-        with noted(quiet=True):  # the answer has them
-            beam = self._rig.solve(request)
-        answer = beam.to_json()
-        return _merged(answer, self._show(beam.states, beam))
+    def steer(self, solution: BeamSolution) -> Answer:
+        return _merged(solution.answer, self._show(solution.states, solution.summary))
 
     def apply(self, request: commands.Apply) -> Answer:
         states = self._rig.states_of(request.states)
-        aim = _beam_for(self.state.aperture, _plain(request.aim), states)
+        aim = summarise(self.state.aperture, _plain(request.aim), states)
         return self._grid(states) | self._show(states, aim)
 
     def read(self, _: commands.Nothing) -> Answer:
@@ -119,20 +104,11 @@ class StateSupervisor:
 
         return self._tiles.call(ask)
 
-    def codebook(self, request: commands.LoadCodebook) -> Answer:
-        aperture = self.state.aperture
-        with noted(quiet=True) as notes:
-            if request.targets is not None:
-                commands.check_coupled_entries(len(request.targets), aperture)
-                keys = given_keys(request)
-                book = any_codebook(aperture, keys.pop("directions", None), keys)
-            elif request.patterns is not None:
-                book = book_from(request.patterns, aperture)
-            else:
-                book = codebook_from(request.codebook or {}, "codebook", aperture)
+    def codebook(self, solution: CodebookSolution) -> Answer:
+        book = Book(self.state.aperture, solution.states, solution.entries, solution.made_from)
         self._tiles.turns.run(partial(self._load, book))
         gains_db = [entry.gain_db for entry in book.entries]
-        return {"entries": len(book.states), "gains_db": gains_db, "warnings": notes}
+        return {"entries": len(book.states), "gains_db": gains_db, "warnings": solution.warnings}
 
     def step(self, request: commands.Step) -> Answer:
         if not (book := self._book):
@@ -141,7 +117,7 @@ class StateSupervisor:
         if index is None:
             index = 0 if self.state.index is None else (self.state.index + 1) % len(book.states)
         states, to = book.states_at(index), book.entries[index].to
-        aim = _beam_for(self.state.aperture, _plain(book.aim_at(index)), states)
+        aim = summarise(self.state.aperture, _plain(book.aim_at(index)), states)
         return self._grid(states) | {"index": index, "to": to} | self._show(states, aim, index)
 
     def reload(self, _: commands.Nothing) -> Answer:
@@ -151,7 +127,7 @@ class StateSupervisor:
             except InputError as error:
                 raise InputError(f"calibration: the old one stays in use. {error}") from error
             self._book = self._book and self._book.fitted_to(aperture)
-        beam = _beam_for(aperture, _plain(self.state.request), self.state.states)
+        beam = summarise(aperture, _plain(self.state.request), self.state.states)
         self._rig.aperture = aperture
         changes = {"aperture": aperture, "calibration_version": _unique(), "beam": beam}
         self._tiles.turns.run(partial(self._change, **changes))
@@ -191,7 +167,7 @@ class StateSupervisor:
         self._file.sync()
 
     def _show(
-        self, states: Ints, beam: SolvedBeam | None = None, index: int | None = None
+        self, states: Ints, beam: BeamSummary | None = None, index: int | None = None
     ) -> Answer:
         def in_turn() -> Answer:
             line = self._reserve(states, beam.request if beam else None, index)
@@ -251,18 +227,6 @@ class StateSupervisor:
         return {"states": None if states is None else states.reshape(shape).tolist()}
 
 
-def _beam_for(aperture: Aperture, request: Answer | None, states: Ints | None) -> SolvedBeam | None:
-    """The beam of a stored request, unless the calibration no longer covers its frequencies."""
-    if not request or states is None:
-        return None
-    try:
-        beam = SolvedBeam(aperture, validated(BeamRequest, request), states)
-        beam.predictions()
-    except InputError:
-        return None
-    return beam
-
-
 def describe(state: State, health: Answer) -> Answer:
     """What GET /v1/state, the stream and MQTT's retained state say."""
     shape = state.aperture.surface.shape
@@ -270,7 +234,7 @@ def describe(state: State, health: Answer) -> Answer:
         "states": None if state.states is None else state.states.reshape(shape).tolist()
     }
     if state.beam:
-        answer |= state.beam.predictions()
+        answer |= state.beam.predictions
     codebook = {"entries": state.entries, "index": state.index}
     versions = {"version": state.version, "calibration_version": state.calibration_version}
     answer |= {"request": _plain(state.request), "codebook": codebook} | versions

@@ -200,6 +200,7 @@ def test_a_full_queue_refuses_while_health_and_state_still_answer(tmp_path):
         assert one.ok("state")["ok"]
         eventually(lambda: any(future.done() and future.result()[0] == 429 for future in statuses))
         eventually(lambda: sum(future.done() for future in statuses) >= 15)
+        eventually(lambda: any(future.done() and future.result()[0] == 200 for future in statuses))
         one.process.terminate()
         assert {future.result()[0] for future in statuses} == {200, 429, 503}
         assert one.process.wait(30) == 0

@@ -3,11 +3,13 @@
 import getpass
 import json
 import queue
+import re
 import shutil
 import signal
 import socket
 import subprocess
 
+import pytest
 from helpers import IRSCTL, daemon, eventually, held_by, needs, posix_only, running, tile_process
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
@@ -30,7 +32,9 @@ class Broker:
             with socket.socket() as probe:
                 return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
-        self.process = self._stack.enter_context(running(MOSQUITTO, "-c", self._config))
+        self.log = self._config.with_suffix(".log")
+        log = self._stack.enter_context(self.log.open("ab"))
+        self.process = self._stack.enter_context(running(MOSQUITTO, "-c", self._config, stderr=log))
         eventually(listening)
 
     def client(self):
@@ -156,3 +160,68 @@ def test_a_daemon_yields_to_an_owner_that_objects_late(tmp_path, stack, write):
         first.process.send_signal(signal.SIGCONT)
     eventually(lambda: "HTTP only" in str(second.ok("health")["warnings"]))
     assert first.ok("health")["warnings"] == []
+
+
+def test_a_slow_codebook_holds_up_only_the_step_that_follows_it(tmp_path, stack, write):
+    def send(name, **body):
+        client.publish(f"irsctl/north/command/{name}", json.dumps(body), 1)
+
+    def results(count):
+        received = [client.next("north/result") for _ in range(count)]
+        return [(result["command"], result["status"], result.get("to")) for result in received]
+
+    (broker := Broker(stack, write)).start()
+    client = broker.client()
+    with daemon(tmp_path, "--mqtt", broker.url, "--name", "north") as one:
+        assert client.next("north/online") is True
+        send("codebook", directions=[9], null=[40, 0])
+        send("step")
+        assert results(2) == [("codebook", 200, None), ("step", 200, [9, 0])]
+        send("codebook", directions=list(range(50)), low_sidelobes=True)
+        send("step")
+        send("steer", to=20)
+        assert results(2) == [("step", 409, None), ("steer", 200, None)]
+        one.process.terminate()
+        assert results(1) == [("codebook", 503, None)]
+
+
+@pytest.mark.parametrize(
+    ("settings", "named"),
+    [
+        ("retain_available false\nmax_packet_size 100000", "retain_available"),
+        ("max_qos 0", "max_qos"),
+        ("max_packet_size 1000", "max_packet_size"),  # too small for the state
+        ("max_packet_size 60", "max_packet_size"),  # too small even to connect with a last will
+    ],
+)
+def test_the_limit_of_a_broker_is_named_until_it_is_lifted(tmp_path, stack, write, settings, named):
+    (broker := Broker(stack, write, settings + "\n")).start()
+    with daemon(tmp_path, "--mqtt", broker.url, "--name", "north") as one:
+        (warning,) = eventually(lambda: one.ok("health")["warnings"])
+        limits = "retain_available", "max_qos", "max_packet_size"
+        assert [limit for limit in limits if limit in warning] == [named]
+        assert one.log.read_text().count(warning) == 1
+        broker.process.kill()
+        broker.process.wait()
+        write("broker.conf", f"listener {broker.port} 127.0.0.1\nallow_anonymous true\n")
+        broker.start()
+        eventually(lambda: not one.ok("health")["warnings"])
+        assert broker.client().next("north/online") is True
+
+
+def test_only_a_packet_over_the_limit_gets_the_limit_blamed(tmp_path, stack, write):
+    (broker := Broker(stack, write, "max_packet_size 8000\n")).start()
+    with daemon(tmp_path, "--mqtt", broker.url, "--name", "north") as one:
+        client = broker.client()
+        assert client.next("north/online") is True
+        # A broker drops a client when another one connects with the same id.
+        daemons_id = eventually(lambda: re.search(r"irsctl-north-\w+", broker.log.read_text()))[0]
+        twin = Client(CallbackAPIVersion.VERSION2, daemons_id)
+        twin.connect("127.0.0.1", broker.port)
+        eventually(lambda: one.log.read_text().count("joined") == 2)
+        twin.disconnect()
+        assert "the connection was lost" in one.log.read_text()
+        assert "max_packet_size" not in one.log.read_text()
+        assert [client.next("north/online") for _ in range(2)] == [False, True]
+        client.publish("irsctl/north/command/codebook", json.dumps({"directions": [9] * 999}), 1)
+        assert "at most 8000 bytes" in eventually(lambda: one.ok("health")["warnings"])[0]
