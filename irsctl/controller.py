@@ -67,6 +67,7 @@ from irsctl.sim.rf_bench import AsMeter, Bench, Flaws
 from irsctl.sim.sim_link import options_in
 from irsctl.support.arrays import Complexes, Ints
 from irsctl.support.files import PathLike
+from irsctl.support.locks import sole_writer
 from irsctl.support.signatures import public
 
 _Result = TypeVar("_Result", Optimum, Calibrated, Found)
@@ -470,7 +471,8 @@ class Controller:
             chosen = np.flatnonzero(np.isin(header.frequencies_hz, wanted.frequencies_hz))
             return fit_run(started, output, header, chosen, how)
 
-        return _with_warnings(measure_and_fit)
+        with sole_writer(path, "Wait for it to end, or give --run another name."):
+            return _with_warnings(measure_and_fit)
 
     def close(self) -> None:
         """Free the ports. The tiles keep their states."""

@@ -18,6 +18,7 @@ from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.inspection import gain_over_ideal
 from irsctl.estimate.plan import Plan
 from irsctl.estimate.remounting import restated
+from irsctl.estimate.sittings import Sittings
 from irsctl.formats.calibration_file import DECIMALS, most_frequencies, write_calibration
 from irsctl.formats.run_file import Header, Run
 from irsctl.model.aperture import Aperture
@@ -61,7 +62,7 @@ def fit_run(run: Run, output: PathLike, header: Header, chosen: Ints, how: Fitti
     fitted = header.model_copy(update={"frequencies_hz": tuple(frequencies)})
     check_coupling(fitted, run.is_power, how)
     times_s = np.array(run.times_s)
-    link = scenario.fit_link(plan, readings, times_s)
+    link = scenario.best_link(plan, readings, times_s, Sittings.of_run(times_s, run.resumed_at))
     if not link.follows:
         raise DeviceError(
             f"{run.path}: the readings do not follow the patterns (held-out error "

@@ -24,7 +24,7 @@ class ResonantError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    static: Complexes  # its mean, then a departure at each knot in time
+    static: Complexes  # its mean in each sitting, then a departure at each knot in time
     gain: Complexes  # the same
     smooth: Complexes  # the logarithm of the antennas' factor, in the taper's shapes
     cell: Complexes  # what all elements differ by from the given states, but for a scale
@@ -56,9 +56,10 @@ class Setting:
     ends: Complexes  # (2, n): the source's wave and the receiver's
     shapes: Floats  # (n, count) of `smooth`
     cell_shapes: Complexes  # (states, count) of `cell`
-    in_time: Floats  # (readings, 1 + knots)
+    in_time: Floats  # (readings, sittings + knots)
     tried: np.ndarray  # (readings, n)
     readings: np.ndarray  # complex, or amplitudes
+    sittings: int = 1
 
     @cached_property
     def directions(self) -> Complexes:
@@ -120,9 +121,10 @@ class Predicted:
     def level_to(self, fields: Complexes) -> None:
         """Shift the static path and scale the gain, to come nearest to `fields`."""
         varying, x = self.gain * self.sums, self.x
-        columns = np.c_[np.ones(len(varying)), varying]
-        shift, scale = np.linalg.lstsq(columns, fields - self.static)[0]
-        static = np.r_[x.static[0] + shift, x.static[1:]]
+        sittings = self._known.sittings
+        columns = np.c_[self._known.in_time[:, :sittings], varying]
+        *shifts, scale = np.linalg.lstsq(columns, fields - self.static)[0]
+        static = np.r_[x.static[:sittings] + shifts, x.static[sittings:]]
         self.x = replace(x, static=static, gain=x.gain * scale)
         self._predict()
 

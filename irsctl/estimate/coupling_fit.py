@@ -75,8 +75,14 @@ class CouplingFit:
         self._surface = scenario.cell.surface
         count = _WIDER if self._surface.size < _SMALL else OFFSETS
         self._offsets = nearest_offsets(self._surface.geometry, count)
-        self._knots = Knots(times_s, 96 if self._is_complex else 384)
-        self._used = ~link.wild & ~plan.is_held_out
+        self._sittings = link.sittings
+        self._knots = Knots(times_s, 96 if self._is_complex else 384, link.sittings)
+        self._used = ~link.wild & ~plan.is_held_out & ~link.sittings.too_short
+        linear = readings if self._is_complex else 10 ** (readings / 20)
+        scales, weights = link.sittings.scales_and_weights(linear, plan.is_reference, self._used)
+        self._roots = np.sqrt(weights)
+        self._factors = np.broadcast_to(scales * self._roots[:, None], readings.shape)
+        """Scale the readings to equal noise in every sitting."""
         self._judges = ~link.wild & plan.is_held_out & ~self._knots.alone(self._used)
         rows = np.flatnonzero(self._used & ~plan.is_reference)
         most = max(_FEW_READINGS, _FEW_VALUES // self._surface.size)
@@ -164,7 +170,7 @@ class CouplingFit:
             readings[:, column] = fit.uncoupled
             values[column] = fit.reflections.reshape(values.shape[1:])
             terms[column], board[column] = fit.x.terms, fit.x.board[0]
-        link = self._scenario.fit_link(self._plan, readings, self._times_s)
+        link = self._scenario.fit_link(self._plan, readings, self._times_s, self._sittings)
         dead = suspected_dead(swing(values).mean(axis=0))
         misses, varying = np.transpose([(f.misses, f.varying) for f in fits.values()], (1, 2, 0))
         # The fitted readings flatter so rich a model, and only the held-out ones show its error.
@@ -179,8 +185,8 @@ class CouplingFit:
             text,
         )
 
-    def _setting(self, column: int) -> tuple[Setting, float]:
-        """With every element as the mean of those found; and the unit of its readings."""
+    def _setting(self, column: int) -> tuple[Setting, Floats]:
+        """With every element as the mean of those found; and the unit of each reading."""
         stage, surface = self._scenario.stage_at(column), self._surface
         aperture, smooth = stage.aperture, stage.log_smooth(self._found.errors)
         phases = aperture.prephases * np.exp(smooth * self._trust_positions)
@@ -193,7 +199,9 @@ class CouplingFit:
         ends /= (np.sum(np.abs(ends.prod(axis=0)) ** 2) * cell.var() + 1e-60) ** 0.25
         readings = self._readings[:, column]
         readings = readings if self._is_complex else 10 ** (readings / 20)
-        unit = float(np.std(readings[self._used])) + 1e-300
+        readings = readings * self._factors[:, column]
+        spread = float(np.std(self._sittings.centred(readings, self._used)[self._used])) + 1e-300
+        members = self._sittings.index[:, None] == np.arange(self._sittings.count)
         basis = contrasts(surface.states)
         known = Setting(
             lattice=lattice,
@@ -203,11 +211,12 @@ class CouplingFit:
             ends=ends,
             shapes=stage.taper_shapes,
             cell_shapes=basis @ linalg.null_space((cell @ basis).conj()[None]),
-            in_time=np.c_[np.ones(len(readings)), self._knots.shapes.toarray()],
+            in_time=np.c_[members, self._knots.shapes.toarray()] * self._roots[:, None],
             tried=self._plan.tried,
-            readings=readings / unit,
+            readings=readings / spread,
+            sittings=self._sittings.count,
         )
-        return known, unit
+        return known, spread / self._factors[:, column]
 
     def _swing(self, known: Setting) -> float:
         return float(swing(known.reflections).mean()) + 1e-9
@@ -216,7 +225,7 @@ class CouplingFit:
         """Coupling fades with distance. Elements err mostly in phase, unless they look dead."""
         usual, found = self._swing(known), swing(self._found.values).mean(axis=0).reshape(-1, 1)
         distances = np.hypot(*(self._offsets * self._surface.pitch_m).T)
-        in_time = np.r_[30.0, np.full(self._knots.count, 0.07)] + 0j
+        in_time = np.r_[np.full(known.sittings, 30.0), np.full(self._knots.count, 0.07)] + 0j
         own = np.where(found < _SUSPECT * np.median(found), _ODD_SPREAD, _USUAL_SPREAD) * usual
         widths = Unknowns(
             static=in_time * np.median(np.abs(known.readings)),
@@ -231,16 +240,21 @@ class CouplingFit:
         return self._levelled(known, replace(widths.cleared(*vars(widths)), board=board)), widths
 
     def _levelled(self, known: Setting, x: Unknowns) -> Unknowns:
-        """`x` with the static path and the gain that suit the readings."""
-        sums, readings = Predicted(known.only(self._few), x).sums, known.readings[self._few]
-        if self._is_complex:
-            static, gain = np.linalg.lstsq(np.c_[np.ones(len(sums)), sums], readings)[0]
-        else:
-            static, gain = static_and_gain_of_amplitudes(sums, readings)
-        first = np.eye(len(x.static), dtype=complex)[0]
-        return replace(x, static=static * first, gain=gain * first)
+        """`x` with the static path and the gain that suit each sitting's readings."""
+        rows = self._few if known.sittings == 1 else np.flatnonzero(self._used)
+        sums, readings = Predicted(known.only(rows), x).sums, (known.readings / self._roots)[rows]
+        static, gain = np.zeros((2, len(x.static)), complex)
+        for sitting in np.unique(self._sittings.index[rows]):
+            own = self._sittings.index[rows] == sitting
+            if self._is_complex:
+                columns = np.c_[np.ones(own.sum()), sums[own]]
+                found = tuple(np.linalg.lstsq(columns, readings[own])[0])
+            else:
+                found = static_and_gain_of_amplitudes(sums[own], readings[own])
+            static[sitting], gain[sitting] = found
+        return replace(x, static=static, gain=gain)
 
-    def _fitted(self, known: Setting, fit: Predicted, unit: float) -> _Fitted:
+    def _fitted(self, known: Setting, fit: Predicted, unit: Floats) -> _Fitted:
         """Uncoupled, the elements just add up, here at the size that coupling gives their sum."""
         reflections, every = known.reflections_with(fit.x), np.arange(self._surface.size)
         terms = reflections * known.ends_with(fit.x).prod(axis=0)[:, None]
@@ -252,11 +266,11 @@ class CouplingFit:
             uncoupled = (fields + fit.misses) * unit
         else:
             uncoupled = levels_db((np.abs(fields) + fit.misses) * unit)
-        varying = fit.values - fit.values[self._used].mean()
+        varying = self._sittings.centred(fit.values, self._used)
         return _Fitted(fit.x, reflections, uncoupled, fit.misses, varying)
 
     def _error_db(self, fit: Predicted) -> float:
-        varying = fit.values - fit.values[self._used].mean()
+        varying = self._sittings.centred(fit.values, self._used)
         return held_out_db(fit.misses[:, None], varying[:, None], self._judges)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from irsctl.estimate.plan import Plan
+from irsctl.estimate.sittings import Sittings
 from irsctl.support.arrays import Bools, Complexes, Floats
 
 _MOST_WILD = 0.1  # of the readings; with more, it is the model that is wrong
@@ -26,10 +27,11 @@ class RunFit:
     variance: Floats  # of one term's error
     wild: Bools  # the readings that were left out
     held_out_db: float  # the error on readings not fitted, against the readings' variation
-    drift_deg: float  # the range of the gain's phase
+    drift_deg: float  # the range of the gain's phase, in the sitting where it is widest
     static_db: float  # the static path, against what random states reflect
     errors: dict[str, float]  # variances by cause, against the readings' variation
     follows: bool  # whether the readings depend on the states at all
+    sittings: Sittings  # those that were given a gain and a static path of their own
 
     @cached_property
     def blurs(self) -> Floats:

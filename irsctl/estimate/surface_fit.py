@@ -17,6 +17,7 @@ from irsctl.estimate.plan import Plan
 from irsctl.estimate.power_run import fit_power_run
 from irsctl.estimate.remounting import changes, rearranged
 from irsctl.estimate.residuals import RunFit
+from irsctl.estimate.sittings import Sittings
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End
 from irsctl.model.slips import of_distances
@@ -27,6 +28,8 @@ _FAR_M = 50  # few benches are this long, but many are as many millimetres or ce
 _AGREEING, _CONVINCING, _AGREEING_GROUPS = 0.6, 0.85, 0.93
 _UNLIKELY_RAMP = 16  # a chi-square against a tape measure's errors
 _SETTLED = 0.98  # the chance of the likelier conjugation, from which on it counts as known
+_MOST_LEFT_OUT = 0.3  # of the readings, in short sittings; the rest must still outnumber the terms
+_CLEARER = 0.85  # the ratio of two fits' errors which shows that the bench changed in a pause
 _WRONG = "the positions or the wiring are probably wrong"
 _SIGN_OPEN = (
     "so near the mirror direction, power alone leaves the sign of each phase open. "
@@ -57,10 +60,27 @@ class Scenario:
     def _stage_at(self, column: int) -> Stage:
         return Stage(self.cell.at(float(self.frequencies_hz[column])), *self.ends)
 
-    def fit_link(self, plan: Plan, readings: np.ndarray, times_s: Floats) -> RunFit:
+    def fit_link(
+        self, plan: Plan, readings: np.ndarray, times_s: Floats, sittings: Sittings
+    ) -> RunFit:
         if np.iscomplexobj(readings):
-            return fit_complex_run(plan, readings, times_s, self.cell.surface.states)
-        return fit_power_run(plan, readings, times_s, self.stage_at)
+            return fit_complex_run(plan, readings, times_s, sittings, self.cell.surface.states)
+        return fit_power_run(plan, readings, times_s, sittings, self.stage_at)
+
+    def best_link(
+        self, plan: Plan, readings: np.ndarray, times_s: Floats, sittings: Sittings
+    ) -> RunFit:
+        """The fit with the sittings apart, if its terms are clearer than those of a fit as one.
+
+        If the bench did not change, the sittings' own unknowns only use up readings.
+        """
+        as_one = self.fit_link(plan, readings, times_s, Sittings.unbroken(len(readings)))
+        if sittings.count == 1 or sittings.too_short.mean() > _MOST_LEFT_OUT:
+            return as_one
+        apart = self.fit_link(plan, readings, times_s, sittings)
+        error_ratio = np.exp(np.mean(np.log(apart.blurs / as_one.blurs)))
+        is_clearer = error_ratio < (1 if sittings.is_resumed else _CLEARER)
+        return apart if apart.follows and (is_clearer or not as_one.follows) else as_one
 
     def blind_spots(self) -> list[str]:
         stage = self.stage_at(len(self.frequencies_hz) // 2)

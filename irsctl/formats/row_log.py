@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from decimal import Decimal
 from pathlib import Path
 from typing import Self
@@ -12,6 +13,7 @@ from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError
 from irsctl.model.units import plain
 from irsctl.support.files import PathLike, append_whole, atomic_write, cannot_write
+from irsctl.support.locks import sole_writer
 
 FORMAT = 1
 
@@ -22,12 +24,15 @@ class RowLog:
     def __init__(self, path: PathLike) -> None:
         self._path = path
         self._headings: list[str] = []
-        try:
-            if Path(path).is_file() and Path(path).stat().st_size:
-                raise InputError(f"{path}: this log exists. Choose another name, or remove it.")
-            self._file = Path(path).open("ab", buffering=0)  # noqa: SIM115
-        except OSError as error:
-            raise cannot_write(path, error) from error
+        with ExitStack() as stack:
+            stack.enter_context(sole_writer(path, "Choose another name for this log."))
+            try:
+                if Path(path).is_file() and Path(path).stat().st_size:
+                    raise InputError(f"{path}: this log exists. Choose another name, or remove it.")
+                self._file = Path(path).open("ab", buffering=0)  # noqa: SIM115
+            except OSError as error:
+                raise cannot_write(path, error) from error
+            self._lock = stack.pop_all()
 
     def add(self, row: Mapping[str, object]) -> None:
         known = self._headings
@@ -53,7 +58,8 @@ class RowLog:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        with self._lock:
+            self._file.close()
 
 
 def states_columns(digits: str, tiles: Tiles, held: bool | None) -> dict[str, object]:

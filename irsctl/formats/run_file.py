@@ -28,10 +28,14 @@ from irsctl.support.files import (
     whole_lines,
     write_text,
 )
+from irsctl.support.locks import is_still_at
 
 FORMAT = 2
 MAX_BYTES = 1000 * MEGABYTE
 MAX_VALUES = 16_000_000  # readings times frequencies
+# The first line of a resumed sitting is indented. JSON ignores that, so every reader of formats 1
+# and 2 accepts the mark, whereas they would refuse a new key.
+_RESUMED = b" "
 
 
 class Header(Checked):
@@ -66,6 +70,8 @@ class Run:
         self.states: list[str] = []
         self.values: list[np.ndarray] = []  # complex, or power in dB
         self.line_numbers: list[int] = []  # of the readings that were loaded
+        self.resumed_at: list[int] = []  # the readings that are known to start a later sitting
+        self._is_interrupted = False  # whether the next reading starts a later sitting
         self._whole_bytes = 0
 
     @classmethod
@@ -102,6 +108,8 @@ class Run:
                 raise InputError(
                     f"{place}: values are missing. Remove this line and those after it."
                 )
+            # A reading stays unverified only when a fault or Ctrl-C ends the sitting.
+            run._is_interrupted |= line.startswith(_RESUMED + b"{") or not record.verified
             if record.verified:
                 values = numbers.view(np.complex128) if record.values else numbers
                 run.line_numbers.append(number)
@@ -116,15 +124,17 @@ class Run:
     def appending(self) -> Iterator[None]:
         self._open()
         try:
-            self._file.truncate(self._whole_bytes)
+            self._drop_torn_line()
+            self._is_interrupted = True
             yield
         finally:
             self._file.close()
 
     def add(self, states: str, values: np.ndarray, verified: bool) -> None:
         """Within `appending`. The reading is on the disk when this returns."""
-        if os.fstat(self._file.fileno()).st_size != self._whole_bytes:
-            raise InputError(f"{self.path}: another program is writing to this run. Stop it.")
+        size = os.fstat(self._file.fileno()).st_size
+        if size != self._whole_bytes or not is_still_at(self._file, self.path):
+            raise self._changed_elsewhere()
         record = {"time": round(time.time(), 3), "states": states}
         record["values" if np.iscomplexobj(values) else "power_db"] = values.view(
             np.float64
@@ -134,6 +144,8 @@ class Run:
         if record.keys() != {"time", "states", "values"}:
             self._upgrade()
         line = json.dumps(record).encode() + b"\n"
+        if self._is_interrupted and self.values:
+            line = _RESUMED + line
         append_whole(self._file, line, self.path)
         os.fsync(self._file.fileno())
         self._whole_bytes += len(line)
@@ -145,6 +157,21 @@ class Run:
         before = self.header.confirmation or "read-back"
         if weakest(now, before) != before:
             self._rewrite_header(confirmation=now, format=FORMAT)
+
+    def _drop_torn_line(self) -> None:
+        """Remove a last line that a kill cut short, but no reading that was added since `load`."""
+        with Path(self.path).open("rb") as file:
+            file.seek(self._whole_bytes - 1)
+            if file.read(1) != b"\n" or b"\n" in file.read():
+                raise self._changed_elsewhere()
+        self._file.truncate(self._whole_bytes)
+
+    def _changed_elsewhere(self) -> InputError:
+        """For a program that does not take the lock of `sole_writer`, such as an older irsctl."""
+        return InputError(
+            f"{self.path}: another program has written to this run, replaced it or removed it. "
+            "Stop that program, and repeat the command."
+        )
 
     def _open(self) -> None:
         try:
@@ -168,6 +195,9 @@ class Run:
             shutil.copyfileobj(old, file)
 
     def _remember(self, time_s: float, states: str, values: np.ndarray) -> None:
+        if self._is_interrupted and self.values:
+            self.resumed_at.append(len(self.values))
+        self._is_interrupted = False
         self.times_s.append(time_s)
         self.states.append(states)
         self.values.append(values)

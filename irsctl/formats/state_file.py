@@ -6,10 +6,9 @@ Its room is taken, as blanks, before the tiles change: a full disk must not leav
 
 import json
 import os
-import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO, Literal
+from typing import Any, Literal
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.codebook_file import load_codebook
@@ -25,6 +24,7 @@ from irsctl.support.files import (
     read_bytes,
     refuse_newer,
 )
+from irsctl.support.locks import try_lock
 
 FORMAT = 1
 _COMPACT_AT = MEGABYTE
@@ -43,22 +43,6 @@ class StateInUseError(InputError):
     pass
 
 
-def _locked(file: BinaryIO) -> bool:
-    """Takes a lock that ends with the process, however that ends."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        return False
-    return True
-
-
 class StateFile:
     def __init__(self, path: Path, shape: tuple[int, int, int]) -> None:
         self.path, self._shape = path, shape
@@ -71,10 +55,11 @@ class StateFile:
         self._owed = b""  # what to write when that is tried again
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            self._lock = path.with_name(path.name + ".lock").open("ab")
+            self._lock = Path(f"{os.path.realpath(path)}.lock").open("ab")  # noqa: SIM115
+            is_free = try_lock(self._lock)
         except OSError as error:
             raise cannot_write(path, error) from error
-        if not _locked(self._lock):
+        if not is_free:
             self._lock.close()
             raise StateInUseError(f"{path}: another daemon uses it. Give another --state.")
         try:
