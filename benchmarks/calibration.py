@@ -13,7 +13,7 @@ import numpy as np
 
 import irsctl
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+sys.path.append(str(Path(__file__).parent.parent / "tests" / "support"))
 
 from real_bench import MILLIMETRE_WAVE, MISTAKES, OPEN_SOURCE_RIS, PAIR, RealBench, ends_at, mounted
 
@@ -26,7 +26,7 @@ def db(value: complex) -> float:
 
 
 def over_the_air(folder: Path) -> None:
-    """What the measured file loses in steering, on the bench of tests/real_bench.py."""
+    """What the measured file loses in steering, on the bench of tests/support/real_bench.py."""
     print("| Surface | Readings | Noise | An element | File | None | Worst seed against none |")
     for name, described, distance_m, kind in [
         ("Open Source RIS, 1.5 m", OPEN_SOURCE_RIS, 1.5, "s21"),

@@ -16,7 +16,7 @@ import numpy as np
 
 import irsctl
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "support"))
 from full_wave import FullWave
 from real_bench import ENDS, OPEN_SOURCE_RIS, RealBench
 

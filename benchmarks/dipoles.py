@@ -1,9 +1,9 @@
 """Port models of loaded-dipole surfaces, from the method of moments in PyNEC.
 
-    python benchmarks/dipoles.py    # writes tests/dipoles-8x8.npz again
+    python benchmarks/dipoles.py    # writes tests/support/dipoles-8x8.npz again
 
 The dipoles lie along y, a quarter of a wavelength above a perfect ground. Lengths are in
-wavelengths. `tests/full_wave.py` loads the ports and works out the fields.
+wavelengths. `tests/support/full_wave.py` loads the ports and works out the fields.
 """
 
 from pathlib import Path
@@ -49,4 +49,6 @@ def port_model(side, pitch):
 
 
 if __name__ == "__main__":
-    np.savez(Path(__file__).parent.parent / "tests/dipoles-8x8.npz", **port_model(8, (0.5, 0.5)))
+    np.savez(
+        Path(__file__).parent.parent / "tests/support/dipoles-8x8.npz", **port_model(8, (0.5, 0.5))
+    )

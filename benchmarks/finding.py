@@ -1,4 +1,4 @@
-"""Finding and tracking a receiver, on the synthetic link of tests/line_of_sight.py.
+"""Finding and tracking a receiver, on the synthetic link of tests/support/line_of_sight.py.
 
 Name sections to run only those. `real_log FILE` takes a log of 514 lines: dBm, then hex states.
 """
@@ -21,7 +21,7 @@ from irsctl.estimate.link_models import LinkModel
 from irsctl.formats.lab_logs import read_log
 from irsctl.formats.log_readings import readings_in
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+sys.path.append(str(Path(__file__).parent.parent / "tests" / "support"))
 
 from line_of_sight import SOURCE, Link
 

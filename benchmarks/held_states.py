@@ -6,7 +6,7 @@ import tempfile
 from itertools import product
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+sys.path.append(str(Path(__file__).parent.parent / "tests" / "support"))
 
 from reboots import tally
 

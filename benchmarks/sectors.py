@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "support"))
 from coverage_oracle import below_yardstick_db, box, half_wave
 
 PLACES = (0.35, 0.05), (-0.4, 0.2), (0.0, 0.35), (0.45, -0.25)  # of the centre, in u and v

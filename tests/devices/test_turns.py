@@ -2,10 +2,9 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
-from helpers import eventually, posix_only
+from helpers import ROOT, eventually, posix_only
 
 import irsctl
 from irsctl.devices.turns import Turns
@@ -13,7 +12,7 @@ from irsctl.devices.turns import Turns
 
 @posix_only
 def test_every_thread_goes_on_after_each_of_a_thousand_interrupts():
-    command = [sys.executable, Path(__file__).with_name("interrupts.py"), "1000"]
+    command = [sys.executable, ROOT / "tests" / "support" / "interrupts.py", "1000"]
     assert subprocess.check_output(command, text=True, timeout=110).strip() == "1000"
 
 

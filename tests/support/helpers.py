@@ -18,7 +18,7 @@ import pytest
 import irsctl
 from irsctl.sim.endpoints import serve
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "tests" / "formats"
 VECTORS = json.loads((ROOT / "firmware_protocol" / "vectors.json").read_text())
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
