@@ -21,7 +21,7 @@ from irsctl.devices.wall import Wall
 from irsctl.devices.workers import Workers
 from irsctl.errors import InputError, warn
 from irsctl.formats.surface_file import SurfaceLike, load_surface
-from irsctl.model import slips, units
+from irsctl.model import unit_checks, units
 from irsctl.model.aperture import Aperture
 from irsctl.model.keywords import Hertz
 from irsctl.model.reflections import ReflectionTable, array_table, ideal_table
@@ -75,7 +75,7 @@ def load_aperture(
         frequency_hz = loaded.surface.frequency_hz
     frequency_hz = parsed("frequency", units.frequency, frequency_hz)
     aperture = Aperture(loaded.name, loaded.surface, table, frequency_hz)
-    for message in slips.of_frequency(aperture):
+    for message in unit_checks.frequency_warnings(aperture):
         warn(message)
     return aperture
 

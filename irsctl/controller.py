@@ -37,14 +37,14 @@ from irsctl.formats.codebook_file import load_codebook
 from irsctl.formats.surface_file import SurfaceLike
 from irsctl.instruments.instrument import (
     Instrument,
-    Trace,
+    InstrumentSettings,
     at_one_frequency,
     check_callable,
     chosen_points,
     without_repeats,
 )
 from irsctl.instruments.opening import open_instrument
-from irsctl.model import slips
+from irsctl.model import unit_checks
 from irsctl.model.book import Book
 from irsctl.model.keywords import (
     BeamKeys,
@@ -197,7 +197,7 @@ class Controller:
         scene = Scene(
             self._rig.current(), checked, source, targets, element_cosine, (), view.sector
         )
-        for message in slips.of_ends([source], targets):
+        for message in unit_checks.position_warnings([source], targets):
             warn(message)
         return Pattern(scene.at(view.frequency_hz))
 
@@ -324,14 +324,14 @@ class Controller:
         options = {key: value for key, value in trace.items() if value is not None}
         if not is_simulated(address):
             return open_instrument(
-                address, validated(Trace, {**options, **paths}), self.frequency_hz
+                address, validated(InstrumentSettings, {**options, **paths}), self.frequency_hz
             )
         if len(self._rig.lines) != len(self._rig.aperture.surface.all_tiles):
             raise InputError(
                 "instrument: sim:// can only see tiles that are at sim:// too. For tiles in "
                 "another process, use irsctl simulate --bench."
             )
-        checked = validated(Trace, options)
+        checked = validated(InstrumentSettings, options)
         bench = Bench(
             self._rig.aperture, validated(Paths, paths), self._rig.lines, options_in(address, Flaws)
         )
@@ -460,7 +460,7 @@ class Controller:
 
         def measure_and_fit() -> Calibrated:
             started = start_or_resume(path, output, wanted, cell, tiles)
-            tiles.turns.run(
+            tiles.lock.run(
                 partial(
                     play, started, wanted.surface, tiles, measure, settle_s, output, how, progress
                 )
@@ -491,7 +491,7 @@ class Controller:
 
     def _in_turn(self, work: Callable[[], _Result]) -> _Result:
         self._rig.tiles.connect()
-        return _with_warnings(partial(self._rig.tiles.turns.run, work))
+        return _with_warnings(partial(self._rig.tiles.lock.run, work))
 
     def _book(self, given: Codebook | PathLike) -> Book:
         if isinstance(given, Codebook):

@@ -72,12 +72,12 @@ class Rig:
         self.tiles.call(send)
 
     def recall(self, index: Integer) -> None:
-        def in_turn() -> None:  # so that it waits for a store under way
+        def under_lock() -> None:  # so that it waits for a store under way
             if not self.stored:
                 raise InputError("recall: no codebook is stored. Call store(codebook) first.")
             self.show_entry(self.stored, index)
 
-        self.tiles.turns.run(in_turn)
+        self.tiles.lock.run(under_lock)
 
     def show_entry(self, book: Book, index: Integer, more: bool = False) -> None:
         """By its index if the tiles have stored it. With `more`, the next one is staged early."""

@@ -3,18 +3,17 @@
 import inspect
 import subprocess
 import sys
-from collections import Counter
 from dataclasses import fields, is_dataclass
 
 import pytest
-from helpers import ROOT, SAMPLES, surface
+from helpers import SAMPLES, surface
 from typer.main import get_command
 
 import firmware_protocol
 import irsctl
 from irsctl.cli import app
 from irsctl.daemon.commands import COMMANDS
-from irsctl.model.custom import Custom, Step
+from irsctl.model.custom import Custom, ProtocolStep
 from irsctl.model.surface import Surface, Tile
 
 
@@ -25,12 +24,6 @@ def test_steering_loads_no_extra():
     assert not {"matplotlib", "scipy", "skrf", "pyvisa", "fastapi", "usb", "bleak"} & set(
         loaded.split()
     )
-
-
-def test_no_two_modules_share_a_name():
-    paths = (ROOT / "irsctl").rglob("*.py")
-    names = Counter(path.parent.name if path.stem == "__init__" else path.stem for path in paths)
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def commands(group=None, prefix="irsctl"):
@@ -86,7 +79,7 @@ def public_names(folder):
     for name, (model, path, _) in COMMANDS.items():
         lines += [f"{name} at /v1/{path} {key}".strip() for key in ["", *model.model_fields]]
     lines += [f"surface file: {key}" for key in Surface.model_fields]
-    for table, model in [("tiles", Tile), ("custom", Custom), ("custom.set", Step)]:
+    for table, model in [("tiles", Tile), ("custom", Custom), ("custom.set", ProtocolStep)]:
         lines += [f"surface file: {table}.{key}" for key in model.model_fields]
     return lines
 

@@ -10,7 +10,7 @@ from irsctl.beams.beam import Beam, solved_of
 from irsctl.beams.solved import SolvedBeam
 from irsctl.errors import InputError, warn
 from irsctl.formats.codebook_file import save_codebook
-from irsctl.model import slips
+from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.book import Book, Entry, provenance, warn_of_differences
 from irsctl.model.geometry import Direction, End, Point, azel, direction, point, seen_at
@@ -142,7 +142,7 @@ def _collected(items: Sequence[object], aperture: Aperture) -> Book:
 
 def _solved(aperture: Aperture, ends: Sequence[End], options: Goals) -> Book:
     source, gains_db = options.transmitter, []
-    for message in slips.of_ends([source], ends):
+    for message in unit_checks.position_warnings([source], ends):
         warn(message)
     states = np.empty((len(ends), aperture.surface.size), np.uint8)
     if options.needs_search or aperture.neighbours:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import BeforeValidator
-from pydantic import Field as Bounds
+from pydantic import FarField as Bounds
 
 from irsctl.formats.prephase_file import save_prephase
 from irsctl.model.aperture import Aperture
@@ -16,7 +16,7 @@ from irsctl.model.prephase import Prephase
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import Illumination
 from irsctl.model.units import numbers
-from irsctl.radiation.field import Field
+from irsctl.radiation.field import FarField
 from irsctl.radiation.peaks import find_peaks
 from irsctl.support.arrays import Complexes, Floats, Ints
 from irsctl.support.files import PathLike
@@ -64,7 +64,7 @@ class PrephaseDesign:
         aperture, source, levels = self._aperture, request.transmitter, []
         for target in (Direction(theta, request.phi_deg) for theta in thetas):
             states = aperture.best_states(aperture.terms(source, [target]))[0]
-            peaks = find_peaks(Field.of(aperture, states, source), [target.uv], cut)
+            peaks = find_peaks(FarField.of(aperture, states, source), [target.uv], cut)
             levels += [peaks.sidelobe_db] if peaks.sidelobe_db is not None else []
         return max(levels, default=None)
 

@@ -9,7 +9,7 @@ from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End, Point, direction_of
 from irsctl.model.request import Null
-from irsctl.radiation.field import Field
+from irsctl.radiation.field import FarField
 from irsctl.radiation.peaks import highest_lobes
 from irsctl.solve.coupled import Switching
 from irsctl.solve.search import Terms
@@ -60,7 +60,7 @@ def null_ends(aperture: Aperture, null: Null, per_lobe: float) -> list[End]:
     return ends
 
 
-class Prober:
+class ProbeTerms:
     """Terms for the search, (lines, states, probes): the ends run fastest, then the frequencies."""
 
     def __init__(self, source: End) -> None:
@@ -85,9 +85,9 @@ class Prober:
         """On the `count` highest lobes at each frequency, but for the lobes of `spared`."""
         parts = []
         for one in apertures:
-            field = Field.of(one, one.spread(line_states), self.source, spared)
+            field = FarField.of(one, one.spread(line_states), self.source, spared)
             uv = highest_lobes(field, [end.uv for end in spared], count)
-            lit = Field.illumination(one, self.source, spared)
+            lit = FarField.illumination(one, self.source, spared)
             z = one.surface.geometry.plane_wave(one.wavenumber, uv) * lit
             parts.append(self._near(line_states, one, z))
         return _stacked(parts)

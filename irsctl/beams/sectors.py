@@ -9,7 +9,7 @@ from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture, levels_db
 from irsctl.model.geometry import End, direction_of
 from irsctl.model.sector import Sector
-from irsctl.radiation.field import Field
+from irsctl.radiation.field import FarField
 from irsctl.solve.coverage import even_out, freeze
 from irsctl.support.arrays import Floats, Ints
 
@@ -33,7 +33,7 @@ def probes_over(sector: Sector, apertures: Sequence[Aperture]) -> list[End]:
     return _as_ends(uv)
 
 
-def cover(sector: Sector, apertures: Sequence[Aperture], prober: probes.Prober) -> Ints:
+def cover(sector: Sector, apertures: Sequence[Aperture], prober: probes.ProbeTerms) -> Ints:
     """The worst gain counts over all of `apertures`, which may span a band."""
     first, ends = apertures[0], probes_over(sector, apertures)
     terms = prober.uncoupled(apertures, ends)
@@ -41,7 +41,7 @@ def cover(sector: Sector, apertures: Sequence[Aperture], prober: probes.Prober) 
 
     def weakest(line_states: Ints) -> tuple[float, Floats]:
         found = [
-            extreme(Field.of(one, first.spread(line_states), prober.source), sector, -1)
+            extreme(FarField.of(one, first.spread(line_states), prober.source), sector, -1)
             for one in apertures
         ]
         return min(level for level, _ in found), np.concatenate([uv for _, uv in found])
@@ -64,7 +64,7 @@ def cover(sector: Sector, apertures: Sequence[Aperture], prober: probes.Prober) 
     return first.spread(found)
 
 
-def extreme(field: Field, sector: Sector, sign: int) -> tuple[float, Floats]:
+def extreme(field: FarField, sector: Sector, sign: int) -> tuple[float, Floats]:
     """The largest |G| in the sector, or with a `sign` of -1 the least; and the u, v near it."""
     steps = field.lobe_widths / _FINE
     uv = sector.grid(steps)
@@ -77,7 +77,7 @@ def extreme(field: Field, sector: Sector, sign: int) -> tuple[float, Floats]:
     return float(abs(levels.max())), uv
 
 
-def holes_between(targets: Sequence[End], field: Field, weakest_db: float) -> list[str]:
+def holes_between(targets: Sequence[End], field: FarField, weakest_db: float) -> list[str]:
     """Beams side by side look like a covered sector, but only their centres count."""
     uv = np.array([end.uv for end in targets])
     apart = np.hypot(*((uv[:, None] - uv) / field.lobe_widths).T)

@@ -85,7 +85,7 @@ def shape(
     """`fine` has the aperture on the fine grid of frequencies that the result is reported on."""
     source, targets = request.transmitter, request.targets
     across = probes.band_apertures(aperture, request.band, fine=False)
-    prober, states = probes.Prober(source), exact
+    prober, states = probes.ProbeTerms(source), exact
     weights = weights_of(request)
     if request.sector:
         across = across[::2]
@@ -149,7 +149,7 @@ def merit(request: BeamRequest, gains: Floats) -> float:
 def _evened(
     aperture: Aperture,
     request: BeamRequest,
-    prober: probes.Prober,
+    prober: probes.ProbeTerms,
     across: list[Aperture],
     exact: Ints,
     fine: list[Aperture],

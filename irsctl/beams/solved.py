@@ -7,12 +7,12 @@ import numpy as np
 
 from irsctl.beams import probes, sectors
 from irsctl.beams.shaping import Obstacles, shape, strongest_states, weights_of
-from irsctl.model import slips
+from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.geometry import Direction, End, seen_at
 from irsctl.model.request import BeamRequest
 from irsctl.radiation import budget
-from irsctl.radiation.field import Field, Scene
+from irsctl.radiation.field import FarField, Scene
 from irsctl.radiation.grating import GratingLobe, explain, grating_lobes, listed, predicted_lobes
 from irsctl.radiation.mirror import is_mirror, mirror_caveat
 from irsctl.radiation.pattern import Pattern
@@ -79,7 +79,7 @@ class SolvedBeam:
         """Its weakest and its strongest gain."""
         sector = self.request.sector
         assert sector
-        fields = [Field.of(one, self.states, self.request.transmitter) for one in self._band]
+        fields = [FarField.of(one, self.states, self.request.transmitter) for one in self._band]
         least = min(sectors.extreme(field, sector, -1)[0] for field in fields)
         return decibels(least), decibels(max(sectors.extreme(f, sector, 1)[0] for f in fields))
 
@@ -99,7 +99,7 @@ class SolvedBeam:
     def sidelobe_db(self) -> float | None:
         source, targets = self.request.transmitter, self.request.targets
         fields = (
-            Field.of(one, self.states, source, targets)
+            FarField.of(one, self.states, source, targets)
             for one in [*self._band[:-1:4], self._band[-1]]
         )
         aims = self.scene().aims
@@ -159,11 +159,15 @@ class SolvedBeam:
     def doubts(self) -> list[str]:
         """What must not pass in silence: likely slips in the request, and goals that are missed."""
         request, nulls = self.request, [null.end for null in self.request.nulls]
-        found = slips.of_ends([request.transmitter], request.to + request.to_point, nulls)
+        found = unit_checks.position_warnings(
+            [request.transmitter], request.to + request.to_point, nulls
+        )
         if request.sector:
-            found += slips.of_ends([Direction(angle, 0) for angle in request.sector])
+            found += unit_checks.position_warnings(
+                [Direction(angle, 0) for angle in request.sector]
+            )
         if self._is_retuned:
-            found += slips.of_frequency(self.aperture)
+            found += unit_checks.frequency_warnings(self.aperture)
         return found + self.shortfalls
 
     @cached_property
@@ -202,7 +206,7 @@ class SolvedBeam:
 
     @property
     def hints(self) -> list[str]:
-        found, targets = slips.of_idle_phi(self.request.to), self.request.to
+        found, targets = unit_checks.idle_phi_warnings(self.request.to), self.request.to
         if len(targets) > 2 and not self.request.to_point:
             found += sectors.holes_between(targets, self.scene().field, min(self.gains_db))
         return found

@@ -8,13 +8,13 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, PlainValidator
 
-from irsctl.bench.probing import AnyRig, Budget, Prober, check_changing, mean_power_db, probing
+from irsctl.bench.probing import AnyRig, Budget, LinkProber, check_changing, mean_power_db, probing
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.belief import FIRST
 from irsctl.estimate.locating import Location, Locator
 from irsctl.estimate.wave_grid import Cone, WaveGrid
 from irsctl.estimate.waves import Waves
-from irsctl.model import slips
+from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, azel, direction, direction_of
 from irsctl.model.request import Illumination, Paths, aim_of
@@ -41,7 +41,7 @@ class Search(Budget, Illumination):
     def grid(self, aperture: Aperture) -> WaveGrid:
         if self.within and self.within_azel:
             raise InputError("within: give either it or within_azel.")
-        for message in slips.of_ends([self.transmitter]):
+        for message in unit_checks.position_warnings([self.transmitter]):
             warn(message)
         return WaveGrid(Waves(aperture, self.transmitter), self.within or self.within_azel)
 
@@ -77,7 +77,7 @@ def find(
 ) -> Found:
     aperture, locator = grid.waves.aperture, Locator(grid, np.random.default_rng(options.seed))
     with probing(
-        Prober(rig, measure, options.settle_s), "Find", options.budget, log, progress
+        LinkProber(rig, measure, options.settle_s), "Find", options.budget, log, progress
     ) as link:
         look(link, locator, spare=_CONFIRMATIONS)
         check_changing(link)
@@ -113,7 +113,7 @@ def find(
     )
 
 
-def look(link: Prober, locator: Locator, spare: int) -> None:
+def look(link: LinkProber, locator: Locator, spare: int) -> None:
     """Take the readings that tell most, until `spare` are left."""
     while link.free > spare:
         if (value := link.value(states := locator.next_states())) is not None:
@@ -122,7 +122,7 @@ def look(link: Prober, locator: Locator, spare: int) -> None:
         raise DeviceError("the tiles lost their states during nearly every reading. Check them.")
 
 
-def _confirm(link: Prober, locator: Locator) -> tuple[int, Location]:
+def _confirm(link: LinkProber, locator: Locator) -> tuple[int, Location]:
     """Measure the best guess, and then the next best, or else the strongest states met before.
 
     Returns the better reading's number, and the location. That explains nothing unless a reading

@@ -130,7 +130,7 @@ class Loop(Generic[_Step]):
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
             if self._pending and not kind:
-                self._tiles.turns.run(self.check)
+                self._tiles.lock.run(self.check)
         finally:
             with suppress(InputError):  # a full disk must not hide the fault that ended the loop
                 self._release(held=None)

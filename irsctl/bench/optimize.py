@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from irsctl.bench.find import look
-from irsctl.bench.probing import AnyRig, Budget, Prober, check_changing, mean_power_db, probing
+from irsctl.bench.probing import AnyRig, Budget, LinkProber, check_changing, mean_power_db, probing
 from irsctl.errors import warn
 from irsctl.estimate.belief import FIRST, sizes_of
 from irsctl.estimate.link_fit import LinkFit
@@ -59,7 +59,7 @@ def optimize(
     rig: AnyRig, measure: Callable[[], Any], goal: Goal, log: PathLike | None, progress: bool | None
 ) -> Optimum:
     aperture = rig.aperture
-    prober = Prober(rig, measure, goal.settle_s, MAX_VALUES)
+    prober = LinkProber(rig, measure, goal.settle_s, MAX_VALUES)
     work = _Optimiser(prober, LinkModel(aperture), goal)
     with probing(prober, "Optimise", goal.budget, log, progress):
         prober.loop.calls_left -= _CONFIRMATIONS
@@ -91,7 +91,7 @@ def optimize(
 
 
 class _Optimiser:
-    def __init__(self, link: Prober, model: LinkModel, goal: Goal) -> None:
+    def __init__(self, link: LinkProber, model: LinkModel, goal: Goal) -> None:
         self._link, self._goal, self._rng = link, goal, np.random.default_rng(goal.seed)
         self._lines, self._states = len(model.aperture.lines), model.aperture.surface.states
         self.models = [model]  # one for each value

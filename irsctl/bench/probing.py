@@ -38,7 +38,7 @@ class AnyRig(Protocol):
     def show_aimed(self, states: Ints, aim: Paths | None) -> None: ...
 
 
-class Prober:
+class LinkProber:
     """Every call of `measure` counts, repeats included. `most_values` limits a reading."""
 
     def __init__(
@@ -122,8 +122,8 @@ class Prober:
 
 @contextmanager
 def probing(
-    prober: Prober, title: str, budget: int, log: PathLike | None, progress: bool | None
-) -> Iterator[Prober]:
+    prober: LinkProber, title: str, budget: int, log: PathLike | None, progress: bool | None
+) -> Iterator[LinkProber]:
     """Within a budget, with a progress bar and a row in the log for each reading."""
     with (
         nullcontext() if log is None else RowLog(log) as rows,
@@ -140,7 +140,7 @@ def probing(
         yield prober
 
 
-def check_changing(prober: Prober) -> None:
+def check_changing(prober: LinkProber) -> None:
     if (np.array(prober.readings) == prober.readings[0]).all():
         raise DeviceError(
             "measure: its reading never changes. Check that it takes a new sweep, and that the "

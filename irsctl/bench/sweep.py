@@ -130,7 +130,7 @@ class Sweep:
                 if self._axis.move and not index % self._entries:
                     self._axis.move(_copied(self._axis.positions[index // self._entries]))
                     self._clock.resume()
-                self._tiles.turns.run(partial(self._step, loop, index))
+                self._tiles.lock.run(partial(self._step, loop, index))
         if late := self._clock.late_steps:
             warn(
                 f"{late} of {count} steps came late for a dwell of {self._timing.dwell_s:g} s, and "

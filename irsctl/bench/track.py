@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from irsctl.bench.find import Search, direction_to, warn_of_repeats
-from irsctl.bench.probing import AnyRig, Prober
+from irsctl.bench.probing import AnyRig, LinkProber
 from irsctl.bench.sweep import Metronome
 from irsctl.errors import noted, warn
 from irsctl.estimate.pursuit import Pursuit
@@ -45,9 +45,9 @@ def track(
 ) -> Iterator[Tracked]:
     """Between two items, other threads and clients may use the tiles."""
     pursuit = Pursuit(grid, options.budget, np.random.default_rng(options.seed))
-    link = Prober(rig, measure, options.settle_s)
+    link = LinkProber(rig, measure, options.settle_s)
     with nullcontext() if log is None else RowLog(log) as rows:
-        step = partial(rig.tiles.turns.run, partial(_step, link, pursuit, options, rows))
+        step = partial(rig.tiles.lock.run, partial(_step, link, pursuit, options, rows))
         with noted() as notes:
             while pursuit.status == "searching" and link.kept < options.budget:
                 step()
@@ -80,7 +80,7 @@ def track(
             notes = []
 
 
-def _step(link: Prober, pursuit: Pursuit, options: Tracking, rows: RowLog | None) -> None:
+def _step(link: LinkProber, pursuit: Pursuit, options: Tracking, rows: RowLog | None) -> None:
     states, (to, _) = pursuit.next_states(), _directions(pursuit)
     link.aim = options.aim(to, pursuit.distance_m) if to and pursuit.status != "searching" else None
     with link.loop:

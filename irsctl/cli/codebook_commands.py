@@ -10,8 +10,18 @@ from typer import Argument, Option
 import irsctl
 from irsctl.beams.codebook import WALKS, Codebook
 from irsctl.cli import output
-from irsctl.cli.meter import Meter, Settle, run_program
-from irsctl.cli.options import Device, Goals, Json, Model, Source, angles, given, text, with_groups
+from irsctl.cli.meter import MeterOptions, Settle, run_program
+from irsctl.cli.options import (
+    DeviceOptions,
+    GoalOptions,
+    Json,
+    SourceOptions,
+    SurfaceOptions,
+    angles,
+    given,
+    text,
+    with_groups,
+)
 from irsctl.errors import InputError
 from irsctl.formats.codebook_export import check_suffix
 from irsctl.formats.row_log import reading_columns
@@ -83,10 +93,10 @@ class Turntable:
 @with_groups
 def codebook(
     steps: Steps,
-    source: Source,
-    goals: Goals,
-    model: Model,
-    device: Device,
+    source: SourceOptions,
+    goals: GoalOptions,
+    model: SurfaceOptions,
+    device: DeviceOptions,
     outputs: Annotated[
         list[str] | None,
         text("FILE", "Save as .json, or export as .hex, .csv, .npy or .h.", "-o", "--output"),
@@ -127,11 +137,11 @@ def codebook(
 @with_groups
 def sweep(
     steps: Steps,
-    source: Source,
-    goals: Goals,
-    model: Model,
-    device: Device,
-    meter: Meter,
+    source: SourceOptions,
+    goals: GoalOptions,
+    model: SurfaceOptions,
+    device: DeviceOptions,
+    meter: MeterOptions,
     turntable: Turntable,
     dwell: Annotated[float | None, text("S", "From step to step; else 0, or 1 in a walk.")] = None,
     settle: Settle = 0,

@@ -12,8 +12,16 @@ from typer import Option
 import irsctl
 from irsctl.assembly import is_simulated
 from irsctl.cli import output
-from irsctl.cli.meter import Meter, Receiver
-from irsctl.cli.options import Device, Json, Model, Source, given, text, with_groups
+from irsctl.cli.meter import MeterOptions, ReceiverOptions
+from irsctl.cli.options import (
+    DeviceOptions,
+    Json,
+    SourceOptions,
+    SurfaceOptions,
+    given,
+    text,
+    with_groups,
+)
 from irsctl.errors import InputError
 from irsctl.rig import Rig
 
@@ -21,7 +29,7 @@ _PRINT_EVERY_S = 0.5
 
 
 @dataclass
-class Search:
+class SearchOptions:
     budget: Annotated[int, Option(metavar="N", help="The most readings of a search.")] = 32
     within: Annotated[str | None, text("T,P,RADIUS", "Search only this cone, in degrees.")] = None
     within_azel: Annotated[str | None, text("AZ,EL,RADIUS", "The same in those angles.")] = None
@@ -34,12 +42,12 @@ class Search:
 
 @with_groups
 def find(
-    search: Search,
-    source: Source,
-    model: Model,
-    device: Device,
-    meter: Meter,
-    receiver: Receiver,
+    search: SearchOptions,
+    source: SourceOptions,
+    model: SurfaceOptions,
+    device: DeviceOptions,
+    meter: MeterOptions,
+    receiver: ReceiverOptions,
     as_json: Json = False,
 ) -> None:
     """Find a receiver in sight with a few dozen readings, and latch its beam.
@@ -76,12 +84,12 @@ def find(
 
 @with_groups
 def track(
-    search: Search,
-    source: Source,
-    model: Model,
-    device: Device,
-    meter: Meter,
-    receiver: Receiver,
+    search: SearchOptions,
+    source: SourceOptions,
+    model: SurfaceOptions,
+    device: DeviceOptions,
+    meter: MeterOptions,
+    receiver: ReceiverOptions,
     readings: Annotated[
         int | None, Option(metavar="N", min=1, help="Stop after so many; else at Ctrl-C.")
     ] = None,
@@ -133,7 +141,11 @@ def _line(step: "irsctl.Tracked") -> str:
 
 @contextmanager
 def _bench(
-    model: Model, device: Device, meter: Meter, source: Source, receiver: Receiver
+    model: SurfaceOptions,
+    device: DeviceOptions,
+    meter: MeterOptions,
+    source: SourceOptions,
+    receiver: ReceiverOptions,
 ) -> Iterator[tuple[Rig, Callable[[], Any]]]:
     if given(receiver) and not is_simulated(meter.instrument or ""):
         raise InputError(

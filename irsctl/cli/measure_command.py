@@ -9,8 +9,17 @@ import irsctl
 from irsctl.assembly import load_aperture
 from irsctl.cli import output
 from irsctl.cli.calibration_commands import Output
-from irsctl.cli.meter import Meter, Receiver, Settle
-from irsctl.cli.options import Device, Json, Model, Source, given, protect, text, with_groups
+from irsctl.cli.meter import MeterOptions, ReceiverOptions, Settle
+from irsctl.cli.options import (
+    DeviceOptions,
+    Json,
+    SourceOptions,
+    SurfaceOptions,
+    given,
+    protect,
+    text,
+    with_groups,
+)
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.model.request import Paths
 from irsctl.model.validation import validated
@@ -19,11 +28,11 @@ from irsctl.model.validation import validated
 @with_groups
 def measure(
     to_file: Output,
-    receiver: Receiver,
-    source: Source,
-    model: Model,
-    device: Device,
-    meter: Meter,
+    receiver: ReceiverOptions,
+    source: SourceOptions,
+    model: SurfaceOptions,
+    device: DeviceOptions,
+    meter: MeterOptions,
     run: Annotated[str | None, text("FILE", "Keeps the readings; else OUTPUT.run.jsonl.")] = None,
     repeats: Annotated[int, Option(metavar="N", help="Times through the patterns.")] = 1,
     seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
@@ -106,7 +115,7 @@ def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions:
         print("Synthetic: no hardware was measured.")
 
 
-def _merged(stored: Paths, receiver: Receiver, source: Source) -> dict[str, object]:
+def _merged(stored: Paths, receiver: ReceiverOptions, source: SourceOptions) -> dict[str, object]:
     """The run's own positions, but for the end or ends that the user corrects."""
     ends: dict[str, object] = {}
     for group in (receiver, source):

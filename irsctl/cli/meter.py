@@ -16,7 +16,7 @@ from typer import Option
 
 import irsctl
 from irsctl.assembly import is_simulated, tile_addresses
-from irsctl.cli.options import Device, text
+from irsctl.cli.options import DeviceOptions, text
 from irsctl.errors import DeviceError, InputError
 from irsctl.rig import Rig
 from irsctl.support.files import reason
@@ -26,14 +26,14 @@ Settle = Annotated[float, Option(metavar="S", help="From confirmation to measure
 
 
 @dataclass
-class Receiver:
+class ReceiverOptions:
     to: Annotated[str | None, text("T,P", "The receiver's direction, in the far field.")] = None
     to_azel: Annotated[str | None, text("AZ,EL", "Or its azimuth and elevation.")] = None
     to_point: Annotated[str | None, text("X,Y,Z", "Or its position in metres.")] = None
 
 
 @dataclass
-class Meter:
+class MeterOptions:
     instrument: Annotated[
         str | None, text("ADDRESS", "An instrument: a VISA resource, nanovna:PORT or sim://.")
     ] = None
@@ -52,7 +52,7 @@ class Meter:
 
     @contextmanager
     def reader(
-        self, rig: Rig, device: Device, ends: dict[str, Any]
+        self, rig: Rig, device: DeviceOptions, ends: dict[str, Any]
     ) -> Iterator[Callable[[], Any] | None]:
         """`ends` says where the simulated bench has its antennas."""
         sweep = {"parameter": self.parameter, "span": self.span, "points": self.points}
@@ -82,7 +82,7 @@ class Meter:
 
     @contextmanager
     def required(
-        self, rig: Rig, device: Device, ends: dict[str, Any]
+        self, rig: Rig, device: DeviceOptions, ends: dict[str, Any]
     ) -> Iterator[Callable[[], Any]]:
         with self.reader(rig, device, ends) as read:
             if not read:

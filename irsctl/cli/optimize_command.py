@@ -6,17 +6,17 @@ from typer import Option
 
 import irsctl
 from irsctl.cli import output
-from irsctl.cli.meter import Meter, Settle
-from irsctl.cli.options import Device, Json, Model, text, with_groups
+from irsctl.cli.meter import MeterOptions, Settle
+from irsctl.cli.options import DeviceOptions, Json, SurfaceOptions, text, with_groups
 from irsctl.errors import InputError
 from irsctl.model.units import show_frequency
 
 
 @with_groups
 def optimize(
-    model: Model,
-    device: Device,
-    meter: Meter,
+    model: SurfaceOptions,
+    device: DeviceOptions,
+    meter: MeterOptions,
     budget: Annotated[int | None, text("N", "The most readings; else 4 for each unknown.")] = None,
     seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
     settle: Settle = 0,

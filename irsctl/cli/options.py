@@ -70,7 +70,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @dataclass
-class Model:
+class SurfaceOptions:
     surface: SurfaceName = "demo"
     calibration: Annotated[str | None, text("FILE", "A table of reflections.")] = None
     frequency: Annotated[str | None, text("HZ", "As 5.5e9 or 5.5GHz; else the surface's.")] = None
@@ -103,7 +103,7 @@ class Model:
 
 
 @dataclass
-class Device:
+class DeviceOptions:
     device: Annotated[
         list[str] | None,
         text("ADDRESS", "A port, socket://HOST:PORT, usb://VID:PID/SERIAL, ble://NAME or sim://."),
@@ -128,7 +128,7 @@ class Device:
 
 
 @dataclass
-class Source:
+class SourceOptions:
     source: Annotated[
         str | None, text("T,P", "The direction from the surface to the transmitter; else 0,0.")
     ] = None
@@ -138,7 +138,7 @@ class Source:
 
 
 @dataclass
-class Targets:
+class TargetOptions:
     to: Annotated[list[str] | None, text("T,P", "Theta and phi in degrees; repeatable.")] = None
     to_azel: Annotated[list[str] | None, text("AZ,EL", "Azimuth and elevation in degrees.")] = None
     to_point: Annotated[list[str] | None, text("X,Y,Z", "A target's position in metres.")] = None
@@ -147,7 +147,7 @@ class Targets:
 
 
 @dataclass
-class Radios:
+class RadioOptions:
     tx_dbm: Annotated[float | None, text("DBM", "Transmit power, for the received one.")] = None
     tx_gain_dbi: Annotated[float | None, text("DBI", "The transmit antenna's gain.")] = None
     rx_gain_dbi: Annotated[float | None, text("DBI", "The receive antenna's gain.")] = None
@@ -162,7 +162,7 @@ class Radios:
 
 
 @dataclass
-class Goals:
+class GoalOptions:
     null: Annotated[list[str] | None, text("T,P[,WIDTH]", "Keep power from there; repeatable.")] = (
         None
     )

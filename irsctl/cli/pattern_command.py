@@ -10,13 +10,13 @@ import irsctl
 from irsctl.beams.solved import SolvedBeam
 from irsctl.cli import output
 from irsctl.cli.options import (
-    Goals,
+    GoalOptions,
     Json,
-    Model,
     Pictures,
-    Radios,
-    Source,
-    Targets,
+    RadioOptions,
+    SourceOptions,
+    SurfaceOptions,
+    TargetOptions,
     check_pictures,
     given,
     text,
@@ -55,11 +55,11 @@ class View:
 
 @with_groups
 def pattern(
-    targets: Targets,
-    source: Source,
-    goals: Goals,
-    radios: Radios,
-    model: Model,
+    targets: TargetOptions,
+    source: SourceOptions,
+    goals: GoalOptions,
+    radios: RadioOptions,
+    model: SurfaceOptions,
     view: View,
     states: Annotated[
         str | None, Argument(help="Hex or a file; else those for the targets.", show_default=False)
@@ -120,7 +120,7 @@ def pattern(
         warn(message)
 
 
-def _ends(aim: Aim | None, source: Source, targets: Targets) -> dict[str, Any]:
+def _ends(aim: Aim | None, source: SourceOptions, targets: TargetOptions) -> dict[str, Any]:
     """Under another source, the entry's target no longer holds."""
     if not aim or given(source):
         return given(source, targets)

@@ -8,9 +8,9 @@ import irsctl
 from irsctl.cli import output
 from irsctl.cli.options import (
     Json,
-    Model,
     Pictures,
-    Source,
+    SourceOptions,
+    SurfaceOptions,
     angles,
     check_pictures,
     given,
@@ -22,8 +22,8 @@ from irsctl.formats.prephase_file import check_suffix
 
 @with_groups
 def lobes(
-    source: Source,
-    model: Model,
+    source: SourceOptions,
+    model: SurfaceOptions,
     outputs: Pictures = None,
     tilted: Annotated[
         bool, Option("--tilted", help="Map each tilt: the source turns with the scan's plane.")
@@ -69,8 +69,8 @@ def lobes(
 
 @with_groups
 def prephase(
-    source: Source,
-    model: Model,
+    source: SourceOptions,
+    model: SurfaceOptions,
     theta: Annotated[
         str, Option(metavar="A:B:STEP", help="The scan's design angles: a range or a list.")
     ] = "-30:30:10",

@@ -11,7 +11,7 @@ from typing import Annotated
 
 from typer import Option
 
-from irsctl.cli.options import Device, Model, text, with_groups
+from irsctl.cli.options import DeviceOptions, SurfaceOptions, text, with_groups
 from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture
 from irsctl.model.validation import as_plain
@@ -20,8 +20,8 @@ from irsctl.support.extras import require
 
 @with_groups
 def serve(
-    model: Model,
-    device: Device,
+    model: SurfaceOptions,
+    device: DeviceOptions,
     host: Annotated[
         str, Option(metavar="ADDRESS", help="Beyond loopback, set IRSCTL_TOKEN.")
     ] = "127.0.0.1",

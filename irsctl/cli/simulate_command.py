@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, get_args
 
-from irsctl.cli.meter import Receiver
-from irsctl.cli.options import Model, Source, given, text, with_groups
+from irsctl.cli.meter import ReceiverOptions
+from irsctl.cli.options import SourceOptions, SurfaceOptions, given, text, with_groups
 from irsctl.errors import InputError
 from irsctl.model.request import Paths
 from irsctl.model.validation import validated
@@ -31,9 +31,9 @@ class Wire:
 @with_groups
 def simulate(
     wire: Wire,
-    receiver: Receiver,
-    source: Source,
-    model: Model,
+    receiver: ReceiverOptions,
+    source: SourceOptions,
+    model: SurfaceOptions,
     listen: Annotated[str | None, text("HOST:PORT", "Use TCP; port 0 takes a free one.")] = None,
     link: Annotated[str | None, text("PATH", "Give the pty this lasting name.")] = None,
     bench: Annotated[

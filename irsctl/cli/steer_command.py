@@ -5,13 +5,13 @@ from typing import Annotated
 from irsctl.beams.solved import SolvedBeam
 from irsctl.cli import output
 from irsctl.cli.options import (
-    Device,
-    Goals,
+    DeviceOptions,
+    GoalOptions,
     Json,
-    Model,
-    Radios,
-    Source,
-    Targets,
+    RadioOptions,
+    SourceOptions,
+    SurfaceOptions,
+    TargetOptions,
     given,
     text,
     with_groups,
@@ -24,12 +24,12 @@ from irsctl.model.validation import validated
 
 @with_groups
 def steer(
-    targets: Targets,
-    source: Source,
-    goals: Goals,
-    radios: Radios,
-    model: Model,
-    device: Device,
+    targets: TargetOptions,
+    source: SourceOptions,
+    goals: GoalOptions,
+    radios: RadioOptions,
+    model: SurfaceOptions,
+    device: DeviceOptions,
     plot: Annotated[str | None, text("FILE", "Draw it as .png, .svg or .pdf.")] = None,
     as_json: Json = False,
 ) -> None:

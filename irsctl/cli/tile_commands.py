@@ -8,7 +8,7 @@ from typer import Argument, Option
 import irsctl
 from irsctl.beams.codebook import Codebook
 from irsctl.cli import output
-from irsctl.cli.options import Device, Json, Model, is_file, text, with_groups
+from irsctl.cli.options import DeviceOptions, Json, SurfaceOptions, is_file, text, with_groups
 from irsctl.devices.addresses import candidates
 from irsctl.errors import InputError
 from irsctl.formats.codebook_file import load_codebook
@@ -23,8 +23,8 @@ Index = Annotated[int | None, text("N", "Which of a file's patterns, from 0.")]
 @with_groups
 def apply(
     states: Annotated[str, Argument(help="Hex, or a file: hex, a CSV grid, JSON or .npy.")],
-    model: Model,
-    device: Device,
+    model: SurfaceOptions,
+    device: DeviceOptions,
     index: Index = None,
     as_json: Json = False,
 ) -> None:
@@ -46,8 +46,8 @@ def apply(
 
 @with_groups
 def status(
-    model: Model,
-    device: Device,
+    model: SurfaceOptions,
+    device: DeviceOptions,
     reset: Annotated[bool, Option("--reset", help="First reboot an Open Source RIS.")] = False,
     as_json: Json = False,
 ) -> None:

@@ -71,7 +71,7 @@ def check_coupled_entries(count: int, aperture: Aperture) -> None:
         )
 
 
-class Step(Checked):
+class StepCodebook(Checked, title="Step"):  # the title is published in /openapi.json
     index: Annotated[int, Field(ge=0, strict=True)] | None = None  # None: the next, in a circle
 
 
@@ -85,7 +85,7 @@ COMMANDS: dict[str, tuple[type[Checked], str, str]] = {
     "apply": (Apply, "apply", "Latch the given states"),
     "read": (Nothing, "read", "Ask the tiles who they are and what they hold"),
     "codebook": (LoadCodebook, "codebook", "Load a codebook, or solve one"),
-    "step": (Step, "codebook/step", "Latch an entry of the codebook; by default the next"),
+    "step": (StepCodebook, "codebook/step", "Latch an entry of the codebook; by default the next"),
     "reload": (Nothing, "calibration/reload", "Read the calibration file again"),
 }
 

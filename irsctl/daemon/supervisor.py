@@ -59,7 +59,7 @@ class StateSupervisor:
     ) -> None:
         self._rig, self._wall, self._file, self._reload = Rig(aperture, wall), wall, file, reload
         self._tiles = self._rig.tiles
-        self._tiles.turns.timeout_s *= 3  # a check may need one deadline to read and one to restore
+        self._tiles.lock.timeout_s *= 3  # a check may need one deadline to read and one to restore
         self.notices: list[str] = []  # for every answer, since nobody may be reading the log
         with noted() as self._about_book:
             self._book = file.codebook(aperture)
@@ -106,11 +106,11 @@ class StateSupervisor:
 
     def codebook(self, solution: CodebookSolution) -> Answer:
         book = Book(self.state.aperture, solution.states, solution.entries, solution.made_from)
-        self._tiles.turns.run(partial(self._load, book))
+        self._tiles.lock.run(partial(self._load, book))
         gains_db = [entry.gain_db for entry in book.entries]
         return {"entries": len(book.states), "gains_db": gains_db, "warnings": solution.warnings}
 
-    def step(self, request: commands.Step) -> Answer:
+    def step(self, request: commands.StepCodebook) -> Answer:
         if not (book := self._book):
             raise commands.RefusedError(409, "no codebook is loaded. Load one first.")
         index = request.index
@@ -130,12 +130,12 @@ class StateSupervisor:
         beam = summarise(aperture, _plain(self.state.request), self.state.states)
         self._rig.aperture = aperture
         changes = {"aperture": aperture, "calibration_version": _unique(), "beam": beam}
-        self._tiles.turns.run(partial(self._change, **changes))
+        self._tiles.lock.run(partial(self._change, **changes))
         return {"calibration": aperture.table.title, "warnings": notes + self._rig.doubts()}
 
     def check(self) -> None:
         """Connect if need be, and restore the last confirmed states if the tiles lost them."""
-        self._tiles.turns.run(self._check)
+        self._tiles.lock.run(self._check)
 
     def interrupt(self) -> None:
         """From any thread: stop waiting for an absent tile."""
@@ -169,7 +169,7 @@ class StateSupervisor:
     def _show(
         self, states: Ints, beam: BeamSummary | None = None, index: int | None = None
     ) -> Answer:
-        def in_turn() -> Answer:
+        def under_lock() -> Answer:
             line = self._reserve(states, beam.request if beam else None, index)
             self._send(states)
             self._change(states=states, beam=beam, index=index)
@@ -180,7 +180,7 @@ class StateSupervisor:
             versions = {"version": state.version, "calibration_version": state.calibration_version}
             return self._tiles.to_json() | versions | self._continuity() | {"warnings": warnings}
 
-        return self._tiles.turns.run(in_turn)
+        return self._tiles.lock.run(under_lock)
 
     def _send(self, states: Ints) -> None:
         self._changes += 1

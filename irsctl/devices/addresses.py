@@ -25,7 +25,7 @@ class UsbAddress(NamedTuple):
         return self[:2] == other[:2] and (not self.serial or other.serial in serials)
 
 
-class Candidate(NamedTuple):
+class DiscoveredDevice(NamedTuple):
     address: str  # the one to use: it survives replugging where the device has a serial number
     port: str | None
     description: str
@@ -73,14 +73,14 @@ def usb_serial_of(address: str) -> str | None:
     return named.serial if named else None
 
 
-def candidates() -> list[Candidate]:
+def candidates() -> list[DiscoveredDevice]:
     """Serial ports and USB bulk devices, from the system's lists and standard USB descriptors."""
     from irsctl.devices import usb_link
 
     ports = _serial_ports()
     serials = [one for _, one, _ in ports if one and one.serial]
     found = [
-        Candidate(str(one) if serials.count(one) == 1 else port, port, description)  # type: ignore[arg-type]
+        DiscoveredDevice(str(one) if serials.count(one) == 1 else port, port, description)  # type: ignore[arg-type]
         for port, one, description in ports
     ]
     try:
@@ -93,7 +93,7 @@ def candidates() -> list[Candidate]:
         ids = device.idVendor, device.idProduct
         if ids not in with_port and usb_link.could_be_tile(device):
             address = UsbAddress(*ids, usb_link.serial_number(device))
-            found.append(Candidate(str(address), None, "USB bulk device"))
+            found.append(DiscoveredDevice(str(address), None, "USB bulk device"))
     return found
 
 

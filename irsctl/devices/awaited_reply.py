@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from irsctl.devices.reply_habits import ReplyWording
-from irsctl.devices.transcript import Candidate, Transcript, shown
+from irsctl.devices.transcript import ReplyCandidate, Transcript, shown
 from irsctl.model.custom import Turn
 from irsctl.model.reply_context import banner_line
 from irsctl.model.template import Template
@@ -28,12 +28,12 @@ class AwaitedReply:
         """Whether there is something to judge: the reply, with any states, or a failure."""
         return bool(self.copies()) or self.transcript.has_failure()
 
-    def copies(self) -> list[Candidate]:
+    def copies(self) -> list[ReplyCandidate]:
         """Each time that the tile has given this reply, with any states.
 
         Of overlapping matches, as in a binary stream, one that has the right states is preferred.
         """
-        copies: list[Candidate] = []
+        copies: list[ReplyCandidate] = []
         for candidate in self.transcript.candidates(self.expect):
             if self._objection(candidate):
                 continue
@@ -43,7 +43,7 @@ class AwaitedReply:
                 copies[-1] = candidate
         return copies
 
-    def accepted(self) -> Candidate | None:
+    def accepted(self) -> ReplyCandidate | None:
         """The right reply, unless a failure has come, or a negation or other states follow it."""
         good, copies = None, self.copies()
         for copy in copies:
@@ -102,10 +102,10 @@ class AwaitedReply:
             )
         return None
 
-    def _has_right_states(self, candidate: Candidate) -> bool:
+    def _has_right_states(self, candidate: ReplyCandidate) -> bool:
         return self.packed is None or candidate.match.agrees_with(self.packed)
 
-    def _objection(self, candidate: Candidate) -> str | None:
+    def _objection(self, candidate: ReplyCandidate) -> str | None:
         """Beyond the rules for any reply, one that vouches must look as it did before."""
         if candidate.objection or not (self.wording and self.wording.usual):
             return candidate.objection
@@ -120,7 +120,7 @@ class AwaitedReply:
         """Whether the description leaves open what else stands on the reply's line."""
         return self.expect.is_text and not self.expect.is_whole_line
 
-    def _banner_before(self, candidate: Candidate) -> bytes | None:
+    def _banner_before(self, candidate: ReplyCandidate) -> bytes | None:
         """No banner knows the states, so a reply that has them is not in question."""
         if self.expect.depends_on_states or not self.expect.is_text:
             return None

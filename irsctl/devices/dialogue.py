@@ -20,7 +20,7 @@ from irsctl.devices.driver import TileSetup, log
 from irsctl.devices.identity import check_same, tile_name
 from irsctl.devices.link import POLL_S, Deadline, Link, LinkLostError, Opener
 from irsctl.devices.reply_habits import QUIET_S, ReplyTiming, ReplyWording
-from irsctl.devices.transcript import Candidate, Transcript, shown
+from irsctl.devices.transcript import ReplyCandidate, Transcript, shown
 from irsctl.errors import DeviceError
 from irsctl.model.custom import Script, Turn
 
@@ -37,12 +37,12 @@ class WrongError(DeviceError):
     """The tile answered with other states, or with a failure."""
 
 
-class _RefusedError(WrongError):
+class _FailureReplyError(WrongError):
     """The tile answered with a failure, so it is ready for another command."""
 
 
 class Answer(NamedTuple):
-    reply: Candidate | None  # None for a step that expects nothing
+    reply: ReplyCandidate | None  # None for a step that expects nothing
     was_sent_once: bool
 
 
@@ -87,7 +87,7 @@ class Dialogue:
                 time.sleep(min(0.1, self._setup.timeout_s / 50, deadline.remaining_s))
                 if not (self.openings and deadline.remaining_s):  # a wrong name fails at once
                     raise
-            except _RefusedError:
+            except _FailureReplyError:
                 raise
             except BaseException:
                 if self._sent or not self._is_ready:
@@ -207,7 +207,7 @@ class Dialogue:
             if len(awaited.copies()) > self._owed[awaited.expect.text]:
                 self._timings[awaited.turn.key].note_spare(time.perf_counter() - arrived)
 
-    def _reply(self, awaited: AwaitedReply, deadline: Deadline, is_new: bool) -> Candidate:
+    def _reply(self, awaited: AwaitedReply, deadline: Deadline, is_new: bool) -> ReplyCandidate:
         """Wait for the reply and judge it. `is_new` says that none of its kind was owed."""
         kind, timing = awaited.expect.text, self._timings[awaited.turn.key]
         was_owed, self._unanswered = bool(self._owed[kind]), b""
@@ -361,7 +361,7 @@ class Dialogue:
         if awaited:
             expect, packed = awaited.expect, awaited.packed
             expected = f", expected {shown(expect.write(packed)) if packed else repr(expect.text)}"
-        return (_RefusedError if failed else WrongError)(
+        return (_FailureReplyError if failed else WrongError)(
             f"{self._setup.address}: {cause}. Sent {shown(self._sent)}{expected}{self._got()}. "
             "Check the cable, and the surface file against the firmware."
         )

@@ -28,7 +28,7 @@ _GREETING_S = 1.3  # enough for an Uno's boot loader
 _HUSH_S = 2.5
 
 
-class _RefusedError(DeviceError):
+class _FrameRefusedError(DeviceError):
     def __init__(self, message: str, code: int) -> None:
         super().__init__(message)
         self.code = code
@@ -86,7 +86,7 @@ class NativeDriver(LinkDriver):
                     self._request(Command.RECALL, request, deadline), packed, deadline
                 ),
             )
-        except _RefusedError as refusal:
+        except _FrameRefusedError as refusal:
             if refusal.code not in (Refusal.NO_SLOT, Refusal.MISMATCH):
                 raise
             if self._has_codebook:
@@ -196,7 +196,7 @@ class NativeDriver(LinkDriver):
         if code == Refusal.NO_SESSION:
             raise RebootedError(f"{address}: the tile keeps rebooting. Check its power supply.")
         name = next((refusal.name for refusal in Refusal if refusal == code), str(code))
-        raise _RefusedError(
+        raise _FrameRefusedError(
             f"{address}: the tile refused {command.name} with error {name}. "
             "Try again; if it persists, check its power and firmware.",
             code,

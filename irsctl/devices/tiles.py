@@ -5,9 +5,9 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from irsctl.devices.driver import Confirmation, TileInfo
+from irsctl.devices.fair_lock import FairLock
 from irsctl.devices.identity import tile_name
 from irsctl.devices.link import Deadline
-from irsctl.devices.turns import Turns
 from irsctl.errors import DeviceError, InputError
 from irsctl.support.arrays import Ints
 
@@ -47,7 +47,7 @@ class AnyWall(Protocol):
 class Tiles:
     def __init__(self, wall: AnyWall, on_first_answer: Callable[[], None]) -> None:
         self.wall = wall
-        self.turns = Turns(wall.deadline().seconds)
+        self.lock = FairLock(wall.deadline().seconds)
         self.confirmed: Ints | None = None  # the states of the last change, if it succeeded
         self._on_first_answer: Callable[[], None] | None = on_first_answer
         self._closed = False
@@ -83,7 +83,7 @@ class Tiles:
         } | beside
 
     def call(self, action: Callable[[Deadline], _T]) -> _T:
-        def in_turn() -> _T:
+        def under_lock() -> _T:
             if self._closed:
                 self.wall.close()
                 raise InputError("the controller is closed. Call irsctl.open again.")
@@ -93,7 +93,7 @@ class Tiles:
                 first()
             return result
 
-        return self.turns.run(in_turn)
+        return self.lock.run(under_lock)
 
     def change(self, action: Callable[[Deadline], Ints | None]) -> None:
         """`action` returns the states that the tiles have confirmed."""
@@ -149,4 +149,4 @@ class Tiles:
         """If another thread is in a long call, that thread frees the ports at its next one."""
         self._closed = True
         with suppress(DeviceError):
-            self.turns.run(self.wall.close)
+            self.lock.run(self.wall.close)

@@ -7,7 +7,7 @@ from irsctl.model.reply_context import ReplyInContext
 from irsctl.model.template import Match, Template
 
 
-class Candidate(NamedTuple):
+class ReplyCandidate(NamedTuple):
     """A match of the expected reply that is no echo of our own command."""
 
     match: Match
@@ -35,11 +35,11 @@ class Transcript:
     def consume(self, end: int) -> None:
         self.heard, self._echo_so_far = self.heard[end:], b""
 
-    def candidates(self, expect: Template) -> Iterator[Candidate]:
+    def candidates(self, expect: Template) -> Iterator[ReplyCandidate]:
         for match in expect.scan(self.heard):
             if not self._is_inside_an_echo(match):
                 context = ReplyInContext.at(self.heard, match.start, match.end, self._commands)
-                yield Candidate(match, context, context.objection(expect))
+                yield ReplyCandidate(match, context, context.objection(expect))
 
     def has_failure(self, reply: Match | None = None) -> bool:
         """Whether the tile has reported a failure. Text inside the `reply` itself is none."""

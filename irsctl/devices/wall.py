@@ -219,12 +219,12 @@ class Wall:
         """For each tile, what `job` returned or raised."""
         outcomes: list[Any] = [None] * len(self.drivers)
 
-        def in_turn(lane: int) -> None:
+        def under_lock(lane: int) -> None:
             for index in self._lanes[lane]:
                 try:
                     outcomes[index] = job(index)
                 except BaseException as error:
                     outcomes[index] = error
 
-        self._workers.run(in_turn, Deadline(timeout_s))
+        self._workers.run(under_lock, Deadline(timeout_s))
         return outcomes

@@ -20,7 +20,7 @@ from irsctl.estimate.residuals import RunFit
 from irsctl.estimate.sittings import Sittings
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End
-from irsctl.model.slips import of_distances
+from irsctl.model.unit_checks import distance_warnings
 from irsctl.support.arrays import Bools, Complexes, Floats
 
 _FAR_M = 50  # few benches are this long, but many are as many millimetres or centimetres
@@ -88,7 +88,7 @@ class Scenario:
 
 
 def wrong_unit(ends: Sequence[End]) -> str | None:
-    found = of_distances(ends, _FAR_M)
+    found = distance_warnings(ends, _FAR_M)
     return f"{found[0]} If it really is that far, give its direction." if found else None
 
 

@@ -13,7 +13,7 @@ from irsctl.instruments.dialects import (
     Dialect,
     dialect_of,
 )
-from irsctl.instruments.instrument import Borrowed, Trace, describe_sweep
+from irsctl.instruments.instrument import Borrowed, InstrumentSettings, describe_sweep
 from irsctl.instruments.overloads import MAX_READING
 from irsctl.instruments.visa import LONGER, NEXT_ERROR, NoAnswerError, Visa
 from irsctl.support.arrays import Complexes, Floats
@@ -26,7 +26,7 @@ _MEASURE_AGAIN = "Remove its cause, and measure again"
 class ScpiAnalyser(Borrowed):
     """Each setting is read before it is changed, and put back on closing."""
 
-    def __init__(self, address: str, sweep: Trace) -> None:
+    def __init__(self, address: str, sweep: InstrumentSettings) -> None:
         super().__init__(address)
         self._visa = visa = Visa(address, sweep.timeout_s)
         self.name = f"{visa.identity} {sweep.parameter.upper()}"
@@ -80,7 +80,7 @@ class ScpiAnalyser(Borrowed):
                 )
         return dialect
 
-    def _set_up(self, sweep: Trace) -> None:
+    def _set_up(self, sweep: InstrumentSettings) -> None:
         visa, dialect = self._visa, self._dialect
         visa.write("*CLS")
         self._show(sweep.parameter.upper())

@@ -38,7 +38,7 @@ def _query(given: str) -> str:
     return given
 
 
-class Trace(Checked):
+class InstrumentSettings(Checked):
     """Without a span, an analyser keeps its own sweep, and so its own error correction."""
 
     span: Band | None = None

@@ -12,7 +12,7 @@ import numpy as np
 from irsctl.devices.addresses import open_link
 from irsctl.devices.link import Deadline
 from irsctl.errors import DeviceError, InputError
-from irsctl.instruments.instrument import Borrowed, Trace
+from irsctl.instruments.instrument import Borrowed, InstrumentSettings
 from irsctl.instruments.visa import LONGER
 from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Complexes
@@ -29,7 +29,7 @@ _Rows = tuple[tuple[float, ...], ...]
 
 
 class NanoVna(Borrowed):
-    def __init__(self, port: str, sweep: Trace) -> None:
+    def __init__(self, port: str, sweep: InstrumentSettings) -> None:
         parameter = sweep.parameter.upper()
         if not sweep.span or parameter not in ("S11", "S21") or sweep.points > 401:
             raise InputError("a NanoVNA needs a span, at most 101 or 401 points, and S11 or S21.")

@@ -2,12 +2,12 @@
 
 from irsctl.errors import InputError
 from irsctl.instruments.analysers import ScpiAnalyser
-from irsctl.instruments.instrument import Instrument, Trace
+from irsctl.instruments.instrument import Instrument, InstrumentSettings
 from irsctl.instruments.nanovna import NanoVna
 from irsctl.instruments.query_meter import QueryMeter
 
 
-def open_instrument(address: str, sweep: Trace, frequency_hz: float) -> Instrument:
+def open_instrument(address: str, sweep: InstrumentSettings, frequency_hz: float) -> Instrument:
     """A meter's one number is taken to belong to `frequency_hz`."""
     if address.lower().startswith("nanovna:"):
         if sweep.query or sweep.dialect:

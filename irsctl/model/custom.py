@@ -9,7 +9,7 @@ from typing import Annotated
 import pydantic
 from pydantic import BeforeValidator, StrictBool
 
-from irsctl.model.fields import TileFacts
+from irsctl.model.placeholders import TileFacts
 from irsctl.model.template import Template
 from irsctl.model.validation import Checked
 
@@ -18,7 +18,7 @@ _Wait = Annotated[float, pydantic.Field(ge=0, le=60, strict=True)]
 _OneOrMore = BeforeValidator(lambda given: [given] if isinstance(given, str | Mapping) else given)
 
 
-class Step(Checked):
+class ProtocolStep(Checked):
     send: _Text | None = None
     expect: _Text | None = None  # somewhere in a line
     expect_line: _Text | None = None  # as a whole line
@@ -29,8 +29,10 @@ class Step(Checked):
 
 class Custom(Checked):
     open_wait_s: _Wait = 0
-    set: Annotated[tuple[Step, ...], _OneOrMore, pydantic.Field(min_length=1, max_length=64)]
-    read: Step | None = None
+    set: Annotated[
+        tuple[ProtocolStep, ...], _OneOrMore, pydantic.Field(min_length=1, max_length=64)
+    ]
+    read: ProtocolStep | None = None
     fail: Annotated[tuple[_Text, ...], _OneOrMore, pydantic.Field(max_length=64)] = ()
     repeat: StrictBool = False  # whether it is safe to start a command again
 
@@ -77,7 +79,7 @@ class Script:
         """Whether several tiles can share a link."""
 
         def names(turn: Turn) -> bool:
-            return bool(turn.send and any(field.name == "tile" for field in turn.send.fields))
+            return bool(turn.send and any(one.name == "tile" for one in turn.send.placeholders))
 
         return any(map(names, self.set)) and (not self.read or names(self.read))
 
@@ -120,7 +122,7 @@ class Script:
             return f"{start} is also listed under `fail`"
         return None
 
-    def _turn(self, key: str, step: Step) -> Turn:
+    def _turn(self, key: str, step: ProtocolStep) -> Turn:
         if step.expect is not None and step.expect_line is not None:
             raise ValueError(f"custom.{key}: give `expect` or `expect_line`, not both")
         send = None if step.send is None else self._template(f"{key}.send", step.send, False)

@@ -10,10 +10,10 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from irsctl.model import units
 from irsctl.model.custom import Custom, Script
-from irsctl.model.fields import TileFacts
 from irsctl.model.geometry import Lattice
 from irsctl.model.mounting import Count, Element, Index, Tile, check_inside, check_tiling
 from irsctl.model.outputs import MAX_BITS
+from irsctl.model.placeholders import TileFacts
 from irsctl.model.prephase import Prephase
 from irsctl.model.validation import Checked
 from irsctl.support.arrays import Ints

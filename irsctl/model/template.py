@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from irsctl.model.fields import CARRY_STATES, Field, TileFacts
+from irsctl.model.placeholders import CARRY_STATES, Placeholder, TileFacts
 
 _TOKEN = re.compile(r"""(?s)\$\$|\$\{((?:'[^']*'|"[^"]*"|[^}'"])*)}|\$|[^$]+""")
 _NOT_TEXT = re.compile(rb"[^\t\r\n -~]")
@@ -15,17 +15,17 @@ class Match(NamedTuple):
 
     start: int
     end: int
-    values: list[tuple[Field, list[int]]]
+    values: list[tuple[Placeholder, list[int]]]
 
     def agrees_with(self, packed: bytes) -> bool:
-        return all(field.numbers(packed) == numbers for field, numbers in self.values)
+        return all(placeholder.numbers(packed) == numbers for placeholder, numbers in self.values)
 
     @property
     def packed(self) -> bytes | None:
         """The outputs that it shows, if it carries them."""
-        for field, numbers in self.values:
-            if field.name in CARRY_STATES:
-                packed = field.packed(numbers)
+        for placeholder, numbers in self.values:
+            if placeholder.name in CARRY_STATES:
+                packed = placeholder.packed(numbers)
                 return packed if packed and self.agrees_with(packed) else None
         return None
 
@@ -45,23 +45,29 @@ class Template:
         self.starts_line = whole_line and self._parts[:1] != [None]
         self.ends_line = whole_line and self._parts[-1:] != [None]
         self._parts = _without_outer_gaps(self._parts)
-        self.fields = [part for part in self._parts if isinstance(part, Field)]
-        self.depends_on_states = any(field.depends_on_states for field in self.fields)
-        self.carries_states = any(field.name in CARRY_STATES for field in self.fields)
+        self.placeholders = [part for part in self._parts if isinstance(part, Placeholder)]
+        self.depends_on_states = any(
+            placeholder.depends_on_states for placeholder in self.placeholders
+        )
+        self.carries_states = any(
+            placeholder.name in CARRY_STATES for placeholder in self.placeholders
+        )
         first, last = self._parts[0], self._parts[-1]
         # Of the text that is spelled out; empty where a field stands at that end.
         self.first_byte = first[:1] if isinstance(first, bytes) else b""
         self.last_byte = last[-1:] if isinstance(last, bytes) else b""
         literal = b"".join(part for part in self._parts if isinstance(part, bytes))
         self.has_own_text = bool(literal.strip())
-        is_binary = any(field.size for field in self.fields) or _NOT_TEXT.search(literal)
+        is_binary = any(placeholder.size for placeholder in self.placeholders) or _NOT_TEXT.search(
+            literal
+        )
         self.is_text = not is_binary
-        self.is_open_ended = isinstance(last, Field) and last.is_open_ended
+        self.is_open_ended = isinstance(last, Placeholder) and last.is_open_ended
         pattern = self._pattern()
         if is_reply:  # a part of a longer number, or of a longer list, is not that one
-            if isinstance(first, Field) and not first.size:
+            if isinstance(first, Placeholder) and not first.size:
                 pattern = b"(?<![0-9])(?<![0-9]%s)" % re.escape(first.sep.strip(b"\r\n")) + pattern
-            if isinstance(last, Field) and not last.size:
+            if isinstance(last, Placeholder) and not last.size:
                 pattern += b"(?![0-9]|%s[0-9])" % re.escape(last.sep)
                 pattern += b"(?=[^%s])" % last.digit_class if self.is_open_ended else b""
         self._regex = re.compile(pattern, re.DOTALL)
@@ -69,7 +75,8 @@ class Template:
 
     def write(self, packed: bytes) -> bytes:
         return b"".join(
-            part.write(packed) if isinstance(part, Field) else part or b"" for part in self._parts
+            part.write(packed) if isinstance(part, Placeholder) else part or b""
+            for part in self._parts
         )
 
     def scan(self, data: bytes) -> Iterator[Match]:
@@ -77,8 +84,8 @@ class Template:
         start = 0
         while match := self._regex.search(data, start):
             values = [
-                (field, field.read(text))
-                for field, text in zip(self.fields, match.groups(), strict=True)
+                (placeholder, placeholder.read(text))
+                for placeholder, text in zip(self.placeholders, match.groups(), strict=True)
             ]
             if all(f.depends_on_states or f.numbers(b"") == numbers for f, numbers in values):
                 varying = [pair for pair in values if pair[0].depends_on_states]
@@ -92,11 +99,13 @@ class Template:
             if part is None:
                 pieces.append(b"")
             else:
-                pieces[-1] += b"(%s)" % part.pattern if isinstance(part, Field) else re.escape(part)
+                pieces[-1] += (
+                    b"(%s)" % part.pattern if isinstance(part, Placeholder) else re.escape(part)
+                )
         return pieces[0] + b"".join(rb"(?>[^\n]*?%s)" % piece for piece in pieces[1:])
 
 
-def _parts(text: str, tile: TileFacts) -> Iterator[bytes | Field | None]:
+def _parts(text: str, tile: TileFacts) -> Iterator[bytes | Placeholder | None]:
     if wide := re.search(r"[^\x00-\xff]", text):
         raise ValueError(f"{wide[0]!r} is no byte. Write each byte as \\u0000 to \\u00FF")
     if text.endswith(("\\n", "\\r")):
@@ -112,12 +121,14 @@ def _parts(text: str, tile: TileFacts) -> Iterator[bytes | Field | None]:
             yield None
         else:
             try:
-                yield Field.parse(token[1], tile)
+                yield Placeholder.parse(token[1], tile)
             except ValueError as error:
                 raise ValueError(f"{token[0]}: {error}") from None
 
 
-def _without_outer_gaps(parts: list[bytes | Field | None]) -> list[bytes | Field | None]:
+def _without_outer_gaps(
+    parts: list[bytes | Placeholder | None],
+) -> list[bytes | Placeholder | None]:
     if not (solid := [index for index, part in enumerate(parts) if part is not None]):
         raise ValueError("it is empty. Give its text, or leave the key out")
     return parts[solid[0] : solid[-1] + 1]

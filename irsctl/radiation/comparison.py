@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.errors import InputError, warn
-from irsctl.model import slips
+from irsctl.model import unit_checks
 from irsctl.model.aperture import levels_db
 from irsctl.model.geometry import Direction, End, Point, direction_of
 from irsctl.plots.canvas import canvas, for_notebook, users_axes
@@ -162,7 +162,9 @@ def _warn_of_set_up(scene: Scene, angles: Floats, measured: Floats, phi_deg: flo
         )
     if np.abs(measured).max() < 1.5 and measured.min() >= 0:
         warn("these levels look like watts or magnitudes, but are taken as dB.")
-    for message in slips.of_ends([Direction(angle, 0) for angle in angles[[0, -1]].tolist()]):
+    for message in unit_checks.position_warnings(
+        [Direction(angle, 0) for angle in angles[[0, -1]].tolist()]
+    ):
         warn(message)
     if phi_deg is not None and scene.targets:
         across = np.dot(scene.aims, Direction(90, phi_deg + 90).uv)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from irsctl.errors import warn
-from irsctl.model import slips
+from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End, Lattice, Point
 from irsctl.model.sector import Sector
@@ -20,7 +20,7 @@ _BLOCK = 1 << 15  # directions times rows or columns, handled together
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class FarField:
     """G against u and v, the x and y parts of the direction's unit vector."""
 
     lattice: Lattice
@@ -102,7 +102,7 @@ class Scene:
         if frequency_hz is None:
             return self
         aperture = self.aperture.at(parsed("frequency_hz", frequency, frequency_hz))
-        for message in slips.of_frequency(aperture):
+        for message in unit_checks.frequency_warnings(aperture):
             warn(message)
         return replace(self, aperture=aperture, is_optimal=False)
 
@@ -113,8 +113,8 @@ class Scene:
         return [*(target.uv for target in self.targets), *map(tuple, covered)]
 
     @cached_property
-    def field(self) -> Field:
-        return Field.of(self.aperture, self.states, self.source, self.targets, self.cosine)
+    def field(self) -> FarField:
+        return FarField.of(self.aperture, self.states, self.source, self.targets, self.cosine)
 
 
 def _powers(base: Complexes, count: int) -> Complexes:

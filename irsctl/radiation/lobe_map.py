@@ -12,7 +12,7 @@ from irsctl.formats.angle_grid import write_grid
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End, direction_of
 from irsctl.plots.pattern_plots import draw_lobe_map
-from irsctl.radiation.field import Field
+from irsctl.radiation.field import FarField
 from irsctl.radiation.grating import Theory, as_complex, phi_of, theory_of, turn
 from irsctl.radiation.pattern import angle_axis
 from irsctl.radiation.peaks import find_peaks
@@ -117,7 +117,7 @@ def _simulate(aperture: Aperture, empty: LobeMap, tilts: Floats) -> Floats:
             if isinstance(source, Direction):
                 source = Direction(source.theta_deg, source.phi_deg + tilts.item(column))
             states = aperture.best_states(aperture.terms(source, [target]))[0]
-            field = Field.of(aperture, states, source)
+            field = FarField.of(aperture, states, source)
             level = find_peaks(field, [target.uv], precise=False).sidelobe_db
             levels[row, column] = math.nan if level is None else level
             advance("")

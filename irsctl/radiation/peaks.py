@@ -10,7 +10,7 @@ import numpy as np
 
 from irsctl.errors import InputError
 from irsctl.model.geometry import Lattice
-from irsctl.radiation.field import Field
+from irsctl.radiation.field import FarField
 from irsctl.support.arrays import Bools, Floats
 
 MAX_WAVELENGTHS = 512  # across the surface; the grid then takes 150 MB
@@ -43,12 +43,12 @@ class Peaks:
         return 20 * math.log10(max(peak.height, 1e-15) / self.reference)
 
 
-def searchable(field: Field) -> bool:
+def searchable(field: FarField) -> bool:
     return bool(field.lobe_widths.min() * MAX_WAVELENGTHS >= 1)
 
 
 def find_peaks(
-    field: Field,
+    field: FarField,
     targets: list[tuple[float, float]],
     cut_phi_deg: float | None = None,
     *,
@@ -76,7 +76,7 @@ def find_peaks(
     return Peaks(beams, others)
 
 
-def highest_lobes(field: Field, targets: list[tuple[float, float]], count: int) -> Floats:
+def highest_lobes(field: FarField, targets: list[tuple[float, float]], count: int) -> Floats:
     """The (u, v) of up to `count` other lobes, roughly and quickly."""
     grid = _Grid(field, targets, None)
     beams = [grid.climb(target) for target in targets]
@@ -88,7 +88,7 @@ def highest_lobes(field: Field, targets: list[tuple[float, float]], count: int) 
 class _Grid:
     """|G| over the visible disc, or along one diameter of it, in a border of -1."""
 
-    def __init__(self, field: Field, targets: list[tuple[float, float]], phi_deg: float | None):
+    def __init__(self, field: FarField, targets: list[tuple[float, float]], phi_deg: float | None):
         if not searchable(field):
             raise InputError(
                 f"the surface is over {MAX_WAVELENGTHS} wavelengths across, the limit for finding "
@@ -204,7 +204,7 @@ def _disc(
     return u, v, u**2 > 1 + 1e-12 - v[:, None] ** 2, factors
 
 
-def half_power_width_deg(field: Field, peak: Peak, phi_deg: float) -> float | None:
+def half_power_width_deg(field: FarField, peak: Peak, phi_deg: float) -> float | None:
     """Along the great circle through the peak that runs like the cut at `phi_deg`.
 
     None if the lobe reaches the horizon first.

@@ -14,7 +14,9 @@ class DescribedTile:
         commands = [t.send for t in (*scripts[0].set, scripts[0].read) if t and t.send]
         self._room = 2 * max(command.length for command in commands) + 1024
         self._by_lines = all(command.text.endswith("\n") for command in commands)
-        self._is_text = self._by_lines and not any(f.size for c in commands for f in c.fields)
+        self._is_text = self._by_lines and not any(
+            placeholder.size for command in commands for placeholder in command.placeholders
+        )
         self.latches = 0
         self.boot()
 

@@ -15,7 +15,7 @@ _TURNS_BACK = 0.75  # the sine of the angle from which it does
 _WANDER = 0.03  # radians of its heading, for each reading
 
 
-class Receiver:
+class SimulatedReceiver:
     """An echo leaves the surface in another direction, at its level against the direct wave."""
 
     def __init__(self, nominal: Aperture, place: End, echoes_db: Sequence[float], seed: int):

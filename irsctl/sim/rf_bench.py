@@ -20,7 +20,7 @@ from irsctl.model.validation import Checked, as_plain, validated
 from irsctl.model.wiring import Wiring, decode
 from irsctl.sim.crosstalk import Crosstalk
 from irsctl.sim.line import Line
-from irsctl.sim.receiver import Receiver
+from irsctl.sim.receiver import SimulatedReceiver
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _DRIFT_PERIOD = 3000  # readings
@@ -79,7 +79,7 @@ class Bench(Instrument):
         self._source, target = (
             _moved(end, flaws.position_m * mishaps.normal(size=3)) for end in stated
         )
-        self._receiver = Receiver(nominal, target, flaws.echoes_db, flaws.seed)
+        self._receiver = SimulatedReceiver(nominal, target, flaws.echoes_db, flaws.seed)
         self._terms_for = target
         places = surface.geometry.centres_m
         off_axis = places / (np.abs(places).max() + 1e-9) - mishaps.normal(0, 0.2, 2)  # badly aimed

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
-class Model:
+class ScpiModel:
     """Headers are in their short form. A setting has its preset and the values it takes."""
 
     identity: str
@@ -32,7 +32,7 @@ _CHANNEL = {
     "SENS1:CORR:STAT": ("0", _SWITCH),
 }
 _TIMED = {"SENS1:SWE:TIME": "0.01"}
-_ENA = Model(
+_ENA = ScpiModel(
     "Agilent Technologies,simulated E5071C,SIM,0",
     _CHANNEL
     | _ORDER
@@ -47,7 +47,7 @@ _ENA = Model(
     frequencies="SENS1:FREQ:DATA?",
     facts=_TIMED,
 )
-_ZNL = Model(
+_ZNL = ScpiModel(
     "Rohde-Schwarz,simulated ZNL6-2Port,SIM,0",
     _CHANNEL
     | _FORMAT
@@ -66,7 +66,7 @@ _ZNL = Model(
 )
 _ZNA = replace(_ZNL, identity="Rohde-Schwarz,simulated ZNA,SIM,0", settings=_ZNL.settings | _ORDER)
 MODELS = {
-    "pna": Model(
+    "pna": ScpiModel(
         "Keysight Technologies,simulated PNA,SIM,0",
         _CHANNEL
         | _FORMAT
@@ -82,7 +82,7 @@ MODELS = {
         drops_correction=True,
     ),
     "ena": _ENA,
-    "fieldfox": Model(
+    "fieldfox": ScpiModel(
         "Keysight Technologies,simulated N9918A,SIM,0",
         _FORMAT
         | {"INIT:CONT": ("1", _SWITCH), "SENS:AVER:COUN": ("1", r"\d+")}
@@ -106,14 +106,14 @@ MODELS = {
         facts={"SENS1:BWID": "10000"},
     ),
     # A spectrum analyser with a marker, which also reads like a power meter.
-    "meter": Model(
+    "meter": ScpiModel(
         "irsctl,simulated meter,SIM,0",
         {"INIT:CONT": ("1", _SWITCH), "UNIT:POW": ("DBM", "DBM")},
         trigger="INIT(:IMM)?",
         armed={"INIT:CONT": "0"},
         data=r"CALC:MARK1?:Y?",
     ),
-    "power-meter": Model(
+    "power-meter": ScpiModel(
         "Keysight Technologies,simulated N1911A,SIM,0",
         {"INIT:CONT": ("1", _SWITCH), "TRIG:SOUR": ("IMM", "IMM|BUS|HOLD")},
         trigger="INIT(:IMM)?",

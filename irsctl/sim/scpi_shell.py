@@ -7,7 +7,7 @@ import numpy as np
 from irsctl.errors import InputError
 from irsctl.model.aperture import levels_db
 from irsctl.sim.rf_bench import Bench
-from irsctl.sim.scpi_models import Model
+from irsctl.sim.scpi_models import ScpiModel
 from irsctl.sim.shells import Shell
 
 _UNDEFINED, _ILLEGAL = '-113,"Undefined header"', '-224,"Illegal parameter value"'
@@ -17,7 +17,7 @@ _SWEEP_TYPE = "SENS1:SWE:TYPE"
 _OTHER_AXES = {"CW": (0, 0.01), "POIN": (1, 201), "POW": (0, 10), "PHAS": (0, 180)}
 
 
-class _RefusedError(Exception):
+class _ScpiCommandError(Exception):
     """With the entry for the error queue."""
 
 
@@ -26,7 +26,7 @@ class ScpiShell(Shell):
 
     _END = b"\n"
 
-    def __init__(self, bench: Bench, model: Model) -> None:
+    def __init__(self, bench: Bench, model: ScpiModel) -> None:
         super().__init__(bench)
         self.identity, self.facts, self._model = model.identity, dict(model.facts), model
         hertz = f"{bench.frequencies_hz[0]:.0f}", r"[\d.E+]+"
@@ -71,7 +71,7 @@ class ScpiShell(Shell):
                 path = re.sub(r"[^:]*$", "", command.partition(" ")[0])
             try:
                 answers.append(self._command(command))
-            except _RefusedError as error:
+            except _ScpiCommandError as error:
                 self.errors[20:] = [str(error)]
         given = [
             one.encode() if isinstance(one, str) else one for one in answers if one is not None
@@ -99,16 +99,16 @@ class ScpiShell(Shell):
         elif model.define and header.startswith(f"{model.traces}:"):
             return self._on_named_traces(header.rpartition(":")[2], command.partition(" ")[2])
         elif upper != "*WAI":
-            raise _RefusedError(_UNDEFINED)
+            raise _ScpiCommandError(_UNDEFINED)
         return None
 
     def _as_a_meter(self, command: str) -> str | None:
         is_running = self.settings["INIT:CONT"] == "1"
         if command == "READ?":
             if is_running and not self._model.reads_while_running:
-                raise _RefusedError('-213,"Init ignored"')
+                raise _ScpiCommandError('-213,"Init ignored"')
             if self.settings.get("TRIG:SOUR", "IMM") != "IMM":
-                raise _RefusedError('-214,"Trigger deadlock"')
+                raise _ScpiCommandError('-214,"Trigger deadlock"')
             self._sweep()
         elif command == "FETC?":
             if is_running:  # or else it gives its last result again
@@ -119,7 +119,7 @@ class ScpiShell(Shell):
 
     def _set(self, header: str, value: str) -> None:
         if not re.fullmatch(self._allowed[header], value):
-            raise _RefusedError(_ILLEGAL)
+            raise _ScpiCommandError(_ILLEGAL)
         self.settings[header] = {"ON": "1", "OFF": "0"}.get(value, value)
         start, stop, _ = self._sweep_headers
         if header in (start, stop):
@@ -129,7 +129,7 @@ class ScpiShell(Shell):
         if self._model.drops_correction and not self._is_within_calibration():
             self.settings[self._model.correction] = "0"
             if header == self._model.correction and value in ("1", "ON"):
-                raise _RefusedError('-221,"Settings conflict"')
+                raise _ScpiCommandError('-221,"Settings conflict"')
 
     def _on_named_traces(self, action: str, arguments: str) -> str | None:
         name, _, parameter = re.sub("['\"]", "", arguments).partition(",")
@@ -140,12 +140,12 @@ class ScpiShell(Shell):
         if action == self._model.define:
             is_doubled = name in self.named and action == "EXT"  # where SDEF replaces it
             if is_doubled or not re.fullmatch(_PARAMETER, parameter):
-                raise _RefusedError(_ILLEGAL)
+                raise _ScpiCommandError(_ILLEGAL)
             self.named[name] = parameter
         elif action not in ("SEL", "DEL"):
-            raise _RefusedError(_UNDEFINED)
+            raise _ScpiCommandError(_UNDEFINED)
         elif name not in self.named:
-            raise _RefusedError(_ILLEGAL)
+            raise _ScpiCommandError(_ILLEGAL)
         elif action == "SEL":
             self.selected = name
         else:
@@ -155,7 +155,7 @@ class ScpiShell(Shell):
 
     def _trigger(self) -> None:
         if not self._model.armed.items() <= self.settings.items():
-            raise _RefusedError('-211,"Trigger ignored"')
+            raise _ScpiCommandError('-211,"Trigger ignored"')
         if "SENS1:SWE:MODE" in self.settings:
             self.settings["SENS1:SWE:MODE"] = "HOLD"
         self._sweep()
@@ -164,7 +164,7 @@ class ScpiShell(Shell):
         try:
             fresh = self._swept(*self._stimulus())
         except InputError:
-            raise _RefusedError('-222,"Data out of range"') from None
+            raise _ScpiCommandError('-222,"Data out of range"') from None
         averages = self.settings.get("SENS1:AVER") == "1"
         averages |= self.settings.get("SENS:AVER:COUN", "1") != "1"
         is_mixed = averages and len(fresh) == len(self._trace)
@@ -178,7 +178,7 @@ class ScpiShell(Shell):
         if of_trace:
             numbered = settings.get(f"{model.traces}{self.selected}:DEF")
             if not (parameter := self.named.get(self.selected, numbered)):
-                raise _RefusedError('-227,"No measurement is selected"')
+                raise _ScpiCommandError('-227,"No measurement is selected"')
             values = (self._trace * (parameter in ("S21", "S12"))).view(float)
         if settings.get("FORM", settings.get("FORM:DATA", "")).startswith("ASC"):
             return ",".join(f"{value:+.11E}" for value in values).encode()

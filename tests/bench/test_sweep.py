@@ -128,7 +128,7 @@ def test_a_finished_sweep_does_not_wait_for_another_turn(measure):
     def queue_a_long_turn(step):
         if step.index:
             pool.submit(irs.sweep, [0], lambda: done.wait(30))
-            eventually(lambda: len(irs._rig.tiles.turns._queue) == 2)
+            eventually(lambda: len(irs._rig.tiles.lock._queue) == 2)
 
     done = threading.Event()
     with irsctl.open("sim://", surface(), timeout_s=2) as irs, ThreadPoolExecutor(1) as pool:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from oracles import bit_string
 
 import irsctl
-from irsctl.model.fields import TileFacts
+from irsctl.model.placeholders import TileFacts
 from irsctl.model.template import Template
 
 PACKED, TILE = bytes([0b00_01_10_11, 0b11_00_00_00]), TileFacts(5, 2, 7)  # 0 1 2 3 3

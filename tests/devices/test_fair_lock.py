@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT, eventually, posix_only
 
 import irsctl
-from irsctl.devices.turns import Turns
+from irsctl.devices.fair_lock import FairLock
 
 
 @posix_only
@@ -17,13 +17,13 @@ def test_every_thread_goes_on_after_each_of_a_thousand_interrupts():
 
 
 def test_threads_are_served_in_order_and_give_up_at_the_deadline():
-    turns, order, go = Turns(30), [], threading.Event()
+    lock, order, go = FairLock(30), [], threading.Event()
     with ThreadPoolExecutor(5) as pool:
         for number in range(5):
-            pool.submit(turns.run, lambda number=number: go.wait(30) and order.append(number))
-            eventually(lambda number=number: len(turns._queue) > number)
-        turns.timeout_s = 0.05
+            pool.submit(lock.run, lambda number=number: go.wait(30) and order.append(number))
+            eventually(lambda number=number: len(lock._queue) > number)
+        lock.timeout_s = 0.05
         with pytest.raises(irsctl.DeviceError, match="other threads kept the tiles busy"):
-            turns.run(lambda: order.append("late"))
+            lock.run(lambda: order.append("late"))
         go.set()
     assert order == [0, 1, 2, 3, 4]

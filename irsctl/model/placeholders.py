@@ -1,4 +1,4 @@
-"""The ${...} fields of a described protocol. Each is a list of numbers in some notation."""
+"""The ${...} placeholders of a described protocol. Each is a list of numbers in some notation."""
 
 import re
 import shlex
@@ -37,7 +37,7 @@ class TileFacts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Field:
+class Placeholder:
     name: str
     tile: TileFacts
     hex: bool = False
@@ -49,22 +49,22 @@ class Field:
     sep: bytes = b""
 
     @classmethod
-    def parse(cls, text: str, tile: TileFacts) -> "Field":
+    def parse(cls, text: str, tile: TileFacts) -> "Placeholder":
         """From what stands between the braces. Raises ValueError."""
         name, *options = shlex.split(text) or [""]
         if name not in _DEFAULTS:
             raise ValueError(f"there is no such field. Use {', '.join(_DEFAULTS)} or any")
-        field = cls(name, tile, **_DEFAULTS[name])
+        placeholder = cls(name, tile, **_DEFAULTS[name])
         given = {key: value for option in options for key, value in _option(option).items()}
         if given.get("size"):
             given.setdefault("sep", b"")
-        field = replace(field, **given)
-        field.check()
-        unfit = {"hex", "upper", "width"} if field.size else {"little"}
+        placeholder = replace(placeholder, **given)
+        placeholder.check()
+        unfit = {"hex", "upper", "width"} if placeholder.size else {"little"}
         if idle := sorted(unfit & given.keys()):
-            kind = "binary" if field.size else "text"
+            kind = "binary" if placeholder.size else "text"
             raise ValueError(f"'{idle[0]}' does nothing to a field that is {kind}. Drop it")
-        return field
+        return placeholder
 
     @property
     def depends_on_states(self) -> bool:

@@ -12,7 +12,7 @@ _FAR_LINK_M = 200  # few links by way of a surface are this long
 _LEAST_PITCH = 0.02  # wavelengths
 
 
-def of_frequency(aperture: Aperture) -> list[str]:
+def frequency_warnings(aperture: Aperture) -> list[str]:
     pitch = max(aperture.surface.pitch_m) * aperture.frequency_hz / LIGHT_M_PER_S
     if pitch >= _LEAST_PITCH:
         return []
@@ -22,7 +22,7 @@ def of_frequency(aperture: Aperture) -> list[str]:
     ]
 
 
-def of_distances(ends: Sequence[End], limit_m: float = _FAR_LINK_M) -> list[str]:
+def distance_warnings(ends: Sequence[End], limit_m: float = _FAR_LINK_M) -> list[str]:
     far = [end for end in ends if isinstance(end, Point) and math.hypot(*end) > limit_m]
     return [
         f"an antenna at {end} is {math.hypot(*end):.0f} m away. If these are millimetres or "
@@ -31,7 +31,7 @@ def of_distances(ends: Sequence[End], limit_m: float = _FAR_LINK_M) -> list[str]
     ]
 
 
-def of_ends(*groups: Sequence[End]) -> list[str]:
+def position_warnings(*groups: Sequence[End]) -> list[str]:
     """A group, such as a codebook's targets, is in radians only if all of it is."""
     found = []
     for ends in groups:
@@ -42,7 +42,7 @@ def of_ends(*groups: Sequence[End]) -> list[str]:
             elif abs(end.theta_deg) > widest_deg:
                 widest_deg, widest = abs(end.theta_deg), end
         if has_points:
-            found += of_distances(ends)
+            found += distance_warnings(ends)
         if widest and 0.05 < widest_deg < 2.3:
             angles = filter(_is_like_radians, (widest.theta_deg, *widest.azel))
             found += [
@@ -61,7 +61,7 @@ def _is_like_radians(angle: float) -> bool:
     return abs(angle) < 1.6 and not is_usual_in_degrees and (is_typed or abs(angle - whole) < 1e-5)
 
 
-def of_idle_phi(targets: Sequence[End]) -> list[str]:
+def idle_phi_warnings(targets: Sequence[End]) -> list[str]:
     """Only a hint, since a scan over theta at one phi passes there too."""
     idle = [end for end in targets if isinstance(end, Direction) and not end.theta_deg]
     return [

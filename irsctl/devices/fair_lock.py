@@ -25,7 +25,7 @@ class _Ticket:
         self.bell: SimpleQueue[None] = SimpleQueue()
 
 
-class Turns:
+class FairLock:
     """Re-entrant. With an ordinary lock, a thread in a tight loop could starve the others."""
 
     def __init__(self, timeout_s: float) -> None:
