@@ -6,8 +6,7 @@ from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
-from pydantic import BeforeValidator
-from pydantic import FarField as Bounds
+from pydantic import BeforeValidator, Field
 
 from irsctl.formats.prephase_file import save_prephase
 from irsctl.model.aperture import Aperture
@@ -28,13 +27,13 @@ _WORK = 5e7  # elements times angles times trial layouts
 
 class PrephaseRequest(Illumination):
     thetas_deg: Annotated[
-        tuple[Annotated[float, Bounds(ge=-90, le=90)], ...],
+        tuple[Annotated[float, Field(ge=-90, le=90)], ...],
         BeforeValidator(numbers),
-        Bounds(min_length=1, max_length=181),
+        Field(min_length=1, max_length=181),
     ]
     phi_deg: float = 0
-    values: Annotated[int, Bounds(ge=2, le=16)] = 2
-    seed: Annotated[int, Bounds(ge=0)] = 0
+    values: Annotated[int, Field(ge=2, le=16)] = 2
+    seed: Annotated[int, Field(ge=0)] = 0
 
 
 @public
