@@ -196,8 +196,7 @@ class _Daemon:
             raise DeviceError(
                 f"{self._url}: it answered {response.status}. Is it irsctl?"
             ) from None
-        # With 409 and 429 the request was sound, but other clients' commands were in its way.
-        is_bad_request = response.status < 500 and response.status not in (409, 429)
+        is_bad_request = response.status < 500 and response.status != 429  # 429: the queue is full
         raise (InputError if is_bad_request else DeviceError)(f"{self._url}: {message}")
 
 

@@ -1,12 +1,12 @@
 """The queue of commands, the thread that carries them out, and the thread that checks the tiles.
 
 Commands are carried out in order of arrival, with one exception. A command that needs a search is
-solved in a solver process, and once it has waited `HOLD_S`, later commands pass it. The outcome is
-still one that the order of arrival allows:
+solved in a solver process, and once it has waited `HOLD_S`, later commands pass it.
 
-- A command never undoes a later one. It is refused once a later one has replaced what it would set.
+- It then takes effect when it is solved, as if it had arrived at that moment.
 - A solution is used only with the calibration that it was made for. A reload starts it again.
-- A client that does not wait for answers (MQTT) has its `step` wait for its earlier `codebook`.
+- A client that does not wait for answers (MQTT) relies on their order. So its `step` waits for its
+  earlier `codebook`, and its earlier command is dropped rather than undo its later one.
 """
 
 import queue
@@ -225,7 +225,8 @@ class Service:
                 log.exception("%s failed", command.name)
             command.answer.set_exception(error)
         else:
-            self._refuse_overtaken(passed, command.name)
+            if command.pipelined:
+                self._refuse_overtaken([one for one in passed if one.pipelined], command.name)
             command.answer.set_result(answer)
         self._announce()
 

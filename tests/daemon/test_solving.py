@@ -70,21 +70,15 @@ def test_others_are_served_during_a_slow_codebook_which_stops_when_its_client_le
     assert demo.ok("state")["codebook"]["entries"] == 2
 
 
-@pytest.mark.parametrize(
-    ("path", "slow", "quick"),
-    [("steer", SLOW_BEAM, {"to": -40}), ("codebook", SLOW_CODEBOOK, {"directions": [1, 2, 3]})],
-)
-def test_an_overtaken_command_is_refused_and_never_undoes_the_later(demo, stack, path, slow, quick):
-    waiting = send(stack, demo, path, slow)
-    demo.ok(path, quick)
-    after = demo.ok("state")
-    status, answer = answer_on(waiting)
-    assert (status, f"a later {path} command" in answer["error"]) == (409, True)
-    eventually(lambda: not solvers(demo))
-    assert demo.ok("state") == after
+def test_an_overtaken_beam_is_latched_once_it_is_solved(demo, stack):
+    waiting = send(stack, demo, "steer", SLOW_BEAM)
+    quick = demo.ok("steer", {"to": -40})
+    status, slow = answer_on(waiting)
+    assert (status, slow["version"]) == (200, quick["version"] + 1)
+    assert demo.ok("read", {})["states"] == slow["states"] != quick["states"]
 
 
-def test_solved_beams_keep_their_order_and_a_refused_command_overtakes_nothing(demo, stack):
+def test_solved_beams_keep_their_order(demo, stack):
     first = send(stack, demo, "steer", SLOW_BEAM)
     assert demo.call("apply", {"states": "0x1"})[0] == 422
     second = demo.ok("steer", TWO_BEAMS)
