@@ -24,7 +24,7 @@ def read_arrays(
     name: str, data: bytes, how: ReadOptions, surface: Surface | None, one_state: bool
 ) -> list[Trace]:
     """`one_state` says that the state comes from the file's name or its place in a list."""
-    arrays = load_variables(name, data)
+    arrays = load_variables(name, data, how.parameter)
     matrices = [array for array in arrays.values() if array.ndim == 2 and min(array.shape) > 1]
     if how.columns and len(matrices) == 1:
         check_size(name, len(matrices[0]))

@@ -32,7 +32,7 @@ def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable
     ):
         raise InputError(f"{path}: this is no plain table. Convert it with {IMPORT} first.")
     text = read_text(path, MAX_BYTES)
-    traces = read_table(str(path), text, ReadOptions(keeps_coupling=True), surface)
+    traces = read_table(str(path), text, ReadOptions(is_used_directly=True), surface)
     readings, how_read = assemble(traces, ReadOptions(), in_order=False)
     table = tabulate(readings, surface)
     check_plausible(readings, table)

@@ -1,6 +1,7 @@
 """What a column's heading says that the column holds."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from irsctl.formats.labels import STATE_NAMES, Value, split_labels
@@ -57,6 +58,7 @@ _NOT_A_REFLECTION = {
     "ohm",
     "ohms",
 }
+_OTHER_LEVELS = {"snr", "noise", "ripple", "isolation", "tx", "cable", "mm"}
 _FREQUENCY_WORDS = {"freq", "freqs", "frequency", "frequencies", "frequenz"}
 _STATE_WORDS = "state|code|schalter|switch"
 
@@ -89,6 +91,7 @@ class Heading(NamedTuple):
     bracketed: int | None = None  # a number in brackets: a state, a solver's run, or the unit 1
 
 
+@lru_cache(maxsize=1024)  # a wide sheet has thousands of empty headings
 def understand(text: str, is_complex: bool = False) -> Heading:
     """`is_complex` says that the column's cells are complex numbers."""
     bare = re.sub(r"(?i)s-parameter(, db)?, (\d\d) component", r"S\2\1", text)  # COMSOL's
@@ -114,6 +117,14 @@ def understand(text: str, is_complex: bool = False) -> Heading:
         return _as_key(text, _words(spaced))
     number = int(bracketed[1]) if bracketed else None
     return heading._replace(labels=tuple(labels.items()), bracketed=number)
+
+
+def may_be_magnitude(heading: Heading) -> bool:
+    """Whether a column that has no role is named as a reflection's magnitude might be."""
+    words = _words(heading.text.lower())
+    if heading.role or (_NOT_A_REFLECTION | _OTHER_LEVELS).intersection(words):
+        return False
+    return heading.unit == "db" or bool(LIKE_MAGNITUDE.search(heading.text))
 
 
 def without_quantities(name: str) -> str:

@@ -211,10 +211,16 @@ def _check_titles(traces: list[Trace], states: dict[str, int]) -> None:
     keys = [value.key for value in titles.values() if not isinstance(value.key, str)]
     if len(set(keys)) == len(states) and keys != sorted(keys):
         said = ", ".join(f"{file} is {value.text}" for file, value in list(titles.items())[:4])
-        raise InputError(
+        doubt = (
             f"the files are not in the order of the states that they name: {said}. Give --states "
             f"{TITLE} to go by those, or --states files to go by this order."
         )
+        # Titles such as ON and OFF, or State 2 and State 1, leave open which is state 0.
+        is_numbered = all(value.text.isdecimal() for value in titles.values())
+        if is_numbered and sorted(keys) == list(range(len(keys))):
+            raise InputError(doubt)
+        warn(f"{doubt} They are read in this order.")
+        return
     switches = [re.findall(r"(?<![a-z])(on|off)(?![a-z])", Path(f).name.lower()) for f in states]
     if switches == [["on"], ["off"]]:
         warn(

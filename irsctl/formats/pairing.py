@@ -41,7 +41,6 @@ def stem(file: str) -> str:
 
 def reflections(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
     """Complex traces, in the files' order. Each one's `text` says what it was made from."""
-    _check_angles(traces)
     bundles = list(
         grouped(
             traces, lambda t: (t.file, t.block, t.element, frozenset(t.labels.items()))
@@ -62,8 +61,13 @@ def reflections(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
     else:
         whole += [first + _aligned(second, first) for first, second in _pairs(firsts, seconds)]
     whole.sort(key=lambda bundle: place[id(bundle[0])])
+    _check_angles(traces)
     units = _Units(traces, how)
-    return [_combined(bundle, units) for bundle in whole]
+    doubts: dict[Hashable, str] = {}
+    combined = [_combined(bundle, units, doubts) for bundle in whole]
+    for doubt in doubts.values():
+        warn(doubt)
+    return combined
 
 
 def _pairs(firsts: list[_Half], seconds: list[_Half]) -> Iterable[tuple[_Half, _Half]]:
@@ -100,14 +104,20 @@ def _subject(half: _Half) -> Hashable:
 
 
 def _check_angles(traces: Sequence[Trace]) -> None:
+    """One `angle` in every state is a direction, or the phase of a cell that only absorbs."""
     phases = [trace for trace in traces if trace.quantity == "phase"]
     if len(phases) < 2 or any(t.name or not is_only_an_angle(t.text) for t in phases):
         return
-    if not np.ptp(np.concatenate([trace.values for trace in phases])):
-        raise InputError(
-            f"{phases[0].file}: '{phases[0].text}' is the same everywhere, so it seems to be a "
-            "direction. Export the reflection's phase too; or, if this is it, call it phase."
-        )
+    if np.ptp(np.concatenate([trace.values for trace in phases])):
+        return
+    first = phases[0]
+    finding = f"{first.file}: '{first.text}' is the same everywhere"
+    fix = "Export the reflection's phase too; or, if this is it, call it phase."
+    # A real phase moves with frequency. Only an ideal cell's does not, and that is 0 or 180°.
+    is_swept = first.frequencies_hz is not None and np.ptp(first.frequencies_hz) > 0
+    if is_swept and not np.isclose(abs(first.values[0]), [0, 180, np.pi], atol=0.01).any():
+        raise InputError(f"{finding}, so it seems to be a direction. {fix}")
+    warn(f"{finding}. It is read as the phase, but may be a direction. {fix}")
 
 
 def _no_partner(half: _Half) -> InputError:
@@ -185,7 +195,8 @@ def _converted(values: np.ndarray, unit: str | None) -> np.ndarray:
     return np.asarray(values * {"percent": 0.01, "deg": np.pi / 180}.get(unit or "", 1))
 
 
-def _combined(bundle: list[Trace], units: _Units) -> Trace:
+def _combined(bundle: list[Trace], units: _Units, doubts: dict[Hashable, str]) -> Trace:
+    """`doubts` gets one warning for each heading of a spare column that disagrees."""
     # Of several columns of one kind, the first that states its unit.
     best = {
         kind: max(alike, key=lambda trace: bool(trace.unit))
@@ -204,22 +215,33 @@ def _combined(bundle: list[Trace], units: _Units) -> Trace:
         for trace in used
     )
     for spare in (trace for trace in bundle if trace not in used):
-        _check_agreement(spare, values, text)
+        differs = ~agrees(spare.values, spare.quantity, spare.unit, values)
+        if spare is not best[spare.quantity]:  # nothing says which of two such columns counts
+            spare.refuse_where(
+                differs,
+                f"which does not agree with {text}. If they are other states or traces, name those "
+                f"in the headings; or say which count with {IMPORT} --columns, where - skips a "
+                "column",
+            )
+        elif differs.any():  # such as a nominal phase beside re and im
+            doubts.setdefault(
+                spare.text,
+                f"{spare.file}: '{spare.text}' does not agree with {text}, and is not read. If it "
+                f"is the one that counts, say so with {IMPORT} --columns, where - skips a column.",
+            )
     labels = {name: value for trace in bundle[::-1] for name, value in trace.labels.items()}
     return replace(first, text=text, quantity="complex", unit=None, values=values, labels=labels)
 
 
-def _check_agreement(spare: Trace, values: np.ndarray, source: str) -> None:
-    def misses(unit: str | None) -> np.ndarray:
-        own = _converted(spare.values, unit)
-        if spare.quantity == "phase":
-            return np.asarray(np.abs(np.abs(values) * np.exp(1j * own) - values))
-        return np.asarray(np.abs(own - _PARTS[spare.quantity](values)))
+def agrees(part: np.ndarray, quantity: str, unit: str | None, values: np.ndarray) -> np.ndarray:
+    """Where `part` is that quantity of the complex `values`, in its unit or the best fitting."""
 
-    possible = {"phase": ["deg", "rad"], "magnitude": ["db", "linear"]}.get(spare.quantity, [""])
-    least = min(map(misses, [spare.unit] if spare.unit else possible), key=np.max)
-    spare.refuse_where(
-        least > _ROUNDING * np.abs(values).max(),
-        f"which does not agree with {source}. If they are other states or traces, name those in "
-        f"the headings; or say which count with {IMPORT} --columns, where - skips a column",
-    )
+    def misses(unit: str | None) -> np.ndarray:
+        own = _converted(part, unit)
+        if quantity == "phase":
+            return np.asarray(np.abs(np.abs(values) * np.exp(1j * own) - values))
+        return np.asarray(np.abs(own - _PARTS[quantity](values)))
+
+    possible = {"phase": ["deg", "rad"], "magnitude": ["db", "linear"]}.get(quantity, [""])
+    least = min(map(misses, [unit] if unit else possible), key=np.max)
+    return np.asarray(least <= _ROUNDING * np.abs(values).max())

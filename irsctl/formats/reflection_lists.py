@@ -33,7 +33,7 @@ class ReadOptions(Checked):
     frequencies: str | None = None
     states: str | None = None
     where: tuple[str, ...] = ()
-    keeps_coupling: bool = False  # no option: only the reader of calibrations does
+    is_used_directly: bool = False  # no option: true for --calibration, false for an import
 
     @property
     def named_labels(self) -> set[str]:

@@ -16,7 +16,7 @@ def states_in(
     name: str, data: bytes, aperture: Aperture, variable: str | None
 ) -> Iterator[tuple[Ints, str]]:
     """From the one variable that fits the surface, or from several that are one grid each."""
-    arrays, surface = load_variables(name, data), aperture.surface
+    arrays, surface = load_variables(name, data, variable), aperture.surface
     fitting = [key for key, array in arrays.items() if array.size % surface.size == 0]
     if len(fitting) > 1:
         fitting = [key for key in fitting if np.isin(arrays[key], range(surface.states)).all()]

@@ -34,12 +34,16 @@ def split_rows(
     unused = []
     if others:
         place = _ranks([*points, states], len(sheet.lines))
-        most_alike = np.bincount(place).max()
-        for column, cells in zip(others, sheet.texts(others), strict=True):
+        most_alike = _most_alike([place])
+        texts = dict(zip(others, sheet.texts(others), strict=True))
+        voltages = {i: np.array(texts[i]) for i in others if sheet.headings[i].role == "voltage"}
+        for column, cells in texts.items():
             name, unit = _name_and_unit(sheet.headings[column].text)
             values, which = _distinct(cells, unit)
             words = [i for i, value in enumerate(values) if isinstance(value.key, str)]
-            if words and 1 < len(values) - len(words) <= most_alike:
+            # A gap in a column of notes does no harm where the voltages tell all rows apart.
+            placing = [place, *(own for i, own in voltages.items() if i != column)]
+            if words and 1 < len(values) - len(words) <= _most_alike(placing):
                 row = int(np.isin(which, words).argmax())
                 raise InputError(
                     f"{sheet.name}, line {sheet.line_numbers[row]}: '{name}' is "
@@ -64,6 +68,11 @@ def split_rows(
         )
         for rows in members
     ], unused
+
+
+def _most_alike(columns: Sequence[np.ndarray]) -> int:
+    """The largest number of rows that are equal in all the columns."""
+    return int(np.bincount(_ranks(columns, len(columns[0]))).max())
 
 
 def _ranks(columns: Sequence[np.ndarray | None], count: int) -> Ints:

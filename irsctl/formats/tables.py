@@ -9,12 +9,13 @@ import numpy as np
 from irsctl.errors import InputError, warn
 from irsctl.formats.blocks import find_sheets
 from irsctl.formats.coupling_lines import has_coupling
-from irsctl.formats.headings import LIKE_MAGNITUDE, UNCLEAR, VALUE_ROLES, Heading
+from irsctl.formats.headings import UNCLEAR, VALUE_ROLES, Heading, may_be_magnitude
 from irsctl.formats.labels import RUN, STATE, TITLE, Labels, value_of
 from irsctl.formats.makers import channels
 from irsctl.formats.reflection_lists import IMPORT, ReadOptions
 from irsctl.formats.roles import read_together, trace_names
-from irsctl.formats.sheet import Sheet
+from irsctl.formats.sheet import Sheet, is_numeric
+from irsctl.formats.stray_columns import without_strays
 from irsctl.formats.swept_columns import split_rows
 from irsctl.formats.traces import Column, Trace, choose_trace
 from irsctl.model.surface import Surface
@@ -42,7 +43,7 @@ def says_coupling(text: str) -> bool:
 def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]:
     """Each with the name of its channel."""
     refuse_newer(name, format_of(text), FORMAT)
-    if not how.keeps_coupling and says_coupling(text):
+    if not how.is_used_directly and says_coupling(text):
         raise InputError(
             f"{name}: this is a calibration with coupling, which converting it would lose. "
             "Use its .csv file as it is."
@@ -53,6 +54,7 @@ def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]
         for channel, part, first_line, names in channels(name, text)
         for sheet in find_sheets(name, part, first_line, given or names)
     ]
+    sheets = [(channel, without_strays(sheet, how)) for channel, sheet in sheets]
     titled = {sheet.labels.get(STATE) for _, sheet in sheets}
     if len(titled) == 1 or None in titled:  # they tell nothing apart, but maybe the files
         for _, sheet in sheets:
@@ -74,6 +76,7 @@ def traces_of(
             f"{name}: no column holds a reflection. If one of {', '.join(aside[:8])} does, name "
             f"the columns with {IMPORT} --columns."
         )
+    _drop_noted_frequency([sheet for _, sheet in sheets], how, surface)
     chosen = choose_trace(name, choices, how.parameter)
     traces: list[Trace] = []
     unread: list[str] = []
@@ -84,6 +87,29 @@ def traces_of(
     if unread:
         warn(f"{name}: these columns are not read: {', '.join(dict.fromkeys(unread))}.")
     return traces
+
+
+def _drop_noted_frequency(sheets: list[Sheet], how: ReadOptions, surface: Surface | None) -> None:
+    """One note such as `# freq = 5.8 GHz` above a table does not confine it to that frequency.
+
+    An import keeps the frequency if its unit is known, since other files may hold other ones.
+    """
+    if any(heading.role == "frequency" for sheet in sheets for heading in sheet.headings):
+        return
+    for name, value in list(sheets[0].labels.items()):
+        if name.lower() not in ("freq", "frequency") or isinstance(value.key, str):
+            continue
+        is_in_hertz = value.text.endswith("Hz") or value.key >= 1e8
+        is_kept = not how.is_used_directly and (is_in_hertz or how.frequency_unit)
+        if is_kept or any(sheet.labels.get(name) != value for sheet in sheets):
+            continue
+        for sheet in sheets:
+            sheet.labels.pop(name, None)
+        if is_in_hertz and surface and abs(value.key / surface.frequency_hz - 1) > 0.01:
+            warn(
+                f"{sheets[0].name}: a note says {name} = {value.text}, but the surface works at "
+                f"{surface.frequency_hz / 1e9:g} GHz. Check that it is the right calibration."
+            )
 
 
 def _check_values(sheet: Sheet, wanted: list[int]) -> None:
@@ -102,13 +128,22 @@ def _check_values(sheet: Sheet, wanted: list[int]) -> None:
             "or name the state in each reflection's heading, as in a_re,a_im,b_re,b_im."
         )
     if all(heading.role == "phase" for heading in own):
-        for other in sheet.headings:
-            is_like = other.unit == "db" or (not other.role and LIKE_MAGNITUDE.search(other.text))
-            if (is_like or other.role == "magnitude") and other.trace in ("", own[0].trace):
-                raise InputError(
-                    f"{sheet.name}: it is unclear whether '{other.text}' is the magnitude. Say so "
-                    f"with {IMPORT} --columns, as in freq_ghz,mag_db,phase_deg; - skips a column."
-                )
+        _check_for_magnitudes(sheet, own[0].trace)
+
+
+def _check_for_magnitudes(sheet: Sheet, trace: str) -> None:
+    """Phases are about to be read alone, so say if another column may hold their magnitudes."""
+    for index, other in enumerate(sheet.headings):
+        if other.role == "magnitude" and other.trace in ("", trace):
+            raise InputError(
+                f"{sheet.name}: it is unclear whether '{other.text}' is the magnitude. Say so "
+                f"with {IMPORT} --columns, as in freq_ghz,mag_db,phase_deg; - skips a column."
+            )
+        if may_be_magnitude(other) and all(map(is_numeric, set(sheet.texts([index])[0]))):
+            warn(
+                f"{sheet.name}: '{other.text}' is not read, but it may be the magnitude. If it is, "
+                f"head it mag_db or mag, or name the columns with {IMPORT} --columns."
+            )
 
 
 class _Table:

@@ -1,7 +1,6 @@
 """The numeric arrays in NumPy's and MATLAB's files, by name. No pickle is ever loaded."""
 
 import io
-import math
 import re
 import warnings
 import zipfile
@@ -12,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.formats.labels import STATE, STATE_NAMES
+from irsctl.formats.matlab_sizes import hdf5_sizes, level_5_sizes
 from irsctl.support.extras import require
 from irsctl.support.files import MEGABYTE
 
@@ -29,12 +29,17 @@ def holds_variables(name: str, data: bytes) -> bool:
     return is_numpy or is_matlab(name, data)
 
 
-def load_variables(name: str, data: bytes) -> dict[str, np.ndarray]:
-    """A struct's fields are named like `cell.gamma`, and a lone .npy array like its file."""
+def load_variables(name: str, data: bytes, wanted: str | None) -> dict[str, np.ndarray]:
+    """A struct's fields are named like `cell.gamma`, and a lone .npy array like its file.
+
+    If the user names a `wanted` variable, others are left out where the file is too large.
+    """
     try:
+        sizes = _matlab_sizes(data) if is_matlab(name, data) else _numpy_sizes(data)
+        kept = _within_limit(name, sizes, wanted)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of classes and such, which are not read anyway
-            found = _matlab(name, data) if is_matlab(name, data) else _numpy(name, data)
+            found = (_matlab if is_matlab(name, data) else _numpy)(name, data, kept)
             arrays = dict(pair for key, value in found.items() for pair in _flattened(key, value))
     except InputError:
         raise
@@ -55,35 +60,62 @@ def check_unpacked(name: str, size: int) -> None:
         )
 
 
-def _numpy(name: str, data: bytes) -> dict[str, Any]:
+def _within_limit(name: str, sizes: dict[str, int], wanted: str | None) -> list[str] | None:
+    """The variables to load, or None for all."""
+    if sum(sizes.values()) <= MAX_UNPACKED:
+        return None
+    kept = sorted(sizes, key=sizes.__getitem__)
+    left_out = []
+    while sum(sizes[key] for key in kept) > MAX_UNPACKED:
+        left_out.append(kept.pop())
+    if (wanted or "").partition(".")[0].lower() not in {key.lower() for key in kept if key}:
+        check_unpacked(f"{name}, with its variable '{left_out[0]}'", sum(sizes.values()))
+    warn(f"{name}: these variables are too large, and are not read: {', '.join(left_out)}.")
+    return kept
+
+
+def _numpy_sizes(data: bytes) -> dict[str, int]:
+    if not data.startswith(b"PK"):
+        return {}  # a .npy file is not compressed
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return {one.filename.removesuffix(".npy"): one.file_size for one in archive.infolist()}
+
+
+def _numpy(name: str, data: bytes, kept: list[str] | None) -> dict[str, Any]:
     if not data.startswith(b"PK"):
         return {Path(name).stem: np.load(io.BytesIO(data), allow_pickle=False)}
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_unpacked(name, sum(member.file_size for member in archive.infolist()))
     found = {}
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
         for key in arrays:
-            with suppress(ValueError):  # it is a pickle
-                found[key] = arrays[key]
+            if kept is None or key in kept:
+                with suppress(ValueError):  # it is a pickle
+                    found[key] = arrays[key]
     return found
 
 
-def _matlab(name: str, data: bytes) -> dict[str, Any]:
-    if data[124:126] in (b"\0\2", b"\2\0"):
+def _is_hdf5(data: bytes) -> bool:
+    return 0 not in data[:4] and data[124:126] in (b"\0\2", b"\2\0")
+
+
+def _matlab_sizes(data: bytes) -> dict[str, int]:
+    if 0 in data[:4]:
+        return {}  # the mark of -v4, which has no compression, structs or cells
+    if _is_hdf5(data):
         require("lab", "Reading MATLAB's v7.3 files", "pymatreader")
-        import h5py
+        return hdf5_sizes(data, MAX_UNPACKED)
+    return level_5_sizes(data, MAX_UNPACKED)
+
+
+def _matlab(name: str, data: bytes, kept: list[str] | None) -> dict[str, Any]:
+    if _is_hdf5(data):
         from pymatreader import read_mat
 
-        sizes: list[int] = []
-        with h5py.File(io.BytesIO(data)) as file:
-            file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
-        check_unpacked(name, sum(sizes))
-        found = read_mat(name, ignore_fields=["#subsystem#"])
+        found = read_mat(name, variable_names=kept, ignore_fields=["#subsystem#"])
         return {key: found[key] for key in sorted(found, key=_padded)}  # it keeps no order
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
-    check_unpacked(name, sum(8 * math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))))
-    return {key: value for key, value in loadmat(io.BytesIO(data)).items() if key[:2] != "__"}
+    found = loadmat(io.BytesIO(data), variable_names=kept)
+    return {key: value for key, value in found.items() if key[:2] != "__"}
 
 
 def _padded(name: str) -> str:

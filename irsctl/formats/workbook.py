@@ -3,9 +3,12 @@
 import io
 import re
 import zipfile
+from collections.abc import Iterator
+from typing import Any
 
 from irsctl.errors import InputError
 from irsctl.formats.variables import check_unpacked
+from irsctl.formats.workbook_extent import SMALL_GRID, Cell, check_extent, check_packed_sheets
 from irsctl.support.extras import require
 
 
@@ -21,12 +24,17 @@ def sheet_texts(name: str, data: bytes) -> dict[str, str]:
     from python_calamine import CalamineWorkbook
 
     try:
+        is_checked = False  # the binary formats, .xls and .xlsb, are checked once loaded
         if data.startswith(b"PK"):
-            _check_size(name, data)
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                check_unpacked(name, sum(member.file_size for member in archive.infolist()))
+                is_checked = check_packed_sheets(name, archive)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         texts = {}
         for title in book.sheet_names:
             sheet = book.get_sheet_by_name(title)
+            if sheet.height * sheet.width > SMALL_GRID and not is_checked:
+                check_extent(f"{name}, sheet {title}", _filled_cells(sheet))
             rows = ("\t".join(map(_text, row)) for row in sheet.to_python())
             texts[title] = "\n" * (sheet.start or (0, 0))[0] + "\n".join(rows)
     except InputError:
@@ -42,13 +50,9 @@ def _text(cell: object) -> str:
     return re.sub(r'[\s"]+', " ", str(cell))
 
 
-def _check_size(name: str, data: bytes) -> None:
-    """One stray cell in a far corner would make a grid of billions."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_unpacked(name, sum(member.file_size for member in archive.infolist()))
-        for member in archive.namelist():
-            with archive.open(member) as file:
-                corner = re.search(rb'<dimension ref="\w+:([A-Z]{1,3})(\d{1,7})"', file.read(2000))
-            if corner:
-                columns = sum((c - 64) * 26**i for i, c in enumerate(corner[1][::-1]))
-                check_unpacked(name, 16 * columns * int(corner[2]))
+def _filled_cells(sheet: Any) -> Iterator[Cell]:
+    """calamine's rows start at the sheet's first row, and at its first filled column."""
+    for row, cells in enumerate(sheet.iter_rows(), 1):
+        if cells.count("") < len(cells):
+            numbered = enumerate(cells, sheet.start[1] + 1)
+            yield from ((row, column) for column, cell in numbered if cell != "")

@@ -1,6 +1,8 @@
 """Text exports: each gives the same cell, or a refusal that names its cause."""
 
+import re
 import shlex
+import warnings
 from pathlib import Path
 
 import pytest
@@ -9,11 +11,14 @@ from export_cases import (
     CELL,
     GRID,
     HERTZ,
+    OUT_OF_ORDER,
     READ,
     REFUSED,
     RI,
+    WITH_EXTRAS,
     both,
 )
+from helpers import surface
 from skrf.networkSet import NetworkSet
 
 import irsctl
@@ -101,3 +106,22 @@ def test_on_before_off_is_warned_of(cli, write, tmp_path):
     files = [write(name, text) for name, text in both("f_ghz,re,im\n", RI).items()]
     said = cli("calibration", "import", *files[::-1], "-o", tmp_path / "cal.csv").err
     assert "so on is state 0" in said
+
+
+@pytest.mark.parametrize("name", WITH_EXTRAS)
+def test_an_extra_column_changes_nothing_and_only_a_doubt_is_spoken(write, name):
+    text, expected, doubt = WITH_EXTRAS[name]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with irsctl.open("sim://", surface(1, 1), write("a.csv", text)) as irs:
+            assert irs.reflections.ravel() == pytest.approx(expected)
+    said = [str(warning.message) for warning in caught]
+    doubts = [one for one in said if not re.search("columns are not read|phases only", one)]
+    assert [doubt in one for one in doubts] == ([True] if doubt else [])
+
+
+@pytest.mark.parametrize("titles", OUT_OF_ORDER)
+def test_titles_that_leave_state_0_open_yield_to_the_files_order(imported, cli, titles):
+    files = {name: f"{titles[s]}\nf_ghz,re,im\n{RI[s]}" for s, name in enumerate("ab")}
+    assert imported(files) == pytest.approx(CELL)
+    assert "--states title" in cli("calibration", "import", *files, "-o", "other.csv").err

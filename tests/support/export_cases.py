@@ -286,10 +286,6 @@ REFUSED = {
         "seems to be a direction",
     ),
     **{
-        f"phases beside {name}": (both(f"f_ghz,{name},Phase (deg)\n", POLAR), "is the magnitude")
-        for name in ("S11", "Gain", "Return loss", "Betrag")
-    },
-    **{
         f"a sweep of {name}": (
             {"a": f"{name},{HFSS}" + led(0, POLAR[0]) + led(30, POLAR[1])},
             "Say which gives the states",
@@ -315,10 +311,6 @@ REFUSED = {
     "an angle last": (
         both("f_ghz,mag_db,rotation angle (deg)\n", POLAR),
         "no file holds its phase",
-    ),
-    "unknown decibels": (
-        both("f_ghz,Level (dB),phase_deg\n", POLAR),
-        "whether 'Level (dB)' is the magnitude",
     ),
     "an impedance": (both("f_ghz,Zin\n", ["2,50+3j", "2,5-9j"]), "no headings"),
     "two sweeps": ({"a": TWO_SWEEPS}, "--states C --where theta=0"),
@@ -351,10 +343,6 @@ REFUSED = {
         {"m": "f_ghz,db\n" + DB[0], "p": "f_mhz,deg\n" + DEG[0]},
         "different frequencies",
     ),
-    "columns that disagree": (
-        {"a": "f_ghz,re,im,phase_deg\n2,0,1,90\n3,0,1,-90"},
-        "line 3: 'phase_deg' is -90, which does not agree",
-    ),
     "centred headings": (
         {"a": ",,OFF,,,ON,\nf_ghz,re,im,db,re,im,db\n2,1,0,0,-1,0,0"},
         "does not agree",
@@ -385,3 +373,41 @@ REFUSED = {
         "14 numbers, not 16",
     ),
 }
+
+# Tables with a column or a note that is no part of the reflection, all of which the first release
+# read. Each has the reflections of its two states at 3 GHz, and a pattern for what is in doubt.
+WHOLE, PHASES = [0.5j, -1], [1j, -1]
+PLAIN = "state,re,im,{}\n0,0,.5,{}\n1,-1,0,{}\n".format
+PHASE_ONLY = "state,phase_deg,{}\n0,90,{}\n1,180,{}\n".format
+WITH_EXTRAS = {
+    "a temperature": (PLAIN("temperature", 21.5, 21.7), WHOLE, None),
+    "a constant angle": (PLAIN("angle", 30, 30), WHOLE, None),
+    "a constant angle in degrees": (PLAIN("Angle (deg)", 0, 0), WHOLE, None),
+    "a nominal phase": (PLAIN("nominal_phase_deg", 0, 180), WHOLE, "does not agree"),
+    "a drive amplitude": (PLAIN("amplitude", 3.3, 3.3), WHOLE, "does not agree"),
+    "a complex load": (PLAIN("load", "5-80j", "2+9j"), WHOLE, None),
+    "a complex value with a state's letter": (PLAIN("a", "1+2j", "3+4j"), WHOLE, None),
+    "a count of frequencies": (PLAIN("frequencies", 201, 201), WHOLE, None),
+    "a note on amplitudes": (PLAIN("amplitudes", "raw", "raw"), WHOLE, None),
+    "a noted frequency": ("# freq = 3.01GHz\n" + PLAIN("run", 1, 1), WHOLE, None),
+    "a noted frequency without a unit": ("# freq = 3\n" + PLAIN("run", 1, 1), WHOLE, None),
+    "another noted frequency": ("# freq = 9GHz\n" + PLAIN("run", 1, 1), WHOLE, "a note says"),
+    "gaps in a note beside voltages": (
+        "voltage,f_ghz,re,im,temp\n0,3,0,.5,\n0,4,0,1,21\n5,3,-1,0,22\n5,4,1,0,21\n",
+        WHOLE,
+        None,
+    ),
+    "a cell that only absorbs": ("state,mag,angle_deg\n0,.9,0\n1,.1,0", [0.9, 0.1], "a direction"),
+    "phases and a complex load": (PHASE_ONLY("load", "5-80j", "2+9j"), PHASES, None),
+    "phases and a name": (PHASE_ONLY("reflector", "left", "left"), PHASES, None),
+    **{
+        f"phases and {name}": (PHASE_ONLY(name, 0.2, 0.4), PHASES, None)
+        for name in ("error_db", "SNR (dB)", "tx_power_db", "a_mm")
+    },
+    **{
+        f"phases and {name}": (PHASE_ONLY(name, -6, 0), PHASES, "may be the magnitude")
+        for name in ("S11", "Gain", "Return loss", "Betrag", "Level (dB)")
+    },
+}
+# Files whose titles do not say which is state 0, so that their order decides.
+OUT_OF_ORDER = [("ON", "OFF"), ("State 2", "State 1")]
