@@ -1,4 +1,4 @@
-"""The first release, installed from git history, beside the current code.
+"""Each release, installed from git history, beside the current code.
 
 It needs that history and a package registry, so `.ci/run` runs it as a step of its own:
 `pytest tests/released`.
@@ -9,46 +9,80 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import IRSCTL, ROOT, SAMPLES, daemon, first_line, running, surface, toml
+from export_cases import OUT_OF_ORDER, RI, WITH_EXTRAS
+from helpers import IRSCTL, ROOT, SAMPLES, daemon, first_line, rows_of, running, surface, toml
+from lab_boards import Sketch, plugged
 from oracles import bit_string
 
 import irsctl
 
-RELEASE = "be3f73f"
-SCRIPT = Path(__file__).with_name("lab_script.py")
+FIRST, SECOND = RELEASES = "be3f73f", "9743e5d"
+SCRIPT, SECOND_SCRIPT, READ_TABLES = (
+    Path(__file__).with_name(f"{name}.py")
+    for name in ("lab_script", "second_lab_script", "read_tables")
+)
 SERVED = "--surface", "surface.toml", "--calibration", "whole.csv"
+COUPLED = "--surface small.toml --calibration coupled.csv"
+ON_BOARD = "--surface board.toml"
+# How far a statistical fit may move: a fortieth of the board's beamwidth, and a gain's last digit.
+FIT_TOLERANCES = {"exact": 0, "directions_deg": 0.4, "gains_db": 0.1}
 
 
-@pytest.fixture(scope="module")
-def source(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("source")
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
-    subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-    return folder
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
 
 
-@pytest.fixture(scope="module")
-def released(source, tmp_path_factory):
-    """The environment variables under which `import irsctl` gives the release."""
-    site = tmp_path_factory.mktemp("site")
-    pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source]
-    subprocess.run(pip, check=True)
+def only(commit):
+    """For a test of what just one release has."""
+    return pytest.mark.parametrize("release", [commit], indirect=True)
+
+
+@cache
+def install(commit, base):
+    """A folder with the release's `source`, its installed `site`, and the files it `stored`."""
+    folder = base / commit
+    for part in ("source", "stored"):
+        (folder / part).mkdir(parents=True)
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+    subprocess.run(["tar", "-xC", folder / "source"], input=archive, check=True)
+    site = folder / "site"
+    pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site]
+    subprocess.run([*pip, folder / "source"], check=True)
     variables = {"PYTHONPATH": str(site)}
     where = [sys.executable, "-c", "import irsctl; print(irsctl.__file__)"]
-    found = subprocess.check_output(where, cwd=site.parent, env=os.environ | variables, text=True)
+    found = subprocess.check_output(where, cwd=folder, env=os.environ | variables, text=True)
     assert found.startswith(str(site))
-    return variables
-
-
-@pytest.fixture(scope="module")
-def originals(released, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("stored")
-    run(folder, "store", **released)
+    run(
+        folder / "stored", "store", script=SCRIPT if commit == FIRST else SECOND_SCRIPT, **variables
+    )
     return folder
+
+
+@pytest.fixture
+def installed(release, tmp_path_factory):
+    return install(release, tmp_path_factory.getbasetemp())
+
+
+@pytest.fixture
+def source(installed):
+    return installed / "source"
+
+
+@pytest.fixture
+def released(installed):
+    """The environment variables under which `import irsctl` gives the release."""
+    return {"PYTHONPATH": str(installed / "site")}
+
+
+@pytest.fixture
+def originals(installed):
+    return installed / "stored"
 
 
 @pytest.fixture
@@ -58,9 +92,9 @@ def stored(originals, tmp_path, monkeypatch):
     return tmp_path
 
 
-def run(folder, *arguments, **variables):
+def run(folder, *arguments, script=SCRIPT, **variables):
     """The lab's program's results, and its warnings."""
-    command = [sys.executable, SCRIPT, *arguments]
+    command = [sys.executable, script, *arguments]
     done = subprocess.run(
         command, cwd=folder, env=os.environ | variables, capture_output=True, text=True
     )
@@ -82,32 +116,124 @@ def assert_same(now, then, tolerance=1e-9, place="results"):
         assert now == (pytest.approx(then, abs=tolerance) if type(then) is float else then), place
 
 
+def for_each_script(test):
+    """A script runs under the release that it was written for, and under any later one."""
+    pairs = [(FIRST, SCRIPT), (SECOND, SCRIPT), (SECOND, SECOND_SCRIPT)]
+    cases = [pytest.param(commit, path, id=f"{commit}-{path.stem}") for commit, path in pairs]
+    return pytest.mark.parametrize(("release", "script"), cases, indirect=["release"])(test)
+
+
+@for_each_script
 @pytest.mark.parametrize("program", ["load", "everything"])
-def test_a_program_gets_the_same_results_and_no_new_warning(program, stored, released):
-    (now, warnings), (then, known) = run(stored, program), run(stored, program, **released)
+def test_a_program_gets_the_same_results_and_no_new_warning(program, script, stored, released):
+    now, warnings = run(stored, program, script=script)
+    then, known = run(stored, program, script=script, **released)
     assert_same(now, then)
     assert warnings <= known
 
 
+@only(SECOND)
+def test_the_fits_give_the_same_fields_directions_and_gains(
+    stored, originals, released, tmp_path_factory
+):
+    now, warnings = run(stored, "fits", script=SECOND_SCRIPT)
+    copy = shutil.copytree(originals, tmp_path_factory.mktemp("copy"), dirs_exist_ok=True)
+    then, known = run(copy, "fits", script=SECOND_SCRIPT, **released)
+    for fit, results in then.items():
+        for key, value in results.items():
+            assert_same(now[fit][key], value, FIT_TOLERANCES[key], f"{fit}.{key}")
+    assert warnings <= known
+    before = (originals / "paused.run.jsonl").read_bytes()
+    assert (stored / "paused.run.jsonl").read_bytes().startswith(before)
+
+
+@only(SECOND)
+def test_the_guarded_files_have_the_second_releases_formats(originals):
+    assert "format 2" in (originals / "coupled.csv").read_text()[:100]
+    for name in ("points.json", "beams.json"):
+        assert json.loads((originals / name).read_text())["format"] == 2
+    assert json.loads((originals / "paused.run.jsonl").read_text().split("\n")[0])["format"] == 2
+    assert {"confirmation", "azimuth_deg", "position"} <= rows_of(originals / "turn.csv")[0].keys()
+
+
+@only(SECOND)
+def test_a_described_protocol_sends_the_same_bytes(stored, released):
+    outcomes = []
+    for variables in ({}, released):
+        with plugged(board := Sketch(16)) as address:
+            results, _ = run(stored, "described", address, script=SECOND_SCRIPT, **variables)
+        outcomes.append([results, b"".join(board.heard).hex(), board.cells])
+    assert_same(*outcomes)
+
+
+def test_a_table_that_it_read_gives_the_same_reflections(release, released, write, tmp_path):
+    paths = [write(f"{name}.csv", text) for name, (text, _, _) in WITH_EXTRAS.items()]
+    now, then = (run(tmp_path, *paths, script=READ_TABLES, **one)[0] for one in ({}, released))
+    read = {path: values for path, values in then.items() if not isinstance(values, str)}
+    assert len(read) == len(paths) if release == FIRST else read  # the second refused most
+    assert_same(now, read)
+
+
+@only(FIRST)
+@pytest.mark.parametrize("titles", OUT_OF_ORDER)
+def test_files_with_titles_are_imported_in_the_same_order(titles, released, write, tmp_path):
+    files = [write(name, f"{titles[s]}\nf_ghz,re,im\n{RI[s]}") for s, name in enumerate("ab")]
+    for name, variables in (("now.csv", {}), ("then.csv", released)):
+        command = [*IRSCTL, "calibration", "import", *files, "-o", name]
+        subprocess.run(command, cwd=tmp_path, env=os.environ | variables, check=True)
+    found = run(tmp_path, "now.csv", "then.csv", script=READ_TABLES)[0]
+    assert_same(found, dict.fromkeys(found, [[-0.25, 0.0], [0.0, -0.1]]))
+
+
+FIRST_COMMANDS = [
+    "steer --to 20,5 --source-point 0,0,2 --null -40",
+    "status",
+    "apply book.json --index 1",
+    "pattern book.json --index 0 --source 15",  # without it, the first release ignored the book's
+    "optimize --from-log log.csv",
+    "calibration show",
+]
+SECOND_COMMANDS = [
+    f"steer --to-azel 20,5 --source-azel -10,0 --null-azel -40,0 {COUPLED}",
+    f"steer --to-point 0.5,0,2 --source-point 0,0,1 --tx-dbm 10 --no-coupling {COUPLED}",
+    f"calibration show {COUPLED}",
+    "steer --sector -30,10 --surface described.toml",
+    f"steer --to 20 --driver second_lab_script.py:Board {ON_BOARD}",
+    f"codebook --azimuth -20:20:20 --elevation 0,10 -o grid.json {ON_BOARD}",
+    f"pattern beams.json --index 0 --measured cut.csv {ON_BOARD}",
+]
+
+
 @pytest.mark.parametrize(
-    "command",
-    [
-        "steer --to 20,5 --source-point 0,0,2 --null -40",
-        "status",
-        "apply book.json --index 1",
-        "pattern book.json --index 0 --source 15",  # without it, the release ignored the book's
-        "optimize --from-log log.csv",
-        "calibration show",
-    ],
+    ("release", "command"),
+    [(commit, f"{command} {' '.join(SERVED)}") for commit in RELEASES for command in FIRST_COMMANDS]
+    + [(SECOND, command) for command in SECOND_COMMANDS],
+    indirect=["release"],
 )
 def test_a_command_answers_with_the_same_json(command, stored, released):
-    arguments = [*IRSCTL, *command.split(), *SERVED, "--json"]
+    for script in (SCRIPT, SECOND_SCRIPT):  # for --driver
+        shutil.copy(script, stored)
+    arguments = [*IRSCTL, *command.split(), "--json"]
     now, then = (
         subprocess.run(arguments, env=os.environ | variables, capture_output=True, check=True)
         for variables in ({}, released)
     )
     assert_same(json.loads(now.stdout), json.loads(then.stdout))
     assert now.stderr == then.stderr
+
+
+@only(SECOND)
+@pytest.mark.parametrize("command", ["find", "track --readings 48"])
+def test_a_search_answers_with_the_same_keys_and_direction(command, stored, released):
+    bench = f"{ON_BOARD} --instrument sim:// --source -20,0 --to 30,20 --json"
+    now, then = (
+        subprocess.check_output([*IRSCTL, *f"{command} {bench}".split()], env=os.environ | one)
+        for one in ({}, released)
+    )
+    now, then = (json.loads(output.splitlines()[-1]) for output in (now, then))
+    assert then.keys() <= now.keys()
+    assert all(type(now[key]) is type(value) for key, value in then.items() if value is not None)
+    assert_same(now["to"], then["to"], tolerance=2)  # the simulated bench's noise allows no less
 
 
 def test_every_released_name_is_still_promised(source):
@@ -148,16 +274,33 @@ def test_a_daemons_states_and_codebook_come_back(options, stored, released):
     assert new.log.read_text().count("warning:") == 2 * known
 
 
-def test_its_client_works_against_the_current_daemon(stored, released):
+@only(SECOND)
+def test_a_daemons_sector_and_codebook_of_points_come_back(stored, released):
+    with daemon(stored, *COUPLED.split(), **released) as old:
+        old.ok("codebook", {"to_point": [[0, 0, 2], [1, 0, 2]], "source_azel": [10, 0]})
+        entry = old.ok("codebook/step", {"index": 1})["states"]
+        old.ok("steer", {"sector": [-30, 10]})
+        then = old.ok("state")
+    with daemon(stored, *COUPLED.split()) as new:
+        del then["version"], then["calibration_version"]
+        assert_same(new.ok("state"), then)
+        assert new.ok("read", {})["states"] == then["states"]
+        assert new.ok("codebook/step", {"index": 1})["states"] == entry
+
+
+@for_each_script
+def test_its_client_works_against_the_current_daemon(script, stored, released):
+    served = SERVED if script == SCRIPT else COUPLED.split()
     outcomes = []
     for name, variables in (("new", {}), ("old", released)):
-        with daemon(stored, *SERVED, "--state", name, **variables) as one:
-            outcomes.append(run(stored, "client", one.url, **released))
+        with daemon(stored, *served, "--state", name, **variables) as one:
+            outcomes.append(run(stored, "client", one.url, script=script, **released))
     (now, warnings), (then, known) = outcomes
     assert_same(now, then)
     assert warnings <= known
 
 
+@only(FIRST)
 def test_it_refuses_coupling_in_a_file_and_from_a_daemon(tmp_path, write, released):
     served = "--surface", write("s.toml", toml(surface(4, 4)))
     served += "--calibration", SAMPLES / "calibration-2.csv"
