@@ -1,7 +1,6 @@
 """What a column's heading says that the column holds."""
 
 import re
-from functools import lru_cache
 from typing import NamedTuple
 
 from irsctl.formats.labels import STATE_NAMES, Value, split_labels
@@ -91,7 +90,6 @@ class Heading(NamedTuple):
     bracketed: int | None = None  # a number in brackets: a state, a solver's run, or the unit 1
 
 
-@lru_cache(maxsize=1024)  # a wide sheet has thousands of empty headings
 def understand(text: str, is_complex: bool = False) -> Heading:
     """`is_complex` says that the column's cells are complex numbers."""
     bare = re.sub(r"(?i)s-parameter(, db)?, (\d\d) component", r"S\2\1", text)  # COMSOL's

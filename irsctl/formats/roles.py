@@ -32,7 +32,9 @@ def read_together(headings: Sequence[Heading], repeats: Callable[[int], bool]) -
             for h in headings
         ]
     return [
-        Heading(heading.text, None) if _is_aside(index, headings, repeats) else heading
+        Heading(heading.text, None)
+        if heading.role and _is_aside(index, headings, repeats)
+        else heading
         for index, heading in enumerate(headings)
     ]
 

@@ -35,9 +35,9 @@ def _is_stray(sheet: Sheet, index: int, how: ReadOptions) -> bool:
     if own.role == "complex":
         return _is_another_quantity(sheet, index, parts)
     if own.role == "phase" and is_only_an_angle(own.text) and not own.trace:
-        # One angle beside a whole reflection is the set-up's, such as the angle of incidence.
+        # One angle beside re and im, or complex cells, is the set-up's, such as that of incidence.
         alike = {h.role for h in others.values() if (h.state, h.labels) == (own.state, own.labels)}
-        return is_whole(alike) and len(set(sheet.texts([index])[0])) == 1
+        return is_whole(alike - {"phase"}) and len(set(sheet.texts([index])[0])) == 1
     if own.unit or own.trace or not _PLURAL.search(own.text):
         return False
     cells = set(sheet.texts([index])[0])

@@ -58,9 +58,8 @@ def install(commit, base):
     where = [sys.executable, "-c", "import irsctl; print(irsctl.__file__)"]
     found = subprocess.check_output(where, cwd=folder, env=os.environ | variables, text=True)
     assert found.startswith(str(site))
-    run(
-        folder / "stored", "store", script=SCRIPT if commit == FIRST else SECOND_SCRIPT, **variables
-    )
+    script = SCRIPT if commit == FIRST else SECOND_SCRIPT
+    run(folder / "stored", "store", script=script, **variables)
     return folder
 
 
@@ -170,7 +169,7 @@ def test_a_table_that_it_read_gives_the_same_reflections(release, released, writ
     paths = [write(f"{name}.csv", text) for name, (text, _, _) in WITH_EXTRAS.items()]
     now, then = (run(tmp_path, *paths, script=READ_TABLES, **one)[0] for one in ({}, released))
     read = {path: values for path, values in then.items() if not isinstance(values, str)}
-    assert len(read) == len(paths) if release == FIRST else read  # the second refused most
+    assert len(read) >= (len(paths) if release == FIRST else 1)  # the second refused most
     assert_same(now, read)
 
 
@@ -182,7 +181,7 @@ def test_files_with_titles_are_imported_in_the_same_order(titles, released, writ
         command = [*IRSCTL, "calibration", "import", *files, "-o", name]
         subprocess.run(command, cwd=tmp_path, env=os.environ | variables, check=True)
     found = run(tmp_path, "now.csv", "then.csv", script=READ_TABLES)[0]
-    assert_same(found, dict.fromkeys(found, [[-0.25, 0.0], [0.0, -0.1]]))
+    assert_same(found, {name: [[-0.25, 0.0], [0.0, -0.1]] for name in ("now.csv", "then.csv")})
 
 
 FIRST_COMMANDS = [

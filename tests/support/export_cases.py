@@ -343,6 +343,10 @@ REFUSED = {
         {"m": "f_ghz,db\n" + DB[0], "p": "f_mhz,deg\n" + DEG[0]},
         "different frequencies",
     ),
+    "two angles in one line": (
+        both("mag,angle_deg,deg\n", [".9,30,0", ".6,170,0"]),
+        "does not agree",
+    ),
     "centred headings": (
         {"a": ",,OFF,,,ON,\nf_ghz,re,im,db,re,im,db\n2,1,0,0,-1,0,0"},
         "does not agree",
