@@ -14,8 +14,8 @@ from irsctl.estimate.antennas import Stage
 from irsctl.estimate.coupled_link import Setting, Unknowns
 from irsctl.estimate.coupling_fit import FADING, OFFSETS, static_and_gain_of_amplitudes
 from irsctl.estimate.descent import Descent
-from irsctl.formats.lab_logs import read_log
-from irsctl.formats.log_readings import readings_in
+from irsctl.formats.lab.log_readings import readings_in
+from irsctl.formats.lab.logs import read_log
 from irsctl.model.coupling import nearest_offsets
 from irsctl.model.geometry import Direction
 

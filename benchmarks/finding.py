@@ -18,8 +18,8 @@ import numpy as np
 import irsctl
 from irsctl.assembly import load_aperture
 from irsctl.estimate.link_models import LinkModel
-from irsctl.formats.lab_logs import read_log
-from irsctl.formats.log_readings import readings_in
+from irsctl.formats.lab.log_readings import readings_in
+from irsctl.formats.lab.logs import read_log
 
 sys.path.append(str(Path(__file__).parent.parent / "tests" / "support"))
 

@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 
 import irsctl
-from irsctl.formats.calibration_file import read_calibration
+from irsctl.formats.calibrations import read_calibration
 from irsctl.model.units import frequency
 
 SIDES = (4, 16, 64)

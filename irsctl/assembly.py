@@ -20,7 +20,7 @@ from irsctl.devices.open_source_ris import OpenSourceRisDriver
 from irsctl.devices.wall import Wall
 from irsctl.devices.workers import Workers
 from irsctl.errors import InputError, warn
-from irsctl.formats.surface_file import SurfaceLike, load_surface
+from irsctl.formats.native.surface_file import SurfaceLike, load_surface
 from irsctl.model import unit_checks, units
 from irsctl.model.aperture import Aperture
 from irsctl.model.keywords import Hertz
@@ -62,7 +62,7 @@ def load_aperture(
     elif isinstance(chosen, ReflectionTable):
         table = chosen
     elif isinstance(chosen, str | os.PathLike):
-        from irsctl.formats.calibration_file import read_calibration
+        from irsctl.formats.calibrations import read_calibration
 
         table = read_calibration(chosen, loaded.surface)
     else:

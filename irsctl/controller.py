@@ -33,8 +33,8 @@ from irsctl.bench.sweep import OuterAxis, Sweep, Timing
 from irsctl.bench.track import Tracked, Tracking, track
 from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.errors import InputError, noted, warn
-from irsctl.formats.codebook_file import load_codebook
-from irsctl.formats.surface_file import SurfaceLike
+from irsctl.formats.codebooks import load_codebook
+from irsctl.formats.native.surface_file import SurfaceLike
 from irsctl.instruments.instrument import (
     Instrument,
     InstrumentSettings,

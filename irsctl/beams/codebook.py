@@ -9,7 +9,7 @@ import numpy as np
 from irsctl.beams.beam import Beam, solved_of
 from irsctl.beams.solved import SolvedBeam
 from irsctl.errors import InputError, warn
-from irsctl.formats.codebook_file import save_codebook
+from irsctl.formats.codebooks import save_codebook
 from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.book import Book, Entry, provenance, warn_of_differences

@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from irsctl.formats.prephase_file import save_prephase
+from irsctl.formats.exports.prephase_file import save_prephase
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End
 from irsctl.model.prephase import Prephase

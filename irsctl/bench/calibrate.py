@@ -23,7 +23,7 @@ from irsctl.devices.identity import same_tile
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.remounting import restated
-from irsctl.formats.run_file import Header, Run
+from irsctl.formats.native.run_file import Header, Run
 from irsctl.instruments.instrument import (
     Instrument,
     check_decibels,

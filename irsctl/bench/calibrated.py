@@ -19,8 +19,8 @@ from irsctl.estimate.inspection import gain_over_ideal
 from irsctl.estimate.plan import Plan
 from irsctl.estimate.remounting import restated
 from irsctl.estimate.sittings import Sittings
-from irsctl.formats.calibration_file import DECIMALS, most_frequencies, write_calibration
-from irsctl.formats.run_file import Header, Run
+from irsctl.formats.native.calibration_file import DECIMALS, most_frequencies, write_calibration
+from irsctl.formats.native.run_file import Header, Run
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.units import show_frequency

@@ -10,8 +10,8 @@ from irsctl.errors import InputError, warn
 from irsctl.estimate.link_fit import design, unknowns
 from irsctl.estimate.link_goals import quietest_states
 from irsctl.estimate.link_models import LinkModel, error_db
-from irsctl.formats.lab_logs import read_log
-from irsctl.formats.log_readings import readings_in
+from irsctl.formats.lab.log_readings import readings_in
+from irsctl.formats.lab.logs import read_log
 from irsctl.model.aperture import Aperture, decibels, levels_db
 from irsctl.support.files import PathLike
 

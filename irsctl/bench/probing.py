@@ -11,7 +11,7 @@ from pydantic import Field
 from irsctl.bench.loop import Loop
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError
-from irsctl.formats.row_log import RowLog, reading_columns, states_columns
+from irsctl.formats.native.row_log import RowLog, reading_columns, states_columns
 from irsctl.instruments.instrument import check_decibels, checked_reading, warn_of_milliwatts
 from irsctl.model.aperture import Aperture, levels_db
 from irsctl.model.request import Paths

@@ -8,8 +8,8 @@ from irsctl.errors import InputError
 from irsctl.estimate.link_fit import unknowns
 from irsctl.estimate.plan import POWER_REPEATS, Plan, calibration_plan, plan_length
 from irsctl.estimate.remounting import Remounted, remounted
-from irsctl.formats.calibration_file import measured_bytes, most_frequencies
-from irsctl.formats.run_file import MAX_BYTES, MAX_VALUES, Header, Run
+from irsctl.formats.native.calibration_file import measured_bytes, most_frequencies
+from irsctl.formats.native.run_file import MAX_BYTES, MAX_VALUES, Header, Run
 from irsctl.model.aperture import Aperture
 from irsctl.model.coupling import MAX_ELEMENTS
 from irsctl.model.reflections import ReflectionTable, ideal_table

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from irsctl.formats.row_log import reading_columns
+from irsctl.formats.native.row_log import reading_columns
 from irsctl.model.geometry import Direction, Point
 
 _ANGLES = "theta_deg", "phi_deg", "azimuth_deg", "elevation_deg"

@@ -15,7 +15,7 @@ from irsctl.bench.loop import Loop
 from irsctl.bench.step import Step, first_columns, later_columns
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError, warn
-from irsctl.formats.row_log import RowLog, states_columns
+from irsctl.formats.native.row_log import RowLog, states_columns
 from irsctl.instruments.overloads import OverloadCheck
 from irsctl.model.book import Book
 from irsctl.model.states import to_hex

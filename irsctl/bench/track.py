@@ -15,7 +15,7 @@ from irsctl.bench.sweep import Metronome
 from irsctl.errors import noted, warn
 from irsctl.estimate.pursuit import Pursuit
 from irsctl.estimate.wave_grid import WaveGrid
-from irsctl.formats.row_log import RowLog
+from irsctl.formats.native.row_log import RowLog
 from irsctl.model.geometry import Direction
 from irsctl.model.units import Seconds
 from irsctl.support.arrays import Ints

@@ -12,7 +12,7 @@ from irsctl.cli import output
 from irsctl.cli.options import Json, given, protect, text, with_groups
 from irsctl.errors import InputError
 from irsctl.estimate.inspection import USABLE_DB, Inspection, gain_over_ideal, inspect
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
@@ -61,9 +61,9 @@ def import_(
     Example:
       irsctl calibration import off.s2p on.s2p --parameter S21 --reference plate.s2p -o cal.csv
     """
-    from irsctl.formats.calibration_file import write_calibration
-    from irsctl.formats.importing import import_table, list_files
-    from irsctl.formats.reflection_lists import ReadOptions
+    from irsctl.formats.native.calibration_file import write_calibration
+    from irsctl.formats.reflections.importing import import_table, list_files
+    from irsctl.formats.reflections.options import ReadOptions
 
     listed = list_files(files, pattern)
     protect([to], [*(name for name, _ in listed), reference, surface])
@@ -176,7 +176,7 @@ def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
 
 
 def _aperture_for(file: str | None, surface: str | None, frequency: str | None) -> Aperture:
-    from irsctl.formats.calibration_file import read_calibration
+    from irsctl.formats.calibrations import read_calibration
 
     if surface:
         return load_aperture(surface, file, frequency)

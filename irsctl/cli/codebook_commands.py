@@ -23,8 +23,8 @@ from irsctl.cli.options import (
     with_groups,
 )
 from irsctl.errors import InputError
-from irsctl.formats.codebook_export import check_suffix
-from irsctl.formats.row_log import reading_columns
+from irsctl.formats.exports.codebook_export import check_suffix
+from irsctl.formats.native.row_log import reading_columns
 from irsctl.model.states import check_count
 from irsctl.rig import Rig
 

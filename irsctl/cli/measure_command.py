@@ -55,7 +55,7 @@ def measure(
     """
     from irsctl.bench.calibrate import check_paths, run_path
     from irsctl.bench.run_plan import is_finished
-    from irsctl.formats.run_file import Run
+    from irsctl.formats.native.run_file import Run
 
     protect([to_file], [model.surface, model.calibration])
     path, ends = run_path(to_file, run), given(receiver, source)
@@ -65,7 +65,7 @@ def measure(
         raise InputError(f"{run}: there is no such run. To start it, give an --instrument.")
     if earlier:
         from irsctl.bench.refit import Refit, refit
-        from irsctl.formats.surface_file import load_surface
+        from irsctl.formats.native.surface_file import load_surface
 
         stored = earlier.header
         paths = validated(Paths, _merged(stored.paths, receiver, source))

@@ -93,7 +93,7 @@ def pattern(
     metrics, power = found.metrics(view.phi), radios.figures(found.path_gain_db)
     compared = None
     if view.measured:
-        from irsctl.formats.measured_cut import read_measured_cut
+        from irsctl.formats.lab.measured_cut import read_measured_cut
 
         levels = read_measured_cut(view.measured, model.aperture, grid.ravel())
         compared = found.compare(*levels, view.phi or 0, both_ends=view.both_ends)

@@ -17,7 +17,7 @@ from irsctl.cli.options import (
     text,
     with_groups,
 )
-from irsctl.formats.prephase_file import check_suffix
+from irsctl.formats.exports.prephase_file import check_suffix
 
 
 @with_groups

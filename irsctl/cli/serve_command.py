@@ -42,7 +42,7 @@ def serve(
     from irsctl.daemon.guard import is_loopback
     from irsctl.daemon.service import Service
     from irsctl.daemon.supervisor import StateSupervisor, log
-    from irsctl.formats.state_file import StateFile, StateInUseError
+    from irsctl.formats.native.state_file import StateFile, StateInUseError
 
     token = os.environ.get("IRSCTL_TOKEN", "").strip() or None
     if not token and not is_loopback(host):

@@ -10,8 +10,8 @@ from irsctl.assembly import load_aperture
 from irsctl.cli import output
 from irsctl.cli.options import Json, given, is_file, text, with_groups
 from irsctl.errors import InputError
-from irsctl.formats.surface_file import load_surface
-from irsctl.formats.surface_writing import keys_of, starter
+from irsctl.formats.native.surface_file import load_surface
+from irsctl.formats.native.surface_writing import keys_of, starter
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.mounting import DUMMY, Tile

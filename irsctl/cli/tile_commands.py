@@ -11,7 +11,7 @@ from irsctl.cli import output
 from irsctl.cli.options import DeviceOptions, Json, SurfaceOptions, is_file, text, with_groups
 from irsctl.devices.addresses import candidates
 from irsctl.errors import InputError
-from irsctl.formats.codebook_file import load_codebook
+from irsctl.formats.codebooks import load_codebook
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Aim
 from irsctl.model.states import from_hex, to_hex

@@ -13,7 +13,7 @@ from irsctl.beams.codebook import any_codebook
 from irsctl.beams.solved import SolvedBeam
 from irsctl.daemon import commands
 from irsctl.errors import InputError, noted
-from irsctl.formats.codebook_file import codebook_from
+from irsctl.formats.native.codebook_file import codebook_from
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Entry, book_from
 from irsctl.model.geometry import Direction

@@ -19,8 +19,8 @@ from irsctl.daemon.solutions import BeamSolution, BeamSummary, CodebookSolution,
 from irsctl.devices.link import Deadline
 from irsctl.devices.wall import Wall
 from irsctl.errors import DeviceError, InputError, IrsError, noted
-from irsctl.formats.codebook_file import save_codebook
-from irsctl.formats.state_file import StateFile
+from irsctl.formats.codebooks import save_codebook
+from irsctl.formats.native.state_file import StateFile
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
 from irsctl.model.request import BeamRequest, Paths

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.formats.angle_grid import write_grid
+from irsctl.formats.exports.angle_grid import write_grid
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End, direction_of
 from irsctl.plots.pattern_plots import draw_lobe_map

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field as Bounds
 
 from irsctl.errors import InputError
-from irsctl.formats.angle_grid import write_grid
+from irsctl.formats.exports.angle_grid import write_grid
 from irsctl.model.aperture import decibels, levels_db
 from irsctl.model.geometry import Direction, angle_between, azel_uv, direction_of
 from irsctl.model.units import number

@@ -11,7 +11,7 @@ from helpers import SAMPLES, daemon, eventually, posix_only, rows_of, serving, s
 from reboots import tally
 
 import irsctl
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 from irsctl.sim.endpoints import PtyEndpoint
 from irsctl.sim.line import Conditions, line_for
 

@@ -13,8 +13,8 @@ import pytest
 from helpers import SAMPLES, posix_only, rows_of, surface
 
 import irsctl
-from irsctl.formats.run_file import Run
-from irsctl.formats.state_file import StateFile, StateInUseError
+from irsctl.formats.native.run_file import Run
+from irsctl.formats.native.state_file import StateFile, StateInUseError
 from irsctl.support.locks import sole_writer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot tell")

@@ -33,7 +33,7 @@ def test_long_pauses_on_both_sides_of_a_held_out_reading_do_no_harm(kind, path, 
 
 def test_a_cable_that_moved_before_a_resume_is_followed(path, mocker):
     bench = RealBench(OPEN_SOURCE_RIS, ENDS, seed=0, wild=0, static_db=15)
-    mocker.patch("irsctl.formats.run_file.time").time = lambda: (
+    mocker.patch("irsctl.formats.native.run_file.time").time = lambda: (
         bench.calls + 600 * (bench.calls > 560)
     )
     bench.moved = lambda: bench.s21() * (1 if bench.calls <= 560 else -0.8j)
@@ -96,7 +96,9 @@ def test_a_finished_run_is_fitted_at_chosen_frequencies(power, path, cli, mocker
     assert cli(*refit, "--span", "2.8GHz,3.2GHz", "--points", 3).status == 0
     assert frequencies_ghz() == [2.8, 3, 3.2]
     assert "no frequency in it" in cli(*refit, "--span", "5GHz,6GHz").err
-    mocker.patch("irsctl.formats.calibration_file.MAX_READINGS", 2 * 72)  # as for an old, large run
+    mocker.patch(
+        "irsctl.formats.native.calibration_file.MAX_READINGS", 2 * 72
+    )  # as for an old, large run
     assert "only 2 of these 9 frequencies" in cli(*refit).err
     assert frequencies_ghz() == [2.6, 3.4]
 

@@ -10,7 +10,7 @@ from interrupted_bench import Change, InterruptedBench, StoppedError, as_release
 from real_bench import OPEN_SOURCE_RIS
 
 import irsctl
-from irsctl.formats.run_file import Run
+from irsctl.formats.native.run_file import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot tell")
 

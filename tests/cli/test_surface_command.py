@@ -4,7 +4,7 @@ import pytest
 from helpers import described, surface, toml
 
 import irsctl
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 from irsctl.model.validation import as_plain
 
 

@@ -14,8 +14,8 @@ from helpers import SAMPLES, rows_of, surface, toml
 import irsctl
 from irsctl.cli import run
 from irsctl.daemon.supervisor import _unique
-from irsctl.formats import state_file
-from irsctl.formats.run_file import Run
+from irsctl.formats.native import state_file
+from irsctl.formats.native.run_file import Run
 
 TICK_S = 0.015625
 

@@ -18,7 +18,7 @@ from helpers import (
     toml,
 )
 
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 from irsctl.sim.endpoints import PtyEndpoint
 from irsctl.sim.line import Conditions, line_for
 

@@ -6,7 +6,7 @@ import pytest
 from bleak.exc import BleakError
 
 import irsctl
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 from irsctl.sim.line import Conditions, line_for
 
 

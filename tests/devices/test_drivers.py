@@ -6,7 +6,7 @@ from helpers import surface
 
 import irsctl
 from firmware_protocol import Decoder, Frame, encode
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 from irsctl.sim.line import Conditions, line_for
 from irsctl.sim.native_tile import NativeTile
 from irsctl.sim.open_source_ris_tile import OpenSourceRisTile

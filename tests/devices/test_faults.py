@@ -8,7 +8,7 @@ from lab_boards import Sketch
 from oracles import bit_string
 
 import irsctl
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 from irsctl.sim.line import Conditions, line_for
 
 NATIVE, ASCII = surface(16, 16), surface(16, 16, protocol="open-source-ris")

@@ -10,7 +10,7 @@ from fake_usb import Gadget
 from helpers import posix_only, surface
 
 import irsctl
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 from irsctl.sim.line import Conditions, line_for
 
 

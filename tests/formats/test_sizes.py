@@ -14,8 +14,8 @@ from openpyxl.styles import Font
 from scipy.sparse import csc_array
 
 import irsctl
-from irsctl.formats import variables
-from irsctl.formats.matlab_sizes import level_5_sizes
+from irsctl.formats.binary import variables
+from irsctl.formats.binary.matlab_sizes import level_5_sizes
 
 TABLE = [["state", "re", "im"], [0, 1, 0], [1, 0, 0.5]]
 CELL = np.array([1, 0.5j])

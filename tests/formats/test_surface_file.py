@@ -3,7 +3,7 @@ import pytest
 from helpers import ROOT, SAMPLES, surface, toml
 
 import irsctl
-from irsctl.formats.surface_file import load_surface
+from irsctl.formats.native.surface_file import load_surface
 
 
 def test_format_1_opens_whole():

@@ -8,7 +8,7 @@ from helpers import surface
 from oracles import LIGHT, db, positions, random_complex, unit
 
 import irsctl
-from irsctl.formats.calibration_file import write_calibration
+from irsctl.formats.native.calibration_file import write_calibration
 from irsctl.model.coupling import Coupling, nearest_offsets
 from irsctl.model.geometry import Lattice
 from irsctl.model.reflections import ReflectionTable

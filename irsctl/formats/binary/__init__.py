@@ -1,0 +1,1 @@
+"""Arrays and sheets from NumPy's, MATLAB's and spreadsheets' files, within limits on size."""

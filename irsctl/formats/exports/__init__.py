@@ -1,0 +1,1 @@
+"""Files that irsctl writes for other programs."""

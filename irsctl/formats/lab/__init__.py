@@ -1,0 +1,1 @@
+"""Labs' logs, lists of states and measured patterns."""

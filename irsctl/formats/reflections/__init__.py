@@ -1,0 +1,1 @@
+"""Reflection coefficients from the files of labs, analysers and field solvers."""

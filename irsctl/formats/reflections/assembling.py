@@ -1,0 +1,55 @@
+"""The one place where the traces of any files become a list of readings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from irsctl.errors import InputError
+from irsctl.formats.reflections.options import Readings, ReadOptions
+from irsctl.formats.reflections.pairing import reflections
+from irsctl.formats.reflections.state_assignment import Numbered, chosen, numbered
+from irsctl.formats.reflections.traces import Trace
+
+
+def assemble(
+    traces: Sequence[Trace], how: ReadOptions, in_order: bool
+) -> tuple[Readings, Numbered]:
+    """`in_order` says that the files were listed as one for each state."""
+    found = reflections([_without_0_hz(trace) for trace in chosen(traces, how)], how)
+    result = numbered(found, how, in_order)
+    return _joined(result), result
+
+
+def notes_of(result: Numbered) -> dict[str, str]:
+    """How the files were read, for a calibration's notes."""
+    lines = [f"{state} is {line:.180}" for state, line in enumerate(result.account())]
+    return {"states": " | ".join(lines)}
+
+
+def _without_0_hz(trace: Trace) -> Trace:
+    hertz = trace.frequencies_hz
+    return trace if hertz is None or hertz.all() or not hertz.any() else trace.at(hertz > 0)
+
+
+def _joined(result: Numbered) -> Readings:
+    traces = result.traces
+    counts = [len(trace.values) for trace in traces]
+    axes = {}
+    for key in ("frequencies_hz", "rows", "columns"):
+        have = [getattr(trace, key) is not None for trace in traces]
+        if any(have) and not all(have):
+            raise InputError(
+                f"{traces[have.index(True)].file} gives {key.removesuffix('_hz')}, but "
+                f"{traces[have.index(False)].file} does not. Give files of one kind."
+            )
+        axes[key] = np.concatenate([getattr(trace, key) for trace in traces]) if all(have) else None
+    lines = [np.zeros(len(t.values), int) if t.lines is None else t.lines for t in traces]
+    files = len({trace.file for trace in traces})
+    return Readings(
+        traces[0].file + (f" and {files - 1} more" if files > 1 else ""),
+        np.concatenate([trace.values for trace in traces]),
+        np.concatenate(lines),
+        states=None if result.states is None else np.repeat(result.states, counts),
+        files=tuple(zip(np.cumsum([0, *counts]).tolist(), (t.file for t in traces), strict=False)),
+        **axes,
+    )

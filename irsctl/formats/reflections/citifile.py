@@ -1,0 +1,136 @@
+"""Traces from CITIfiles, as ADS and Keysight's analysers write them.
+
+scikit-rf's reader has no segment lists, and mixes up the labels of a sweep of two parameters.
+"""
+
+import math
+import re
+from itertools import product
+
+import numpy as np
+
+from irsctl.errors import InputError
+from irsctl.formats.reflections.headings import trace_name
+from irsctl.formats.reflections.labels import value_of
+from irsctl.formats.reflections.options import ReadOptions, check_size
+from irsctl.formats.reflections.traces import Column, Trace, check_count, choose_trace, cw_sweep
+
+_LISTS = re.compile(r"(?ims)^[ \t]*((?:VAR_LIST_|SEG_LIST_)?)BEGIN[ \t]*\n(.*?)^[ \t]*\1END")
+_FORMS = {"RI": "ri", "MAGANGLE": "ma", "MA": "ma", "DBANGLE": "db", "DB": "db"}
+
+
+def is_citifile(text: str) -> bool:
+    return "CITIFILE" in text[:20_000] and bool(re.search(r"(?m)^[ \t]*CITIFILE", text))
+
+
+def from_pairs(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
+    """`form` is Touchstone's ri, ma or db."""
+    if form == "ri":
+        return np.asarray(first + 1j * second)
+    magnitudes = 10 ** (np.minimum(first, 1000) / 20) if form == "db" else first
+    return np.asarray(magnitudes * np.exp(1j * np.radians(second)))
+
+
+def numbers_in(name: str, text: str, first_line: int, count: int | None = None) -> np.ndarray:
+    """`count` is how many there must be."""
+    numbers: list[float] = []
+    for number, line in enumerate(text.split("\n"), first_line):
+        try:
+            numbers += (row := [float(cell) for cell in line.replace(",", " ").split()])
+            if not all(map(math.isfinite, row)):
+                raise ValueError("a value is not a finite number")
+        except ValueError as error:
+            raise InputError(f"{name}, line {number}: {error}. Correct it.") from error
+    if count is not None and len(numbers) != count:
+        raise InputError(
+            f"{name}, line {first_line}: this list has {len(numbers)} numbers, not {count}. "
+            "Export it again."
+        )
+    return np.array(numbers)
+
+
+def read_citifile(name: str, text: str, how: ReadOptions) -> list[Trace]:
+    text = re.sub(r"(?im)^[ \t]*([#!]|COMMENT\b).*", "", text)
+    starts = [found.start() for found in re.finditer(r"(?im)^[ \t]*CITIFILE", text)]
+    packages = [
+        (text[start:end], text.count("\n", 0, start) + 1)
+        for start, end in zip(starts[:256], [*starts[1:], None], strict=False)
+    ]
+    names = [[_name_of(data) for data, _ in _declared(package, "DATA")] for package, _ in packages]
+    every = list(dict.fromkeys(one for own in names for one in own if not one.startswith("PORTZ")))
+    chosen = choose_trace(name, every, how.parameter)
+    return [
+        trace
+        for block, (package, own) in enumerate(zip(packages, names, strict=True))
+        if chosen in own
+        for trace in _traces(name, *package, own.index(chosen), block)
+    ]
+
+
+def _declared(package: str, keyword: str) -> list[tuple[str, str]]:
+    return re.findall(rf"(?im)^[ \t]*{keyword}[ \t]+(\S+)[ \t]+(.*\S)", package)
+
+
+def _name_of(data: str) -> str:
+    return trace_name(re.sub(r"[][]", "", data))
+
+
+def _traces(name: str, package: str, first_line: int, index: int, block: int) -> list[Trace]:
+    variables, declared = _declared(package, "VAR"), _declared(package, "DATA")
+    lists = [
+        (found[1].upper(), found[2], first_line + package.count("\n", 0, found.start(2)))
+        for found in _LISTS.finditer(package)
+    ]
+    axes, blocks = [one for one in lists if one[0]], [one for one in lists if not one[0]]
+    sizes = [int(size[1]) for _, rest in variables if (size := re.search(r"\s(\d{1,9})$", rest))]
+    if not len(axes) == len(variables) == len(sizes) or len(blocks) != len(declared):
+        raise InputError(
+            f"{name}, line {first_line}: a VAR or a DATA lacks its list. Export it again."
+        )
+    check_size(name, math.prod(sizes))
+    values = {
+        key: _axis(name, *axis, size)
+        for (key, _), axis, size in zip(variables, axes, sizes, strict=True)
+    }
+    frequency = next((key for key in values if key.lower().startswith("freq")), None)
+    if not frequency:
+        raise cw_sweep(name)
+    data, form = declared[index]
+    if form.upper() not in _FORMS:
+        raise InputError(f"{name}: {data} is given as {form}, which has no phase. Export it as RI.")
+    pairs = numbers_in(name, *blocks[index][1:], 2 * math.prod(sizes))
+    grid = from_pairs(pairs[::2], pairs[1::2], _FORMS[form.upper()]).reshape(sizes)
+    curves = np.moveaxis(grid, list(values).index(frequency), -1).reshape(
+        -1, len(values[frequency])
+    )
+    check_count(name, len(curves))
+    hertz = Column(name, frequency, "hz", values.pop(frequency)).hertz(ReadOptions())
+    constants = {key: value_of(value) for key, value in _declared(package, "CONSTANT")}
+    swept = product(*([(key, value_of(f"{v:.12g}")) for v in own] for key, own in values.items()))
+    return [
+        Trace(
+            name,
+            data,
+            None,
+            curve,
+            quantity="complex",
+            name=_name_of(data),
+            frequencies_hz=hertz,
+            labels=constants | dict(labels),
+            block=block,
+        )
+        for curve, labels in zip(curves, swept, strict=True)
+    ]
+
+
+def _axis(name: str, kind: str, text: str, line: int, size: int) -> np.ndarray:
+    if kind == "VAR_LIST_":
+        return numbers_in(name, text, line, size)
+    segments = numbers_in(name, re.sub("(?i)SEG", "", text), line, 3 * text.upper().count("SEG"))
+    if segments[2::3].sum() != size or (segments[2::3] < 1).any() or (segments[2::3] % 1).any():
+        raise InputError(
+            f"{name}, line {line}: the segments do not have {size} points. Export it again."
+        )
+    return np.concatenate(
+        [np.linspace(a, b, int(count)) for a, b, count in segments.reshape(-1, 3)]
+    )

@@ -1,0 +1,115 @@
+"""A table's headings, from the one to three rows that hold them."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+from irsctl.formats.reflections.headings import VALUE_ROLES, Heading, understand
+from irsctl.formats.reflections.labels import title_labels
+from irsctl.formats.reflections.sheet import split
+from irsctl.formats.reflections.vendor_headers import anritsu_names
+from irsctl.support.files import COMMENT
+
+_UNIT = re.compile(r"(?i)\W*([kmgt]?hz|db|deg(rees?)?|rad(ians?)?|lin(ear)?|v|[fpn]f|[mu]m)?\W*")
+
+
+def find_headings(
+    above: Sequence[str], delimiter: str, width: int, complex_columns: Collection[int]
+) -> tuple[str, list[Heading]] | None:
+    """From the last plain lines, else from the nearest fitting comment. Also the line itself.
+
+    Rows are taken together only where one alone leaves columns alike.
+    """
+
+    def understood(names: list[str]) -> list[Heading]:
+        names = anritsu_names([name.strip() for name in names], above)
+        return [understand(name, index in complex_columns) for index, name in enumerate(names)]
+
+    plain = [line for line in above if not COMMENT.match(line)]
+    found = [
+        (line, headings)
+        for line, names in _stacks(plain[-3:], delimiter, width)
+        if _has_values(headings := understood(names))
+    ]
+    if found:
+        return next((one for one in found if _are_distinct(one[1], found[0][1])), found[0])
+    for line in above[:-9:-1]:
+        if line not in plain[:-2]:
+            headings = understood(split_header(line, delimiter, width))
+            is_note = line not in plain and sum(bool(h.role) for h in headings) < 2
+            if _has_values(headings) and not (is_note and len(headings) != width):
+                return line, headings
+    return None
+
+
+def _has_values(headings: list[Heading]) -> bool:
+    return len(headings) > 1 and any(heading.role in VALUE_ROLES for heading in headings)
+
+
+def _are_distinct(headings: list[Heading], fewer_rows: list[Heading]) -> bool:
+    values = [h._replace(text="") for h in headings if h.role in VALUE_ROLES]
+    return len(set(values)) == len(values) >= sum(h.role in VALUE_ROLES for h in fewer_rows)
+
+
+def _stacks(lines: Sequence[str], delimiter: str, width: int) -> Iterator[tuple[str, list[str]]]:
+    """The names from the last line, then from the last two, and so on."""
+    names: list[str] = []
+    for count, line in enumerate(reversed(lines), 1):
+        own = split_header(line, delimiter, width)
+        if delimiter == " " and count < len(lines):
+            own = _under(line, lines[-count - 1]) or own
+        is_units = all(_UNIT.fullmatch(cell) for cell in own)
+        size = max(len(own), len(names))
+        own, names = (row + [""] * (size - len(row)) for row in (own, names))
+        names = [f"{top} {low}" for top, low in zip(_spread(own, names), names, strict=True)]
+        if not (is_units and count < len(lines) and len(split(lines[-count - 1], delimiter)) > 1):
+            yield line, names
+
+
+def _spread(upper: list[str], lower: list[str]) -> list[str]:
+    """A merged cell's text stands over its first column, and holds for those after it."""
+    roles = [understand(low).role for low in lower]
+    first = roles.index("frequency") if "frequency" in roles else 0  # sweeps may stand before it
+    spread, last = [], ""
+    for index, (top, low, role) in enumerate(zip(upper, lower, roles, strict=True)):
+        if top.strip():
+            is_label = "=" in top or title_labels(top)
+            last = top if is_label or understand(f"{top} {low}").role in VALUE_ROLES else ""
+        elif not last and index >= first and role in VALUE_ROLES:
+            return [""] * len(upper)  # it is centred, or no row of headings at all
+        is_key = role not in (None, *VALUE_ROLES)
+        if is_key and title_labels(top):
+            spread.append("")
+            continue
+        spread.append(top if top.strip() or is_key or not low.strip() else last)
+    return spread
+
+
+def _under(line: str, above: str) -> list[str] | None:
+    """In columns of fixed width, a row with gaps: each of its cells goes under the nearest."""
+    own, names = (list(re.finditer(r"\S+(?: \S+)*", text)) for text in (line, above))
+    if not 0 < len(own) < len(names):
+        return None
+    cells = [""] * len(names)
+    for cell in own:
+        misses = [min(abs(n.start() - cell.start()), abs(n.end() - cell.end())) for n in names]
+        cells[misses.index(min(misses))] += cell[0]
+    return cells if sum(map(bool, cells)) == len(own) else None
+
+
+def split_header(line: str, delimiter: str, width: int) -> list[str]:
+    """Like `split`, but `S(1,1)` and `Freq (GHz)` stay whole."""
+    line = line.strip(" ").lstrip("#!% ").removeprefix("//")
+    if delimiter == " " and '"' not in line:
+        for gap in (r" {2,}", r" {2,}|(?<=\)) (?=[A-Za-z])"):  # a long name fills its column
+            if len(spaced := re.split(gap, line.strip())) == width:
+                return spaced
+        line = re.sub(r" (?=[(\[/])|(?<=/) ", "", line)
+    names: list[str] = []
+    for cell in split(line, delimiter):
+        if names and sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]")):
+            names[-1] += delimiter + cell
+        else:
+            names.append(cell)
+    while names and not names[-1].strip():
+        names.pop()
+    return names
