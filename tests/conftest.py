@@ -3,6 +3,7 @@ import os
 from contextlib import ExitStack
 from typing import NamedTuple
 
+import forked
 import pytest
 from hypothesis import settings
 
@@ -15,6 +16,10 @@ from irsctl.cli import run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_sessionfinish():
+    forked.stop_server()
 
 
 class Outcome(NamedTuple):

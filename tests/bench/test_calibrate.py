@@ -7,7 +7,7 @@ from random import Random
 
 import numpy as np
 import pytest
-from helpers import IRSCTL, SAMPLES, posix_only, running, simulator, surface, toml
+from helpers import SAMPLES, posix_only, running_irsctl, simulator, surface, toml
 from oracles import LIGHT, positions, random_complex
 
 import irsctl
@@ -128,7 +128,7 @@ def test_a_killed_run_resumes_without_repeating_or_losing_a_reading(cli, write, 
     with simulator("--surface", described, "--bench", "rs", *FLAGS, tiles=2) as (tile, instrument):
         links = ["--surface", described, "--device", tile, "--instrument", instrument]
         measure = ["calibration", "measure", *links, *FLAGS, "-o", tmp_path / "cal.csv"]
-        with running(*IRSCTL, *measure, "--settle", 0.01) as process:
+        with running_irsctl(*measure, "--settle", 0.01) as process:
             while process.poll() is None and not (
                 run.exists() and run.read_bytes().count(b"\n") > 80
             ):

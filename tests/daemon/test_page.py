@@ -11,13 +11,23 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = [posix_only, needs(CHROMIUM, "Chromium")]
 
 
-def test_the_page_logs_in_steers_follows_others_and_shows_a_lost_daemon(tmp_path):
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as driver, driver.chromium.launch(executable_path=CHROMIUM) as launched:
+        yield launched
+
+
+@pytest.fixture
+def page(browser):
+    """It shares no storage with other tests' pages."""
+    with browser.new_page(viewport={"width": 1280, "height": 620}) as opened:
+        yield opened
+
+
+def test_the_page_logs_in_steers_follows_others_and_shows_a_lost_daemon(page, tmp_path):
     token = {"Authorization": "Bearer secret"}
     expect.set_options(timeout=30_000)
-    with daemon(tmp_path, "--name", "bench-1", token="secret") as one, sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=CHROMIUM).new_page(
-            viewport={"width": 1280, "height": 620}
-        )
+    with daemon(tmp_path, "--name", "bench-1", token="secret") as one:
         requested, crashes = [], []
         page.on("request", lambda request: requested.append(request.url))
         page.on("pageerror", lambda error: crashes.append(error))
@@ -52,10 +62,9 @@ def test_the_page_logs_in_steers_follows_others_and_shows_a_lost_daemon(tmp_path
         assert all(url.startswith(one.url) for url in requested)
 
 
-def test_the_page_calls_only_a_read_back_confirmed(tmp_path, write):
+def test_the_page_calls_only_a_read_back_confirmed(page, tmp_path, write):
     tile = "--surface", write("s.toml", toml(described(read=None)))
-    with daemon(tmp_path, *tile) as one, sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=CHROMIUM).new_page()
+    with daemon(tmp_path, *tile) as one:
         page.on("pageerror", lambda error: crashes.append(error))
         crashes = []
         page.goto(one.url)
@@ -65,11 +74,10 @@ def test_the_page_calls_only_a_read_back_confirmed(tmp_path, write):
         assert ("onfirmed" in page.inner_text("body"), crashes) == (False, [])
 
 
-def test_a_click_keeps_the_feed_and_the_nulls(tmp_path):
+def test_a_click_keeps_the_feed_and_the_nulls(page, tmp_path):
     keys = {"source_point": [0.3, 0, 0.5], "null": [[-40, 0, 0]]}
     expect.set_options(timeout=30_000)
-    with daemon(tmp_path) as one, sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=CHROMIUM).new_page()
+    with daemon(tmp_path) as one:
         page.goto(one.url)
 
         def after(action):

@@ -13,6 +13,7 @@ from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
 
+import forked
 import pytest
 
 import irsctl
@@ -67,9 +68,8 @@ def first_line(process, timeout=30):
 
 
 @contextmanager
-def running(*command, **options):
-    arguments = [str(argument) for argument in command]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, bufsize=0, **options) as process:
+def _ended_afterwards(process):
+    with process:
         try:
             yield process
         finally:
@@ -80,10 +80,24 @@ def running(*command, **options):
                 process.kill()
 
 
+def running(*command, **options):
+    """A program, for the length of a `with` block."""
+    arguments = [str(argument) for argument in command]
+    process = subprocess.Popen(arguments, stdout=subprocess.PIPE, bufsize=0, **options)
+    return _ended_afterwards(process)
+
+
+def running_irsctl(*arguments, **options):
+    """Like `running(*IRSCTL, ...)`, but several times cheaper where it can be forked."""
+    if not forked.AVAILABLE:
+        return running(*IRSCTL, *arguments, **options)
+    return _ended_afterwards(forked.ForkedCommand(arguments, **options))
+
+
 @contextmanager
 def simulator(*arguments, tiles=1):
     """`irsctl simulate` in another process. Yields the addresses."""
-    with running(*IRSCTL, "simulate", *arguments) as process:
+    with running_irsctl("simulate", *arguments) as process:
         yield [first_line(process) for _ in range(tiles)]
 
 
@@ -151,8 +165,8 @@ def daemon(folder, *arguments, token="", **variables):
     """`irsctl serve` in another process, with its state and its log in `folder`."""
     environment = os.environ | {"IRSCTL_TOKEN": token, "XDG_STATE_HOME": str(folder)} | variables
     with (folder / "daemon.log").open("ab") as log:
-        command = *IRSCTL, "serve", "--port", 0, *arguments
-        with running(*command, env=environment, stderr=log) as process:
+        command = "serve", "--port", 0, *arguments
+        with running_irsctl(*command, env=environment, stderr=log) as process:
             yield Daemon(process, folder / "daemon.log")
 
 
@@ -163,7 +177,7 @@ def rows_of(path):
 
 @contextmanager
 def tile_process(link, preset="demo"):
-    with running(*IRSCTL, "simulate", "--surface", preset, "--link", link) as process:
+    with running_irsctl("simulate", "--surface", preset, "--link", link) as process:
         first_line(process)
         yield process
 
