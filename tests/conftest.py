@@ -1,21 +1,31 @@
+import gc
 import json
 import os
 from contextlib import ExitStack
+from functools import cache
 from typing import NamedTuple
 
 import forked
 import pytest
+import typer.main
 from hypothesis import settings
 
 # Before NumPy loads: the test processes would otherwise fight over its threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of 150 subprocesses compiles the package
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess compiles the package
 os.environ["PYVISA_LIBRARY"] = "@py"  # no search for a vendor's library, which takes 0.4 s
 
 from irsctl.cli import run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Typer would build the parser of every command anew for each call, which is most of a call's time.
+typer.main.get_command = cache(typer.main.get_command)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no later garbage collection walks through every imported module
 
 
 def pytest_sessionfinish():

@@ -20,6 +20,15 @@ MISTAKES = {
     "irs.sweep([0])[0].readings": "no attribute",
     "irsctl.Patern": "no attribute",
 }
+# No public signature has a type from the skipped libraries, and reading them takes seconds.
+MYPY_SETTINGS = """
+[mypy]
+strict = True
+follow_imports = silent
+
+[mypy-bleak.*,PIL.*,pyparsing.*,pyvisa.*,rich.*,skrf.*]
+follow_imports = skip
+"""
 
 
 @pytest.fixture
@@ -28,7 +37,7 @@ def irs():
         yield irs
 
 
-def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path):
+def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path, cache):
     for page in PAGES:
         blocks = BLOCK.findall(page.read_text("utf-8"))
         code = "".join(
@@ -36,7 +45,8 @@ def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path):
         )
         write(f"page_{page.stem.replace('-', '_')}.py", code)
     write("wrong.py", "\n".join(["import irsctl", "irs = irsctl.open('sim://')", *MISTAKES]))
-    command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", "."]
+    write("mypy.ini", MYPY_SETTINGS)
+    command = [sys.executable, "-m", "mypy", "--cache-dir", cache.mkdir("mypy"), "."]
     environment = os.environ | {"MYPYPATH": str(ROOT)}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     errors = [line for line in done.stdout.splitlines() if ": error:" in line]

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import real_file, surface
+from helpers import real_file, surface, toml
 from line_of_sight import Link, keys
 from oracles import all_sums, bit_string, db, random_complex
 
@@ -126,9 +126,10 @@ def test_it_says_which_frequencies_it_optimised(cli):
 @pytest.mark.parametrize(
     ("printed", "message"), [("-40 -41", "never changes"), ("1 -2j", "last line")]
 )
-def test_a_program_may_print_several_values_of_one_kind(cli, printed, message):
+def test_a_program_may_print_several_values_of_one_kind(cli, write, printed, message):
     program = f'"{sys.executable}" -c "print(\'{printed}\')"'
-    assert message in cli("optimize", "--budget", 8, "--measure", program).err
+    small = "--surface", write("s.toml", toml(surface(8, 8)))
+    assert message in cli("optimize", *small, "--budget", 8, "--measure", program).err
 
 
 @pytest.mark.parametrize("scale", [1, 1e7])

@@ -30,20 +30,29 @@ CHANGES = {
     ],
     "many stops": lambda n: [Change(at, 180 * (at > n // 2)) for at in range(12, n, n // 12)],
 }
+UNBROKEN_LOSSES_DB = {}
 
 
 def changes_of(name, kind, described=SMALL):
     return CHANGES[name](int(READINGS_PER_ELEMENT[kind] * described["rows"] * described["columns"]))
 
 
-def extra_loss_db(path, kind, changes, described=SMALL, seed=0, points=1):
+def unbroken_loss_db(path, kind, described, seed):
+    """Many tests compare with the same unbroken run, so it is measured once."""
+    if (key := (kind, json.dumps(described), seed)) not in UNBROKEN_LOSSES_DB:
+        bench = InterruptedBench(described, seed)
+        bench.finish(path, kind)
+        UNBROKEN_LOSSES_DB[key] = bench.loss_db(path)
+    return UNBROKEN_LOSSES_DB[key]
+
+
+def extra_loss_db(path, kind, changes, described=SMALL, seed=0):
     """Against an unbroken run of the same surface. Also returns the resumed run's result."""
-    unbroken = InterruptedBench(described, seed, (), points)
-    unbroken.finish(other := path.with_name(f"unbroken-{path.name}"), kind)
-    bench = InterruptedBench(described, seed, changes, points)
+    unbroken_db = unbroken_loss_db(path.with_name(f"unbroken-{path.name}"), kind, described, seed)
+    bench = InterruptedBench(described, seed, changes)
     result = bench.finish(path, kind)
     assert not bench.to_come
-    return bench.loss_db(path) - unbroken.loss_db(other), result
+    return bench.loss_db(path) - unbroken_db, result
 
 
 @pytest.mark.parametrize("kind", READINGS_PER_ELEMENT)

@@ -1,4 +1,5 @@
 import random
+import time
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ class Cable:
 
     def __init__(self, shell, share, seed=0):
         self.shell, self.share, self.random = shell, share, random.Random(seed)
-        self.waiting, self.damaged = b"", 0
+        self.waiting, self.damaged, self.empty_reads = b"", 0, 0
 
     def write(self, data, timeout_s):
         reply = self.shell.receive(data)
@@ -27,6 +28,9 @@ class Cable:
 
     def read(self, wait=True):
         arrived, self.waiting = self.waiting, b""
+        self.empty_reads = 0 if arrived else self.empty_reads + 1
+        if self.empty_reads > 100:  # the driver is waiting for its deadline, which needs no CPU
+            time.sleep(0.005)
         return arrived
 
     def close(self):
@@ -78,7 +82,7 @@ def test_the_original_firmware_is_read_through_a_bad_cable(span, points, irs, mo
     shell.is_original, shell.sweep = True, [2_200_000_000, 2_600_000_000, 101]
     assert b"\n-2094967296 -1694967296 101" in shell.receive(b"sweep\r")
     mocker.patch("irsctl.instruments.nanovna.open_link", return_value=cable)
-    with irs.instrument("nanovna:cable", span=span, points=points) as vna:
+    with irs.instrument("nanovna:cable", span=span, points=points, timeout_s=3) as vna:
         assert all(np.array_equal(vna(), bench.last) for _ in range(30))
     assert (len(bench.last), cable.damaged > 5) == (points or 21, True)
     assert (shell.sweep, shell.is_paused) == ([2_200_000_000, 2_600_000_000, 101], False)

@@ -1,6 +1,7 @@
 """The coupled field and its searches, against a matrix that is written out here."""
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 import pytest
@@ -30,13 +31,7 @@ class Coupled:
         offsets = nearest_offsets(Lattice(rows, columns, (0.05, 0.05), triangular), 7)
         terms = 0.07 * random_complex(rng, len(offsets)) / (offsets**2).sum(axis=1)
         self.cell = np.exp(2j * np.pi * np.arange(states) / states) * np.linspace(0.9, 0.7, states)
-        self.board, self.matrix = board, np.zeros((size, size), complex)
-        apart = np.abs(self.places[:, None, :2] - self.places[:, :2]) / 0.05
-        for offset, term in zip(offsets, terms, strict=True):
-            self.matrix[np.isclose(apart, offset).all(axis=2)] = term
-            self.matrix -= (
-                term * len({*itertools.product(*({x, -x} for x in offset))}) * np.eye(size)
-            )
+        self.board, self.offsets, self.terms = board, offsets, terms
         coupling = Coupling(
             (0.05, 0.05), lattice, offsets, np.tile(terms, (2, 1)), np.full(2, board)
         )
@@ -44,6 +39,16 @@ class Coupled:
         write_calibration(path, ReflectionTable("", values, np.array([2.7e9, 3.3e9]), {}, coupling))
         self.irs = irsctl.open("sim://", self.described, path)
         self.reflections = self.irs.reflections.reshape(size, -1)
+
+    @cached_property
+    def matrix(self):
+        size = len(self.places)
+        matrix = np.zeros((size, size), complex)
+        apart = np.abs(self.places[:, None, :2] - self.places[:, :2]) / 0.05
+        for offset, term in zip(self.offsets, self.terms, strict=True):
+            matrix[np.isclose(apart, offset).all(axis=2)] = term
+            matrix -= term * len({*itertools.product(*({x, -x} for x in offset))}) * np.eye(size)
+        return matrix
 
     def field(self, states, target, source=SOURCE, hertz=3e9):
         wavenumber = 2 * np.pi * hertz / LIGHT
