@@ -1,6 +1,5 @@
 """A controller whose tiles belong to a daemon. It needs none of the daemon's libraries."""
 
-import io
 import json
 import os
 from collections.abc import Iterable
@@ -16,14 +15,12 @@ from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
 from irsctl.errors import DeviceError, InputError, noted, warn
-from irsctl.model import units
+from irsctl.model import calibration_wire, units
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
-from irsctl.model.coupling import Coupling
 from irsctl.model.keywords import Integer
 from irsctl.model.mounting import Tile
 from irsctl.model.prephase import Prephase
-from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import BeamRequest, Paths
 from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
@@ -79,28 +76,15 @@ class _Daemon:
     def aperture(self) -> Aperture:
         try:
             described = self.call("surface")
-            packed = self._exchange("calibration?format=2", None)
-            arrays = np.load(io.BytesIO(packed), allow_pickle=False)
-            calibration, grid = described["calibration"], arrays["frequencies_hz"]
+            packed = self._exchange(f"calibration?format={calibration_wire.COUPLING_FORMAT}", None)
+            calibration = described["calibration"]
+            surface = _known_surface(described["surface"])
+            table = calibration_wire.decode(calibration, packed, surface)
         except (KeyError, TypeError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
             raise DeviceError(f"{self._url}: this is no irsctl daemon. Check the port.") from error
-        keys = _only(Surface.model_fields, described["surface"])
-        keys["tiles"] = [_only(Tile.model_fields, tile) for tile in keys["tiles"]]
-        keys["prephase"] = keys["prephase"] and _only(Prephase.model_fields, keys["prephase"])
-        self._surface = validated(Surface, keys)
-        coupling = None
-        if "coupling_terms" in arrays:
-            parts = (arrays[f"coupling_{key}"] for key in ("offsets", "terms", "board"))
-            coupling = Coupling(self._surface.pitch_m, self._surface.lattice, *parts)
-        table = ReflectionTable(
-            calibration["name"],
-            arrays["values"],
-            grid if len(grid) else None,
-            calibration["notes"],
-            coupling,
-        )
+        self._surface = surface
         self.calibration_version = calibration["version"]
         self.takes_aim = described.get("takes_aim", False)  # the first release refuses that key
         for message in table.warnings:
@@ -243,6 +227,14 @@ class _RemoteRig(Rig):
         if answer["calibration_version"] != self._daemon.calibration_version:
             self.aperture = self._daemon.aperture()
             self.warn_of_doubts()
+
+
+def _known_surface(described: dict[str, Any]) -> Surface:
+    """The daemon's surface, without any keys that this client does not know."""
+    keys = _only(Surface.model_fields, described)
+    keys["tiles"] = [_only(Tile.model_fields, tile) for tile in keys["tiles"]]
+    keys["prephase"] = keys["prephase"] and _only(Prephase.model_fields, keys["prephase"])
+    return validated(Surface, keys)
 
 
 def _only(keys: Iterable[str], described: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The HTTP interface under /v1, and the live page."""
 
 import asyncio
-import io
 import json
 import time
 from collections import deque
@@ -13,7 +12,6 @@ from importlib.metadata import version
 from importlib.resources import files
 from typing import Annotated, Any, TypeVar
 
-import numpy as np
 from fastapi import FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import StreamingResponse
@@ -27,6 +25,7 @@ from irsctl.daemon.commands import RefusedError
 from irsctl.daemon.service import HOLD_S, POLL_S, Service, log_command
 from irsctl.daemon.supervisor import Answer, describe
 from irsctl.errors import IrsError
+from irsctl.model import calibration_wire
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.validation import Checked, as_plain
 
@@ -121,20 +120,22 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
         }
         described["takes_aim"] = True
         described |= {"frequency_hz": aperture.frequency_hz}
-        calibration = {"name": table.name, "notes": table.notes, "version": now.calibration_version}
+        calibration = calibration_wire.encode_description(table) | {
+            "version": now.calibration_version
+        }
         return _json(described | {"calibration": calibration})
 
     @app.get("/v1/calibration", summary="The reflections, as NumPy's .npz")
     async def calibration(format: int = 1) -> Response:
         table = service.supervisor.state.aperture.table
-        if table.coupling and format < 2:
+        if table.coupling and format < calibration_wire.COUPLING_FORMAT:
             raise RefusedError(
                 409,
                 "this calibration has coupling, which the client would ignore. Upgrade it, so that "
                 "it asks for ?format=2; or serve with --no-coupling.",
             )
         async with packing:
-            packed = await asyncio.to_thread(_npz, table)
+            packed = await asyncio.to_thread(_packed_calibration, table)
         return Response(packed, media_type="application/octet-stream")
 
     @app.get("/v1/pattern", summary="The predicted pattern of the last latched states")
@@ -210,16 +211,8 @@ async def _body(request: Request, service: Service) -> bytes:
 
 
 @lru_cache(maxsize=1)
-def _npz(table: ReflectionTable) -> bytes:
-    stream = io.BytesIO()
-    grid = np.zeros(0) if table.frequencies_hz is None else table.frequencies_hz
-    arrays: dict[str, Any] = {"values": table.values, "frequencies_hz": grid}
-    if coupling := table.coupling:
-        arrays |= {
-            f"coupling_{key}": getattr(coupling, key) for key in ("offsets", "terms", "board")
-        }
-    np.savez(stream, **arrays)
-    return stream.getvalue()
+def _packed_calibration(table: ReflectionTable) -> bytes:
+    return calibration_wire.encode_arrays(table)
 
 
 def _file_handler(name: str, kind: str) -> Callable[[], Awaitable[Response]]:
