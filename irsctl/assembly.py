@@ -1,11 +1,12 @@
-"""From what the user names (surface, calibration, addresses) to an aperture and a wall."""
+"""From what the user names (surface, calibration, addresses) to the objects behind them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Protocol
 
+import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, StrictBool
 
@@ -21,12 +22,14 @@ from irsctl.devices.wall import Wall
 from irsctl.devices.workers import Workers
 from irsctl.errors import InputError, warn
 from irsctl.formats.native.surface_file import SurfaceLike, load_surface
+from irsctl.instruments.instrument import Instrument, InstrumentSettings
 from irsctl.model import unit_checks, units
 from irsctl.model.aperture import Aperture
 from irsctl.model.keywords import Hertz
 from irsctl.model.reflections import ReflectionTable, array_table, ideal_table
+from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
-from irsctl.model.validation import Checked, parsed
+from irsctl.model.validation import Checked, parsed, validated
 from irsctl.sim.line import Conditions, Line, line_for
 from irsctl.sim.sim_link import SimLink, options_in
 from irsctl.support.files import PathLike
@@ -192,6 +195,38 @@ def build_wall(
             info = TileInfo(address, "custom", serial, *shape, setup.bits, is_simulated(address))
             drivers.append(DescribedDriver(setup, script, dialogue, info))
     return Wall(surface, drivers), lines
+
+
+def build_instrument(
+    aperture: Aperture,
+    lines: Sequence[Line],
+    address: str,
+    settings: Mapping[str, Any],
+    paths: Mapping[str, Any],
+) -> Instrument:
+    """Open a real instrument, or at sim:// a simulated bench that sees the tiles on `lines`.
+
+    `settings` are the keys of `InstrumentSettings`, where None means the default. `paths` places
+    the simulated bench's antennas; a real instrument refuses those keys.
+    """
+    # Imported here, so that commands which take no readings start without them.
+    from irsctl.instruments.opening import open_instrument
+    from irsctl.sim.rf_bench import AsMeter, Bench, Flaws
+
+    given = {key: value for key, value in settings.items() if value is not None}
+    if not is_simulated(address):
+        checked = validated(InstrumentSettings, {**given, **paths})
+        return open_instrument(address, checked, aperture.frequency_hz)
+    if len(lines) != len(aperture.surface.all_tiles):
+        raise InputError(
+            "instrument: sim:// can only see tiles that are at sim:// too. For tiles in "
+            "another process, use irsctl simulate --bench."
+        )
+    checked = validated(InstrumentSettings, given)
+    bench = Bench(aperture, validated(Paths, paths), lines, options_in(address, Flaws))
+    if checked.span:
+        bench.tune(np.linspace(*checked.span, checked.points).round(3))
+    return AsMeter(bench) if checked.query else bench
 
 
 def is_simulated(address: str) -> bool:

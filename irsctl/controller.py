@@ -1,10 +1,7 @@
 """The controller joins a surface, its calibration and its tiles."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, Self, TypeVar, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,38 +11,27 @@ from irsctl.assembly import (
     AddressLike,
     CalibrationLike,
     LinkOptions,
+    build_instrument,
     build_wall,
-    is_simulated,
     load_aperture,
     tile_addresses,
 )
 from irsctl.beams.beam import Beam
-from irsctl.beams.codebook import Codebook, any_codebook, book_of, walking_codebook
+from irsctl.beams.codebook import Codebook, any_codebook, walking_codebook
 from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design_prephase
-from irsctl.bench.calibrate import play, run_path, start_or_resume, wanted_header
-from irsctl.bench.calibrated import Calibrated, fit_run
-from irsctl.bench.find import Found, Search, find
-from irsctl.bench.log_fit import fit_log
-from irsctl.bench.optimize import Goal, Optimum, optimize
-from irsctl.bench.run_plan import Fitting, check_coupling
+from irsctl.bench.calibrate import run_calibration
+from irsctl.bench.calibrated import Calibrated
+from irsctl.bench.find import Found
+from irsctl.bench.link_procedures import run_find, run_fit_log, run_optimize, run_track
+from irsctl.bench.optimize import Optimum
 from irsctl.bench.step import Step
-from irsctl.bench.sweep import OuterAxis, Sweep, Timing
-from irsctl.bench.track import Tracked, Tracking, track
+from irsctl.bench.sweep import OuterAxis, Timing, run_sweep
+from irsctl.bench.track import Tracked
 from irsctl.devices.driver import Confirmation, TileInfo
-from irsctl.errors import InputError, noted, warn
+from irsctl.errors import noted, warn
 from irsctl.formats.codebooks import load_codebook
 from irsctl.formats.native.surface_file import SurfaceLike
-from irsctl.instruments.instrument import (
-    Instrument,
-    InstrumentSettings,
-    at_one_frequency,
-    check_callable,
-    chosen_points,
-    without_repeats,
-)
-from irsctl.instruments.opening import open_instrument
-from irsctl.model import unit_checks
-from irsctl.model.book import Book
+from irsctl.instruments.instrument import Instrument
 from irsctl.model.keywords import (
     BeamKeys,
     BookKeys,
@@ -57,20 +43,15 @@ from irsctl.model.keywords import (
     SourceKeys,
     ViewKeys,
 )
-from irsctl.model.request import Aim, BeamRequest, Illumination, Paths
+from irsctl.model.request import BeamRequest, Illumination
 from irsctl.model.validation import switch, validated
-from irsctl.radiation.field import Scene
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
 from irsctl.radiation.pattern import Pattern
 from irsctl.rig import Rig
-from irsctl.sim.rf_bench import AsMeter, Bench, Flaws
-from irsctl.sim.sim_link import options_in
 from irsctl.support.arrays import Complexes, Ints
 from irsctl.support.files import PathLike
-from irsctl.support.locks import sole_writer
 from irsctl.support.signatures import public
 
-_Result = TypeVar("_Result", Optimum, Calibrated, Found)
 _Entries = Iterable[Numbers | Beam | ArrayLike] | Beam
 
 
@@ -192,14 +173,7 @@ class Controller:
         self, states: ArrayLike | str, element_cosine: float = 0, **paths: Unpack[ViewKeys]
     ) -> Pattern:
         """The predicted pattern of any states. `paths` has the source, any targets or frequency."""
-        view, checked = validated(Aim, paths), self._rig.states_of(states)
-        source, targets = view.transmitter, view.targets
-        scene = Scene(
-            self._rig.current(), checked, source, targets, element_cosine, (), view.sector
-        )
-        for message in unit_checks.position_warnings([source], targets):
-            warn(message)
-        return Pattern(scene.at(view.frequency_hz))
+        return Pattern(self._rig.scene(states, element_cosine, paths))
 
     def lobes(
         self,
@@ -247,7 +221,7 @@ class Controller:
 
     def store(self, codebook: Codebook | PathLike) -> None:
         """Put a codebook in the memory of native tiles, for `recall` and their trigger inputs."""
-        self._rig.store(self._book(codebook))
+        self._rig.store(self._rig.book_of(codebook))
 
     def recall(self, index: Integer) -> None:
         """Latch an entry of the stored codebook, sending only its index and CRC."""
@@ -277,21 +251,7 @@ class Controller:
         """
         timing = validated(Timing, {"dwell_s": dwell_s, "settle_s": settle_s})
         axis = OuterAxis.checked(positions, move)
-        in_db = isinstance(measure, Instrument)
-        if measure is not None:
-            measure = at_one_frequency(measure, self.frequency_hz)
-        with noted() as notes:
-            if isinstance(steps, Codebook | str | os.PathLike):
-                if request:
-                    key = next(iter(request))
-                    raise InputError(f"{key}: a codebook is already solved. Drop it.")
-                book = self._book(steps)
-            else:
-                book = book_of(self.codebook(steps, **request))
-            self._rig.tiles.connect()
-            show = partial(self._rig.show_entry, book)
-            sweep = Sweep(self._rig.tiles, book, show, timing, axis, on_step, notes)
-            return sweep.run(measure, log, progress, in_db)
+        return run_sweep(self._rig, steps, request, measure, timing, axis, on_step, log, progress)
 
     def instrument(
         self,
@@ -313,31 +273,9 @@ class Controller:
         analyser's own sweep time. The simulated bench also takes its antennas' places, as `steer`
         does.
         """
-        trace: dict[str, Any] = {
-            "parameter": parameter,
-            "span": span,
-            "points": points,
-            "timeout_s": timeout_s,
-            "dialect": dialect,
-            "query": query,
-        }
-        options = {key: value for key, value in trace.items() if value is not None}
-        if not is_simulated(address):
-            return open_instrument(
-                address, validated(InstrumentSettings, {**options, **paths}), self.frequency_hz
-            )
-        if len(self._rig.lines) != len(self._rig.aperture.surface.all_tiles):
-            raise InputError(
-                "instrument: sim:// can only see tiles that are at sim:// too. For tiles in "
-                "another process, use irsctl simulate --bench."
-            )
-        checked = validated(InstrumentSettings, options)
-        bench = Bench(
-            self._rig.aperture, validated(Paths, paths), self._rig.lines, options_in(address, Flaws)
-        )
-        if checked.span:
-            bench.tune(np.linspace(*checked.span, checked.points).round(3))
-        return AsMeter(bench) if checked.query else bench
+        settings: dict[str, Any] = {"parameter": parameter, "span": span, "points": points}
+        settings |= {"timeout_s": timeout_s, "dialect": dialect, "query": query}
+        return build_instrument(self._rig.aperture, self._rig.lines, address, settings, paths)
 
     def find(
         self,
@@ -359,9 +297,7 @@ class Controller:
         """
         keys: dict[str, Any] = {"budget": budget, "seed": seed, "settle_s": settle_s}
         keys |= {"within": within, "within_azel": within_azel}
-        options = validated(Search, keys | source)
-        read, grid = at_one_frequency(measure, self.frequency_hz), options.grid(self._rig.current())
-        return self._in_turn(partial(find, self._rig, grid, read, options, log, progress))
+        return run_find(self._rig, measure, keys | source, log, progress)
 
     def track(
         self,
@@ -382,10 +318,7 @@ class Controller:
         """
         keys: dict[str, Any] = {"budget": budget, "seed": seed, "settle_s": settle_s}
         keys |= {"within": within, "within_azel": within_azel}
-        options = validated(Tracking, keys | {"dwell_s": dwell_s} | source)
-        read, grid = at_one_frequency(measure, self.frequency_hz), options.grid(self._rig.current())
-        self._rig.tiles.connect()
-        return track(self._rig, grid, read, options, log)
+        return run_track(self._rig, measure, keys | {"dwell_s": dwell_s} | source, log)
 
     def optimize(
         self,
@@ -406,21 +339,15 @@ class Controller:
         frequency, or across `band=(low_hz, high_hz)`. No positions are needed. The default budget
         is four readings for each unknown; with a line of sight, a few dozen do.
         """
-        if budget is None:
-            budget = max(
-                64, 4 * len(self._rig.aperture.lines) * (self._rig.aperture.surface.states - 1)
-            )
-        keys = {"budget": budget, "seed": seed, "settle_s": settle_s}
-        options = validated(Goal, keys | {"minimize": minimize, "band": band})
-        read, frequencies_hz = chosen_points(measure, self.frequency_hz, options.band)
-        best = self._in_turn(partial(optimize, self._rig, read, options, log, progress))
-        return replace(best, frequencies_hz=frequencies_hz)
+        keys: dict[str, Any] = {"budget": budget, "seed": seed, "settle_s": settle_s}
+        keys |= {"minimize": minimize, "band": band}
+        return run_optimize(self._rig, measure, keys, log, progress)
 
     def fit_log(
         self, path: PathLike, column: str | Integer | None = None, *, minimize: bool = False
     ) -> Optimum:
         """The best states by an existing log of hex states and readings. Sends nothing."""
-        return _with_warnings(partial(fit_log, self._rig.aperture, path, column, minimize))
+        return run_fit_log(self._rig.aperture, path, column, minimize)
 
     def calibrate(
         self,
@@ -447,32 +374,18 @@ class Controller:
         serves as the unit cell. Coupling is tried where it can be, and kept if it clearly helps;
         `coupling=True` refuses a run where it cannot, and `False` leaves it out.
         """
-        settle_s = validated(Timing, {"settle_s": settle_s}).settle_s
-        check_callable(measure)
-        if frequencies_hz is None:
-            measure = without_repeats(measure)
-        path, tiles, cell = run_path(output, run), self._rig.tiles, self._rig.current()
-        plan = {"repeats": repeats, "seed": seed}
-        wanted = wanted_header(cell, measure, frequencies_hz, validated(Paths, paths), plan)
-
-        how = validated(Fitting, {"trust_positions": trust_positions, "coupling": coupling})
-        check_coupling(wanted, False, how)
-
-        def measure_and_fit() -> Calibrated:
-            started = start_or_resume(path, output, wanted, cell, tiles)
-            tiles.lock.run(
-                partial(
-                    play, started, wanted.surface, tiles, measure, settle_s, output, how, progress
-                )
-            )
-            header = started.header.model_copy(
-                update={"surface": wanted.surface, "tiles": tiles.names}
-            )
-            chosen = np.flatnonzero(np.isin(header.frequencies_hz, wanted.frequencies_hz))
-            return fit_run(started, output, header, chosen, how)
-
-        with sole_writer(path, "Wait for it to end, or give --run another name."):
-            return _with_warnings(measure_and_fit)
+        return run_calibration(
+            self._rig,
+            measure,
+            output,
+            run=run,
+            frequencies_hz=frequencies_hz,
+            paths=paths,
+            plan={"repeats": repeats, "seed": seed},
+            fitting={"trust_positions": trust_positions, "coupling": coupling},
+            settle_s=validated(Timing, {"settle_s": settle_s}).settle_s,
+            progress=progress,
+        )
 
     def close(self) -> None:
         """Free the ports. The tiles keep their states."""
@@ -488,19 +401,3 @@ class Controller:
         aperture, tiles = self._rig.aperture, self._rig.tiles.wall.known
         addresses = ", ".join(dict.fromkeys(tile.address for tile in tiles))
         return f"<Controller of {aperture}, with {aperture.table.title}, on {addresses}>"
-
-    def _in_turn(self, work: Callable[[], _Result]) -> _Result:
-        self._rig.tiles.connect()
-        return _with_warnings(partial(self._rig.tiles.lock.run, work))
-
-    def _book(self, given: Codebook | PathLike) -> Book:
-        if isinstance(given, Codebook):
-            return book_of(given).fitted_to(self._rig.current())
-        if isinstance(given, str | os.PathLike):
-            return load_codebook(given, self._rig.current())
-        raise InputError(f"codebook: give a codebook or its file, not {given!r:.60}.")
-
-
-def _with_warnings(work: Callable[[], _Result]) -> _Result:
-    with noted() as notes:
-        return replace(work(), warnings=tuple(notes))

@@ -1,20 +1,27 @@
 """A surface, its calibration and its tiles: what the controller and every front work on."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+from irsctl.beams.codebook import Codebook, book_of
 from irsctl.beams.solved import SolvedBeam
 from irsctl.devices.identity import lookalikes, misplaced
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import AnyWall, Tiles
 from irsctl.errors import InputError, warn
+from irsctl.formats.codebooks import load_codebook
+from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
 from irsctl.model.keywords import Integer
-from irsctl.model.request import BeamRequest, Paths
+from irsctl.model.request import Aim, BeamRequest, Paths
 from irsctl.model.states import any_states
+from irsctl.model.validation import validated
+from irsctl.radiation.field import Scene
 from irsctl.sim.line import Line
 from irsctl.support.arrays import Ints
+from irsctl.support.files import PathLike
 
 
 class Rig:
@@ -62,6 +69,23 @@ class Rig:
     def states_of(self, given: Any) -> Ints:
         """Flat states, from a user's hex or array."""
         return any_states(given, self.aperture, "states")
+
+    def book_of(self, given: Codebook | PathLike) -> Book:
+        """The entries of a user's codebook or of its file, checked against this surface."""
+        if isinstance(given, Codebook):
+            return book_of(given).fitted_to(self.current())
+        if isinstance(given, str | os.PathLike):
+            return load_codebook(given, self.current())
+        raise InputError(f"codebook: give a codebook or its file, not {given!r:.60}.")
+
+    def scene(self, states: Any, element_cosine: float, paths: Mapping[str, Any]) -> Scene:
+        """What a pattern is predicted from: a user's states, and the keys of an `Aim`."""
+        aim, checked = validated(Aim, paths), self.states_of(states)
+        source, targets = aim.transmitter, aim.targets
+        scene = Scene(self.current(), checked, source, targets, element_cosine, (), aim.sector)
+        for message in unit_checks.position_warnings([source], targets):
+            warn(message)
+        return scene.at(aim.frequency_hz)
 
     def store(self, book: Book) -> None:
         def send(_: Deadline) -> None:

@@ -1,14 +1,18 @@
-"""Calibration over the air: start or resume a run, and play its plan."""
+"""Calibration over the air: start or resume a run, play its plan, and fit the readings."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsctl.bench.calibrated import Calibrated, fit_run
 from irsctl.bench.loop import Loop
+from irsctl.bench.probing import AnyRig
 from irsctl.bench.run_plan import (
     Fitting,
     aperture_of,
@@ -21,14 +25,16 @@ from irsctl.bench.run_plan import (
 )
 from irsctl.devices.identity import same_tile
 from irsctl.devices.tiles import Tiles
-from irsctl.errors import DeviceError, InputError, warn
+from irsctl.errors import DeviceError, InputError, noted, warn
 from irsctl.estimate.remounting import restated
 from irsctl.formats.native.run_file import Header, Run
 from irsctl.instruments.instrument import (
     Instrument,
+    check_callable,
     check_decibels,
     checked_reading,
     warn_of_milliwatts,
+    without_repeats,
 )
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
@@ -37,9 +43,45 @@ from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
 from irsctl.model.validation import as_plain, parsed, validated
 from irsctl.support.files import PathLike
+from irsctl.support.locks import sole_writer
 from irsctl.support.progress import progress_bar
 
 _EARLY = 32  # readings, after which a useless run is stopped
+
+
+def run_calibration(
+    rig: AnyRig,
+    measure: Callable[[], Any],
+    output: PathLike,
+    *,
+    run: PathLike | None,
+    frequencies_hz: ArrayLike | None,
+    paths: Mapping[str, Any],
+    plan: dict[str, Any],
+    fitting: Mapping[str, Any],
+    settle_s: float,
+    progress: bool | None,
+) -> Calibrated:
+    """Take the readings that the run still lacks, fit them, and write the calibration `output`.
+
+    `paths`, `plan` and `fitting` are the user's keys for `Paths`, `Header` and `Fitting`. They
+    are checked before any port opens.
+    """
+    check_callable(measure)
+    if frequencies_hz is None:
+        measure = without_repeats(measure)
+    path, tiles, cell = run_path(output, run), rig.tiles, rig.current()
+    wanted = wanted_header(cell, measure, frequencies_hz, validated(Paths, paths), plan)
+    how = validated(Fitting, fitting)
+    check_coupling(wanted, False, how)
+    with sole_writer(path, "Wait for it to end, or give --run another name."), noted() as notes:
+        started = start_or_resume(path, output, wanted, cell, tiles)
+        tiles.lock.run(
+            partial(play, started, wanted.surface, tiles, measure, settle_s, output, how, progress)
+        )
+        header = started.header.model_copy(update={"surface": wanted.surface, "tiles": tiles.names})
+        chosen = np.flatnonzero(np.isin(header.frequencies_hz, wanted.frequencies_hz))
+        return replace(fit_run(started, output, header, chosen, how), warnings=tuple(notes))
 
 
 def check_paths(paths: Paths) -> None:

@@ -14,6 +14,7 @@ from irsctl.errors import DeviceError, InputError
 from irsctl.formats.native.row_log import RowLog, reading_columns, states_columns
 from irsctl.instruments.instrument import check_decibels, checked_reading, warn_of_milliwatts
 from irsctl.model.aperture import Aperture, levels_db
+from irsctl.model.book import Book
 from irsctl.model.request import Paths
 from irsctl.model.states import to_hex
 from irsctl.model.units import Seconds
@@ -32,10 +33,15 @@ class Budget(Checked):
 
 
 class AnyRig(Protocol):
+    """What a procedure needs of a `Rig`, which lies in a higher layer."""
+
     aperture: Aperture
     tiles: Tiles
 
+    def current(self) -> Aperture: ...
+    def book_of(self, given: Any) -> Book: ...
     def show_aimed(self, states: Ints, aim: Paths | None) -> None: ...
+    def show_entry(self, book: Book, index: int, more: bool = False) -> None: ...
 
 
 class LinkProber:

@@ -1,8 +1,9 @@
 """Stepping through a codebook on a steady clock, with a measurement at each step."""
 
 import copy
+import os
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,11 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from irsctl.beams.codebook import Codebook, any_codebook
 from irsctl.bench.loop import Loop
+from irsctl.bench.probing import AnyRig
 from irsctl.bench.step import Step, first_columns, later_columns
 from irsctl.devices.tiles import Tiles
-from irsctl.errors import InputError, warn
+from irsctl.errors import InputError, noted, warn
 from irsctl.formats.native.row_log import RowLog, states_columns
+from irsctl.instruments.instrument import Instrument, at_one_frequency
 from irsctl.instruments.overloads import OverloadCheck
 from irsctl.model.book import Book
 from irsctl.model.states import to_hex
@@ -53,6 +57,33 @@ class OuterAxis:
         if not listed:
             raise InputError("positions: the list is empty. Give at least one.")
         return cls(listed, move)
+
+
+def run_sweep(
+    rig: AnyRig,
+    steps: object,
+    request: Mapping[str, Any],
+    measure: Callable[[], Any] | None,
+    timing: Timing,
+    axis: OuterAxis,
+    on_step: Callable[[Step], object] | None,
+    log: PathLike | None,
+    progress: bool | None,
+) -> list[Step]:
+    """Sweep `steps`: a codebook, its file, or entries that are first solved under `request`."""
+    in_db = isinstance(measure, Instrument)
+    if measure is not None:
+        measure = at_one_frequency(measure, rig.aperture.frequency_hz)
+    with noted() as notes:
+        if not isinstance(steps, Codebook | str | os.PathLike):
+            book = any_codebook(rig.current(), steps, request)
+        elif request:
+            raise InputError(f"{next(iter(request))}: a codebook is already solved. Drop it.")
+        else:
+            book = rig.book_of(steps)
+        rig.tiles.connect()
+        sweep = Sweep(rig.tiles, book, partial(rig.show_entry, book), timing, axis, on_step, notes)
+        return sweep.run(measure, log, progress, in_db)
 
 
 class Metronome:
