@@ -1,4 +1,9 @@
-"""Designing a prephase layout that keeps the sidelobes low over a scan."""
+"""Designing a prephase layout that keeps the sidelobes low over a scan, by simulated annealing.
+
+The cost of a layout is the highest sidelobe level, in dB, in the scan's plane, over the exact
+solutions for all of the scan's angles. A trial gives a few elements another prephase. It is
+accepted by the Metropolis rule, with the probability min(1, exp(-rise in cost / temperature)).
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +27,13 @@ from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 from irsctl.support.signatures import public
 
+# These settings are judgements. test_the_designed_layout_beats_the_papers_and_its_files_agree
+# checks what they reach.
 _WORK = 5e7  # elements times angles times trial layouts
+_MIN_TRIALS, _MAX_TRIALS = 1500, 1e4
+_FIRST_TEMPERATURE_DB, _LAST_TEMPERATURE_DB = 0.1, 0.005
+_BEAM_HALF_WIDTH = 0.6  # in lobe widths; a peak that is nearer to the target is the beam
+_LINES_PER_RADIAN = 6.4  # 2 pi times this is 40 lines to a wavelength
 
 
 class PrephaseRequest(Illumination):
@@ -69,22 +80,26 @@ class PrephaseDesign:
 
 
 def design_prephase(aperture: Aperture, request: PrephaseRequest) -> PrephaseDesign:
-    """Simulated annealing. Each trial layout is judged by its exact solutions' worst cut."""
+    """Anneal from a random layout that uses each of the values equally often."""
     blank, surface = blank_aperture(aperture), aperture.surface
     values_deg = (np.arange(request.values) * 360 / surface.states / request.values).round(3)
-    judge = _CutJudge(blank, request)
+    sidelobes = _CutSidelobes(blank, request)
     rng = np.random.default_rng(request.seed)
     layout = best = rng.permutation(surface.size) % request.values
-    turns = np.exp(1j * np.radians(values_deg))
-    level = best_level = judge.worst_db(turns[layout])
+    factors = np.exp(1j * np.radians(values_deg))
+    level = best_level = sidelobes.worst_db(factors[layout])
     steps = int(
-        np.clip(_WORK / surface.size / len(request.thetas_deg) / (surface.states - 1), 1500, 1e4)
+        np.clip(
+            _WORK / surface.size / len(request.thetas_deg) / (surface.states - 1),
+            _MIN_TRIALS,
+            _MAX_TRIALS,
+        )
     )
     with progress_bar("Prephase", steps, None) as advance:
-        for temperature_db in np.geomspace(0.1, 0.005, steps):
+        for temperature_db in np.geomspace(_FIRST_TEMPERATURE_DB, _LAST_TEMPERATURE_DB, steps):
             trial = layout.copy()
-            trial[judge.some_in_line(rng)] = rng.integers(request.values)
-            trial_level = judge.worst_db(turns[trial])
+            trial[sidelobes.random_elements_in_a_line(rng)] = rng.integers(request.values)
+            trial_level = sidelobes.worst_db(factors[trial])
             if trial_level < level + temperature_db * rng.exponential():
                 layout, level = trial, trial_level
             if level < best_level:
@@ -93,30 +108,36 @@ def design_prephase(aperture: Aperture, request: PrephaseRequest) -> PrephaseDes
     return PrephaseDesign(blank, request, values_deg[best].reshape(surface.shape))
 
 
-class _CutJudge:
-    """Elements in a line across the cut radiate alike within it, so they are summed first."""
+class _CutSidelobes:
+    """Works out the cost of a layout quickly.
+
+    Elements on a line across the cut radiate alike within the cut, so they are summed first.
+    """
 
     def __init__(self, blank: Aperture, request: PrephaseRequest) -> None:
         lattice, k = blank.surface.geometry, blank.wavenumber
         source: End = request.transmitter
         self._blank = blank
         self._z = blank.terms(source, [Direction(t, request.phi_deg) for t in request.thetas_deg])
-        self._lit = lattice.factors(k, source)
+        self._incident = lattice.factors(k, source)
         u, v = Direction(90, request.phi_deg).uv
         along = u * lattice.centres_m[:, 0] + v * lattice.centres_m[:, 1]
         # Lines a fortieth of a wavelength apart are as good as one, and bound the work.
         self._order = np.argsort(along, kind="stable")
-        _, self._starts = np.unique(np.rint(along[self._order] * k * 6.4), return_index=True)
+        _, self._starts = np.unique(
+            np.rint(along[self._order] * k * _LINES_PER_RADIAN), return_index=True
+        )
         lobe_width = min(0.5, 2 * math.pi / k / (np.ptp(along) + min(lattice.pitch_m)))
         sines = np.linspace(-1, 1, math.ceil(16 / lobe_width))
         self._to_cut = np.exp(1j * k * np.outer(along[self._order[self._starts]], sines))
         aimed = np.sin(np.radians(request.thetas_deg))[:, None]
-        self._in_beam = np.abs(sines - aimed) < 0.6 * lobe_width
+        self._in_beam = np.abs(sines - aimed) < _BEAM_HALF_WIDTH * lobe_width
         self._line_length = max(lattice.rows, lattice.columns)
 
     def worst_db(self, prephases: Complexes) -> float:
+        """The highest sidelobe over the scan, for these unit factors of the elements."""
         states = self._blank.best_states(self._z * prephases)
-        excitation = self._blank.alphabet.pick(states) * (prephases * self._lit)
+        excitation = self._blank.alphabet.pick(states) * (prephases * self._incident)
         lines = np.add.reduceat(excitation[:, self._order], self._starts, axis=1)
         cut = np.abs(lines @ self._to_cut)
         is_sidelobe = ~self._in_beam
@@ -125,7 +146,7 @@ class _CutJudge:
         levels = (cut * is_sidelobe).max(axis=1) / ((cut * self._in_beam).max(axis=1) + 1e-30)
         return 20 * math.log10(levels.max() + 1e-15)
 
-    def some_in_line(self, rng: np.random.Generator) -> Ints:
+    def random_elements_in_a_line(self, rng: np.random.Generator) -> Ints:
         start = rng.choice(self._starts)
         line = self._order[start : start + self._line_length]
         return rng.choice(line, rng.integers(1, 2 + len(line) // 3))

@@ -1,4 +1,7 @@
-"""Where a beam request looks at the field: across its band, around its nulls, on its sidelobes."""
+"""The probes of a beam request: the directions and frequencies at which a search sees the field.
+
+They lie across the request's band, around its nulls, and on its highest sidelobes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +25,12 @@ _MAX_RINGS = 8
 def band_apertures(
     aperture: Aperture, band: tuple[float, float] | None, fine: bool
 ) -> list[Aperture]:
-    """Enough frequencies to follow the squint; `fine` adds far more, and the table's own."""
+    """The aperture at enough frequencies across `band` to follow the beam's squint.
+
+    Across the band, the phase between opposite corners changes by up to `cycles` turns, and the
+    number of frequencies grows with that. `fine` gives four times as many, and adds the
+    calibration's own.
+    """
     if not band:
         return [aperture]
     lattice, grid = aperture.surface.geometry, aperture.table.frequencies_hz
@@ -36,7 +44,10 @@ def band_apertures(
 
 
 def null_ends(aperture: Aperture, null: Null, per_lobe: float) -> list[End]:
-    """Its centre, and rings out to half its width, `per_lobe` to the width of a lobe."""
+    """The probes of a null: its centre, and rings around that out to half the null's width.
+
+    `per_lobe` is the number of rings in the width of one lobe.
+    """
     if not null.width_deg:
         return [null.end]
     lattice, radius = aperture.surface.geometry, math.radians(null.width_deg / 2)
@@ -61,42 +72,53 @@ def null_ends(aperture: Aperture, null: Null, per_lobe: float) -> list[End]:
 
 
 class ProbeTerms:
-    """Terms for the search, (lines, states, probes): the ends run fastest, then the frequencies."""
+    """Makes the terms of `solve/search.py`, (lines, states, probes), for one source.
+
+    The probes list every direction at the first frequency, then at the second, and so on.
+    """
 
     def __init__(self, source: End) -> None:
         self.source = source
         self._switchings: dict[float, Switching] = {}
 
     def uncoupled(self, apertures: Sequence[Aperture], ends: Sequence[End]) -> Complexes:
+        """The terms towards `ends`, without any coupling."""
         check_work(apertures[0], len(apertures) * len(ends))
         return _stacked([one.line_terms(one.terms(self.source, ends)) for one in apertures])
 
     def towards(self, apertures: Sequence[Aperture], ends: Sequence[End]) -> Terms:
+        """A function from states to the terms towards `ends`. Only coupling makes them vary."""
         if not apertures[0].neighbours:
             terms = self.uncoupled(apertures, ends)
             return lambda _: terms
         check_work(apertures[0], len(apertures) * len(ends))
         pairs = [(one, one.terms(self.source, ends)) for one in apertures]
-        return lambda line_states: _stacked([self._near(line_states, *pair) for pair in pairs])
+        return lambda line_states: _stacked(
+            [self._terms_near(line_states, *pair) for pair in pairs]
+        )
 
     def sidelobes(
-        self, apertures: Sequence[Aperture], line_states: Ints, spared: Sequence[End], count: int
+        self,
+        apertures: Sequence[Aperture],
+        line_states: Ints,
+        wanted_lobes: Sequence[End],
+        count: int,
     ) -> Complexes:
-        """On the `count` highest lobes at each frequency, but for the lobes of `spared`."""
+        """The terms on the `count` highest lobes at each frequency, other than `wanted_lobes`."""
         parts = []
         for one in apertures:
-            field = FarField.of(one, one.spread(line_states), self.source, spared)
-            uv = highest_lobes(field, [end.uv for end in spared], count)
-            lit = FarField.illumination(one, self.source, spared)
-            z = one.surface.geometry.plane_wave(one.wavenumber, uv) * lit
-            parts.append(self._near(line_states, one, z))
+            field = FarField.of(one, one.spread(line_states), self.source, wanted_lobes)
+            uv = highest_lobes(field, [end.uv for end in wanted_lobes], count)
+            incident = FarField.illumination(one, self.source, wanted_lobes)
+            z = one.surface.geometry.plane_wave(one.wavenumber, uv) * incident
+            parts.append(self._terms_near(line_states, one, z))
         return _stacked(parts)
 
-    def rings(self) -> bool:
+    def is_resonant(self) -> bool:
         """Whether the last states that were probed are too near a resonance."""
-        return any(switching.rings() for switching in self._switchings.values())
+        return any(switching.is_resonant() for switching in self._switchings.values())
 
-    def _near(self, line_states: Ints, aperture: Aperture, z: Complexes) -> Complexes:
+    def _terms_near(self, line_states: Ints, aperture: Aperture, z: Complexes) -> Complexes:
         if not aperture.neighbours:
             return aperture.line_terms(z)
         if not (switching := self._switchings.get(aperture.frequency_hz)):
@@ -118,6 +140,7 @@ def gains(apertures: Sequence[Aperture], states: Ints, source: End, ends: Sequen
 
 
 def check_work(aperture: Aperture, probes: int) -> None:
+    """Refuse a request with more than MAX_TERMS terms."""
     if probes * aperture.reflections.size > MAX_TERMS:
         raise InputError(
             f"this request has {probes} probes, and the limit for this surface is "

@@ -1,4 +1,13 @@
-"""Nulls, low sidelobes, bandwidth, fair beams and sectors: the searches and their starts."""
+"""Nulls, low sidelobes, bandwidth, fair beams and sectors: each goal as a search problem.
+
+A band, fair beams and a sector are max-min problems: they raise the least gain over their probes.
+Nulls and low sidelobes then solve
+
+    minimise max |G| over the unwanted probes, subject to |G| >= floor at each beam,
+
+where each floor lies `max_loss_db` below the beam's gain before this step. The method is the tabu
+search of `solve/search.py`, started from the exact solution for the beams alone.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,11 +24,15 @@ from irsctl.solve.multibeam import best_sum
 from irsctl.solve.search import Effort, fields, rebalance, search
 from irsctl.support.arrays import Complexes, Floats, Ints
 
-_DEEP_ENOUGH_DB = -50  # a null that is shallower may use all of the allowed loss
-_THRIFTY_LOSS_DB = 0.45  # but this much is tried first
-_NULL_UNDER_SIDELOBES = 10 ** (30 / 20)
-_LOBES = 72
-_ALIKE = 0.7  # two fields this correlated cannot be set apart
+# These settings, and the numbers of steps below, are judgements. tests/beams/test_shaping.py checks
+# what they reach, and benchmarks/shaping.py measures it.
+_FIRST_LOSS_DB = 0.45  # nulls first try to cost the beam no more than this
+_NULL_GOAL_DB = -50  # if they then stay shallower than this, they may use all of the allowed loss
+_NULL_WEIGHT = 10 ** (30 / 20)  # with low sidelobes, nulls aim 30 dB below the sidelobes
+_PROBED_SIDELOBES = 72  # the highest ones, at each frequency
+# A null whose terms correlate this well with a beam's lies within about the half-power width of
+# that beam or of a copy of it, since the correlation is a uniform array's pattern: 0.7 is -3.1 dB.
+_MAX_CORRELATION = 0.7
 
 
 def strongest_states(
@@ -61,7 +74,9 @@ class Obstacles:
     @classmethod
     def of(cls, aperture: Aperture, request: BeamRequest) -> "Obstacles":
         source, targets = request.transmitter, request.targets
-        nulls = {null: why for null in request.nulls if (why := _forbids(aperture, request, null))}
+        nulls = {
+            null: why for null in request.nulls if (why := _why_impossible(aperture, request, null))
+        }
         far = [target for target in targets if isinstance(target, Direction)]
         lobes = predicted_lobes(aperture, source, far) if isinstance(source, Direction) else []
         if not (request.low_sidelobes and lobes):
@@ -82,7 +97,10 @@ def shape(
     obstacles: Obstacles,
     fine: list[Aperture],
 ) -> Ints:
-    """`fine` has the aperture on the fine grid of frequencies that the result is reported on."""
+    """The states for all of the request's goals, searched for from the `exact` states.
+
+    `fine` has the aperture on the fine grid of frequencies that the result is reported on.
+    """
     source, targets = request.transmitter, request.targets
     across = probes.band_apertures(aperture, request.band, fine=False)
     prober, states = probes.ProbeTerms(source), exact
@@ -93,7 +111,7 @@ def shape(
         targets = tuple(sectors.probes_over(request.sector, across))
         weights = np.ones(len(targets))
     elif request.band or (request.fair and len(targets) > 1):
-        states = _evened(aperture, request, prober, across, exact, fine)
+        states = _max_min_states(aperture, request, prober, across, exact, fine)
     nulls = [null for null in request.nulls if null not in obstacles.nulls]
     if not (nulls or request.low_sidelobes):
         return states
@@ -105,48 +123,51 @@ def shape(
     if request.fair or request.sector:
         floors = (floors / weights).min() * weights
 
-    def within(loss_db: float) -> Floats:
+    def mix_for_loss(loss_db: float) -> Floats:
+        """The `mix` whose strength is 1 when the worst-off beam has lost `loss_db`."""
         lowest = floors * 10 ** (-loss_db / 20) * (1 - 1e-12) + 1e-30
         return np.diag(np.tile(1 / lowest, len(across)))
 
     ends = [end for null in nulls for end in probes.null_ends(aperture, null, per_lobe=4)]
-    quiet = prober.towards(across[::2], ends) if ends else lambda _: at_start[..., :0]
-    quiet_count = len(across[::2]) * len(ends)
+    null_terms = prober.towards(across[::2], ends) if ends else lambda _: at_start[..., :0]
+    null_probes = len(across[::2]) * len(ends)
 
     if request.low_sidelobes:
-        few, spared = across[:: max(1, len(across) // 2)], [*targets, *obstacles.lobes]
-        probes.check_work(aperture, count := _LOBES * len(few) + quiet_count)
+        few, wanted_lobes = across[:: max(1, len(across) // 2)], [*targets, *obstacles.lobes]
+        probes.check_work(aperture, count := _PROBED_SIDELOBES * len(few) + null_probes)
 
         def leaks(now: Ints) -> Complexes:
-            lobes = prober.sidelobes(few, now, spared, _LOBES)
-            return np.concatenate([lobes, quiet(now) * _NULL_UNDER_SIDELOBES], axis=2)
+            lobes = prober.sidelobes(few, now, wanted_lobes, _PROBED_SIDELOBES)
+            return np.concatenate([lobes, null_terms(now) * _NULL_WEIGHT], axis=2)
 
         effort = _effort(
             at_start, count, steps=1920, pairs=bool(ends) or len(line_states) < 50, refresh=6
         )
-        mix = within(request.max_loss_db)
-        return aperture.spread(search(beams, mix, line_states, effort, leaks, prober.rings))
+        mix = mix_for_loss(request.max_loss_db)
+        return aperture.spread(search(beams, mix, line_states, effort, leaks, prober.is_resonant))
 
     effort = _effort(
-        at_start, quiet_count, steps=90 + 30 * min(max(len(ends) - 2, 0), 30), pairs=True
+        at_start, null_probes, steps=90 + 30 * min(max(len(ends) - 2, 0), 30), pairs=True
     )
-    for loss_db in sorted({min(_THRIFTY_LOSS_DB, request.max_loss_db), request.max_loss_db}):
-        line_states = search(beams, within(loss_db), line_states, effort, quiet, prober.rings)
-        leak, beam = (
-            np.abs(fields(terms(line_states), line_states)).max() for terms in (quiet, beams)
+    for loss_db in sorted({min(_FIRST_LOSS_DB, request.max_loss_db), request.max_loss_db}):
+        line_states = search(
+            beams, mix_for_loss(loss_db), line_states, effort, null_terms, prober.is_resonant
         )
-        if leak < beam * 10 ** (_DEEP_ENOUGH_DB / 20):
+        leak, beam = (
+            np.abs(fields(terms(line_states), line_states)).max() for terms in (null_terms, beams)
+        )
+        if leak < beam * 10 ** (_NULL_GOAL_DB / 20):
             break
     return aperture.spread(line_states)
 
 
 def merit(request: BeamRequest, gains: Floats) -> float:
-    """What `band` and `fair` raise, from |G| as (frequencies, targets)."""
+    """The figure that `band` and `fair` raise, from |G| as (frequencies, targets)."""
     weights = weights_of(request)
     return float((gains / weights).min() if request.fair else (gains @ weights).min())
 
 
-def _evened(
+def _max_min_states(
     aperture: Aperture,
     request: BeamRequest,
     prober: probes.ProbeTerms,
@@ -154,7 +175,7 @@ def _evened(
     exact: Ints,
     fine: list[Aperture],
 ) -> Ints:
-    """The states for a band or for fair beams."""
+    """The states that raise the worst frequency of a band, or the weakest of fair beams."""
     source, targets, weights = request.transmitter, request.targets, weights_of(request)
     uncoupled, count = prober.uncoupled(across, targets), len(across)
     mix = np.asarray(
@@ -166,10 +187,10 @@ def _evened(
         starts.append(strongest_states(centre, request, centre.terms(source, targets))[0])
     # Each beam may take its own phase, delay and curvature across the band.
     place = np.linspace(-1, 1, count)
-    bends = np.asarray(np.kron([place**0, place, 2 * place**2], np.eye(len(targets))), float)
-    found = rebalance(uncoupled, mix, starts[-1][aperture.lines], bends)
+    phase_modes = np.asarray(np.kron([place**0, place, 2 * place**2], np.eye(len(targets))), float)
+    found = rebalance(uncoupled, mix, starts[-1][aperture.lines], phase_modes)
     effort = _effort(uncoupled, 0, steps=200, pairs=True)
-    found = search(prober.towards(across, targets), mix, found, effort, None, prober.rings)
+    found = search(prober.towards(across, targets), mix, found, effort, None, prober.is_resonant)
     # Between the probes the band can dip, so the choice is made on a finer grid.
     return max(
         [*starts, aperture.spread(found)],
@@ -186,24 +207,31 @@ def _effort(beams: Complexes, leaks: int, steps: int, pairs: bool, refresh: int 
     return Effort(steps, candidates, pairs, refresh)
 
 
-def _forbids(aperture: Aperture, request: BeamRequest, null: Null) -> str | None:
-    def alike(a: Complexes, b: Complexes) -> bool:
+def _why_impossible(aperture: Aperture, request: BeamRequest, null: Null) -> str | None:
+    """Why no states can make this null and keep the beam; None if some may.
+
+    Only the modulation of each line's terms (their differences from the mean over its states) can
+    be controlled. If the null's modulation follows a beam's, lowering one lowers the other. With
+    two states, the same holds for the complex conjugate, which is the image lobe.
+    """
+
+    def correlated(a: Complexes, b: Complexes) -> bool:
         norms = np.linalg.norm(a, axis=1)[:, None] * np.linalg.norm(b, axis=1)
-        return bool((np.abs(a @ b.conj().T) > _ALIKE * norms).any())
+        return bool((np.abs(a @ b.conj().T) > _MAX_CORRELATION * norms).any())
 
     source, ends = request.transmitter, probes.null_ends(aperture, null, per_lobe=3)
     probes.check_work(aperture, len(ends))
-    there, beams = (
+    at_null, beams = (
         aperture.line_terms(aperture.terms(source, some))
         for some in (ends, _aims(aperture, request))
     )
-    swings = [
+    modulations = [
         (terms - terms.mean(axis=2, keepdims=True)).reshape(len(terms), -1)
-        for terms in (there, beams)
+        for terms in (at_null, beams)
     ]
-    if alike(*swings):
+    if correlated(*modulations):
         cause = "it lies inside the main lobe, or on a copy of it that the pitch or the groups make"
-    elif alike(swings[0], swings[1].conj()) and aperture.surface.states == 2:
+    elif correlated(modulations[0], modulations[1].conj()) and aperture.surface.states == 2:
         cause = "it lies on the twin lobe, which two states of one phase always give the beam"
     else:
         return None

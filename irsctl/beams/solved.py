@@ -20,9 +20,12 @@ from irsctl.radiation.peaks import find_peaks, searchable
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 _LOBES_EXPLAINED = 3
-_ASSUMED_UNCERTAINTY = 0.1  # about 4 degrees and 0.6 dB
-_SHALLOW_DB = -25
-_UNEVEN_DB = 20
+# The rms error of a reflection, where nothing states it. Shared equally between phase and
+# magnitude, it is 0.1 / sqrt(2) in each: about 4 degrees and 0.6 dB.
+_ASSUMED_UNCERTAINTY = 0.1
+# Beyond these limits, which are judgements, a missed goal gets a warning.
+_SHALLOW_NULL_DB = -25
+_MAX_RIPPLE_DB = 20
 
 
 class NullDepth(NamedTuple):
@@ -33,7 +36,10 @@ class NullDepth(NamedTuple):
 
 
 class SolvedBeam:
-    """`Beam` is its public face, and says what each figure means. `states` is flat."""
+    """The states for a request, and the figures predicted for them.
+
+    `Beam` is the public face of this class, and says what each figure means. `states` is flat.
+    """
 
     def __init__(self, aperture: Aperture, request: BeamRequest, known: Ints | None = None) -> None:
         """With `known` states, nothing is solved."""
@@ -58,7 +64,12 @@ class SolvedBeam:
 
     @cached_property
     def threshold_gain_db(self) -> float:
-        """Where many elements lie about halfway between two states, they all go the same way."""
+        """The gain of the usual baseline, which rounds each element to its nearest state.
+
+        Where many elements lie about halfway between two states, rounding errors would decide the
+        result. The phase reference is then also shifted a little each way, and the best result
+        counts.
+        """
         aperture, turn = self.aperture, np.exp(0.1j * np.pi / self.aperture.surface.states)
         tries = [aperture.threshold_states(self._z[0] * one) for one in (1, turn, 1 / turn)]
         is_tie = np.mean(tries[1] != tries[2]) > 0.4
@@ -76,7 +87,7 @@ class SolvedBeam:
 
     @cached_property
     def _sector_db(self) -> tuple[float, float]:
-        """Its weakest and its strongest gain."""
+        """The weakest and the strongest gain in the sector."""
         sector = self.request.sector
         assert sector
         fields = [FarField.of(one, self.states, self.request.transmitter) for one in self._band]
@@ -157,7 +168,7 @@ class SolvedBeam:
 
     @cached_property
     def doubts(self) -> list[str]:
-        """What must not pass in silence: likely slips in the request, and goals that are missed."""
+        """Warnings for every call: likely mistakes of units, and goals that are missed."""
         request, nulls = self.request, [null.end for null in self.request.nulls]
         found = unit_checks.position_warnings(
             [request.transmitter], request.to + request.to_point, nulls
@@ -172,6 +183,7 @@ class SolvedBeam:
 
     @cached_property
     def shortfalls(self) -> list[str]:
+        """A message for each goal that the states miss."""
         if not self.request.needs_search:
             return []
         forbidden = self._obstacles.nulls
@@ -180,9 +192,9 @@ class SolvedBeam:
             or f"the null at {null.end} reaches only {depth.level_db:.0f} dB. Move it away from "
             "the beam, narrow it or the band, or allow more loss."
             for null, depth in zip(self.request.nulls, self.nulls, strict=True)
-            if null in forbidden or depth.level_db > _SHALLOW_DB
+            if null in forbidden or depth.level_db > _SHALLOW_NULL_DB
         ]
-        if (self.ripple_db or 0) > _UNEVEN_DB:
+        if (self.ripple_db or 0) > _MAX_RIPPLE_DB:
             messages.append(
                 f"the sector falls to {self.worst_gain_db:.0f} dB. Narrow it, above all along "
                 "any groups of elements."
@@ -219,7 +231,7 @@ class SolvedBeam:
         return decibels(float(beams @ weights_of(self.request)))
 
     def predictions(self) -> dict[str, Any]:
-        """What follows from the states, whoever chose them."""
+        """The figures that follow from the states, whoever chose them, ready for JSON."""
         sidelobes = {"sidelobe_db": self.sidelobe_db} if self.request.low_sidelobes else {}
         source, targets = self.request.transmitter, self.request.targets
         return sidelobes | {

@@ -1,4 +1,13 @@
-"""A surface with its reflections at one frequency: everything that a solver needs."""
+"""A surface with its reflections at one frequency: everything that a solver needs.
+
+The field towards a target is a sum over the n elements,
+
+    G = sum of Gamma_i z_i,    z_i = exp(jk r_i . (u_source + u_target)) / n,
+
+where Gamma_i is element i's reflection in its state, and z_i is its cascaded channel. For an
+antenna at a point, a spherical wave replaces that end's plane wave. With coupling, Gamma_i is the
+active reflection, which depends on the other elements' states too.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,15 +25,17 @@ from irsctl.model.surface import MAX_PITCH, Surface
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.model.wiring import Wiring, wirings_of
 from irsctl.solve.alphabet import Alphabet, best_of_terms, dot
-from irsctl.solve.coupled import Switching, climb
+from irsctl.solve.coupled import Switching, maximise_beams
 from irsctl.support.arrays import Complexes, Floats, Ints
 
-_GROUPED_BLOCK = 1 << 18
-_STARTS_TIMES_ELEMENTS = 4096  # of a search with coupling
+_GROUPED_BLOCK = 1 << 18  # terms that are solved together, which bounds the memory
+# The effort of a search with coupling. It is a judgement, which
+# test_the_search_meets_brute_force_where_the_exact_solver_does_not checks.
+_STARTS_TIMES_ELEMENTS = 4096
 
 
 class Aperture:
-    """Arrays here are flat, with the elements in reading order."""
+    """Per-element arrays are flat, with the elements in reading order."""
 
     def __init__(
         self, name: str, surface: Surface, table: ReflectionTable, frequency_hz: float
@@ -68,6 +79,7 @@ class Aperture:
             self.neighbours = Neighbours(surface.geometry, coupling.offsets, terms, complex(board))
 
     def uncoupled(self) -> "Aperture":
+        """The same aperture without any coupling."""
         if not self.neighbours:
             return self
         table = replace(self.table, coupling=None)
@@ -91,7 +103,7 @@ class Aperture:
 
     @property
     def fixed_lines(self) -> int:
-        """How many are always sent one state, since their element is dead or stuck."""
+        """How many control lines are always sent one state, as their element is dead or stuck."""
         return len(self._fixed[0])
 
     def average_cell(self) -> Complexes:
@@ -102,7 +114,7 @@ class Aperture:
         return np.asarray(cells.mean(axis=0))
 
     def terms(self, source: End, targets: Sequence[End]) -> Complexes:
-        """z, (targets, n), such that G is the sum of each element's reflection times its z."""
+        """The cascaded channels z, (targets, n). G is the sum of each reflection times its z."""
         lattice, k = self.surface.geometry, self.wavenumber
         if all(isinstance(end, Direction) for end in (source, *targets)):
             z = lattice.plane_wave(k, np.array([target.uv for target in targets]) + source.uv)
@@ -113,41 +125,48 @@ class Aperture:
         return z
 
     def active(self, states: Ints, source: End) -> Complexes:
-        """Each element's outgoing wave over the source's: without coupling, its reflection.
+        """The active reflections: each element's outgoing wave over the source's wave there.
 
-        Every field is worked out from this. `states` is (n,) or (count, n).
+        Without coupling, these are the plain reflections. Every field is worked out from them.
+        `states` is (n,) or (count, n).
         """
         reflections = self.alphabet.pick(states)
         if not self.neighbours:
             return reflections
-        lit = self.surface.geometry.factors(self.wavenumber, source)
-        return np.asarray(self.neighbours.outgoing(reflections, lit) / lit)
+        incident = self.surface.geometry.factors(self.wavenumber, source)
+        return np.asarray(self.neighbours.outgoing(reflections, incident) / incident)
 
     def field(self, states: Ints, z: Complexes, source: End) -> Complexes:
         """G for each row of `z`, with one row of states for all or one for each."""
         return dot(self.active(states, source), z)
 
     def switching(self, states: Ints, z: Complexes, source: End) -> Switching:
-        """For a search with coupling, which starts at `states` and looks at the fields of `z`."""
+        """The start of a search with coupling, at `states`, for the fields of the channels `z`."""
         neighbours = self.neighbours
         assert neighbours
-        lit = self.surface.geometry.factors(self.wavenumber, source)
+        incident = self.surface.geometry.factors(self.wavenumber, source)
         alone = neighbours.alone(self.reflections - neighbours.board)
         return Switching(
-            neighbours.between, alone, neighbours.board, self.line_of, lit, z, states[self.lines]
+            neighbours.between,
+            alone,
+            neighbours.board,
+            self.line_of,
+            incident,
+            z,
+            states[self.lines],
         )
 
     def improved(self, exact: Ints, z: Complexes, source: End, weights: Floats) -> Ints:
-        """From the best states without coupling to good ones with it, for a sum of beams."""
+        """Refine the `exact` uncoupled states under coupling, for a weighted sum of beams."""
         if not self.neighbours:
             return exact
         count = int(np.clip(_STARTS_TIMES_ELEMENTS // len(exact), 2, 16))
-        # The other starts turn each beam's phase by a step of its own.
-        turns = np.outer(np.arange(1, count) / count, np.arange(1, len(z) + 1))
-        now = np.angle(dot(self.alphabet.pick(exact), z))
-        pulls = weights * np.exp(1j * (2 * np.pi * turns - now)) @ z
-        starts = [exact[self.lines], *self.line_terms(pulls).real.argmax(axis=2)]
-        return self.spread(climb(self.switching(exact, z, source), starts, weights))
+        # The other starts shift each beam's phase, by an offset that differs for each beam.
+        offsets = np.outer(np.arange(1, count) / count, np.arange(1, len(z) + 1))
+        phases = np.angle(dot(self.alphabet.pick(exact), z))
+        cophased = weights * np.exp(1j * (2 * np.pi * offsets - phases)) @ z
+        starts = [exact[self.lines], *self.line_terms(cophased).real.argmax(axis=2)]
+        return self.spread(maximise_beams(self.switching(exact, z, source), starts, weights))
 
     def best_beams(self, z: Complexes, source: End) -> Ints:
         """The states for each row of `z` alone, with any coupling."""
@@ -177,7 +196,7 @@ class Aperture:
         return self.sum_by_line(self.reflections * z[..., None])
 
     def spread(self, line_states: Ints) -> Ints:
-        """From the states of the control lines to those of the elements."""
+        """The elements' states, from those of their control lines."""
         return self._with_fixed(line_states[..., self.line_of])
 
     def at(self, frequency_hz: float) -> "Aperture":
@@ -222,6 +241,7 @@ class Aperture:
         return values.astype(np.int64)
 
     def sum_by_line(self, per_element: np.ndarray) -> np.ndarray:
+        """Sum the last axis but one, which has the elements, within each control line."""
         if not self.grouped:
             return per_element
         order = np.argsort(self.line_of, kind="stable")
@@ -252,5 +272,5 @@ def decibels(field: complex) -> float:
 
 
 def levels_db(fields: ArrayLike) -> Floats:
-    """The same for an array."""
+    """Like `decibels`, for an array of fields."""
     return np.asarray(20 * np.log10(np.maximum(np.abs(fields), 1e-15)))

@@ -52,7 +52,7 @@ def canvas(
 
 
 def for_notebook(draw: Callable[[BytesIO], object]) -> bytes | None:
-    """None without Matplotlib, so that the notebook shows the text instead."""
+    """The picture as PNG. None without Matplotlib, so that a notebook shows the text instead."""
     if not find_spec("matplotlib"):
         return None
     draw(stream := BytesIO())
@@ -60,7 +60,7 @@ def for_notebook(draw: Callable[[BytesIO], object]) -> bytes | None:
 
 
 def users_axes(given: Any) -> Any:
-    """The caller's, or new ones in a pyplot figure."""
+    """The caller's axes, or new ones in a pyplot figure."""
     if given is None:
         require("plot", "Drawing", "matplotlib")
         from matplotlib import pyplot

@@ -115,17 +115,20 @@ def draw_comparison(
     predicted: tuple[Floats, Floats],
     measured: tuple[Floats, Floats],
     offset_db: float,
-    misses: list[tuple[float, float | None]],
+    pointing_errors: list[tuple[float, float | None]],
     phi_deg: float | None,
 ) -> None:
-    """Each curve is angles and levels. `misses` has each lobe's angle and miss. Without
-    `phi_deg`, the angle is a turntable's."""
+    """Draw measured levels over the predicted curve. Each is a pair of angles and levels.
+
+    `pointing_errors` has each lobe's predicted angle and its error, or None if it was not seen.
+    Without `phi_deg`, the angle is a turntable's.
+    """
     axes.plot(*predicted, linewidth=1, label=f"predicted, {offset_db:+.1f} dB")
     axes.plot(*measured, ".", markersize=4, label="measured")
     top = max(predicted[1].max(), measured[1].max())
-    for angle, miss in misses:
-        note = "not seen" if miss is None else f"{round(miss, 1) + 0:+.1f}°"
-        level = max(np.interp(angle, *predicted), np.interp(angle + (miss or 0), *measured))
+    for angle, error_deg in pointing_errors:
+        note = "not seen" if error_deg is None else f"{round(error_deg, 1) + 0:+.1f}°"
+        level = max(np.interp(angle, *predicted), np.interp(angle + (error_deg or 0), *measured))
         axes.annotate(note, (angle, level), (0, 5), textcoords="offset points", ha="center")
     axes.set(ylim=(max(measured[1].min() - 8, top - _DEEPEST_DB), top + 5), ylabel="Level (dB)")
     axes.set(xlabel="Turn of both antennas (°)" if phi_deg is None else _cut_axis(phi_deg))

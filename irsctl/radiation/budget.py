@@ -1,4 +1,10 @@
-"""The link budget: radar cross-section, path gain and received power, by physical optics."""
+"""The link budget: radar cross-section, path gain and received power, by physical optics.
+
+For a surface of area A, with the antennas at the distances r and the angles theta from its normal,
+
+    rcs = 4 pi A^2 cos(theta_source) cos(theta_target) |G|^2 / wavelength^2
+    path gain = rcs wavelength^2 / ((4 pi)^3 r_source^2 r_target^2).
+"""
 
 import math
 from typing import Annotated
@@ -30,7 +36,7 @@ class Radios(Checked):
 
 
 def rcs_dbsm(aperture: Aperture, states: Ints, source: End, target: End) -> float:
-    """4 pi A^2 cos(source) cos(target) |G|^2 / wavelength^2, with each element's own angles."""
+    """The bistatic radar cross-section, with each element's own angles to the antennas."""
     slants = np.sqrt(_cosines(aperture, source) * _cosines(aperture, target))
     field = aperture.field(states, aperture.terms(source, [target]) * slants, source)[0]
     area_m2 = float(aperture.surface.geometry.size_m.prod())

@@ -1,4 +1,8 @@
-"""Measured levels beside the predicted ones: their offset, and by how much each lobe misses."""
+"""Measured levels beside the predicted ones: their offset, and each lobe's pointing error.
+
+The offset is the median of the residuals, measured less predicted in dB, over the angles where the
+prediction is strong. A lobe's angle is the vertex of a parabola fitted to its highest samples.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,7 +26,7 @@ from irsctl.support.signatures import public
 
 MAX_SAMPLES = 100_000
 _STRONG_DB = 10  # below the highest prediction; weaker levels drown in a bench's own echoes
-_NOTHING_DB = -100
+_NULL_LEVEL_DB = -100
 
 
 class LobeMiss(NamedTuple):
@@ -51,33 +55,33 @@ class Comparison:
             raise InputError("angles_deg: an antenna is behind the surface at nearly all of them.")
         fine, curve = fine[~np.isnan(curve)], curve[~np.isnan(curve)]
         angles, measured, predicted = angles[is_seen], measured[is_seen], predicted[is_seen]
-        if predicted.max() < _NOTHING_DB:
+        if predicted.max() < _NULL_LEVEL_DB:
             raise InputError(
                 "the prediction is a null all along this cut, so no offset can be fitted. Check "
                 "the states and phi_deg."
             )
-        errors = (measured - predicted)[predicted >= predicted.max() - _STRONG_DB]
+        residuals = (measured - predicted)[predicted >= predicted.max() - _STRONG_DB]
 
         self.angles_deg: Floats = angles
         """Rising, each once, and only those with the antennas in front of the surface."""
         self.measured_db: Floats = measured
-        self.offset_db = float(np.median(errors))
+        self.offset_db = float(np.median(residuals))
         """Measured less predicted: the median, where the prediction is within 10 dB of its top."""
         self.predicted_db: Floats = predicted + self.offset_db
         """With that offset."""
-        self.rms_db = float(np.sqrt(np.mean((errors - self.offset_db) ** 2)))
+        self.rms_db = float(np.sqrt(np.mean((residuals - self.offset_db) ** 2)))
         """What the offset leaves there."""
-        self.lobes = _misses(fine, curve, angles, measured, predicted)
+        self.lobes = _lobe_pointing_errors(fine, curve, angles, measured, predicted)
         """Those predicted within 10 dB of the highest, the highest first."""
         self._curve = fine, curve + self.offset_db
 
     def plot(self, ax: Any = None) -> Any:
         """Draw it onto Matplotlib axes, or into a new pyplot figure. Returns the axes."""
         axes, measured = users_axes(ax), (self.angles_deg, self.measured_db)
-        misses = [
+        pointing_errors = [
             (lobe.predicted_deg, lobe.miss_deg) for lobe in self.lobes[:6] if lobe.level_db > -6
         ]
-        draw_comparison(axes, self._curve, measured, self.offset_db, misses, self._phi_deg)
+        draw_comparison(axes, self._curve, measured, self.offset_db, pointing_errors, self._phi_deg)
         return axes
 
     def save(self, path: PathLike) -> None:
@@ -96,7 +100,7 @@ class Comparison:
 
 
 def _checked(given_angles: ArrayLike, given_levels: ArrayLike) -> tuple[Floats, Floats]:
-    """Complex readings become dB. Of several at one angle, the mean power counts."""
+    """Rising angles, and levels in dB. Several readings at one angle give their mean power."""
     try:
         angles, levels = np.asarray(given_angles, float), np.asarray(given_levels)
         levels = levels_db(levels) if np.iscomplexobj(levels) else levels.astype(float)
@@ -127,7 +131,10 @@ def _along_cut(scene: Scene, phi_deg: float) -> Callable[[Floats], Floats]:
 
 
 def _turned(scene: Scene, phi_deg: float) -> Callable[[Floats], Floats]:
-    """The gain with both ends turned towards `phi_deg`; NaN once either is behind the surface."""
+    """The gain against a turntable's angle; NaN once either antenna is behind the surface.
+
+    Both antennas are rotated towards `phi_deg`, by Rodrigues' formula.
+    """
     if len(scene.targets) != 1:
         raise InputError(
             "both_ends: give the pattern one target, where the receiver is at an angle of 0."
@@ -175,10 +182,14 @@ def _warn_of_set_up(scene: Scene, angles: Floats, measured: Floats, phi_deg: flo
             )
 
 
-def _misses(
+def _lobe_pointing_errors(
     fine: Floats, curve: Floats, angles: Floats, measured: Floats, predicted: Floats
 ) -> list[LobeMiss]:
-    """The measured and the predicted samples are read alike, so that equal ones miss by nothing."""
+    """How far each strong lobe was measured from its predicted angle.
+
+    The prediction is sampled at the measured angles, and its peak is found in the same way. So
+    coarse sampling shifts both peaks alike, and adds no error.
+    """
 
     def peak(levels: Floats, within: np.ndarray, reach: float) -> float | None:
         if not (len(within) and 0 < (best := within[levels[within].argmax()]) < len(angles) - 1):
@@ -203,9 +214,9 @@ def _misses(
 
 
 def _vertex(angles: Floats, levels: Floats, top: int, reach: float) -> float:
-    """Of a parabola through the top sample, its neighbours, and any others within `reach`."""
+    """The peak angle of a parabola fitted to `top`, its neighbours and any within `reach`."""
     offsets = angles - angles[top]
     near = (np.abs(offsets) <= reach) | (np.abs(np.arange(len(angles)) - top) <= 1)
-    bend, slope, _ = np.polyfit(offsets[near], levels[near], 2)
-    shift = -slope / (2 * bend) if bend < 0 else 0
+    curvature, slope, _ = np.polyfit(offsets[near], levels[near], 2)
+    shift = -slope / (2 * curvature) if curvature < 0 else 0
     return float(angles[top] + np.clip(shift, offsets[near][0], offsets[near][-1]))

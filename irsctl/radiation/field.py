@@ -1,4 +1,12 @@
-"""The far field of given states, by separable sums over the lattice, in bounded memory."""
+"""The far field of given states: the array factor, by separable sums, in bounded memory.
+
+For the elements' excitations a_i at (x_i, y_i), the wavenumber k and an element exponent q,
+
+    G(u, v) = cos(theta)^q * sum of a_i exp(jk (u x_i + v y_i)).
+
+On a lattice, the exponential is a factor for the column times a factor for the row. The sum is thus
+two matrix products, and needs no exponential for each element.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,25 +45,30 @@ class FarField:
         targets: Sequence[End] = (),
         cosine: float = 0.0,
     ) -> Self:
+        """The field of flat `states`, lit from `source`, with any coupling."""
         excitation = aperture.active(states, source) * cls.illumination(aperture, source, targets)
         grid = excitation.reshape(aperture.surface.shape)
         return cls(aperture.surface.geometry, aperture.wavenumber, grid, cosine)
 
     @staticmethod
     def illumination(aperture: Aperture, source: End, targets: Sequence[End]) -> Complexes:
-        """With one target at a point, the field is taken at that range, where it is in focus."""
+        """The source's wave at each element, over the number of elements.
+
+        With one target at a point, it also has that range's curvature, so that the pattern is taken
+        where the beam is in focus.
+        """
         lattice, k = aperture.surface.geometry, aperture.wavenumber
-        lit = lattice.factors(k, source) / aperture.surface.size
+        incident = lattice.factors(k, source) / aperture.surface.size
         if len(targets) == 1 and isinstance(focus := targets[0], Point):
-            lit *= lattice.factors(k, focus) / lattice.plane_wave(k, np.array([focus.uv]))[0]
-        return lit
+            incident *= lattice.factors(k, focus) / lattice.plane_wave(k, np.array([focus.uv]))[0]
+        return incident
 
     @cached_property
     def lobe_widths(self) -> Floats:
         return self.lattice.lobe_widths(self.wavenumber)
 
     def at(self, u: Floats, v: Floats) -> Complexes:
-        """At any directions; `u` and `v` have one shape."""
+        """G in any directions; `u` and `v` have one shape."""
         lattice, k = self.lattice, self.wavenumber
         us, vs = np.ravel(u), np.ravel(v)
         field = np.empty(len(us), np.complex128)
@@ -71,11 +84,11 @@ class FarField:
         return np.asarray((field * self._element(us, vs)).reshape(np.shape(u)))
 
     def on_grid(self, u: Floats, v: Floats) -> Complexes:
-        """At every pair, as (len(v), len(u))."""
+        """G at every pair of `u` and `v`, as (len(v), len(u))."""
         return self.on_factors(self.lattice.grid_factors(self.wavenumber, u, v), u, v)
 
     def on_factors(self, factors: tuple[Complexes, ...], u: Floats, v: Floats) -> Complexes:
-        """The same, from the grid's factors, and in their precision."""
+        """Like `on_grid`, from the lattice's `grid_factors`, and in their precision."""
         along, shift, down = factors
         field: Complexes = down @ (self.excitation.astype(along.dtype) @ along * shift)
         return field * self._element(u, v[:, None]) if self.cosine else field
@@ -86,7 +99,7 @@ class FarField:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Flat states between their source and any targets and nulls."""
+    """What a pattern is predicted from: flat states, their source, and any targets and nulls."""
 
     aperture: Aperture
     states: Ints

@@ -1,4 +1,15 @@
-"""Grating lobes: where theory puts them, which of them given states have, and the cure."""
+"""Grating lobes and image lobes: where theory puts them, which ones states have, and the cure.
+
+The closed form uses the reciprocal lattice, whose vectors g are in units of the wavenumber. A beam
+at u_target has lobes that are as strong as itself at
+
+    u_target + g                     (grating lobes, whatever the states)
+    -2 u_source - u_target + g       (image lobes)
+
+wherever |u| <= 1. Image lobes need two states m ± d whose d all share one phase: the switched part
+of the excitation is then real, so its spectrum is symmetric. Messages and results call an image
+lobe a "twin", and give a grating lobe the kind "pitch".
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +25,7 @@ from irsctl.radiation.field import Scene
 from irsctl.radiation.peaks import find_peaks
 from irsctl.support.arrays import Bools, Complexes, Floats
 
-WITHIN_DB = 3.0
+WITHIN_DB = 3.0  # a lobe with at least half of the beam's power counts as a grating lobe
 
 
 class GratingLobe(NamedTuple):
@@ -34,34 +45,32 @@ def listed(lobes: Sequence[GratingLobe]) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Theory:
-    """Lobes as strong as the beam, for an infinite surface. A direction is a complex u + jv.
+class LobeTheory:
+    """The closed form for an infinite surface. A direction is a complex number, u + jv."""
 
-    With reflections m ± d, where all d share one phase, the beam has twins at
-    -2 u_source - u_target + g for each reciprocal lattice vector g. Whatever the states, it
-    repeats at u_target + g.
-    """
-
-    across: complex  # the two reciprocal lattice vectors, in wavelengths
+    across: complex  # the two basis vectors of the reciprocal lattice: wavelength over pitch
     down: complex
-    has_twins: bool
+    has_image_lobes: bool
 
     def lobes(self, source: complex, target: complex) -> list[tuple[complex, str]]:
+        """The direction and the kind of each lobe in view, other than the beam."""
         found: dict[complex, tuple[complex, str]] = {}
         for kind, origin in self._origins(source, target).items():
-            points, are_lobes = self._images(np.array(origin), np.array(target))
+            points, are_lobes = self._translates(np.array(origin), np.array(target))
             for point in points[are_lobes].tolist():
                 found.setdefault(complex(round(point.real, 8), round(point.imag, 8)), (point, kind))
         return list(found.values())
 
     def free(self, source: Complexes | complex, target: Complexes) -> Bools:
-        """Whether each target has no lobe."""
+        """For each target, whether the beam is the only lobe in view."""
         if max(self.across.real, self.down.imag) <= 0.5:  # every direction has neighbours in view
             return np.zeros(target.shape, bool)
         origins = np.array([*self._origins(source, target).values()])
-        return np.asarray(~self._images(origins, target)[1].any(axis=(0, -1)))
+        return np.asarray(~self._translates(origins, target)[1].any(axis=(0, -1)))
 
     def kind_at(self, lobe: complex, source: End, targets: Sequence[End], widths: Floats) -> str:
+        """The kind of the predicted lobe that lies within `widths` of the direction `lobe`."""
+
         def near(offset: complex) -> bool:
             return bool(abs(offset.real) < widths[0] and abs(offset.imag) < widths[1])
 
@@ -74,15 +83,17 @@ class Theory:
         return "specular" if near(self._reduced(lobe + as_complex(source))) else "other"
 
     def _origins(self, source: Any, target: Any) -> dict[str, Any]:
-        return {"pitch": target} | ({"twin": -2 * source - target} if self.has_twins else {})
+        """For each kind of lobe, its direction at g = 0."""
+        return {"pitch": target} | ({"twin": -2 * source - target} if self.has_image_lobes else {})
 
-    def _images(self, origin: Complexes, target: Complexes) -> tuple[Complexes, Bools]:
+    def _translates(self, origin: Complexes, target: Complexes) -> tuple[Complexes, Bools]:
         """`origin` + g near the visible disc, on a new last axis, and which of them are lobes."""
         points = np.asarray(self._reduced(origin))[..., None] + self._nearby
         return points, (np.abs(points - target[..., None]) > 1e-9) & (np.abs(points) <= 1 + 1e-12)
 
     @cached_property
     def _nearby(self) -> Complexes:
+        """The vectors g that can bring a point of the central cell into view."""
         across = math.floor(1 / self.across.real + 0.501)
         down = math.floor(1 / self.down.imag + 0.501 + across * self.across.imag / self.down.imag)
         steps = np.arange(-across, across + 1) * self.across, np.arange(-down, down + 1) * self.down
@@ -95,16 +106,17 @@ class Theory:
 
 
 @lru_cache(maxsize=4)
-def theory_of(aperture: Aperture, triangular: bool = False) -> Theory:
-    """`triangular` asks what would hold if the rows were staggered."""
+def theory_of(aperture: Aperture, triangular: bool = False) -> LobeTheory:
+    """The closed form for this aperture. With `triangular`, as if its rows were staggered."""
     lattice = aperture.surface.geometry
     across, down = (2 * math.pi / aperture.wavenumber / pitch for pitch in lattice.pitch_m)
     shear = down / 2 if triangular or lattice.triangular else 0
-    twins = False
+    has_image_lobes = False
     if aperture.surface.states == 2:
+        # The image lobe's field over the beam's is about |sum of d^2| / sum of |d|^2.
         squares = aperture.alphabet.mean_and_half_difference[1] ** 2
-        twins = abs(squares.sum()) > np.abs(squares).sum() * 10 ** (-WITHIN_DB / 20)
-    return Theory(complex(across, shear), complex(0, down), bool(twins))
+        has_image_lobes = abs(squares.sum()) > np.abs(squares).sum() * 10 ** (-WITHIN_DB / 20)
+    return LobeTheory(complex(across, shear), complex(0, down), bool(has_image_lobes))
 
 
 def as_complex(end: End) -> complex:
@@ -139,10 +151,11 @@ def grating_lobes(scene: Scene) -> list[GratingLobe]:
 
 
 def explain(aperture: Aperture, lobe: GratingLobe, source: End, targets: Sequence[End]) -> str:
+    """A warning that says where the lobe is, and what would remove it."""
     where = Direction(round(lobe.theta_deg, 1), round(lobe.phi_deg, 1))
     level = f"{round(lobe.level_db, 1) + 0:+.1f} dB against the beam"
     if lobe.kind == "twin":
-        cures = _twin_cures(aperture, source, targets)
+        cures = _image_lobe_cures(aperture, source, targets)
         return f"a twin lobe at {where} has {level}. To remove it: {'; or '.join(cures)}."
     if lobe.kind == "pitch":
         reach = max(math.hypot(*target.uv) for target in targets)
@@ -162,15 +175,16 @@ def phi_of(end: End) -> float:
     return seen_at(end).phi_deg
 
 
-def turn(degrees: Floats) -> Complexes:
+def rotation(degrees: Floats) -> Complexes:
     """What a fixed direction is multiplied by when the surface turns clockwise, from the front."""
     return np.asarray(np.exp(1j * np.radians(degrees)))
 
 
-_TURNS = turn(np.arange(-10.0, 190, 5))
+# Tilts from 0 to 175 degrees in steps of 5, with two more at each end as their neighbours.
+_TILT_ROTATIONS = rotation(np.arange(-10.0, 190, 5))
 
 
-def _twin_cures(aperture: Aperture, source: End, targets: Sequence[End]) -> list[str]:
+def _image_lobe_cures(aperture: Aperture, source: End, targets: Sequence[End]) -> list[str]:
     cures = ["build in a prephase (irsctl prephase)", "use more than two states"]
     incoming, outgoing = as_complex(source), np.array([as_complex(target) for target in targets])
     if not incoming:  # at normal incidence, no lattice and no tilt helps
@@ -178,7 +192,8 @@ def _twin_cures(aperture: Aperture, source: End, targets: Sequence[End]) -> list
     staggered = aperture.surface.geometry.triangular
     if not staggered and theory_of(aperture, triangular=True).free(incoming, outgoing).all():
         cures.insert(0, "use a triangular lattice")
-    free = theory_of(aperture).free(incoming * _TURNS, outgoing[:, None] * _TURNS).all(axis=0)
+    tilted = incoming * _TILT_ROTATIONS, outgoing[:, None] * _TILT_ROTATIONS
+    free = theory_of(aperture).free(*tilted).all(axis=0)
     # The two tilts on either side must be free too: a lobe just past the horizon still shows.
     if (first := free.tobytes().find(b"\1" * 5)) > 0:
         cures.insert(0, f"turn the surface {5 * first} degrees clockwise (irsctl lobes)")

@@ -1,4 +1,8 @@
-"""Which target directions are free of grating lobes, in theory and by simulation."""
+"""Which target directions are free of grating lobes, in theory and by simulation.
+
+The theory is the closed form of `grating.py`. The simulation solves each target exactly, and takes
+the highest sidelobe over the hemisphere.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,7 +17,7 @@ from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End, direction_of
 from irsctl.plots.pattern_plots import draw_lobe_map
 from irsctl.radiation.field import FarField
-from irsctl.radiation.grating import Theory, as_complex, phi_of, theory_of, turn
+from irsctl.radiation.grating import LobeTheory, as_complex, phi_of, rotation, theory_of
 from irsctl.radiation.pattern import angle_axis
 from irsctl.radiation.peaks import find_peaks
 from irsctl.support.arrays import Bools, Floats
@@ -86,21 +90,22 @@ def map_lobes(
     return replace(result, sidelobe_db=_simulate(aperture, result, tilts)) if simulate else result
 
 
-def _free(theory: Theory, source: End, theta: Floats, phi: Floats, tilts: Floats) -> Bools:
+def _free(theory: LobeTheory, source: End, theta: Floats, phi: Floats, tilts: Floats) -> Bools:
     sines = np.sin(np.radians(theta))
-    pairs = zip(as_complex(source) * turn(tilts), turn(phi), strict=True)
+    pairs = zip(as_complex(source) * rotation(tilts), rotation(phi), strict=True)
     columns = [theory.free(turned_source, sines * plane) for turned_source, plane in pairs]
     return np.stack(columns, axis=1)
 
 
-def _widest_scans(theory: Theory, source: End, tilts: Floats) -> list[Scan | None]:
+def _widest_scans(theory: LobeTheory, source: End, tilts: Floats) -> list[Scan | None]:
+    """For each tilt, the widest range of theta that is free of lobes, or None."""
     theta = angle_axis(-90, 90, 0.25)
     scans: list[Scan | None] = []
     for tilt, free in zip(
         tilts, _free(theory, source, theta, phi_of(source) + tilts, tilts).T, strict=True
     ):
         starts, ends = np.flatnonzero(np.diff(free, prepend=False, append=False)).reshape(-1, 2).T
-        if (ends - starts).max(initial=0) < 2:  # a single angle, where the twin meets the beam
+        if (ends - starts).max(initial=0) < 2:  # a single angle, where the image lobe is the beam
             scans.append(None)
         else:
             run = (ends - starts).argmax()

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field as Bounds
+from pydantic import Field
 
 from irsctl.errors import InputError
 from irsctl.formats.exports.angle_grid import write_grid
@@ -29,11 +29,11 @@ from irsctl.support.signatures import public
 
 
 class _Sampling(Checked):
-    step_deg: Annotated[float, Bounds(ge=0.1, le=45)]
+    step_deg: Annotated[float, Field(ge=0.1, le=45)]
 
 
 class _Element(Checked):
-    element_cosine: Annotated[float, Bounds(ge=0, le=20)]
+    element_cosine: Annotated[float, Field(ge=0, le=20)]
 
 
 @dataclass(frozen=True)

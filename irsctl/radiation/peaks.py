@@ -1,4 +1,12 @@
-"""The local maxima of a field over the hemisphere or along a cut: found on a grid, then refined."""
+"""The local maxima of |G| over the hemisphere or along a cut: found on a grid, then refined.
+
+A quick peak comes from Gaussian interpolation, which is a parabola through the logarithms of three
+samples. For the heights a, b and c, it lies at
+
+    ln(c / a) / (2 ln(b^2 / (a c)))
+
+steps from the middle sample. A precise peak comes from a pattern search with a shrinking stencil.
+"""
 
 import cmath
 import math
@@ -15,7 +23,13 @@ from irsctl.support.arrays import Bools, Floats
 
 MAX_WAVELENGTHS = 512  # across the surface; the grid then takes 150 MB
 _SAMPLES_PER_LOBE = 4
-_GRID_LOSS = 0.85  # a peak's nearest sample has at least this share of its height
+# The share of a peak's height that its nearest sample is taken to have. That sample is up to 1/8 of
+# a lobe's width away along each axis. The narrowest lobe, which two opposite edges of the surface
+# make, falls to cos(pi / 8) there, and cos(pi / 8) ** 2 is 0.854.
+_MIN_SAMPLED_SHARE = 0.85
+# These three are judgements. tests/radiation/ checks the peaks against closed forms.
+_DISTINCT_LOBE_WIDTHS = 0.4  # peaks that lie closer are one lobe
+_NEGLIGIBLE_LOBE_RATIO = 30  # `highest_lobes` ignores a field this many times below the beam's
 _MAX_CANDIDATES = 256
 _STENCIL = np.array([0, -0.5, 0.5, -1, 1])  # the centre first, so that a flat ridge stays put
 
@@ -44,6 +58,7 @@ class Peaks:
 
 
 def searchable(field: FarField) -> bool:
+    """Whether the surface is small enough, in wavelengths, for `find_peaks`."""
     return bool(field.lobe_widths.min() * MAX_WAVELENGTHS >= 1)
 
 
@@ -64,10 +79,10 @@ def find_peaks(
     beams = grid.refine(starts, precise)
     strongest = max(beam.height for beam in beams)
     wanted = 0.0 if within_db is None else strongest * 10 ** (-within_db / 20)
-    maxima = [cell for cell in grid.maxima(wanted * _GRID_LOSS) if cell not in starts]
+    maxima = [cell for cell in grid.maxima(wanted * _MIN_SAMPLED_SHARE) if cell not in starts]
     others: list[Peak] = []
     while maxima and not others:
-        floor = grid.heights[maxima[0]] * _GRID_LOSS if within_db is None else 0
+        floor = grid.heights[maxima[0]] * _MIN_SAMPLED_SHARE if within_db is None else 0
         count = sum(grid.heights[cell] >= floor for cell in maxima)
         for peak in sorted(grid.refine(maxima[:count], precise), key=lambda peak: -peak.height):
             if peak.height >= wanted and all(grid.distinct(peak, one) for one in beams + others):
@@ -77,10 +92,10 @@ def find_peaks(
 
 
 def highest_lobes(field: FarField, targets: list[tuple[float, float]], count: int) -> Floats:
-    """The (u, v) of up to `count` other lobes, roughly and quickly."""
+    """The (u, v) of up to `count` lobes other than the targets', roughly and quickly."""
     grid = _Grid(field, targets, None)
     beams = [grid.climb(target) for target in targets]
-    maxima = grid.maxima(max(grid.heights[cell] for cell in beams) / 30)
+    maxima = grid.maxima(max(grid.heights[cell] for cell in beams) / _NEGLIGIBLE_LOBE_RATIO)
     cells = [cell for cell in maxima if cell not in beams][:count]
     return np.array([grid.place(*cell) for cell in cells], complex).view(np.float64).reshape(-1, 2)
 
@@ -160,7 +175,11 @@ class _Grid:
         return at / abs(at) if abs(at) > 0.8 and all(self._varies) else at
 
     def distinct(self, a: Peak, b: Peak) -> bool:
-        return any(self._varies[i] and abs(a[i] - b[i]) > 0.4 * self._widths[i] for i in (0, 1))
+        """Whether two peaks lie far enough apart to be different lobes."""
+        return any(
+            self._varies[i] and abs(a[i] - b[i]) > _DISTINCT_LOBE_WIDTHS * self._widths[i]
+            for i in (0, 1)
+        )
 
     def _interpolated(self, row: int, column: int) -> Peak | None:
         """The top of a parabola through the logarithms; None at the horizon or an edge."""
@@ -171,14 +190,17 @@ class _Grid:
         for before, after, step in ((left, right, self._across), (above[1], below[1], self._down)):
             if not step:
                 continue
-            if min(before, after) <= 0 or not (bend := math.log(centre**2 / before / after)) > 1e-6:
+            if (
+                min(before, after) <= 0
+                or not (curvature := math.log(centre**2 / before / after)) > 1e-6
+            ):
                 return None
-            shift = math.log(after / before) / (2 * bend)
-            at, height = at + shift * step, height * math.exp(bend * shift**2 / 2)
+            shift = math.log(after / before) / (2 * curvature)
+            at, height = at + shift * step, height * math.exp(curvature * shift**2 / 2)
         return Peak(at.real, at.imag, height)
 
     def _searched(self, cells: list[tuple[int, int]], rounds: int) -> list[Peak]:
-        """Each round divides the error by 2.5."""
+        """Refine by a pattern search. Each round divides the error by 2.5."""
         points = self._origin + np.array(cells) @ np.array([self._down, self._across])
         across, down = (
             _STENCIL * step if step else _STENCIL[:1] for step in (self._across, self._down)

@@ -1,4 +1,10 @@
-"""The states that each element can take, prepared once for any number of beams."""
+"""The states that each element can take, and the exact single-beam solver over them.
+
+The solver maximises |direct + sum of w_i z_i|, where each weight w_i is one of element i's states
+and z_i is its cascaded channel. The possible sums lie in the Minkowski sum of the convex hulls of
+the elements' terms w_i z_i. That is a convex polygon whose edges are the hulls' edges, so the
+optimum is its farthest vertex, which `polygon.py` finds by an angular sweep.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,9 +18,10 @@ from irsctl.support.arrays import Complexes, Ints
 
 
 class Alphabet:
-    """`by_state` has each state's weights: (n,), or (1,) where all elements are alike.
+    """The weights of all states, prepared once for any number of beams.
 
-    Inputs are trusted and not copied. Every method takes `z` as (batch, n).
+    `by_state` has each state's weights: (n,), or (1,) where all elements are alike. Inputs are
+    trusted and not copied. Every method takes `z` as (batch, n).
     """
 
     def __init__(self, by_state: Sequence[Complexes] | Complexes) -> None:
@@ -23,11 +30,12 @@ class Alphabet:
 
     @cached_property
     def weights(self) -> Complexes:
-        """(n, k), or (1, k)."""
+        """The weight of each element in each of k states: (n, k), or (1, k) if all are alike."""
         return np.stack(list(self._by_state), axis=1)
 
     @cached_property
     def mean_and_half_difference(self) -> tuple[Complexes, Complexes]:
+        """For two states, m and d such that the weights are m + d and m - d."""
         a, b = self._by_state
         return np.asarray((a + b) * 0.5), np.asarray((a - b) * 0.5)
 
@@ -47,9 +55,9 @@ class Alphabet:
     def best_states(self, z: Complexes, direct: Complexes | complex = 0) -> Ints:
         """The states that maximise |direct + sum of w_i z_i|, for each row of `z` and `direct`.
 
-        The possible sums fill a convex polygon, the Minkowski sum of the elements' hulls. The
-        sweep finds its farthest vertex, and each element then takes the state that reaches
-        farthest that way. Ties and rounding in the sweep thus cannot give inconsistent states.
+        The sweep finds the polygon's farthest vertex, and each element then takes the state that
+        reaches farthest in that direction. Ties and rounding in the sweep thus cannot give
+        inconsistent states.
         """
         solve = self._best_of_two if self.size == 2 else self._best_of_many
         rows = max(1, BLOCK // (z.shape[1] * max(1, self.size - 1)))
@@ -65,6 +73,7 @@ class Alphabet:
         return self._argmax(z, [penalty * size for penalty in penalties])
 
     def _argmax(self, z: Complexes, penalties: Sequence[np.ndarray | float]) -> Ints:
+        """For each element, the state with the largest Re(w z) less that state's penalty."""
         states = np.zeros(z.shape, np.int64)
         record = (self._by_state[0] * z).real - penalties[0]
         for state in range(1, self.size):
@@ -105,15 +114,16 @@ class Alphabet:
         return np.asarray(subtracted[:, :n] != subtracted[:, n:], np.int64)
 
     def _best_of_many(self, z: Complexes, direct: Complexes | complex) -> Ints:
+        """Sweep the hulls' edges through a full turn. Each hull is rotated by arg z."""
         hulls = self._hulls
         edges = (hulls.edges * z[:, None, :]).reshape(len(z), -1)
-        keys = (hulls.turns + (np.angle(z) / (2 * np.pi))[:, None, :]).reshape(len(z), -1)
+        keys = (hulls.directions + (np.angle(z) / (2 * np.pi))[:, None, :]).reshape(len(z), -1)
         laps = np.floor(keys)
         keys -= laps
         # Edges whose keys wrapped round shift the vertex at which their hull's walk starts.
         start = direct + (hulls.first * z).sum(axis=1) - (laps * edges).sum(axis=1)
-        vertex = _farthest_round(start, edges, keys)
-        return self._argmax(z * _undo_phase(vertex), [0.0] * self.size)
+        vertex = _farthest_on_full_polygon(start, edges, keys)
+        return self._argmax(z * _cophasing_factor(vertex), [0.0] * self.size)
 
     @cached_property
     def _hulls(self) -> Hulls:
@@ -128,9 +138,11 @@ def best_of_terms(terms: Complexes, direct: complex = 0) -> Ints:
     """Like `Alphabet.best_states`, where each row has its own terms: (batch, n, k)."""
     batch, n, k = terms.shape
     hulls = convex_hulls(terms.reshape(-1, k))
-    edges, turns = hulls.edges.T.reshape(batch, -1), hulls.turns.T.reshape(batch, -1)
-    vertex = _farthest_round(direct + hulls.first.reshape(batch, n).sum(axis=1), edges, turns)
-    return np.asarray((terms * _undo_phase(vertex)[:, :, None]).real.argmax(axis=2), np.int64)
+    edges, directions = hulls.edges.T.reshape(batch, -1), hulls.directions.T.reshape(batch, -1)
+    vertex = _farthest_on_full_polygon(
+        direct + hulls.first.reshape(batch, n).sum(axis=1), edges, directions
+    )
+    return np.asarray((terms * _cophasing_factor(vertex)[:, :, None]).real.argmax(axis=2), np.int64)
 
 
 def dot(a: Complexes, b: Complexes) -> Complexes:
@@ -141,14 +153,20 @@ def dot(a: Complexes, b: Complexes) -> Complexes:
 
 
 def _upward_rank(x: Any, y: Any) -> Any:
-    """Rises with the angle from 0 to pi, without the cost of an arctangent. Numbers or arrays."""
+    """A rank that rises with the angle of x + jy from 0 to pi, without the cost of an arctangent.
+
+    It takes numbers or arrays. 5e-324, the smallest positive double, avoids dividing 0 by 0.
+    """
     return (x / (abs(x) + y + 5e-324) - 1) * (-RANKS / 2)
 
 
-def _farthest_round(start: Complexes, edges: Complexes, turns: np.ndarray) -> Complexes:
-    return farthest_vertex(start, edges, (turns * RANKS).astype(np.int64), span=2 * np.pi)
+def _farthest_on_full_polygon(
+    start: Complexes, edges: Complexes, directions: np.ndarray
+) -> Complexes:
+    return farthest_vertex(start, edges, (directions * RANKS).astype(np.int64), span=2 * np.pi)
 
 
-def _undo_phase(values: Complexes) -> Complexes:
-    undone: Complexes = np.exp(-1j * np.arctan2(values.imag, values.real))[:, None]
-    return undone
+def _cophasing_factor(values: Complexes) -> Complexes:
+    """The unit factors, as a column, that make `values` real and positive."""
+    factor: Complexes = np.exp(-1j * np.arctan2(values.imag, values.real))[:, None]
+    return factor

@@ -1,4 +1,9 @@
-"""The convex hull of every element's states, for all elements at once."""
+"""The convex hull of every element's states, by Andrew's monotone chain.
+
+The points are sorted by their real parts. A point stays on the lower hull only if the walk turns
+left there, that is, if Im(conj(edge before) * edge after) > 0. The upper hull is the lower hull of
+the negated points. All elements are handled at once.
+"""
 
 from dataclasses import dataclass
 
@@ -13,28 +18,29 @@ class Hulls:
 
     first: Complexes  # (n,) the vertex where the walk starts
     edges: Complexes  # (m, n)
-    turns: Floats  # (m, n) each edge's direction, from 0 (straight down) to 1
+    directions: Floats  # (m, n) of the edges, in turns: from 0 (straight down) to 1
 
 
 def convex_hulls(points: Complexes) -> Hulls:
-    """The hulls of the rows of `points`, (n, k), by Andrew's monotone chain."""
+    """The hulls of the rows of `points`, (n, k)."""
     ordered = np.sort(points, axis=1).T  # by real part, then imaginary
     lower = _lower_edges(ordered)
     upper = _lower_edges(-ordered[::-1])  # turned by 180 degrees
     edges = np.concatenate([lower, -upper])
-    turns = np.concatenate([_turns(lower), _turns(upper) + 0.5])
+    directions = np.concatenate([_directions(lower), _directions(upper) + 0.5])
     padding = edges == 0
     keep = np.argsort(padding, axis=0, kind="stable")[: max(1, (~padding).sum(axis=0).max())]
     return Hulls(
         first=ordered[0].copy(),
         edges=np.take_along_axis(edges, keep, axis=0),
-        turns=np.take_along_axis(turns, keep, axis=0),
+        directions=np.take_along_axis(directions, keep, axis=0),
     )
 
 
-def _turns(rightward: Complexes) -> Floats:
-    turns: Floats = np.arctan2(rightward.imag, np.abs(rightward.real)) / (2 * np.pi) + 0.25
-    return turns
+def _directions(rightward: Complexes) -> Floats:
+    """The directions, in turns, of edges that point to the right: 0 is down, and 0.5 is up."""
+    directions: Floats = np.arctan2(rightward.imag, np.abs(rightward.real)) / (2 * np.pi) + 0.25
+    return directions
 
 
 def _lower_edges(ordered: Complexes) -> Complexes:

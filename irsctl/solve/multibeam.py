@@ -1,8 +1,15 @@
-"""Several beams at once: the largest sum of |G_j|, with a proof of how close it is.
+"""Several beams at once: the largest sum of |G_j|, by branch and bound over the beams' phases.
 
-For phases alpha, H(alpha) = max |sum of alpha_j G_j| is a single-beam problem, and the optimum is
-the largest H. If the optimum's phases lie within h of alpha, after any common turn, the optimum
-is at most H(alpha) / cos h. So a grid of phases is refined until each point is ruled out.
+For unit factors alpha, one for each beam,
+
+    H(alpha) = max over the states of |sum of alpha_j G_j|
+
+is a single-beam problem, which is solved exactly. The optimum is the largest H. If the optimum's
+phases lie within an angle h of alpha, after any common rotation, the optimum is at most
+H(alpha) / cos h. So a grid of phases is refined until this bound rules out every point.
+
+Where that takes too long, the paper's co-phasing iteration (Algorithm 5) runs from many starts, and
+the result comes with the tightest upper bound that was found.
 """
 
 import math
@@ -22,9 +29,21 @@ from irsctl.support.signatures import public
 
 MAX_BEAMS = 32
 
-_PROVED = 1e-10  # a relative gap this small counts as optimal
+_OPTIMAL_GAP = 1e-10  # a relative gap this small counts as optimal
+# The steps for each extra beam in the paper's Algorithm 5. For three beams, that grid alone proves
+# the result to within -20 log10 cos(180 / 30 * 2 / 3 degrees) = 0.021 dB.
+_PAPER_GRID_STEPS = 30
+
+# The limits on work below are judgements. They change how tight the bound is, but not whether it
+# holds. test_the_bound_holds_against_brute_force and test_it_is_never_worse_than_algorithm_5 check
+# the results.
 _WORK = 6e7  # elements times states times single-beam solutions, for each of the two searches
-_PAPERS_STARTS = 30  # for each extra beam; this grid alone proves 0.021 dB
+_MAX_BEAMS_FOR_PROOF = 5  # the first grid has 8 ** (beams - 1) points
+_MAX_BEAMS_FOR_PAPER_GRID = 3  # that grid has 30 ** (beams - 1) points
+_FIRST_GRID_STEPS = 8
+_MIN_RANDOM_STARTS, _MAX_RANDOM_STARTS = 32, 4096
+_SOLUTIONS_PER_START = 12  # allowed for, when the work is shared among random starts
+_MAX_ITERATIONS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,25 +82,31 @@ def best_sum(
     z: Complexes, alphabet: Alphabet, solve: Callable[[Complexes], Ints]
 ) -> tuple[Ints, float]:
     """The states and an upper bound. `solve` gives the best single-beam states for each row."""
-    search = _Search(z, alphabet, solve)
+    search = _PhaseSearch(z, alphabet, solve)
     beams = len(z)
-    bound = min(float(search.visit(np.eye(beams))[0].sum()), _spectral_bound(z, alphabet))
-    if beams <= 5:
+    bound = min(float(search.evaluate(np.eye(beams))[0].sum()), _spectral_bound(z, alphabet))
+    if beams <= _MAX_BEAMS_FOR_PROOF:
         bound = min(bound, search.branch_and_bound())
-    if bound > search.value * (1 + 2 * _PROVED):
-        if beams <= 3:  # too flat to finish the proof: run the paper's Algorithm 5 in full
-            starts = _phases(_grid(beams, _PAPERS_STARTS), _PAPERS_STARTS)
-            bound = min(bound, search.visit(starts)[0].max() / _worst_cosine(beams, _PAPERS_STARTS))
-            search.iterate(starts, thinning=False)
+    if bound > search.value * (1 + 2 * _OPTIMAL_GAP):
+        # The proof is unfinished, so run the paper's Algorithm 5: in full, or from random starts.
+        if beams <= _MAX_BEAMS_FOR_PAPER_GRID:
+            starts = _phases(_grid(beams, _PAPER_GRID_STEPS), _PAPER_GRID_STEPS)
+            bound = min(
+                bound, search.evaluate(starts)[0].max() / _worst_cosine(beams, _PAPER_GRID_STEPS)
+            )
+            search.cophase(starts, thinning=False)
         else:
-            count = min(4096, max(32, search.allowance // 12))
+            count = min(
+                _MAX_RANDOM_STARTS,
+                max(_MIN_RANDOM_STARTS, search.allowance // _SOLUTIONS_PER_START),
+            )
             phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (count, beams))
-            search.iterate(np.exp(1j * phases), thinning=True)
+            search.cophase(np.exp(1j * phases), thinning=True)
     return search.states, max(bound, search.value) * (1 + 1e-12)
 
 
-class _Search:
-    """Remembers the best states met on the way."""
+class _PhaseSearch:
+    """Evaluates H at chosen phases of the beams, and remembers the best states that it meets."""
 
     def __init__(self, z: Complexes, alphabet: Alphabet, solve: Callable[[Complexes], Ints]):
         self._z, self._alphabet, self._solve = z, alphabet, solve
@@ -89,8 +114,8 @@ class _Search:
         self.value = -1.0
         self.states = np.zeros(z.shape[1], np.int64)
 
-    def visit(self, alphas: np.ndarray) -> tuple[Floats, Complexes]:
-        """H for each row of `alphas`, and the beams' values there."""
+    def evaluate(self, alphas: np.ndarray) -> tuple[Floats, Complexes]:
+        """H for each row of `alphas`, and each beam's field G_j in the states that reach it."""
         values = np.empty(alphas.shape, np.complex128)
         for part in blocks(len(alphas), max(1, BLOCK // self._z.shape[1])):
             states = self._solve(alphas[part] @ self._z)
@@ -100,11 +125,14 @@ class _Search:
                 self.value, self.states = float(sums.max()), states[sums.argmax()]
         return np.abs((alphas * values).sum(axis=1)), values
 
-    def iterate(self, alphas: Complexes, thinning: bool) -> None:
-        """The paper's iteration: co-phase the beams and solve again, while the sum rises."""
+    def cophase(self, alphas: Complexes, thinning: bool) -> None:
+        """The paper's iteration: co-phase the beams and solve again, while the sum rises.
+
+        With `thinning`, the worst fifth of the starts is dropped at each step from the third on.
+        """
         last = np.zeros(len(alphas))
-        for step in range(200):
-            values = self.visit(alphas)[1]
+        for step in range(_MAX_ITERATIONS):
+            values = self.evaluate(alphas)[1]
             sums = np.abs(values).sum(axis=1)
             rising = np.flatnonzero(sums > last * (1 + 1e-13))
             _, distinct = np.unique(sums[rising], return_index=True)  # sorted, the best last
@@ -116,45 +144,51 @@ class _Search:
             alphas, last = np.exp(-1j * np.angle(values[keep])), sums[keep]
 
     def branch_and_bound(self) -> float:
-        beams, per_turn = len(self._z), 8
+        """Halve the step of a grid of phases until the work is spent. Returns an upper bound."""
+        beams, steps_per_turn = len(self._z), _FIRST_GRID_STEPS
         # A point's cell lies within the cells of these points of a grid twice as fine, and its own.
-        around = np.array([(0, *rest) for rest in product(range(-2, 3), repeat=beams - 1)])
-        spread = np.ptp(around, axis=1)
-        around = around[(spread > 0) & (spread * beams < 3 * (beams - 1))]
-        new = _grid(beams, per_turn)
-        points, reach = new[:0], np.zeros(0)
+        neighbours = np.array([(0, *rest) for rest in product(range(-2, 3), repeat=beams - 1)])
+        spread = np.ptp(neighbours, axis=1)
+        neighbours = neighbours[(spread > 0) & (spread * beams < 3 * (beams - 1))]
+        new = _grid(beams, steps_per_turn)
+        points, objectives = new[:0], np.zeros(0)
         bound, spent = math.inf, 0
         while (spent := spent + len(new)) <= self.allowance:
             points = np.concatenate([points, new])
-            reach = np.concatenate([reach, self.visit(_phases(new, per_turn))[0]])
-            cosine = _worst_cosine(beams, per_turn)
-            bound = min(bound, max(reach.max() / cosine, self.value * (1 + _PROVED)))
-            can_win = reach > self.value * cosine * (1 + _PROVED)
-            if not can_win.any():
+            objectives = np.concatenate(
+                [objectives, self.evaluate(_phases(new, steps_per_turn))[0]]
+            )
+            cosine = _worst_cosine(beams, steps_per_turn)
+            bound = min(bound, max(objectives.max() / cosine, self.value * (1 + _OPTIMAL_GAP)))
+            may_be_optimal = objectives > self.value * cosine * (1 + _OPTIMAL_GAP)
+            if not may_be_optimal.any():
                 return bound
-            points, reach, per_turn = 2 * points[can_win], reach[can_win], 2 * per_turn
+            points, objectives = 2 * points[may_be_optimal], objectives[may_be_optimal]
+            steps_per_turn *= 2
             if len(points) * (2 ** (beams - 1) - 1) > self.allowance - spent:
                 break
-            new = _distinct_rows((points[:, None] + around).reshape(-1, beams) % per_turn)
-        self.iterate(_phases(points[np.argsort(reach)[-32:]], per_turn), thinning=False)
+            new = _distinct_rows((points[:, None] + neighbours).reshape(-1, beams) % steps_per_turn)
+        self.cophase(_phases(points[np.argsort(objectives)[-32:]], steps_per_turn), thinning=False)
         return bound
 
 
-def _grid(beams: int, per_turn: int) -> Ints:
-    """All combinations of steps, with the first beam's fixed."""
-    return np.array([(0, *rest) for rest in product(range(per_turn), repeat=beams - 1)])
+def _grid(beams: int, steps_per_turn: int) -> Ints:
+    """All combinations of the beams' phase steps, with the first beam's phase fixed at 0."""
+    return np.array([(0, *rest) for rest in product(range(steps_per_turn), repeat=beams - 1)])
 
 
-def _phases(steps: Ints, per_turn: int) -> Complexes:
-    return np.asarray(np.exp(2j * np.pi / per_turn * steps))
+def _phases(steps: Ints, steps_per_turn: int) -> Complexes:
+    return np.asarray(np.exp(2j * np.pi / steps_per_turn * steps))
 
 
-def _worst_cosine(beams: int, per_turn: int) -> float:
-    """Of any phases' remainders within a step, two neighbours lie 1 / beams of it apart or more.
+def _worst_cosine(beams: int, steps_per_turn: int) -> float:
+    """cos h, where h is the farthest that any phases can lie from the nearest grid point.
 
-    So after a common turn, some grid point is within (1 - 1 / beams) half steps of them all.
+    Take each beam's phase modulo the grid's step. These remainders leave a gap of at least
+    1 / beams of a step between two of them. So after a common rotation, some grid point is within
+    (1 - 1 / beams) half steps of all the phases.
     """
-    return math.cos(math.pi / per_turn * (1 - 1 / beams))
+    return math.cos(math.pi / steps_per_turn * (1 - 1 / beams))
 
 
 def _distinct_rows(rows: Ints) -> Ints:
@@ -163,7 +197,7 @@ def _distinct_rows(rows: Ints) -> Ints:
 
 
 def _spectral_bound(z: Complexes, alphabet: Alphabet) -> float:
-    """Cauchy-Schwarz, for any number of beams: they share the aperture's power."""
+    """An upper bound by Cauchy-Schwarz: all the beams share the aperture's power."""
     if alphabet.size == 2:  # w = m ± d, and real signs can use only half of that power
         mean, half_difference = alphabet.mean_and_half_difference
         fixed, varying = np.abs((z * mean).sum(axis=1)).sum(), z * half_difference

@@ -1,7 +1,13 @@
 """The exact core: the vertex of a convex polygon that lies farthest from the origin.
 
-The polygon is given as a start point and its edges in any order, each with a rank below RANKS that
-rises with the edge's direction. Walking the edges in the order of their ranks visits every vertex.
+The method is an angular sweep. The polygon is given as a start point and its edges in any order.
+Each edge has a rank, an integer below RANKS that rises with the edge's direction. With the edges
+sorted by rank,
+
+    vertex[m] = start + edge[0] + ... + edge[m],
+
+and the result is the vertex with the largest magnitude. Sorting takes O(n log n) time. For many
+edges, a bucket sort with a bound on each bucket leaves most of them unsorted.
 """
 
 import math
@@ -10,8 +16,11 @@ import numpy as np
 
 from irsctl.support.arrays import Complexes, Ints
 
-_BIN_FROM = 8000  # edges; with fewer, one sort is quicker
-_RANK_BITS = 62
+# With fewer edges than this, one sort is quicker than binning. It is a judgement, and affects only
+# speed: test_binning_equals_the_plain_sort checks that both ways agree.
+_BIN_FROM = 8000
+_RANK_BITS = 62  # ranks are signed 64-bit integers
+# Doubles just below 2**62 lie 512 apart, so a margin of 1024 keeps every rounded rank below that.
 RANKS = 2.0**_RANK_BITS - 1024
 # Terms handled together: enough to hide NumPy's overhead, and few enough to stay in the cache.
 # Beyond this OpenBLAS also threads a dot product, which on a busy machine is many times slower.
@@ -19,6 +28,7 @@ BLOCK = 10_000
 
 
 def blocks(count: int, size: int = BLOCK) -> list[slice]:
+    """Slices of at most `size` items that cover `range(count)`."""
     if 0 < count <= size:
         return [slice(0, count)]
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
@@ -27,10 +37,11 @@ def blocks(count: int, size: int = BLOCK) -> list[slice]:
 def farthest_vertex(
     start: Complexes | None, edges: Complexes, ranks: Ints, span: float
 ) -> Complexes:
-    """For a batch: `start` is (batch,), and `edges` and `ranks` are (batch, edges).
+    """The farthest vertex of each polygon in a batch.
 
-    The direction turns by at most `span` / RANKS radians from one rank to the next. Without a
-    `start`, the edges are half of a polygon that is symmetric about the origin.
+    `start` is (batch,), and `edges` and `ranks` are (batch, edges). The direction turns by at most
+    `span` / RANKS radians from one rank to the next. Without a `start`, the edges are half of a
+    polygon that is symmetric about the origin.
     """
     if edges.shape[1] >= _BIN_FROM:
         starts = [None] * len(edges) if start is None else start.tolist()
@@ -72,7 +83,7 @@ def _by_binning(start: complex | None, edges: Complexes, ranks: Ints, span: floa
     ends = chords.cumsum() + start
     best = complex(ends[np.abs(ends).argmax()])
     scale = 1 / max(abs(best), 1e-300)
-    is_open = _can_beat_one(ends * scale, chords * scale, 1.001 * span / len(chords))
+    is_open = _may_hold_farther_vertex(ends * scale, chords * scale, 1.001 * span / len(chords))
     chosen = np.flatnonzero(np.concatenate([is_open.take(ranks[p] >> to_bin) for p in parts]))
     if not chosen.size:
         return best
@@ -83,7 +94,7 @@ def _by_binning(start: complex | None, edges: Complexes, ranks: Ints, span: floa
     return max(best, complex(vertices[np.abs(vertices).argmax()]), key=abs)
 
 
-def _can_beat_one(ends: Complexes, chords: Complexes, width: float) -> np.ndarray:
+def _may_hold_farther_vertex(ends: Complexes, chords: Complexes, width: float) -> np.ndarray:
     """Whether the farthest vertex, if beyond distance 1, can lie inside each bin.
 
     Edges whose directions span `width` radians stray at most |chord| tan(width / 2) / 2 from

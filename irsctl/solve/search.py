@@ -1,11 +1,20 @@
-"""One local search for the goals that have no exact solution. It claims no optimality.
+"""Tabu search for the goals that have no exact solution. It claims no optimality.
 
-A probe is a field: the sum of one term for each control line, by its state. `beams` and `leaks`
-are such terms, (lines, states, probes). The strength of some states is the least entry of
-`mix @ |beams' fields|`, which can express a sum of beams, the weakest one, or the worst frequency.
-The search raises the strength; or lowers the largest leak while the strength stays at least 1.
+A probe is one direction at one frequency. Its field G is the sum of one term for each control line,
+chosen by that line's state. `beams` holds those terms for the probes that should be strong, and
+`leaks` for the probes that should be weak; both are (lines, states, probes). Then
 
-Where the terms depend on the states, as with coupling, a function gives those near some states.
+    strength = min(mix @ |G at the beams' probes|)
+    leakage = max |G at the leaks' probes|
+
+The matrix `mix` can express a sum of beams, the weakest beam, or the worst frequency. Without
+leaks, the search raises the strength. With leaks, it lowers the leakage while the strength stays at
+least 1, by a penalty method: each step takes the allowed move with the least
+
+    cost = log(p-norm of the leaks' fields) - penalty * log(strength).
+
+Where the terms depend on the states, as with coupling, a function gives the terms that hold near
+the states that it is passed.
 """
 
 from collections.abc import Callable
@@ -15,42 +24,59 @@ import numpy as np
 
 from irsctl.support.arrays import Complexes, Floats, Ints
 
-_STARTS = 24
+# These settings are judgements. tests/beams/test_shaping.py checks what they reach, on small
+# surfaces against brute force, and benchmarks/shaping.py measures it.
+_REBALANCE_STARTS = 24
+_REBALANCE_WORK = 1e7  # terms times iterations
+_FIRST_REWEIGHTING_RATE, _LAST_REWEIGHTING_RATE = 1.5, 0.2
+_FIRST_PENALTY, _MIN_PENALTY, _MAX_PENALTY = 5.0, 0.05, 1e4
+_PENALTY_RISE, _PENALTY_FALL = 1.05, 0.95  # for each step
+_MIN_TABU_STEPS, _MAX_EXTRA_TABU_STEPS = 2, 10  # until a line that has moved may move again
+_SOFT_MINIMUM_POWER = 60  # the higher, the more the weakest beam alone sets the gradient
+_GRADIENT_NOISE = 0.3  # of the gradients' mean magnitude
+
 Terms = Callable[[Ints], Complexes]
 
 
 @dataclass(frozen=True)
 class Effort:
+    """How much work one search may do."""
+
     steps: int
-    candidates: int  # the moves that each step weighs exactly
-    pairs: bool  # and whether in pairs too
-    refresh: int = 1  # the steps between two looks at where the leaks are
+    candidates: int  # the moves whose cost each step works out exactly
+    pairs: bool  # whether it also tries those moves two at a time
+    refresh: int = 1  # the steps between two updates of the terms, as the sidelobes move
 
 
 def strength(beams: Complexes, mix: Floats, states: Ints) -> float:
+    """The least entry of `mix @ |G|` in these states."""
     return float((mix @ np.abs(fields(beams, states))).min())
 
 
 def fields(terms: Complexes, states: Ints) -> Complexes:
+    """G at each probe in these states."""
     return np.asarray(terms[np.arange(len(states)), states].sum(axis=0))
 
 
-def rebalance(beams: Complexes, mix: Floats, start: Ints, bends: Floats) -> Ints:
-    """Co-phase the probes, weighting the weak ones up, and let each line follow. Never worse.
+def rebalance(beams: Complexes, mix: Floats, start: Ints, phase_modes: Floats) -> Ints:
+    """Raise the strength by iteratively reweighted co-phasing. The result is never worse.
 
-    Further starts add random combinations of the rows of `bends` to the probes' phases. That
-    reaches solutions that single moves cannot, such as a beam defocused to span a band.
+    Each iteration co-phases the probes, gives the weak ones more weight, and lets each line take
+    the state that adds most to the weighted sum. Further starts add random combinations of the rows
+    of `phase_modes` to the probes' phases. That reaches solutions that single moves cannot, such as
+    a beam that is defocused to span a band.
     """
     rng, (lines, states, probes) = np.random.default_rng(0), beams.shape
     best, best_strength = start, strength(beams, mix, start)
-    offsets = rng.uniform(-np.pi, np.pi, (_STARTS, len(bends))) @ bends
+    offsets = rng.uniform(-np.pi, np.pi, (_REBALANCE_STARTS, len(phase_modes))) @ phase_modes
     offsets[0] = 0
     phases = np.exp(1j * (offsets - np.angle(fields(beams, start))))
-    weights, flat = np.ones((_STARTS, len(mix))), beams.reshape(-1, probes)
-    for rate in np.geomspace(1.5, 0.2, int(np.clip(4e7 / beams.size / 4, 8, 80))):
-        pulls = ((weights @ mix) * phases) @ flat.T
-        chosen = pulls.real.reshape(_STARTS, lines, states).argmax(axis=2)
-        values = (chosen[..., None] == np.arange(states)).reshape(_STARTS, -1) @ flat
+    weights, flat = np.ones((_REBALANCE_STARTS, len(mix))), beams.reshape(-1, probes)
+    iterations = int(np.clip(_REBALANCE_WORK / beams.size, 8, 80))
+    for rate in np.geomspace(_FIRST_REWEIGHTING_RATE, _LAST_REWEIGHTING_RATE, iterations):
+        projections = ((weights @ mix) * phases) @ flat.T
+        chosen = projections.real.reshape(_REBALANCE_STARTS, lines, states).argmax(axis=2)
+        values = (chosen[..., None] == np.arange(states)).reshape(_REBALANCE_STARTS, -1) @ flat
         levels = np.abs(values) @ mix.T + 1e-30
         if (weakest := levels.min(axis=1)).max() > best_strength:
             best, best_strength = chosen[weakest.argmax()], weakest.max()
@@ -66,69 +92,75 @@ def search(
     start: Ints,
     effort: Effort,
     leaks: Terms | None = None,
-    is_barred: Callable[[], bool] = lambda: False,
+    is_forbidden: Callable[[], bool] = lambda: False,
 ) -> Ints:
     """A tabu search, with a fixed seed and a fixed number of steps. Never worse than `start`.
 
-    Strength has a price in leakage, which rises while the strength is below 1 and falls while it
-    is above, so that the search works along that limit. It steps back from states for which,
-    once their terms are taken, `is_barred()`.
+    The penalty rises while the strength is below 1 and falls while it is above, so that the search
+    works along that limit. `is_forbidden()` is asked just after the terms for some states were
+    taken. If it says yes, the search returns to the last states that were allowed.
     """
     terms = beams(start)
-    rng, (lines, count, split) = np.random.default_rng(0), terms.shape
-    states, free_at = start.copy(), np.zeros(lines, int)
-    best, best_cost, price = start, np.inf, 5.0
+    rng, (lines, count, beam_count) = np.random.default_rng(0), terms.shape
+    states, tabu_until = start.copy(), np.zeros(lines, int)
+    best, best_cost, penalty = start, np.inf, _FIRST_PENALTY
     known, allowed = [terms], start.copy()
 
-    def taken() -> list[Complexes]:
+    def current_terms() -> list[Complexes]:
         return [beams(states), leaks(states)] if leaks else [beams(states)]
 
     values = fields(terms, states)
     for step in range(effort.steps + 1):
         if step % effort.refresh == 0:
-            found = taken()
-            if is_barred():
+            found = current_terms()
+            if is_forbidden():
                 states[:] = allowed
-                found = taken()
+                found = current_terms()
             allowed[:] = states
             if list(map(id, found)) != list(map(id, known)):
                 terms, known = np.concatenate(found, axis=2), found
                 values = fields(terms, states)
-            level = (mix @ np.abs(values[:split])).min() + 1e-30
-            leak = np.abs(values[split:]).max(initial=0)
+            level = (mix @ np.abs(values[:beam_count])).min() + 1e-30
+            leak = np.abs(values[beam_count:]).max(initial=0)
             cost = leak if leaks else -level
             if cost < best_cost and (level >= 1 or not leaks):
                 best, best_cost = states.copy(), cost
-        is_short = (mix @ np.abs(values[:split])).min() < 1
-        price = np.clip(price * (1.05 if is_short else 0.95), 0.05, 1e4)
+        is_short = (mix @ np.abs(values[:beam_count])).min() < 1
+        penalty = np.clip(
+            penalty * (_PENALTY_RISE if is_short else _PENALTY_FALL), _MIN_PENALTY, _MAX_PENALTY
+        )
 
         # The 8-, 16- and then 32-norm stands in for the largest leak: smooth first, exact last.
         squarings = 2 + 3 * step // (effort.steps + 1)
-        slopes = _slopes(
-            terms, values, mix, price, squarings, states, rng if effort.pairs else None
+        gradients = _cost_gradients(
+            terms, values, mix, penalty, squarings, states, rng if effort.pairs else None
         )
-        slopes[free_at > step] = np.inf
-        moves = np.argpartition(slopes.ravel(), min(effort.candidates, slopes.size - 1))
+        gradients[tabu_until > step] = np.inf
+        moves = np.argpartition(gradients.ravel(), min(effort.candidates, gradients.size - 1))
         moves = moves[: effort.candidates]
-        line, state = np.divmod(moves[np.isfinite(slopes.ravel()[moves])], count)
+        line, state = np.divmod(moves[np.isfinite(gradients.ravel()[moves])], count)
         if not len(line):
             continue
         changes = (terms[line, state] - terms[line, states[line]]).T
         first, second = _pairs(line) if effort.pairs else (np.zeros(0, int),) * 2
         changes = np.hstack([changes, changes[:, first] + changes[:, second]])
-        pick = int(_costs(values[:, None] + changes, mix, price, squarings).argmin())
+        pick = int(_costs(values[:, None] + changes, mix, penalty, squarings).argmin())
         made = [pick] if pick < len(line) else [first[pick - len(line)], second[pick - len(line)]]
         states[line[made]], values = state[made], values + changes[:, pick]
-        free_at[line[made]] = step + 2 + rng.integers(1 + min(10, lines // 3), size=len(made))
+        extra_steps = rng.integers(1 + min(_MAX_EXTRA_TABU_STEPS, lines // 3), size=len(made))
+        tabu_until[line[made]] = step + _MIN_TABU_STEPS + extra_steps
     return best
 
 
-def _costs(values: Complexes, mix: Floats, price: float, squarings: int) -> Floats:
-    """For each column of `values`: the logarithm of the leakage, less that of the strength."""
-    split = mix.shape[1]
-    costs: Floats = -price * np.log((mix @ np.abs(values[:split])).min(axis=0) + 1e-30)
-    if len(values) > split:
-        power = values[split:].real ** 2 + values[split:].imag ** 2
+def _costs(values: Complexes, mix: Floats, penalty: float, squarings: int) -> Floats:
+    """The cost of each column of `values`, which has the beams' fields and then the leaks'.
+
+    The leaks' power is squared `squarings` times, which gives the norm p = 2 ** (squarings + 1).
+    """
+    beam_count = mix.shape[1]
+    costs: Floats = -penalty * np.log((mix @ np.abs(values[:beam_count])).min(axis=0) + 1e-30)
+    if len(values) > beam_count:
+        power = values[beam_count:].real ** 2 + values[beam_count:].imag ** 2
         power /= power.max() + 1e-60
         for _ in range(squarings):
             power *= power
@@ -136,35 +168,42 @@ def _costs(values: Complexes, mix: Floats, price: float, squarings: int) -> Floa
     return costs
 
 
-def _slopes(
+def _cost_gradients(
     terms: Complexes,
     values: Complexes,
     mix: Floats,
-    price: float,
+    penalty: float,
     squarings: int,
     states: Ints,
     rng: np.random.Generator | None,
 ) -> Floats:
-    """Each move's change in cost to first order, (lines, states), to choose which to weigh."""
-    split, sizes = mix.shape[1], np.abs(values) + 1e-30
-    levels = mix @ sizes[:split]
-    shares = (levels.min() / levels) ** 60
-    pull = np.zeros(len(values))
-    pull[:split] = -price * (shares / shares.sum() / levels) @ mix
-    if len(values) > split:
-        largest = sizes[split:].max()
-        shares = (sizes[split:] / largest) ** (2 ** (squarings + 1) - 1)
-        # Near a null one move overshoots, and its slope means little. Cheap moves matter there.
-        reach = largest + 8 * np.abs(terms[0, 0, split:] - terms[0, 1, split:]) if rng else largest
-        pull[split:] = shares / shares.sum() / reach
-    linear = (terms.reshape(-1, len(values)) @ (pull * values.conj() / sizes)).real
-    slopes: Floats = linear.reshape(terms.shape[:2])
+    """Each move's change in cost to first order, (lines, states).
+
+    It picks the few moves whose cost is then worked out exactly. With `rng`, noise is added.
+    """
+    beam_count, magnitudes = mix.shape[1], np.abs(values) + 1e-30
+    levels = mix @ magnitudes[:beam_count]
+    shares = (levels.min() / levels) ** _SOFT_MINIMUM_POWER
+    sensitivities = np.zeros(len(values))
+    sensitivities[:beam_count] = -penalty * (shares / shares.sum() / levels) @ mix
+    if len(values) > beam_count:
+        largest = magnitudes[beam_count:].max()
+        shares = (magnitudes[beam_count:] / largest) ** (2 ** (squarings + 1) - 1)
+        # Near a null one move overshoots, so the gradient is damped by the size of a move.
+        reach = (
+            largest + 8 * np.abs(terms[0, 0, beam_count:] - terms[0, 1, beam_count:])
+            if rng
+            else largest
+        )
+        sensitivities[beam_count:] = shares / shares.sum() / reach
+    linear = (terms.reshape(-1, len(values)) @ (sensitivities * values.conj() / magnitudes)).real
+    gradients: Floats = linear.reshape(terms.shape[:2])
     every = np.arange(len(states))
-    slopes -= slopes[every, states][:, None]
-    if rng:  # fresh pairs at each step
-        slopes += rng.random(slopes.shape) * 0.3 * np.abs(slopes).mean()
-    slopes[every, states] = np.inf
-    return slopes
+    gradients -= gradients[every, states][:, None]
+    if rng:  # so that each step tries other pairs of moves
+        gradients += rng.random(gradients.shape) * _GRADIENT_NOISE * np.abs(gradients).mean()
+    gradients[every, states] = np.inf
+    return gradients
 
 
 def _pairs(line: Ints) -> tuple[np.ndarray, ...]:

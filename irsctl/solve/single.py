@@ -1,4 +1,8 @@
-"""The public single-beam solvers. They check their arguments and share one exact core."""
+"""The public single-beam solvers, which maximise |direct + sum of w_i z_i| over discrete w_i.
+
+`opa`, `gopa` and `kopa` check their arguments and share the exact angular sweep of `alphabet.py`.
+`threshold` is the usual baseline: it rounds the continuous solution to the nearest states.
+"""
 
 from dataclasses import dataclass
 from typing import Any
