@@ -46,7 +46,9 @@ from irsctl.support.files import PathLike
 from irsctl.support.locks import sole_writer
 from irsctl.support.progress import progress_bar
 
-_EARLY = 32  # readings, after which a useless run is stopped
+_EARLY_CHECK_READINGS = 32  # a judgement: a run whose readings are all equal by then is stopped
+# A judgement: a group whose terms sum to less than this share of their magnitudes cancels itself.
+_MIN_GROUP_COHERENCE = 0.2
 
 
 def run_calibration(
@@ -108,7 +110,7 @@ def wanted_header(
     paths: Paths,
     plan: dict[str, Any],
 ) -> Header:
-    """As far as it is known without work or a tile."""
+    """The header that the arguments ask for, as far as it is known without asking a tile."""
     check_paths(paths)
     if frequencies_hz is None:
         frequencies_hz = getattr(measure, "frequencies_hz", aperture.frequency_hz)
@@ -128,7 +130,7 @@ def wanted_header(
 
 
 def unplugged(surface: Surface) -> Surface:
-    """Where the tiles are plugged in does not describe the surface, and may change on a resume."""
+    """The surface without its tiles' addresses, which may change when a run is resumed."""
     tiles = [as_plain(tile) | {"device": None} for tile in surface.tiles]
     return validated(Surface, as_plain(surface) | {"tiles": tiles, "calibration": None})
 
@@ -166,7 +168,10 @@ def play(
     how: Fitting,
     progress: bool | None,
 ) -> None:
-    """`surface` may correct the run's mounting; the tiles get the same outputs either way."""
+    """Take the readings of the run's plan that are still missing.
+
+    `surface` may correct the run's mounting; the tiles get the same outputs either way.
+    """
     if is_finished(run):
         warn(
             f"{run.path} is finished, so it is only fitted again. To measure anew, name a new run."
@@ -195,7 +200,7 @@ def play(
                 plan = plan_of(run)
         with progress_bar("Measure", len(plan.tried), progress, len(run.values)) as advance:
             for index in range(len(run.values), len(plan.tried)):
-                if index == _EARLY:
+                if index == _EARLY_CHECK_READINGS:
                     _check_early(run)
                 loop.take(index, at_once)
                 advance("")
@@ -229,7 +234,9 @@ def _check_early(run: Run) -> None:
 def _check_groups(header: Header) -> None:
     aperture = aperture_of(header)
     z = aperture.terms(header.paths.transmitter, header.paths.targets)[0][:, None]
-    if (np.abs(aperture.sum_by_line(z)) < 0.2 * aperture.sum_by_line(np.abs(z))).any():
+    if (
+        np.abs(aperture.sum_by_line(z)) < _MIN_GROUP_COHERENCE * aperture.sum_by_line(np.abs(z))
+    ).any():
         raise InputError(
             "from there, the elements of a group cancel each other. Put both antennas in the "
             "plane that the groups steer in."

@@ -1,9 +1,9 @@
 """The one loop that takes readings.
 
 A reading counts only once a later exchange has shown that the tiles held their states throughout.
-After a slow reading the tiles are asked at once. After a quick one, the next step's own exchange
-is the proof: a tile that restarted cannot answer it without that being noticed. A lab's own tile
-can, so it is asked after every reading.
+After a slow reading, the tiles are asked at once. After a quick reading, the next step's own
+exchange is the proof, because a restart shows in that exchange. A lab's own tile can restart
+without any sign, so it is asked after every reading.
 """
 
 import math
@@ -17,13 +17,14 @@ from irsctl.devices.tiles import Continuity, Tiles
 from irsctl.errors import DeviceError, InputError, warn
 
 _Step = TypeVar("_Step")
-_QUICK_S = 0.02  # beside a longer reading, asking the tiles costs little
-_INSTANT_S = 0.002  # too short for anyone else's reading
-_TRIES = 5
+# These limits are judgements. tests/bench/test_loop.py checks that no spoiled reading is kept.
+_SLOW_READING_S = 0.02  # after a longer reading, asking the tiles at once adds little time
+_MIN_READING_S = 0.002  # states that stood for less than this cannot have been measured by others
+_MAX_ATTEMPTS = 5  # at one reading
 
 
 @dataclass(frozen=True)
-class _Pending(Generic[_Step]):
+class _UncheckedReading(Generic[_Step]):
     step: _Step
     value: Any
     since: Continuity  # as the tiles confirmed the step
@@ -31,11 +32,15 @@ class _Pending(Generic[_Step]):
 
 
 class Loop(Generic[_Step]):
-    """`show(step)` latches a step. `keep(step, value, held)` gets each reading, in order.
+    """Latches steps, takes their readings, and checks each reading before it is kept.
 
-    A spoiled reading is taken again, while `calls_left` allows. One that cannot be checked, after a
-    fault or Ctrl-C, has `held` None. Without `measure`, the reading is someone else's and lasts
-    until the next step, so a spoiled step only has `held` False. Call `take` within a turn.
+    `show(step)` latches a step. `keep(step, value, held)` gets each reading, in order.
+
+    A reading is spoiled if the tiles lost their states during it. It is then taken again, while
+    `calls_left` allows. A reading that cannot be checked, after a fault or Ctrl-C, is kept with
+    `held` None. Without `measure`, someone else takes the reading at some time before the next
+    step, so a spoiled step is only reported, with `held` False. Call `take` while holding the
+    tiles' lock.
     """
 
     def __init__(
@@ -48,65 +53,71 @@ class Loop(Generic[_Step]):
     ) -> None:
         self._tiles, self._show, self._measure, self._keep = tiles, show, measure, keep
         self._settle_s = settle_s
-        self._pending: _Pending[_Step] | None = None
-        self._wary = tiles.hide_restarts  # or on a noisy line: only a read-back proves anything
+        self._unchecked: _UncheckedReading[_Step] | None = None
+        # Only a read-back proves anything on tiles that hide restarts, or once a line proves noisy.
+        self._checks_every_reading = tiles.hide_restarts
         self.calls_left: float = math.inf
 
     def take(self, step: _Step, at_once: bool = False) -> None:
-        """With `at_once`, the reading is checked and kept before this returns."""
-        if self._pending and self._tiles.hide_restarts and (at_once or self._was_used):
+        """Latch `step` and read. With `at_once`, the reading is checked and kept on return."""
+        if self._unchecked and self._tiles.hide_restarts and (at_once or self._was_used):
             self.check()
         self._show(step)
-        if earlier := self._pending:
+        if earlier := self._unchecked:
             now = self._tiles.wall.continuity
             if now.breaks == earlier.since.breaks and now.doubts != earlier.since.doubts:
-                self._wary = True
+                self._checks_every_reading = True
             if not self._conclude(held=now == earlier.since):
                 self._show(step)
         if self._read(step, at_once):
             self.check()
 
     def check(self) -> None:
-        """Ask the tiles about the last reading, if that is still open."""
-        if self._pending:
+        """Ask the tiles whether they held their states, if the last reading is still unchecked."""
+        if self._unchecked:
             self._conclude(self._still_held())
 
     @property
     def _was_used(self) -> bool:
-        """Whether the open step has stood long enough for someone else's reading."""
-        return bool(self._pending and time.perf_counter() - self._pending.at > _INSTANT_S)
+        """Whether the unchecked step has stood long enough for someone else's reading."""
+        return bool(self._unchecked and time.perf_counter() - self._unchecked.at > _MIN_READING_S)
 
     def _read(self, step: _Step, at_once: bool) -> bool:
-        """Returns whether to check the reading right away."""
+        """Take a reading, and return whether to check it right away."""
         since, started = self._tiles.wall.continuity, time.perf_counter()
         if not self._measure:
-            self._pending = _Pending(step, None, since)
+            self._unchecked = _UncheckedReading(step, None, since)
             return False
         if self.calls_left >= 1:
             self.calls_left -= 1
             if self._settle_s:
                 time.sleep(self._settle_s)
-            self._pending = _Pending(step, self._measure(), since)
-        return at_once or self._wary or time.perf_counter() - started > _QUICK_S
+            self._unchecked = _UncheckedReading(step, self._measure(), since)
+        return (
+            at_once or self._checks_every_reading or time.perf_counter() - started > _SLOW_READING_S
+        )
 
     def _still_held(self) -> bool:
-        assert self._pending
+        assert self._unchecked
         held = self._tiles.hold_confirmed()
-        return held and self._tiles.wall.continuity.breaks == self._pending.since.breaks
+        return held and self._tiles.wall.continuity.breaks == self._unchecked.since.breaks
 
     def _conclude(self, held: bool) -> bool:
-        """Keep the open reading, or take it again. Returns whether the tiles were left alone."""
+        """Keep the unchecked reading if the states `held`, or else take it again.
+
+        Returns False if the tiles may since have been given other states than the caller's last.
+        """
         if held or not self._measure:
-            self._release(held)
+            self._hand_over(held)
             return True
-        for tries_left in reversed(range(_TRIES)):
-            assert self._pending
-            step, self._pending = self._pending.step, None
+        for attempts_left in reversed(range(_MAX_ATTEMPTS)):
+            assert self._unchecked
+            step, self._unchecked = self._unchecked.step, None
             spoiled = "the tiles may have lost their states during a reading"
-            if not tries_left:
+            if not attempts_left:
                 raise DeviceError(
-                    f"{spoiled}, {_TRIES} times running. Check their power, and that nothing else "
-                    "commands them."
+                    f"{spoiled}, {_MAX_ATTEMPTS} times running. Check their power, and that "
+                    "nothing else commands them."
                 )
             if self.calls_left < 1:
                 warn(f"{spoiled}. It is left out, as the budget is spent.")
@@ -115,12 +126,12 @@ class Loop(Generic[_Step]):
             self._show(step)
             self._read(step, at_once=True)
             if self._still_held():
-                self._release(held=True)
+                self._hand_over(held=True)
                 break
         return False
 
-    def _release(self, held: bool | None) -> None:
-        reading, self._pending = self._pending, None
+    def _hand_over(self, held: bool | None) -> None:
+        reading, self._unchecked = self._unchecked, None
         if reading:
             self._keep(reading.step, reading.value, held)
 
@@ -129,8 +140,8 @@ class Loop(Generic[_Step]):
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
-            if self._pending and not kind:
+            if self._unchecked and not kind:
                 self._tiles.lock.run(self.check)
         finally:
             with suppress(InputError):  # a full disk must not hide the fault that ended the loop
-                self._release(held=None)
+                self._hand_over(held=None)

@@ -23,7 +23,9 @@ from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 
-_CHECKED_AT = 8, 30  # readings
+# The counts of readings at which they are checked for being in milliwatts instead of dB. The first
+# is the least budget; the second is a judgement.
+_UNIT_CHECKS_AT = 8, 30
 
 
 class Budget(Checked):
@@ -45,13 +47,17 @@ class AnyRig(Protocol):
 
 
 class LinkProber:
-    """Every call of `measure` counts, repeats included. `most_values` limits a reading."""
+    """Latches states of the control lines, and keeps each configuration with its reading.
+
+    Every call of `measure` counts against the budget, also one that repeats a spoiled reading. A
+    reading may have up to `max_values` values.
+    """
 
     def __init__(
-        self, rig: AnyRig, measure: Callable[[], Any], settle_s: float, most_values: int = 1
+        self, rig: AnyRig, measure: Callable[[], Any], settle_s: float, max_values: int = 1
     ) -> None:
         self._rig, self._aperture, self._measure = rig, rig.aperture, measure
-        self._most_values, self._started = most_values, time.perf_counter()
+        self._max_values, self._started = max_values, time.perf_counter()
         self.loop = Loop(rig.tiles, self.show, self._read, self._keep, settle_s)
         self.on_reading: Callable[[], None] = lambda: None
         self.aim: Paths | None = None  # what the states are for, if they are a beam
@@ -68,18 +74,20 @@ class LinkProber:
 
     @property
     def free(self) -> int:
+        """How many readings the budget still allows."""
         return int(self.loop.calls_left)
 
     def levels_db(self) -> Floats:
-        """(readings, values)."""
+        """The readings in dB, as (readings, values)."""
         return levels_db(self.readings) if self.is_complex else np.array(self.readings)
 
     def probe(self, line_states: Ints, at_once: bool = False) -> None:
+        """Take a reading in these states, unless the budget is spent."""
         if self.loop.calls_left >= 1:
             self.loop.take(line_states, at_once)
 
     def value(self, line_states: Ints) -> complex | None:
-        """Complex, or as an amplitude. None if the budget ends before a sound reading."""
+        """One checked reading, complex or as an amplitude. None if the budget ends first."""
         before = self.kept
         self.probe(line_states, at_once=True)
         if self.kept == before:
@@ -91,7 +99,7 @@ class LinkProber:
         self._rig.show_aimed(self._aperture.spread(line_states), self.aim)
 
     def row(self, more: Mapping[str, object] | None = None) -> dict[str, object]:
-        """The last reading, for a log."""
+        """The last reading as a row of a log, with the columns in `more`."""
         values = self.readings[-1]
         digits = to_hex(self._aperture.spread(self.tried[-1]), self._aperture.surface)
         return {
@@ -105,8 +113,8 @@ class LinkProber:
     def _read(self) -> tuple[np.ndarray, float]:
         self.calls += 1
         values = checked_reading(self._measure())
-        if not 1 <= values.size <= self._most_values:
-            wanted = "one frequency's" if self._most_values == 1 else f"1 to {self._most_values}"
+        if not 1 <= values.size <= self._max_values:
+            wanted = "one frequency's" if self._max_values == 1 else f"1 to {self._max_values}"
             raise InputError(f"measure: it returned {values.size} values. Return {wanted}.")
         check_decibels(values)
         if self.readings and np.iscomplexobj(values) != self.is_complex:
@@ -122,7 +130,7 @@ class LinkProber:
         self.readings.append(timed[0])
         self.time_s, self._held, self.kept = timed[1], held, self.kept + 1
         self.on_reading()
-        if len(self.readings) in _CHECKED_AT and held and not self._warned:
+        if len(self.readings) in _UNIT_CHECKS_AT and held and not self._warned:
             self._warned = warn_of_milliwatts(np.array(self.readings))
 
 
@@ -130,7 +138,7 @@ class LinkProber:
 def probing(
     prober: LinkProber, title: str, budget: int, log: PathLike | None, progress: bool | None
 ) -> Iterator[LinkProber]:
-    """Within a budget, with a progress bar and a row in the log for each reading."""
+    """Give `prober` a budget, a progress bar, and a row in the log for each reading."""
     with (
         nullcontext() if log is None else RowLog(log) as rows,
         progress_bar(title, budget, progress) as advance,
@@ -147,6 +155,7 @@ def probing(
 
 
 def check_changing(prober: LinkProber) -> None:
+    """Raise if all the readings are equal, and so cannot be following the states."""
     if (np.array(prober.readings) == prober.readings[0]).all():
         raise DeviceError(
             "measure: its reading never changes. Check that it takes a new sweep, and that the "

@@ -28,7 +28,7 @@ from irsctl.model.validation import Checked
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 
-_ROOMY_S = 0.05  # a longer dwell has room to ask the tiles after each reading
+_LONG_DWELL_S = 0.05  # a judgement: a longer dwell has room to ask the tiles after each reading
 MAX_STEPS = 1_000_000
 
 
@@ -39,7 +39,7 @@ class Timing(Checked):
 
 @dataclass(frozen=True)
 class OuterAxis:
-    """At each position the whole codebook is stepped through."""
+    """Positions, such as a turntable's, at each of which the whole codebook is stepped through."""
 
     positions: Sequence[Any] = (None,)
     move: Callable[[Any], object] | None = None
@@ -87,7 +87,7 @@ def run_sweep(
 
 
 class Metronome:
-    """Step i is due at i dwells from the start, so that small delays never add up.
+    """The schedule of steps: step i is due i dwells after the start, so delays never add up.
 
     After a stall, catching up would cut the following steps short. The schedule moves instead.
     """
@@ -99,10 +99,11 @@ class Metronome:
         self.late_steps = 0
 
     def resume(self) -> None:
-        """After a pause that is no delay."""
+        """Start the schedule anew, after a pause that does not count as a delay."""
         self._due = time.perf_counter()
 
     def confirmed(self, sent: float, confirmed: float) -> None:
+        """Record when a step was sent and confirmed. Over half a dwell late counts as a stall."""
         self._quickest_s = min(self._quickest_s, confirmed - sent)
         late_s = confirmed - self._due - self._quickest_s
         if self._dwell_s and late_s > self._dwell_s / 2:
@@ -116,9 +117,11 @@ class Metronome:
 
 
 class Sweep:
-    """`show` latches an entry, and hears if more follow. `notes` grows with each warning.
+    """One pass through a codebook, at each position of the outer axis.
 
-    Inside, steps are numbered through all positions.
+    `show(entry, more)` latches an entry, where `more` says whether another follows. `notes` is a
+    list that grows with each warning. Inside this class, a step's index counts through all
+    positions.
     """
 
     def __init__(
@@ -171,9 +174,9 @@ class Sweep:
         return [*self._steps, replace(last, warnings=(*last.warnings, *self._notes))]
 
     def _step(self, loop: Loop[int], index: int) -> None:
-        """Other threads wait until it ends."""
+        """Take one step and wait out its dwell. The caller holds the tiles' lock throughout."""
         # A position's last reading is checked before the move, so that it can be taken again there.
-        is_last, has_time = not (index + 1) % self._entries, self._timing.dwell_s > _ROOMY_S
+        is_last, has_time = not (index + 1) % self._entries, self._timing.dwell_s > _LONG_DWELL_S
         loop.take(index, at_once=is_last or has_time or bool(self._on_step))
         self._clock.confirmed(*self._times[index])
         if self._on_step:
@@ -239,7 +242,7 @@ class Sweep:
 
 
 def _own_copy(measure: Callable[[], Any]) -> Any:
-    """A driver may fill the same array at each call."""
+    """Take a reading and copy it, since a user's function may fill the same array at each call."""
     reading = measure()
     if isinstance(reading, str):  # as an instrument's query returns it
         with suppress(ValueError):
@@ -248,6 +251,7 @@ def _own_copy(measure: Callable[[], Any]) -> Any:
 
 
 def _copied(value: Any) -> Any:
+    """A deep copy, as far as the value allows one."""
     try:
         return copy.deepcopy(value)
     except Exception:  # it holds something like an open file, or answers to any attribute

@@ -123,7 +123,7 @@ def run(arguments: list[str]) -> int:
 
 
 def _is_closed_pipe(error: Exception) -> bool:
-    """As after `| head`. Windows calls that an invalid argument."""
+    """Whether the reader has gone, as after `| head`. Windows calls that an invalid argument."""
     is_invalid = isinstance(error, OSError) and error.errno == errno.EINVAL and not error.filename
     return isinstance(error, BrokenPipeError) or (is_invalid and sys.platform == "win32")
 

@@ -185,7 +185,7 @@ def sweep(
 
 
 def _print_step(stream: TextIO, in_azel: bool, step: "irsctl.Step") -> None:
-    """In the angles that the user gave."""
+    """Print one step, in the kind of angles that the user gave."""
     at = "" if step.position is None else f"at {step.position:<8g}"
     aim = f"{output.azel(step.to):<32} " if in_azel and step.to else step.to_point or step.to
     print(f"{at}{step.index:>6}  {aim or step.label!s:<24}{step.reading}", file=stream, flush=True)

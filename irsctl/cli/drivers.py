@@ -12,7 +12,7 @@ GROUP = "irsctl.drivers"
 
 
 def load_driver(name: str) -> Any:
-    """From an entry point's name, MODULE:NAME or FILE.py:NAME."""
+    """Load the user's code, by an entry point's name, MODULE:NAME or FILE.py:NAME."""
     from importlib.metadata import entry_points
 
     installed = entry_points(group=GROUP)

@@ -98,7 +98,7 @@ class SurfaceOptions:
         protect(outputs, [self.surface, self.aperture.table.name, *inputs])
 
     def offline(self) -> Rig:
-        """For commands that only compute."""
+        """A rig that touches no device, for commands that only compute."""
         return Rig(self.aperture, *build_wall(self.aperture.surface, None, LinkOptions()))
 
 

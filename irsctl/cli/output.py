@@ -29,7 +29,7 @@ def print_field(name: str, value: object) -> None:
 
 
 def place(end: End) -> str:
-    """A direction both ways."""
+    """A place as text, with a direction in both theta and phi, and azimuth and elevation."""
     return f"{end} = {azel(end)}" if isinstance(end, Direction) else str(end)
 
 

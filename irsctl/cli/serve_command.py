@@ -87,7 +87,7 @@ def serve(
 
 
 def _default_state(name: str, tiles: object) -> Path:
-    """Named after the tiles, so that one surface never gets another's states."""
+    """The state file's path. It is named after the tiles, so that surfaces never share one."""
     folder = os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA")
     digest = hashlib.sha256(repr(tiles).encode()).hexdigest()[:8]
     return Path(folder or Path.home() / ".local" / "state") / "irsctl" / f"{name}-{digest}.jsonl"

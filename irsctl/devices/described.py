@@ -7,14 +7,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from irsctl.devices.dialogue import Dialogue, MissedError, WrongError
+from irsctl.devices.dialogue import Dialogue, ReplyTimeoutError, WrongReplyError
 from irsctl.devices.driver import Driver, TileInfo, TileSetup
 from irsctl.devices.link import Deadline
 from irsctl.errors import DeviceError, warn
 from irsctl.model.custom import Script, Turn
 
 _T = TypeVar("_T")
-_TRIES = 8  # that the tile answers wrongly
+_MAX_WRONG_REPLIES = 8  # in one call, before it fails; a judgement
 
 
 class DescribedDriver(Driver):
@@ -49,11 +49,13 @@ class DescribedDriver(Driver):
                 try:
                     if self._set_once(packed, attempt, deadline):
                         break
-                except (MissedError, WrongError) as error:
-                    wrong += isinstance(error, WrongError)
-                    if wrong == _TRIES or not (self.may_repeat and deadline.remaining_s):
+                except (ReplyTimeoutError, WrongReplyError) as error:
+                    wrong += isinstance(error, WrongReplyError)
+                    if wrong == _MAX_WRONG_REPLIES or not (
+                        self.may_repeat and deadline.remaining_s
+                    ):
                         raise
-                self._dialogue.repeats += 1
+                self._dialogue.retransmissions += 1
             self._dialogue.latched[self._number] = packed
 
         try:
@@ -67,7 +69,7 @@ class DescribedDriver(Driver):
             if not (read and read.expect and read.expect.carries_states):
                 return last if read and last and self._has(last, deadline) else None
             self._dialogue.settle(read, deadline)
-            for _ in range(_TRIES):
+            for _ in range(_MAX_WRONG_REPLIES):
                 reply, _ = self._dialogue.ask(read, None, deadline, self.may_repeat)
                 if (seen := reply.match.packed if reply else None) and seen == last:
                     return seen
@@ -115,7 +117,7 @@ class DescribedDriver(Driver):
         assert read.expect
         look_alikes = attempt * (1 if read.expect.has_own_text else 2)
         wordings: Counter[tuple[bytes, ...]] = Counter()
-        for _ in range(look_alikes + _TRIES):
+        for _ in range(look_alikes + _MAX_WRONG_REPLIES):
             self._dialogue.settle(read, deadline)
             reply, once = self._dialogue.ask(read, packed, deadline, self.may_repeat)
             assert reply
@@ -124,7 +126,7 @@ class DescribedDriver(Driver):
             is_unmistakable = read.expect.has_own_text and reply.context.is_alone
             if (self._script.last_reply and is_unmistakable) or wordings[wording] > look_alikes:
                 return once
-        raise WrongError(
+        raise WrongReplyError(
             f"{self.setup.address}: the lines that have the states keep changing, so the answer to "
             "custom.read cannot be told from debug output. Give that answer as `expect_line`."
         )
@@ -137,7 +139,7 @@ class DescribedDriver(Driver):
         self._dialogue.settle(read, deadline)
         try:
             self._dialogue.ask(read, packed, deadline, self.may_repeat)
-        except WrongError:
+        except WrongReplyError:
             return False
         return True
 
@@ -147,6 +149,6 @@ class DescribedDriver(Driver):
             return dialogue.run(deadline, action)
         finally:
             self.round_trip_s = min(time.perf_counter() - started, self.wire_allowance_s)
-            self.handshakes, self.repeats = dialogue.breaks, dialogue.repeats
+            self.handshakes, self.retransmissions = dialogue.breaks, dialogue.retransmissions
             if dialogue.openings:
                 self.info = replace(self._info, usb_serial=dialogue.usb_serial)

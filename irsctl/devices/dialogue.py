@@ -29,15 +29,15 @@ _LEAST_KEPT = 1 << 16  # bytes, of what was heard
 _GREETING_S = 0.1  # for what a server says as a client connects, which is no reply
 
 
-class MissedError(DeviceError):
+class ReplyTimeoutError(DeviceError):
     """The reply did not come in time."""
 
 
-class WrongError(DeviceError):
+class WrongReplyError(DeviceError):
     """The tile answered with other states, or with a failure."""
 
 
-class _FailureReplyError(WrongError):
+class _FailureReplyError(WrongReplyError):
     """The tile answered with a failure, so it is ready for another command."""
 
 
@@ -49,7 +49,7 @@ class Answer(NamedTuple):
 class Dialogue:
     def __init__(self, setup: TileSetup, script: Script, open_link: Opener) -> None:
         self._setup, self._script, self._open_link = setup, script, open_link
-        self.openings = self.repeats = 0
+        self.openings = self.retransmissions = 0
         self.breaks = 0  # rises whenever the tiles may have lost their states
         self.usb_serial: str | None = None
         self.latched: dict[int, bytes] = {}  # by tile number, for all that is known
@@ -71,7 +71,7 @@ class Dialogue:
         self._relies_on_replies = bool(script.last_reply and not (script.read and setup.verify))
 
     def run(self, deadline: Deadline, action: Callable[[], _T]) -> _T:
-        """On an open link. If that is lost, `action` starts again only where this is safe."""
+        """Do `action` on an open link. If the link is lost, start again only where that is safe."""
         self._last_heard = b""
         while True:
             self._sent = b""
@@ -120,7 +120,10 @@ class Dialogue:
             self._owed.clear()
 
     def ask(self, turn: Turn, packed: bytes | None, deadline: Deadline, again: bool) -> Answer:
-        """One step. Its reply must agree with any `packed` states. With `again`, it is repeated."""
+        """Carry out one step. Its reply must agree with any `packed` states.
+
+        With `again`, the command is retransmitted until a reply comes or the deadline passes.
+        """
         expect, once, reply = turn.expect, True, None
         is_new = not (expect and self._owed[expect.text])
         while True:
@@ -132,16 +135,18 @@ class Dialogue:
                     awaited = AwaitedReply(self.transcript, turn, expect, packed, wording)
                     reply = self._reply(awaited, deadline, is_new)
                 break
-            except MissedError:
+            except ReplyTimeoutError:
                 if not (again and deadline.remaining_s):
                     raise
-                self.repeats += 1
+                self.retransmissions += 1
                 once = False
         self._pause(turn.wait_s, deadline)
         if (turn.wait_s or not expect) and self.transcript.has_failure():
-            raise self._wrong(None, deadline)
+            raise self._wrong_reply_error(None, deadline)
         if not deadline.remaining_s and (turn.wait_s or not expect):
-            raise MissedError(f"{self._setup.address}: the time ran out after {shown(self._sent)}.")
+            raise ReplyTimeoutError(
+                f"{self._setup.address}: the time ran out after {shown(self._sent)}."
+            )
         return Answer(reply, once)
 
     def _vouches(self, turn: Turn) -> bool:
@@ -164,11 +169,11 @@ class Dialogue:
         deadline.allow("opening", wait_s)
         self._pause(wait_s, deadline)
         if not deadline.remaining_s:
-            raise MissedError(f"{address}: the time ran out as the link opened. Allow more.")
+            raise ReplyTimeoutError(f"{address}: the time ran out as the link opened. Allow more.")
         self._is_ready = True
 
     def _look_for_late_failure(self) -> None:
-        """A failure that came after a call's success is the only news of that."""
+        """Look for a failure that the tile reported after the last call had succeeded."""
         self._catch_up()
         if self.latched and self.transcript.has_failure():
             self.late_failure = (
@@ -183,7 +188,7 @@ class Dialogue:
     def _send(self, data: bytes, has_reply: bool, deadline: Deadline) -> None:
         assert self._link
         if not deadline.remaining_s:
-            raise MissedError(
+            raise ReplyTimeoutError(
                 f"{self._setup.address}: the time ran out before {shown(data)} could be sent"
                 f"{self._got()}. Check the link, or allow a longer timeout."
             )
@@ -191,8 +196,8 @@ class Dialogue:
         if self._relies_on_replies:  # or the end of `Sensor OK` would pass as a line of its own
             self._listen_while(lambda: self.transcript.ends_in_mid_line, QUIET_S, deadline)
         if self._sent and self.transcript.has_failure():
-            raise self._wrong(None, deadline)
-        self._note_late_spare()
+            raise self._wrong_reply_error(None, deadline)
+        self._note_late_duplicate()
         log.debug("%s > %r", self._setup.address, data)
         self.transcript.restart(data, self._unanswered)
         self._sent, self._unanswered = data, b"" if has_reply else data
@@ -200,12 +205,12 @@ class Dialogue:
         if not has_reply:  # the system has only queued it
             self._pause(self._setup.wire_s(len(data)), deadline)
 
-    def _note_late_spare(self) -> None:
-        """A copy of the last reply that came after its call had returned."""
+    def _note_late_duplicate(self) -> None:
+        """Learn from a duplicate of the last reply that came after its call had returned."""
         if self._last_vouched:
             (awaited, arrived), self._last_vouched = self._last_vouched, None
             if len(awaited.copies()) > self._owed[awaited.expect.text]:
-                self._timings[awaited.turn.key].note_spare(time.perf_counter() - arrived)
+                self._timings[awaited.turn.key].note_duplicate(time.perf_counter() - arrived)
 
     def _reply(self, awaited: AwaitedReply, deadline: Deadline, is_new: bool) -> ReplyCandidate:
         """Wait for the reply and judge it. `is_new` says that none of its kind was owed."""
@@ -229,7 +234,7 @@ class Dialogue:
                 self._owed_until = max(self._owed_until, soonest)
             else:
                 self._owed -= Counter([kind])
-            raise self._wrong(awaited, deadline)
+            raise self._wrong_reply_error(awaited, deadline)
         self._owed = (Counter({kind: self._owed[kind]}) if is_new else self._owed) - Counter([kind])
         timing.ends_its_line = bool(timing.ends_its_line) or reply.context.line_has_ended
         heard_out = awaited.copies()[-1:] if awaited.vouches else []
@@ -237,21 +242,23 @@ class Dialogue:
         return reply
 
     def _wait_and_hear_out(self, awaited: AwaitedReply, deadline: Deadline) -> float:
-        """Returns how long the reply or failure took to arrive. Raises MissedError."""
+        """Returns how long the reply or failure took to arrive. Raises ReplyTimeoutError."""
         timing, started = self._timings[awaited.turn.key], time.perf_counter()
         # Repeats of earlier steps may still be queued in the tile, ahead of this command.
         queued = self._owed.total() - self._owed[awaited.expect.text]
-        queued_s = queued * max(other.patience_s for other in self._timings.values())
-        patience_s = self._setup.wire_s(awaited.turn.length) + timing.patience_s + queued_s
-        waiting = deadline.part(patience_s) if self._script.custom.repeat else deadline
+        queued_s = queued * max(other.retry_timeout_s for other in self._timings.values())
+        retry_timeout_s = (
+            self._setup.wire_s(awaited.turn.length) + timing.retry_timeout_s + queued_s
+        )
+        waiting = deadline.part(retry_timeout_s) if self._script.custom.repeat else deadline
         while True:
             while not awaited.has_arrived:
                 if not waiting.remaining_s:  # but a tile that is still talking is not interrupted
                     self._listen_while(lambda: not awaited.has_arrived, QUIET_S, deadline)
                     if awaited.has_arrived:
                         break
-                    timing.note_miss()
-                    raise self._missed(awaited, deadline)
+                    timing.note_timeout()
+                    raise self._timeout_error(awaited, deadline)
                 while not self._listen() and waiting.remaining_s:
                     pass
             delay_s = time.perf_counter() - started
@@ -270,7 +277,7 @@ class Dialogue:
         while True:
             if awaited.vouches and (count := len(awaited.copies())) > explained:
                 explained = count
-                timing.note_spare(time.perf_counter() - arrived)
+                timing.note_duplicate(time.perf_counter() - arrived)
             if not watch.remaining_s:
                 break
             self._pause(min(watch.remaining_s, POLL_S), deadline)
@@ -331,7 +338,7 @@ class Dialogue:
                 with suppress(LinkLostError):  # some hang up after a reply; the next step sees it
                     self._listen(wait=False)
 
-    def _missed(self, awaited: AwaitedReply, deadline: Deadline) -> MissedError:
+    def _timeout_error(self, awaited: AwaitedReply, deadline: Deadline) -> ReplyTimeoutError:
         if near_miss := awaited.near_miss():
             advice = (
                 f"{near_miss} If that line is a refusal, add it to `fail`. If it follows a latch, "
@@ -346,12 +353,14 @@ class Dialogue:
             power = "" if self._last_heard else "its power, "
             advice = f"Check {power}the baud rate, open_wait_s, the timeout and the [custom] table."
         got = self._got() or ", but the tile is silent"
-        return MissedError(
+        return ReplyTimeoutError(
             f"{self._setup.address}: no confirmation within {deadline.seconds:.3g} s. Sent "
             f"{shown(self._sent)}, expected {awaited.expect.text!r}{got}. {advice}"
         )
 
-    def _wrong(self, awaited: AwaitedReply | None, deadline: Deadline) -> WrongError:
+    def _wrong_reply_error(
+        self, awaited: AwaitedReply | None, deadline: Deadline
+    ) -> WrongReplyError:
         if self.transcript.has_failure():  # let the tile finish, so that none of it counts later
             self._listen_while(lambda: True, QUIET_S, deadline)
         failed = self.transcript.has_failure() or not (awaited and awaited.expect.depends_on_states)
@@ -361,7 +370,7 @@ class Dialogue:
         if awaited:
             expect, packed = awaited.expect, awaited.packed
             expected = f", expected {shown(expect.write(packed)) if packed else repr(expect.text)}"
-        return (_FailureReplyError if failed else WrongError)(
+        return (_FailureReplyError if failed else WrongReplyError)(
             f"{self._setup.address}: {cause}. Sent {shown(self._sent)}{expected}{self._got()}. "
             "Check the cable, and the surface file against the firmware."
         )

@@ -59,11 +59,15 @@ class TileSetup:
         return packed_bytes(self.shape[0] * self.shape[1], self.bits)
 
     def wire_s(self, byte_count: int) -> float:
+        """The time on a serial line, where a byte takes 10 bits with its start and stop bits."""
         return byte_count * 10 / self.baud
 
 
 class Driver(ABC):
-    """One tile. States come as packed bits. A method returns once it knows all that it can."""
+    """The driver of one tile. States come as packed bits.
+
+    A method returns once the tile has confirmed as much as its protocol can.
+    """
 
     confirmation: Confirmation = "read-back"  # what a success of `set` proves
     may_repeat = True  # whether a call may send its states a second time
@@ -76,7 +80,7 @@ class Driver(ABC):
         self.info: TileInfo | None = None
         self.handshakes = 0  # rises whenever the tile may have lost its states
         self.doubts = 0  # rises whenever a restart may have gone unnoticed
-        self.repeats = 0
+        self.retransmissions = 0  # of requests that got no valid reply
         self.round_trip_s = 0.0  # of the last exchange
         self.fault: str | None = "not connected yet"  # why the last call failed
         self.channel: object = self  # tiles that share one take turns
@@ -97,11 +101,14 @@ class Driver(ABC):
 
     @abstractmethod
     def read(self, deadline: Deadline) -> bytes | None:
-        """None if the tile cannot tell."""
+        """The tile's packed outputs, or None if the tile cannot tell."""
 
     @abstractmethod
     def holds(self, packed: bytes, deadline: Deadline) -> bool:
-        """In one short exchange. A tile that cannot be asked does, for all that is known."""
+        """Whether the tile holds these outputs, asked in one short exchange.
+
+        A tile that cannot be asked counts as holding them, unless something shows otherwise.
+        """
 
     def stage(self, packed: bytes, deadline: Deadline) -> None:
         """Prepare for `latch` without changing the outputs, as far as the protocol can."""

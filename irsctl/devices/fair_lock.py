@@ -1,8 +1,10 @@
-"""A lock that serves threads in the order they came, gives up at a deadline, and survives Ctrl-C.
+"""A fair (first in, first out) lock that gives up at a deadline, and survives Ctrl-C.
 
 Ctrl-C can strike between any two steps of Python code, such as at the first line of an `__exit__`.
-So a turn is a call, and lasts just as long as a lock of its own is held by a `with` statement,
-which the interpreter itself releases. Everything else here is only a hint.
+So this lock is no context manager: it is held for the length of one call. Each caller queues a
+ticket, which is valid just as long as a `with` statement holds the ticket's own `threading.Lock`.
+The interpreter itself releases that. An interrupt may thus leave a ticket in the queue, but never a
+valid one.
 """
 
 import threading
@@ -15,24 +17,25 @@ from typing import TypeVar
 from irsctl.errors import DeviceError
 
 _T = TypeVar("_T")
-_LOOK_AGAIN_S = 0.02  # in case the thread in front was interrupted before it rang
+_POLL_S = 0.02  # in case the thread in front was interrupted before it could wake this one
 
 
 class _Ticket:
     def __init__(self) -> None:
         self.thread = threading.get_ident()
         self.valid = threading.Lock()
-        self.bell: SimpleQueue[None] = SimpleQueue()
+        self.wake_up: SimpleQueue[None] = SimpleQueue()
 
 
 class FairLock:
-    """Re-entrant. With an ordinary lock, a thread in a tight loop could starve the others."""
+    """A re-entrant lock. With an ordinary lock, a thread in a tight loop could starve others."""
 
     def __init__(self, timeout_s: float) -> None:
         self.timeout_s = timeout_s
         self._queue: list[_Ticket] = []
 
     def run(self, action: Callable[[], _T]) -> _T:
+        """Call `action` while holding the lock. Raises DeviceError after waiting `timeout_s`."""
         if (first := self._first()) and first.thread == threading.get_ident():
             return action()
         ticket = _Ticket()
@@ -44,7 +47,7 @@ class FairLock:
         finally:
             self._drop(ticket)
             if following := self._first():
-                following.bell.put(None)
+                following.wake_up.put(None)
 
     def _wait(self, ticket: _Ticket) -> None:
         until = time.perf_counter() + self.timeout_s
@@ -55,7 +58,7 @@ class FairLock:
                     "was sent. Try again, or open with a longer timeout_s."
                 )
             with suppress(Empty):
-                ticket.bell.get(timeout=_LOOK_AGAIN_S)
+                ticket.wake_up.get(timeout=_POLL_S)
 
     def _first(self) -> _Ticket | None:
         for ticket in self._queue.copy():

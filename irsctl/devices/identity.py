@@ -12,7 +12,10 @@ def tile_name(serial: str, usb_serial: str | None) -> str:
 
 
 def same_tile(first: str, second: str) -> bool:
-    """As far as both names tell. FTDI's Windows driver adds an A to the USB serial number."""
+    """Whether two names can belong to one tile, judged by the parts that both have.
+
+    FTDI's Windows driver adds an A to the USB serial number.
+    """
     (serial, _, usb), (other, _, other_usb) = (
         tile_name(name, None).partition("@") for name in (first, second)
     )

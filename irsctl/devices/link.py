@@ -21,7 +21,7 @@ class Link(Protocol):
         """Send all of `data`."""
 
     def read(self, wait: bool = True) -> bytes:
-        """What has arrived. With `wait`, as soon as anything has; nothing after about POLL_S."""
+        """The bytes that have arrived. With `wait`, wait up to about POLL_S for the first."""
 
     def close(self) -> None:
         """Never raises."""
@@ -31,6 +31,12 @@ Opener = Callable[[float], Link]  # takes the seconds that opening may last
 
 
 class Deadline:
+    """The time at which a call gives up.
+
+    A `firm` deadline allows no pauses. A deadline that is part of a `whole` ends with it at the
+    latest.
+    """
+
     def __init__(self, seconds: float, firm: bool = False, whole: "Deadline | None" = None) -> None:
         self.seconds = seconds
         self._firm, self._whole = firm, whole

@@ -1,4 +1,4 @@
-"""What the built-in protocols share: greeting, repeating a request, and recovering in time."""
+"""What the built-in protocols share: the handshake, retransmission, and reconnecting in time."""
 
 import time
 from abc import abstractmethod
@@ -30,9 +30,9 @@ class LinkDriver(Driver):
         self._link: Link | None = None
         self._usb_serial: str | None = None
         self._greeted = False
-        self._least_patience_s = min(0.1, setup.timeout_s / 50)
-        self._patience_s = self._least_patience_s
-        self._repeated = False  # whether the last request went out more than once
+        self._min_retry_timeout_s = min(0.1, setup.timeout_s / 50)
+        self._retry_timeout_s = self._min_retry_timeout_s
+        self._retransmitted = False  # whether the last request went out more than once
 
     def has_staged(self, packed: bytes) -> bool:
         return self._greeted
@@ -66,7 +66,7 @@ class LinkDriver(Driver):
                     self.close()
                     if not worth_waiting:
                         raise
-                    time.sleep(min(self._least_patience_s, deadline.remaining_s))
+                    time.sleep(min(self._min_retry_timeout_s, deadline.remaining_s))
                 if not deadline.remaining_s:
                     raise
             except BaseException:
@@ -101,26 +101,28 @@ class LinkDriver(Driver):
     ) -> _T:
         """Send `request` until `recognise`, fed with all that arrives, returns its reply."""
         assert self._link
-        self._repeated = False
+        self._retransmitted = False
         wire_s = self.setup.wire_s(len(request) + reply_bytes) + work_s
         heard = 0
         while deadline.remaining_s:
-            if self._repeated:
+            if self._retransmitted:
                 log.debug("%s > repeat, as no valid reply came: %r", self.setup.address, request)
-            data = before_repeat + request if self._repeated else request
+            data = before_repeat + request if self._retransmitted else request
             self._link.write(data, deadline.remaining_s)
             sent = time.perf_counter()
-            while deadline.remaining_s and time.perf_counter() - sent < wire_s + self._patience_s:
+            while (
+                deadline.remaining_s and time.perf_counter() - sent < wire_s + self._retry_timeout_s
+            ):
                 data = self._link.read()
                 heard += len(data)
                 if data and (reply := recognise(data)) is not None:
                     self.round_trip_s = time.perf_counter() - sent
-                    if not self._repeated:
-                        self._set_patience(2 * (self.round_trip_s - wire_s))
+                    if not self._retransmitted:
+                        self._set_retry_timeout(2 * (self.round_trip_s - wire_s))
                     return reply
-            self._set_patience(1.5 * self._patience_s)
-            self._repeated = True
-            self.repeats += 1
+            self._set_retry_timeout(1.5 * self._retry_timeout_s)
+            self._retransmitted = True
+            self.retransmissions += 1
         self.close()  # a connection can be dead without saying so
         if heard:
             cause = "Bytes arrived, but no valid reply. Check the baud rate and the protocol."
@@ -132,6 +134,8 @@ class LinkDriver(Driver):
             f"{self.setup.address}: no confirmation within {deadline.seconds:.3g} s. {cause}"
         )
 
-    def _set_patience(self, seconds: float) -> None:
-        """How long to wait before repeating: it follows a slow link, but leaves room for tries."""
-        self._patience_s = min(max(seconds, self._least_patience_s), self.setup.timeout_s / 5)
+    def _set_retry_timeout(self, seconds: float) -> None:
+        """Set the wait before a retransmission, leaving room for five tries in the deadline."""
+        self._retry_timeout_s = min(
+            max(seconds, self._min_retry_timeout_s), self.setup.timeout_s / 5
+        )

@@ -22,10 +22,10 @@ from irsctl.devices.link import Deadline, Opener
 from irsctl.devices.link_driver import LinkDriver, RebootedError, UnansweredError
 from irsctl.errors import DeviceError, warn
 
-_SHORT_REPLY = 19  # bytes on the wire of a reply that holds one CRC
-_IDENTITY_REPLY = 57
+_SHORT_REPLY_BYTES = 19  # bytes on the wire of a reply that holds one CRC
+_IDENTITY_REPLY_BYTES = 57
 _GREETING_S = 1.3  # enough for an Uno's boot loader
-_HUSH_S = 2.5
+_SILENCE_S = 2.5
 
 
 class _FrameRefusedError(DeviceError):
@@ -115,16 +115,16 @@ class NativeDriver(LinkDriver):
 
         So a tile that does not answer is opened afresh, which resets it, and left in peace.
         """
-        wire_s = self.setup.wire_s(2 * _IDENTITY_REPLY)
-        if deadline.remaining_s > _GREETING_S + _HUSH_S + 2 * wire_s + 0.1:
+        wire_s = self.setup.wire_s(2 * _IDENTITY_REPLY_BYTES)
+        if deadline.remaining_s > _GREETING_S + _SILENCE_S + 2 * wire_s + 0.1:
             with suppress(UnansweredError):
                 brief = deadline.part(_GREETING_S + wire_s)
-                return self._request(Command.IDENTIFY, b"", brief, _IDENTITY_REPLY)
+                return self._request(Command.IDENTIFY, b"", brief, _IDENTITY_REPLY_BYTES)
             self._link = self._open_link(deadline.remaining_s)
-            hush = deadline.part(_HUSH_S)
-            while hush.remaining_s:
+            silence = deadline.part(_SILENCE_S)
+            while silence.remaining_s:
                 self._link.read()
-        return self._request(Command.IDENTIFY, b"", deadline, _IDENTITY_REPLY)
+        return self._request(Command.IDENTIFY, b"", deadline, _IDENTITY_REPLY_BYTES)
 
     def _stage(self, packed: bytes, deadline: Deadline) -> None:
         if self._staged != packed:
@@ -146,7 +146,7 @@ class NativeDriver(LinkDriver):
     def _confirm(self, reply: bytes, packed: bytes, deadline: Deadline) -> None:
         # After a repeat, the reply may answer an early copy, from before a reboot. Only the reply
         # to the very last frame tells what the tile holds now.
-        if self._repeated:
+        if self._retransmitted:
             reply = self._latched_crc(deadline)
         if reply != crc32(packed):
             raise DeviceError(
@@ -157,7 +157,7 @@ class NativeDriver(LinkDriver):
     def _latched_crc(self, deadline: Deadline) -> bytes:
         while True:
             reply = self._request(Command.READ, struct.pack("<IH", 0, 0), deadline)
-            if not self._repeated:
+            if not self._retransmitted:
                 return reply
 
     def _read(self, deadline: Deadline) -> bytes:
@@ -167,13 +167,17 @@ class NativeDriver(LinkDriver):
             for offset in range(0, size, room):
                 length = min(room, size - offset)
                 request = struct.pack("<IH", offset, length)
-                reply = self._request(Command.READ, request, deadline, _SHORT_REPLY + length)
+                reply = self._request(Command.READ, request, deadline, _SHORT_REPLY_BYTES + length)
                 packed += reply[4:]
-            if len(packed) == size and reply[:4] == crc32(packed) and not self._repeated:
+            if len(packed) == size and reply[:4] == crc32(packed) and not self._retransmitted:
                 return packed
 
     def _request(
-        self, command: Command, payload: bytes, deadline: Deadline, reply_bytes: int = _SHORT_REPLY
+        self,
+        command: Command,
+        payload: bytes,
+        deadline: Deadline,
+        reply_bytes: int = _SHORT_REPLY_BYTES,
     ) -> bytes:
         self._sequence = (self._sequence + 1) & 0xFFFF
         request = Frame(command, self._session, self._sequence, payload)

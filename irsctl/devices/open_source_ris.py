@@ -25,6 +25,8 @@ _READY = re.compile(rb"#(READY)!$")
 # A carriage return discards half a command; a newline alone would carry it out.
 _DISCARD = b"\r\n"
 _SIMULATED_SERIAL = "SIM"
+_MAX_WRONG_READ_BACKS = 8  # in one call, before it fails; a judgement
+_PATTERN_REPLY_BYTES = 68  # "#0X", 64 hex digits and a line end
 
 
 class OpenSourceRisDriver(LinkDriver):
@@ -49,7 +51,7 @@ class OpenSourceRisDriver(LinkDriver):
                 if not self.setup.verify or self._read_back(deadline) == packed:
                     return
                 wrong += 1
-                if wrong == 8:
+                if wrong == _MAX_WRONG_READ_BACKS:
                     raise DeviceError(
                         f"{self.setup.address}: the tile keeps reading back other states than "
                         "those sent. Check the cable, and that nothing drives it by Bluetooth."
@@ -110,7 +112,7 @@ class OpenSourceRisDriver(LinkDriver):
         """From a reply to the very last bytes sent, so that nothing can have changed it since."""
         while True:
             digits = self._ask(b"?Pattern", _PATTERN, deadline)
-            if not self._repeated:
+            if not self._retransmitted:
                 return bytes.fromhex(digits.decode())
 
     def _ask(self, command: bytes, kind: re.Pattern[bytes], deadline: Deadline) -> bytes:
@@ -134,12 +136,12 @@ class OpenSourceRisDriver(LinkDriver):
                     self.doubts += 1
             return reply
 
-        reply_bytes = 68 if kind is _PATTERN else 12
+        reply_bytes = _PATTERN_REPLY_BYTES if kind is _PATTERN else 12
         work_s = self.BOOT_S if kind is _READY else 0
         reply = self._exchange(
             command + b"\n", reply_bytes, recognise, deadline, self._discard, work_s
         )
-        if self._repeated:  # it may have been booting, with its banner lost on the way
+        if self._retransmitted:  # it may have been booting, with its banner lost on the way
             self.doubts += 1
-        self._under_way = kind if self._repeated else None
+        self._under_way = kind if self._retransmitted else None
         return reply

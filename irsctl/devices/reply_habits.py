@@ -9,7 +9,7 @@ from collections import deque
 from irsctl.model.reply_context import ReplyInContext
 
 QUIET_S = 0.03  # twice the 16 ms for which an FTDI adapter may hold back the rest of a reply
-_FIRST_PATIENCE_S = 1.0  # before any reply has been timed, as for TCP in RFC 6298
+_FIRST_RETRY_TIMEOUT_S = 1.0  # before any reply has been timed, as for TCP in RFC 6298
 _FIRST_WATCH_S = 0.25  # for a second copy of the first reply; it halves with each single reply
 _JITTER_S = 0.001  # one USB frame
 _REMEMBERED_DELAYS = 16
@@ -20,33 +20,33 @@ class ReplyTiming:
 
     def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
-        self._least_patience_s = min(0.1, timeout_s / 50)
-        self.patience_s = min(_FIRST_PATIENCE_S, timeout_s / 2)
+        self._min_retry_timeout_s = min(0.1, timeout_s / 50)
+        self.retry_timeout_s = min(_FIRST_RETRY_TIMEOUT_S, timeout_s / 2)
         self._is_timed = False
         self._delays_s: deque[float] = deque(maxlen=_REMEMBERED_DELAYS)
         self._watch_s = min(_FIRST_WATCH_S, timeout_s / 5)
-        self._spare_gap_s: float | None = None
+        self._duplicate_gap_s: float | None = None
         self.ends_its_line: bool | None = None  # None until a reply has shown it
 
     @property
     def longest_delay_s(self) -> float:
         return max(self._delays_s, default=0.0)
 
-    def note_miss(self) -> None:
+    def note_timeout(self) -> None:
         """Exponential back-off, so that repeats cannot pile up in a slow tile."""
-        self.patience_s = min(2 * self.patience_s, self._timeout_s)
+        self.retry_timeout_s = min(2 * self.retry_timeout_s, self._timeout_s)
 
     def note_delay(self, delay_s: float, wire_s: float) -> None:
         """Only for a command that went out once (Karn's rule): a repeat's reply is ambiguous."""
-        earlier_s = self.patience_s / 2 if self._is_timed else 0
-        self.patience_s = max(2 * (delay_s - wire_s), self._least_patience_s, earlier_s)
+        earlier_s = self.retry_timeout_s / 2 if self._is_timed else 0
+        self.retry_timeout_s = max(2 * (delay_s - wire_s), self._min_retry_timeout_s, earlier_s)
         self._is_timed = True
         self._delays_s.append(delay_s)
         self._watch_s /= 2
 
-    def note_spare(self, gap_s: float) -> None:
+    def note_duplicate(self, gap_s: float) -> None:
         """The tile has said its reply again, `gap_s` after the first copy."""
-        self._spare_gap_s = max(gap_s, self._spare_gap_s or 0)
+        self._duplicate_gap_s = max(gap_s, self._duplicate_gap_s or 0)
 
     def watch_s(self, delay_s: float) -> float:
         """How long to listen for another reply, after one that took `delay_s`.
@@ -56,8 +56,8 @@ class ReplyTiming:
         come, within the tile's usual delay.
         """
         watch_s, delays_s = self._watch_s, self._delays_s
-        if self._spare_gap_s is not None:
-            watch_s = max(watch_s, QUIET_S + 2 * self._spare_gap_s)
+        if self._duplicate_gap_s is not None:
+            watch_s = max(watch_s, QUIET_S + 2 * self._duplicate_gap_s)
         if delays_s and not min(delays_s) - _JITTER_S < delay_s < max(delays_s) + _JITTER_S:
             watch_s = max(watch_s, 1.5 * self.longest_delay_s + _JITTER_S)
         return min(watch_s, self._timeout_s / 2) if watch_s > _JITTER_S / 10 else 0

@@ -1,4 +1,4 @@
-"""A wall as threads and measurements may use it: in turns, each call with its own deadline."""
+"""A wall that threads and measurements can share: each call takes a lock, and has a deadline."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +15,7 @@ _T = TypeVar("_T")
 
 
 class Continuity(NamedTuple):
-    """Counts that tell, once the tiles have answered, what befell them since an earlier answer."""
+    """Counters that show, between two answers, whether the tiles may have lost their states."""
 
     breaks: int  # a restart, a lost link or another client's command
     doubts: int  # something lost or garbled, which on a tile without sessions could hide a restart
@@ -45,6 +45,8 @@ class AnyWall(Protocol):
 
 
 class Tiles:
+    """Serialises the calls to a wall, and remembers the states that it last confirmed."""
+
     def __init__(self, wall: AnyWall, on_first_answer: Callable[[], None]) -> None:
         self.wall = wall
         self.lock = FairLock(wall.deadline().seconds)
@@ -67,7 +69,7 @@ class Tiles:
 
     @property
     def hide_restarts(self) -> bool:
-        """Whether one could restart with no sign of it in the next exchange."""
+        """Whether a tile could restart with no sign of it in the next exchange."""
         return any(tile.protocol in ("custom", "python") for tile in self.wall.known)
 
     def to_json(self, described: list[TileInfo] | None = None) -> dict[str, Any]:
@@ -83,6 +85,8 @@ class Tiles:
         } | beside
 
     def call(self, action: Callable[[Deadline], _T]) -> _T:
+        """Do `action` under the lock, with a new deadline."""
+
         def under_lock() -> _T:
             if self._closed:
                 self.wall.close()
@@ -96,7 +100,7 @@ class Tiles:
         return self.lock.run(under_lock)
 
     def change(self, action: Callable[[Deadline], Ints | None]) -> None:
-        """`action` returns the states that the tiles have confirmed."""
+        """Like `call`, for an `action` that returns the states that the tiles have confirmed."""
 
         def recorded(deadline: Deadline) -> None:
             self.confirmed = None
@@ -146,7 +150,7 @@ class Tiles:
         )
 
     def close(self) -> None:
-        """If another thread is in a long call, that thread frees the ports at its next one."""
+        """Free the ports. If another thread is in a long call, its next call frees them."""
         self._closed = True
         with suppress(DeviceError):
             self.lock.run(self.wall.close)

@@ -15,10 +15,11 @@ from irsctl.model.wiring import NO_STATE, decode, wirings_of
 from irsctl.support.arrays import Ints
 
 _T = TypeVar("_T")
-_WINDOW_S = 0.02  # how old a tile's confirmation may be when a call returns
-_CALM_ROUNDS = 4  # of asking again with nothing lost; a host too slow for the window ends here
-_LAST_LOOK_S = 0.1  # past the deadline, for the report of a failure
-_GRACE_S = 10
+# These limits are judgements. tests/devices/test_wall.py checks walls whose tiles restart or fail.
+_MAX_CONFIRMATION_AGE_S = 0.02  # when a call returns; a tile with an older one is asked again
+_MAX_CLEAN_ROUNDS = 4  # of asking again with nothing lost, for a host too slow to meet that age
+_LAST_LOOK_S = 0.1  # past the deadline, to ask the other tiles for the report of a failure
+_HUNG_PORT_S = 10  # past the deadline, after which a tile's thread counts as hung
 _NEW = {
     "read-back": "holds the new states",
     "acknowledged": "acknowledged the new states",
@@ -29,7 +30,7 @@ _UNCHANGED, _UNLATCHED = "was not changed", "did not latch, and may have lost it
 
 
 class Wall:
-    """Not safe between threads; the controller takes turns."""
+    """Drives all tiles in parallel. It is not thread-safe; `Tiles` adds the lock."""
 
     def __init__(self, surface: Surface, drivers: Sequence[Driver]) -> None:
         self._surface, self.drivers, self._wirings = surface, list(drivers), wirings_of(surface)
@@ -37,7 +38,7 @@ class Wall:
         lanes: dict[int, list[int]] = {}
         for index, driver in enumerate(drivers):
             lanes.setdefault(id(driver.channel), []).append(index)
-        self._lanes = list(lanes.values())  # the tiles of each go in turn
+        self._lanes = list(lanes.values())  # the tiles of a lane share a link or a thread
         self._workers = Workers(len(lanes))
         self._allowed_s = drivers[0].setup.timeout_s + max(
             sum(drivers[index].wire_allowance_s for index in lane) for lane in self._lanes
@@ -104,7 +105,7 @@ class Wall:
 
     def close(self) -> None:
         with suppress(DeviceError):
-            self._workers.finish(_GRACE_S)
+            self._workers.finish(_HUNG_PORT_S)
         self._workers.close()
         for driver in self.drivers:
             driver.close()
@@ -123,7 +124,7 @@ class Wall:
             action(self.drivers[0], 0)
             return
         confirmed_at: dict[int, float] = {}
-        due, calm_rounds = set(range(len(self.drivers))), 0
+        due, clean_rounds = set(range(len(self.drivers))), 0
 
         def confirm(driver: Driver, index: int) -> None:
             if index not in due:
@@ -136,18 +137,19 @@ class Wall:
                 action(driver, index)
             confirmed_at[index] = time.perf_counter()
 
-        while due and calm_rounds < _CALM_ROUNDS:
-            breaks, repeats = self.continuity.breaks, self._repeats
+        while due and clean_rounds < _MAX_CLEAN_ROUNDS:
+            breaks, retransmissions = self.continuity.breaks, self._retransmissions
             self._each(confirm, deadline, _NEW[self.confirmation], _UNKNOWN, packed)
             restarted = self.continuity.breaks != breaks  # a dip in power may have hit the others
-            if not restarted and self._repeats == repeats:
-                calm_rounds += 1
+            if not restarted and self._retransmissions == retransmissions:
+                clean_rounds += 1
             now = time.perf_counter()
             due = {
                 index
                 for lane in self._lanes
                 for index in lane
-                if restarted or now - confirmed_at[index] > max(_WINDOW_S, 2 * self._round_s(lane))
+                if restarted
+                or now - confirmed_at[index] > max(_MAX_CONFIRMATION_AGE_S, 2 * self._round_s(lane))
             }
 
     def _round_s(self, lane: list[int]) -> float:
@@ -164,8 +166,8 @@ class Wall:
         return Continuity(sum(d.handshakes for d in drivers), sum(d.doubts for d in drivers))
 
     @property
-    def _repeats(self) -> int:
-        return sum(driver.repeats for driver in self.drivers)
+    def _retransmissions(self) -> int:
+        return sum(driver.retransmissions for driver in self.drivers)
 
     def _each(
         self,
@@ -183,14 +185,14 @@ class Wall:
             return [action(self.drivers[0], 0)]
         handshakes = [driver.handshakes for driver in self.drivers]
         try:
-            longest_s = deadline.remaining_s + _GRACE_S
+            longest_s = deadline.remaining_s + _HUNG_PORT_S
             if self._surface.custom:  # its driver adds its pauses to the deadline
                 longest_s += self._surface.custom.open_wait_s + self._allowed_s * len(self.drivers)
             outcomes = self._in_lanes(lambda index: action(self.drivers[index], index), longest_s)
         except BaseException:  # Ctrl-C: no thread may go on with a port after this call
             deadline.cancel()
             with suppress(DeviceError):
-                self._workers.finish(_GRACE_S)
+                self._workers.finish(_HUNG_PORT_S)
             raise
         errors = [one if isinstance(one, BaseException) else None for one in outcomes]
         if not (failures := [error for error in errors if error]):
@@ -213,18 +215,18 @@ class Wall:
             brief = Deadline(_LAST_LOOK_S + 2 * driver.round_trip_s, firm=True)
             return not errors[index] and driver.holds(packed[index], brief)
 
-        return [answer is True for answer in self._in_lanes(ask, _GRACE_S)]
+        return [answer is True for answer in self._in_lanes(ask, _HUNG_PORT_S)]
 
     def _in_lanes(self, job: Callable[[int], Any], timeout_s: float) -> list[Any]:
         """For each tile, what `job` returned or raised."""
         outcomes: list[Any] = [None] * len(self.drivers)
 
-        def under_lock(lane: int) -> None:
+        def run_lane(lane: int) -> None:
             for index in self._lanes[lane]:
                 try:
                     outcomes[index] = job(index)
                 except BaseException as error:
                     outcomes[index] = error
 
-        self._workers.run(under_lock, Deadline(timeout_s))
+        self._workers.run(run_lane, Deadline(timeout_s))
         return outcomes

@@ -62,7 +62,7 @@ class ScpiAnalyser(Borrowed):
         return values.view(np.complex128)
 
     def _known_dialect(self, named: str | None) -> Dialect:
-        """Nothing is written before this."""
+        """Identify the analyser's dialect. No setting is written before this."""
         visa = self._visa
         if not (dialect := DIALECTS[named] if named else dialect_of(visa.identity)):
             raise DeviceError(
@@ -147,7 +147,7 @@ class ScpiAnalyser(Borrowed):
             )
 
     def _frequencies_hz(self) -> Floats:
-        """Of each point. A CW sweep has the same one throughout."""
+        """The frequency of each point. A CW sweep has the same one throughout."""
         visa, dialect = self._visa, self._dialect
         x_axis = visa.numbers(dialect.frequencies, dialect.is_binary)
         if self._is_cw:
@@ -184,7 +184,7 @@ class ScpiAnalyser(Borrowed):
             self._watched.append(f"{traces}:CAT?")
 
     def _change(self, *settings: tuple[str, str]) -> None:
-        """All are read before any is written."""
+        """Change settings. All of the old values are read before any new one is written."""
         visa = self._visa
         before = {header: self._watch(f"{header}?") for header in dict(settings)}
         for header, value in settings:
@@ -202,7 +202,7 @@ class ScpiAnalyser(Borrowed):
         return min(seconds, 86_400)
 
     def _number(self, query: str) -> float:
-        """0 if it does not say."""
+        """The number that the analyser answers, or 0 if it gives none."""
         with suppress(ValueError):
             return max(0.0, float(self._visa.ask_if_known(query) or 0))
         return 0.0

@@ -116,7 +116,7 @@ DIALECTS = {
 
 
 def dialect_of(identity: str) -> Dialect | None:
-    """From the answer to *IDN?: the maker, the model, and more."""
+    """The dialect for an answer to *IDN?, which names the maker and the model."""
     maker, model, *_ = f"{identity},".split(",")
     return next(
         (

@@ -39,7 +39,10 @@ def _query(given: str) -> str:
 
 
 class InstrumentSettings(Checked):
-    """Without a span, an analyser keeps its own sweep, and so its own error correction."""
+    """How an instrument is to take its readings.
+
+    Without a span, an analyser keeps its own sweep, and so its own error correction.
+    """
 
     span: Band | None = None
     points: Annotated[int, Field(ge=2, le=20001)] = 21
@@ -75,7 +78,7 @@ def checked_reading(given: object) -> np.ndarray:
 
 
 def check_decibels(values: np.ndarray) -> None:
-    """Real readings are power in dB."""
+    """Refuse a real reading that is too large to be a power in dB."""
     extreme = values[np.abs(values).argmax()]
     if not np.iscomplexobj(values) and abs(extreme) > MAX_DECIBELS:
         raise InputError(
@@ -85,7 +88,10 @@ def check_decibels(values: np.ndarray) -> None:
 
 
 def warn_of_milliwatts(values: np.ndarray) -> bool:
-    """For some readings of random states. In dB, they would not crowd just above zero."""
+    """Warn if readings of random states look linear, and return whether they do.
+
+    In dB, they would not crowd just above zero.
+    """
     if np.iscomplexobj(values) or (values == values.flat[0]).all():
         return False
     has_long_tail = values.min() >= 0 and np.median(values) < values.max() / 3
@@ -117,8 +123,11 @@ class Instrument(ABC):
 
 
 class Borrowed(Instrument):
-    """One whose settings we change. They are put back on closing, after a fault or Ctrl-C, when
-    its address is opened again, and when Python exits."""
+    """An instrument whose settings irsctl changes.
+
+    They are put back on closing, after a fault or Ctrl-C, when its address is opened again, and
+    when Python exits.
+    """
 
     _open: ClassVar[dict[str, "Borrowed"]] = {}
 
@@ -133,7 +142,7 @@ class Borrowed(Instrument):
 
     @abstractmethod
     def _restore(self, after_fault: bool) -> None:
-        """After a fault it may be gone, so it is not waited for long."""
+        """Put the settings back. After a fault the instrument may be gone, so wait briefly."""
 
     @abstractmethod
     def _disconnect(self) -> None: ...
@@ -213,7 +222,10 @@ def at_one_frequency(measure: Callable[[], Any], frequency_hz: float) -> Callabl
 def chosen_points(
     measure: Callable[[], Any], frequency_hz: float, band: tuple[float, float] | None
 ) -> tuple[Callable[[], Any], tuple[float, ...]]:
-    """The same, or some points across a band. Also their frequencies, if an instrument says."""
+    """Like `at_one_frequency`, or with a `band`, for several points across it.
+
+    Also returns those points' frequencies, if `measure` is an instrument.
+    """
     check_callable(measure)
     measure = without_repeats(measure)
     if not isinstance(measure, Instrument):

@@ -95,7 +95,7 @@ class QueryMeter(Instrument):
         return value
 
     def _warn_of_watts(self, value: float) -> None:
-        """Once, and only while no reading has shown that they are in dB."""
+        """Warn of readings that look like watts: once, and only until one is plainly in dB."""
         if self._like_watts is None or abs(value) > MAX_DECIBELS:  # an overload shows no unit
             return
         self._like_watts.add(value)

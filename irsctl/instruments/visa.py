@@ -21,7 +21,7 @@ _ERROR = re.compile(r"\s*([-+]?\d+)\s*(,.*)?")
 
 
 class NoAnswerError(DeviceError):
-    """The instrument has not answered in time. It may yet."""
+    """The instrument has not answered in time. Its answer may still come."""
 
 
 class Visa:
@@ -78,7 +78,7 @@ class Visa:
             return late[-1] if late else None
 
     def ask_all(self, queries: Sequence[str]) -> list[str]:
-        """In one message. Only the last answer may hold a semicolon."""
+        """Send several queries in one message. Only the last answer may hold a semicolon."""
         answers = self.ask(";:".join(queries))
         with self._talking(queries[-1]):
             while answers.count(";") < len(queries) - 1:  # some end each answer with a new line
@@ -86,7 +86,7 @@ class Visa:
         return [answer.strip() for answer in answers.split(";", len(queries) - 1)]
 
     def numbers(self, query: str, is_binary: bool) -> Floats:
-        """As text, or as a block of 64-bit floats with the low byte first."""
+        """Read numbers that come as text, or as a block of little-endian 64-bit floats."""
         with self._talking(query):
             if not is_binary:
                 return np.array(self.ask(query).split(","), float)

@@ -61,7 +61,7 @@ class Book(NamedTuple):
 
 
 def book_from(given: Sequence[Any], aperture: Aperture) -> Book:
-    """From arrays or hex."""
+    """A book of states that a user gave as arrays or as hex."""
     states = (any_states(one, aperture, f"patterns[{i}]") for i, one in enumerate(given))
     return Book(
         aperture, np.array([s.astype(np.uint8) for s in states]), [Entry()] * len(given), {}

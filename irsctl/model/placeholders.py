@@ -38,6 +38,8 @@ class TileFacts(NamedTuple):
 
 @dataclass(frozen=True)
 class Placeholder:
+    """One ${...} in a command or reply, with its options. The manual calls it a field."""
+
     name: str
     tile: TileFacts
     hex: bool = False
@@ -50,7 +52,7 @@ class Placeholder:
 
     @classmethod
     def parse(cls, text: str, tile: TileFacts) -> "Placeholder":
-        """From what stands between the braces. Raises ValueError."""
+        """Parse the text between the braces. Raises ValueError."""
         name, *options = shlex.split(text) or [""]
         if name not in _DEFAULTS:
             raise ValueError(f"there is no such field. Use {', '.join(_DEFAULTS)} or any")
@@ -95,6 +97,7 @@ class Placeholder:
         return self.size or self.width or max(8, len(self._digits(self._extent[1])))
 
     def numbers(self, packed: bytes) -> list[int]:
+        """The numbers that it stands for, given the packed outputs."""
         tile = self.tile
         if not self.depends_on_states:
             return [self._extent[1]]
@@ -107,7 +110,7 @@ class Placeholder:
         return [zlib.crc32(packed)] if self.name == "crc32" else list(packed)
 
     def packed(self, numbers: list[int]) -> bytes | None:
-        """The outputs that a field which carries the states shows; None if there are none such."""
+        """The packed outputs that these numbers show, or None if no outputs give them."""
         if max(numbers) > self._extent[1]:
             return None
         if self.name in ("digits", "codes"):
@@ -127,7 +130,7 @@ class Placeholder:
         return self.sep.join([form % number for number in numbers])
 
     def read(self, text: bytes) -> list[int]:
-        """From text that matches `pattern`."""
+        """The numbers in a text that matches `pattern`."""
         if self.is_open_ended:
             items = text.split(self.sep) if self.sep else [text]
         else:

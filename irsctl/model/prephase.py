@@ -1,4 +1,4 @@
-"""Fixed phase offsets that are built into the elements, to break the twin lobe's symmetry."""
+"""Fixed phase offsets that are built into the elements, to break the image lobe's symmetry."""
 
 import random
 from typing import Annotated, Self

@@ -63,7 +63,7 @@ class ReflectionTable:
         return self.interpolated(self.values, frequency_hz)
 
     def interpolated(self, values: Complexes, frequency_hz: float) -> Complexes:
-        """The same for any `values` that have a first axis of this table's frequencies."""
+        """Like `at`, for any `values` whose first axis has this table's frequencies."""
         grid = self.frequencies_hz
         if grid is None:
             return np.asarray(values[0])
@@ -92,7 +92,10 @@ def ideal_table(states: int) -> ReflectionTable:
 
 
 def exceeds_passive(magnitudes: Floats) -> bool:
-    """Noise alone gives a few above 1."""
+    """Whether the magnitudes are too large for passive elements.
+
+    Noise alone puts a few above 1, so the limits leave a margin, which is a judgement.
+    """
     return bool(magnitudes.max() > 1.6 or np.median(magnitudes) > 1.1)
 
 

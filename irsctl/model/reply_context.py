@@ -135,11 +135,14 @@ def banner_line(heard: bytes) -> bytes | None:
 
 
 def _words(text: bytes) -> tuple[bytes, ...]:
-    """Without decimal and hex numbers, which change from reply to reply."""
+    """The words of a text, without its numbers, which change from reply to reply."""
     tokens = re.findall(rb"[A-Za-z0-9]+", text)
     return tuple(token for token in tokens if token.isalpha() and token.strip(b"abcdefABCDEF"))
 
 
 def _are_one_word(left: bytes, right: bytes) -> bool:
-    """Two letters are, unless a capital starts a new word, as in PatternOK."""
+    """Whether two neighbouring characters belong to one word.
+
+    Two letters do, unless a capital starts a new word, as in PatternOK.
+    """
     return left.isalpha() and right.isalpha() and not (left.islower() and right.isupper())

@@ -140,7 +140,7 @@ class Paths(Illumination):
 
 
 class Aim(Paths):
-    """What states are for, less the goals: enough to describe them."""
+    """A beam request without its goals: enough to describe what given states are for."""
 
     frequency_hz: Frequency | None = None
     sector: CheckedSector | None = None

@@ -11,7 +11,7 @@ from irsctl.support.arrays import Floats
 
 
 class Sector(NamedTuple):
-    """In degrees. Each pair rises."""
+    """Its limits are in degrees, and each first limit is at most the last."""
 
     first_azimuth: float
     last_azimuth: float
@@ -54,7 +54,7 @@ class Sector(NamedTuple):
 
 
 def sector(given: object) -> Sector:
-    """Raises ValueError."""
+    """A sector from a user's two or four angles. Raises ValueError."""
     values = numbers(given)
     if len(values) not in (2, 4) or max(map(abs, values)) > 90:
         raise ValueError(

@@ -70,7 +70,7 @@ def _from_words(words: list[str], aperture: Aperture, place: str) -> Ints:
 
 
 def any_states(given: Any, aperture: Aperture, place: str) -> Ints:
-    """From hex or an array."""
+    """Flat, checked states, from a user's hex or array."""
     if isinstance(given, str):
         return from_hex(given, aperture, place)
     return aperture.checked_states(given, place)

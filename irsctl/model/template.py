@@ -11,7 +11,7 @@ _NOT_TEXT = re.compile(rb"[^\t\r\n -~]")
 
 
 class Match(NamedTuple):
-    """Where a template stands in some bytes, and the values of its fields there."""
+    """Where a template stands in some bytes, and the values of its placeholders there."""
 
     start: int
     end: int
@@ -31,7 +31,10 @@ class Match(NamedTuple):
 
 
 class Template:
-    """Raises ValueError for a text that is malformed, or does not suit the tile."""
+    """Literal bytes and placeholders, for one tile.
+
+    Raises ValueError for a text that is malformed, or does not suit the tile.
+    """
 
     def __init__(
         self, text: str, tile: TileFacts, is_reply: bool, whole_line: bool = False
@@ -53,7 +56,7 @@ class Template:
             placeholder.name in CARRY_STATES for placeholder in self.placeholders
         )
         first, last = self._parts[0], self._parts[-1]
-        # Of the text that is spelled out; empty where a field stands at that end.
+        # Of the text that is spelled out; empty where a placeholder stands at that end.
         self.first_byte = first[:1] if isinstance(first, bytes) else b""
         self.last_byte = last[-1:] if isinstance(last, bytes) else b""
         literal = b"".join(part for part in self._parts if isinstance(part, bytes))
@@ -80,7 +83,7 @@ class Template:
         )
 
     def scan(self, data: bytes) -> Iterator[Match]:
-        """Each place where it stands, with any states, but with this tile's number and lengths."""
+        """Each match in `data`, with any states, but with this tile's number and lengths."""
         start = 0
         while match := self._regex.search(data, start):
             values = [

@@ -1,4 +1,4 @@
-"""Values that are allowed, but look as if they were in another unit or convention."""
+"""Unit checks: warnings for values that are allowed, but look as if they were in another unit."""
 
 import math
 from collections.abc import Sequence
@@ -8,13 +8,15 @@ from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End, Point
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 
+# These limits are judgements.
 _FAR_LINK_M = 200  # few links by way of a surface are this long
-_LEAST_PITCH = 0.02  # wavelengths
+_MIN_PITCH_WAVELENGTHS = 0.02  # about 0.5 is usual
 
 
 def frequency_warnings(aperture: Aperture) -> list[str]:
+    """A warning if the pitch is so small a part of the wavelength that a unit must be wrong."""
     pitch = max(aperture.surface.pitch_m) * aperture.frequency_hz / LIGHT_M_PER_S
-    if pitch >= _LEAST_PITCH:
+    if pitch >= _MIN_PITCH_WAVELENGTHS:
         return []
     return [
         f"at {show_frequency(aperture.frequency_hz)} the pitch is only {pitch:.2g} wavelengths, "
@@ -23,6 +25,7 @@ def frequency_warnings(aperture: Aperture) -> list[str]:
 
 
 def distance_warnings(ends: Sequence[End], limit_m: float = _FAR_LINK_M) -> list[str]:
+    """A warning if an antenna is so far away that its position may not be in metres."""
     far = [end for end in ends if isinstance(end, Point) and math.hypot(*end) > limit_m]
     return [
         f"an antenna at {end} is {math.hypot(*end):.0f} m away. If these are millimetres or "
@@ -32,7 +35,11 @@ def distance_warnings(ends: Sequence[End], limit_m: float = _FAR_LINK_M) -> list
 
 
 def position_warnings(*groups: Sequence[End]) -> list[str]:
-    """A group, such as a codebook's targets, is in radians only if all of it is."""
+    """Warnings for points that seem not to be in metres, and angles that seem to be in radians.
+
+    A group of ends, such as a codebook's targets, is taken to be in radians only if its widest
+    angle looks so.
+    """
     found = []
     for ends in groups:
         widest_deg, widest, has_points = 0.0, None, False
@@ -54,7 +61,7 @@ def position_warnings(*groups: Sequence[End]) -> list[str]:
 
 
 def _is_like_radians(angle: float) -> bool:
-    """A whole number of degrees as a program converts it, or a round one as people type it."""
+    """Whether it is a whole number of degrees converted to radians, or a round one as typed."""
     whole, round_ = (math.radians(step * round(math.degrees(angle) / step)) for step in (1, 5))
     is_typed = any(abs(angle - round(round_, digits)) < 1e-6 for digits in (2, 3, 4))
     is_usual_in_degrees = abs(angle * 20 - round(angle * 20)) < 1e-4
@@ -62,7 +69,10 @@ def _is_like_radians(angle: float) -> bool:
 
 
 def idle_phi_warnings(targets: Sequence[End]) -> list[str]:
-    """Only a hint, since a scan over theta at one phi passes there too."""
+    """A hint if a lone target has theta 0 and a phi that may be meant as an elevation.
+
+    It is only a hint, since a scan over theta at one phi passes there too.
+    """
     idle = [end for end in targets if isinstance(end, Direction) and not end.theta_deg]
     return [
         f"{end} is straight ahead: with theta 0, phi does nothing. For an elevation of "

@@ -22,7 +22,7 @@ class DescribedTile:
 
     @property
     def outputs(self) -> bytes:
-        """Of each tile in turn."""
+        """The packed outputs of all its tiles, one after another."""
         return b"".join(self._held)
 
     def boot(self) -> bytes:

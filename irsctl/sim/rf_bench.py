@@ -1,4 +1,12 @@
-"""A synthetic RF bench: the link by way of simulated tiles, with errors that only it knows."""
+"""A synthetic RF bench: the link by way of simulated tiles, with errors that only it knows.
+
+A reading at the frequency f is
+
+    S21 = gain * exp(-j 2 pi f delay) * ((G + direct path) * exp(j drift) + noise),
+
+where G is the surface's field in the states that the tiles really hold, with the bench's hidden
+reflections, antenna positions, taper and coupling.
+"""
 
 import io
 from collections.abc import Sequence
@@ -23,35 +31,41 @@ from irsctl.sim.line import Line
 from irsctl.sim.receiver import SimulatedReceiver
 from irsctl.support.arrays import Complexes, Floats, Ints
 
-_DRIFT_PERIOD = 3000  # readings
-_CABLE_S = 30e-9
-_WILD_DB = 20
+# These values describe a plausible bench. They are judgements, and were not measured on a real one.
+_DRIFT_PERIOD_READINGS = 3000
+_CABLE_DELAY_S = 30e-9
+_LINK_GAIN = 0.03  # from the surface's field to S21: about -30 dB
+_DIRECT_PATH_RAD_PER_HZ = 2e-8  # the slope of the direct path's phase against frequency
+_OUTLIER_DB = 20  # the level of the noise in an outlier
 _BLOCKED_READINGS = 50
-_AIMED_FROM_M = 2.0
+_BLOCKED_GAIN = 0.1  # -20 dB
+_AIMED_FROM_M = 2.0  # an error in position, seen from this distance, is a direction's error
 Level = Annotated[float, Field(ge=-200, le=60)]
 
 
 class Flaws(Checked):
-    """Levels are against the power that a random pattern reflects."""
+    """The bench's errors, as given in the query of a sim:// address.
+
+    Levels are in dB against the mean power that random states reflect.
+    """
 
     spread_deg: Annotated[float, Field(ge=0, le=360)] = 20  # rms, in each element's each state
     dead: Annotated[float, Field(ge=0, le=1)] = 0.05  # the share that never leaves one state
     noise_db: Level = -20
-    static_db: Level = 0
-    drift_deg: Annotated[float, Field(ge=0, le=360)] = 5  # the peak of a slow swing
+    static_db: Level = 0  # the direct path, which no state changes
+    drift_deg: Annotated[float, Field(ge=0, le=360)] = 5  # the peak of a slow sinusoid
     position_m: Annotated[float, Field(ge=0, le=10)] = 0.03  # rms, in each antenna's each axis
     taper_db: Annotated[float, Field(ge=0, le=40)] = 3  # of both horns, from centre to edge
-    wild: Annotated[float, Field(ge=0, le=1)] = 0.003  # the share of readings that are nonsense
+    wild: Annotated[float, Field(ge=0, le=1)] = 0.003  # the share of readings that are outliers
     lag: Annotated[float, Field(ge=0, le=1)] = 0  # the share of the last field that lingers
     coupling: Annotated[float, Field(ge=0, le=1)] | None = None  # 1: as lossless radiators
     power: bool = False  # readings are dB, as from a spectrum analyser
     seed: Annotated[int, Field(ge=0)] = 0
     echoes_db: Annotated[tuple[Level, ...], BeforeValidator(numbers), Field(max_length=64)] = ()
-    speed: Annotated[float, Field(ge=0, le=10)] = (
-        0  # the receiver's, in beamwidths for each reading
-    )
-    jump_at: Annotated[int, Field(ge=0)] | None = None  # the reading at which it is elsewhere
-    blocked_at: Annotated[int, Field(ge=0)] | None = None  # the first of some that are 20 dB down
+    # The receiver's speed, in beamwidths for each reading.
+    speed: Annotated[float, Field(ge=0, le=10)] = 0
+    jump_at: Annotated[int, Field(ge=0)] | None = None  # when the receiver jumps, in readings
+    blocked_at: Annotated[int, Field(ge=0)] | None = None  # when the link falls by 20 dB
     # How one tile is really mounted, whatever the surface file says.
     tile: Annotated[int, Field(ge=0)] = 0
     rotation: int | None = None
@@ -62,6 +76,8 @@ class Flaws(Checked):
 
 
 class Bench(Instrument):
+    """Reads the outputs of the simulated tiles on `lines`, and returns what an analyser would."""
+
     name = "irsctl's simulated bench"
 
     def __init__(
@@ -74,15 +90,17 @@ class Bench(Instrument):
         self._errors = np.exp(1j * phases)
         self.dead = np.sort(rng.permutation(surface.size)[: round(flaws.dead * surface.size)])
         self._dead_states = rng.integers(surface.states, size=len(self.dead))
-        self._mishaps = mishaps = np.random.default_rng([flaws.seed, 1])
+        self._fault_rng = fault_rng = np.random.default_rng([flaws.seed, 1])
         stated = paths.transmitter, next(iter(paths.targets), Direction(30, 0))
         self._source, target = (
-            _moved(end, flaws.position_m * mishaps.normal(size=3)) for end in stated
+            _moved(end, flaws.position_m * fault_rng.normal(size=3)) for end in stated
         )
         self._receiver = SimulatedReceiver(nominal, target, flaws.echoes_db, flaws.seed)
         self._terms_for = target
         places = surface.geometry.centres_m
-        off_axis = places / (np.abs(places).max() + 1e-9) - mishaps.normal(0, 0.2, 2)  # badly aimed
+        off_axis = places / (np.abs(places).max() + 1e-9) - fault_rng.normal(
+            0, 0.2, 2
+        )  # badly aimed
         self._taper = 10 ** (-flaws.taper_db * (off_axis**2).sum(axis=1) / 20)
         self.readings = 0
         self.tune(np.array([nominal.frequency_hz]))
@@ -94,7 +112,10 @@ class Bench(Instrument):
         return reflections
 
     def tune(self, frequencies_hz: Floats) -> None:
-        """The work waits for the first reading, so that a run past a limit is refused quickly."""
+        """Set the frequencies of a reading.
+
+        The work waits for the first reading, so that a run past a limit is refused quickly.
+        """
         for frequency_hz in frequencies_hz[[0, -1]]:
             self._nominal.at(frequency_hz)  # refuses one that its table does not cover
         self.frequencies_hz = frequencies_hz
@@ -115,17 +136,21 @@ class Bench(Instrument):
             flaws.blocked_at is not None
             and 0 <= self.readings - flaws.blocked_at < _BLOCKED_READINGS
         ):
-            field *= 0.1
-        field += self._random_rms * 10 ** (flaws.static_db / 20) * np.exp(2e-8j * frequencies)
-        drift = np.radians(flaws.drift_deg) * np.sin(2 * np.pi * self.readings / _DRIFT_PERIOD)
+            field *= _BLOCKED_GAIN
+        direct_phase = np.exp(1j * _DIRECT_PATH_RAD_PER_HZ * frequencies)
+        field += self._random_rms * 10 ** (flaws.static_db / 20) * direct_phase
+        drift = np.radians(flaws.drift_deg) * np.sin(
+            2 * np.pi * self.readings / _DRIFT_PERIOD_READINGS
+        )
         noise = self._rng.normal(size=2 * len(frequencies)).view(np.complex128) / 2**0.5
-        noise_db = _WILD_DB if self._mishaps.random() < flaws.wild else flaws.noise_db
+        noise_db = _OUTLIER_DB if self._fault_rng.random() < flaws.wild else flaws.noise_db
         self.readings += 1
         field = field * np.exp(1j * drift) + self._random_rms * 10 ** (noise_db / 20) * noise
-        s21 = 0.03 * field * np.exp(-2j * np.pi * frequencies * _CABLE_S)
+        s21 = _LINK_GAIN * field * np.exp(-2j * np.pi * frequencies * _CABLE_DELAY_S)
         return levels_db(s21) if flaws.power else np.asarray(s21)
 
     def _reflected(self, states: Ints) -> Complexes:
+        """The surface's field G at each frequency, with any lag behind the previous states."""
         if self._terms is None:
             self._last = np.zeros(len(self.frequencies_hz), complex)
             if self._flaws.coupling is not None or self._nominal.neighbours:
@@ -140,12 +165,12 @@ class Bench(Instrument):
         every = np.arange(len(states))
         before, self._last = self._last, self._terms[:, every, states].sum(axis=1)
         for column, coupling in enumerate(self._couplings):
-            truth, lit = self._truths[column][every, states], self._lit[column]
-            self._last[column] = coupling.outgoing(truth, lit) / lit @ self._paths[column]
+            truth, incident = self._truths[column][every, states], self._incident[column]
+            self._last[column] = coupling.outgoing(truth, incident) / incident @ self._paths[column]
         return np.asarray(self._last + self._flaws.lag * (before - self._last))
 
     def _couple(self) -> None:
-        """As `coupling` says, or else as the calibration does."""
+        """Set up the coupling: of the strength in the flaws, or else the calibration's own."""
         strength, seed = self._flaws.coupling, self._flaws.seed
         apertures = [self._nominal.at(frequency) for frequency in self.frequencies_hz]
         self._couplings = (
@@ -154,7 +179,7 @@ class Bench(Instrument):
             else [Crosstalk(one, strength, seed, len(apertures)) for one in apertures]
         )
         self._truths = [self.truth(one.frequency_hz) for one in apertures]
-        self._lit = [
+        self._incident = [
             one.surface.geometry.factors(one.wavenumber, self._source) for one in apertures
         ]
 
@@ -172,7 +197,7 @@ class AsMeter(Instrument):
 
 
 def _moved(end: End, by_m: Floats) -> End:
-    """A direction is taken as aimed with the tape measure from a few metres."""
+    """An antenna's true place. A direction shifts as if it were aimed from `_AIMED_FROM_M` away."""
     if isinstance(end, Point):
         x, y, z = (np.array(end) + by_m).tolist()
         return Point(x, y, max(z, end.z_m / 2))
@@ -180,6 +205,7 @@ def _moved(end: End, by_m: Floats) -> End:
 
 
 def _as_mounted(surface: Surface, flaws: Flaws) -> list[Tile]:
+    """The tiles as they are really mounted, with the mistakes in `flaws`."""
     tiles = list(surface.all_tiles)
     other = flaws.tile if flaws.swapped_with is None else flaws.swapped_with
     if max(flaws.tile, other) >= len(tiles):

@@ -18,7 +18,7 @@ _OTHER_AXES = {"CW": (0, 0.01), "POIN": (1, 201), "POW": (0, 10), "PHAS": (0, 18
 
 
 class _ScpiCommandError(Exception):
-    """With the entry for the error queue."""
+    """A command was wrong. The argument is its entry for the error queue."""
 
 
 class ScpiShell(Shell):

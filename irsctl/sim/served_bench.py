@@ -15,7 +15,7 @@ from irsctl.sim.sim_link import options_in
 def bench_endpoint(
     kind: str, aperture: Aperture, paths: Paths, lines: list[Line], port: int
 ) -> tuple[TcpEndpoint, str]:
-    """And its address. `kind` may end in options, as in `znb?noise_db=-30`."""
+    """The endpoint and its address. `kind` may end in options, as in `znb?noise_db=-30`."""
     name = kind.partition("?")[0]
     if name != "nanovna" and name not in MODELS:
         raise InputError(f"bench: give {', '.join(MODELS)} or nanovna, not {name!r}.")

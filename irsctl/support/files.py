@@ -42,7 +42,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def whole_lines(path: PathLike, limit: int) -> Iterator[bytes]:
-    """Each with its end. A last line that was cut short is left out."""
+    """The lines, each with its line end. A last line that was cut short is left out."""
     return (line for line in io.BytesIO(read_bytes(path, limit)) if line.endswith(b"\n"))
 
 
@@ -98,7 +98,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def check_room(path: PathLike, size: int) -> None:
-    """Before long work: that `atomic_write` could write so many bytes there."""
+    """Check before long work that `atomic_write` could write so many bytes there."""
     import shutil
     import tempfile
 

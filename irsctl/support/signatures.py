@@ -11,11 +11,11 @@ _T = TypeVar("_T")
 
 
 class _KeywordError(InputError, TypeError):
-    """A caller may expect either."""
+    """A wrong keyword. Callers may expect an InputError or a TypeError, so it is both."""
 
 
 def public(thing: _T) -> _T:
-    """For a function, or for each public method of a class."""
+    """Check the keywords of a function, or of each public method of a class."""
     if not isinstance(thing, type):
         return _checked(thing)  # type: ignore[no-any-return]
     for name, member in vars(thing).items():

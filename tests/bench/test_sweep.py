@@ -231,8 +231,9 @@ def test_bad_input_overwrites_and_sends_nothing(irs, write):
 
 
 def test_a_native_wall_stages_the_next_step_with_each_latch(mocker):
-    mocker.patch("irsctl.devices.wall._WINDOW_S", 60)  # a busy machine must not add exchanges
-    mocker.patch("irsctl.bench.loop._QUICK_S", 60)
+    # A busy machine must not add exchanges.
+    mocker.patch("irsctl.devices.wall._MAX_CONFIRMATION_AGE_S", 60)
+    mocker.patch("irsctl.bench.loop._SLOW_READING_S", 60)
     wall = surface(tiles=[{"shape": [2, 6]}, {"shape": [2, 6], "origin": [2, 0]}])
     with irsctl.open("sim://", wall, timeout_s=60) as irs:
         book = irs.walk()
