@@ -11,7 +11,7 @@ from irsctl.model.surface import Surface
 from irsctl.rig import Rig
 from irsctl.support.arrays import Ints
 
-_MAX_GRID = 128
+_MAX_PRINTED_SIDE = 128  # rows or columns; a larger grid of states is not printed
 _KNOWN = {
     "read-back": "Verified by read-back.",
     "acknowledged": "Not verified: the states were acknowledged, but not read back.",
@@ -55,7 +55,7 @@ def print_files(paths: list[str] | None) -> None:
 
 def print_grid(states: Ints, surface: Surface) -> None:
     states, count = states.reshape(surface.shape), surface.states
-    if max(states.shape) > _MAX_GRID:
+    if max(states.shape) > _MAX_PRINTED_SIDE:
         print(f"({states.shape[0]}x{states.shape[1]} states; --json lists them)")
         return
     symbols = [".", "#"] if count == 2 else [f"{s:>{len(str(count - 1))}}" for s in range(256)]

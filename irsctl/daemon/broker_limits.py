@@ -11,7 +11,7 @@ from contextlib import suppress
 from paho.mqtt.client import Client
 from paho.mqtt.properties import Properties
 
-_ANSWER_S = 2.0
+_BROKER_TIMEOUT_S = 2.0  # a judgement
 
 
 def stated_limits(client: Client, host: str, port: int) -> Properties | None:
@@ -21,7 +21,7 @@ def stated_limits(client: Client, host: str, port: int) -> Properties | None:
     client.on_connect = lambda _client, _data, _flags, code, properties: answers.append(
         None if code.is_failure else properties
     )
-    client.connect_timeout, deadline = _ANSWER_S, time.perf_counter() + _ANSWER_S
+    client.connect_timeout, deadline = _BROKER_TIMEOUT_S, time.perf_counter() + _BROKER_TIMEOUT_S
     with suppress(Exception):  # a broker without MQTT 5 may answer with what paho cannot parse
         client.connect(host, port)
         while not answers and time.perf_counter() < deadline:

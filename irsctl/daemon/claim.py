@@ -13,7 +13,7 @@ from paho.mqtt.client import Client
 
 QUESTION = "claim"
 _OBJECTION = b'{"taken": '
-_WAIT_S = 0.5
+_OBJECTION_WAIT_S = 0.5  # for another daemon to say that it has the name; a judgement
 _WAIT_IF_ONLINE_S = 3.0  # its owner may be working through a burst
 
 
@@ -70,7 +70,7 @@ class Claim:
         self._ended.set()
 
     def _decide(self) -> None:
-        if not self._ended.wait(_WAIT_S) and self._seems_online:
+        if not self._ended.wait(_OBJECTION_WAIT_S) and self._seems_online:
             self._ended.wait(_WAIT_IF_ONLINE_S)
         if self._lost:
             self._on_lost()

@@ -25,7 +25,7 @@ from irsctl.errors import InputError
 from irsctl.support.files import reason
 
 MAX_UNSENT = 20_000  # results that the broker has not taken yet
-_JOIN_S = 5
+_FIRST_CONNECTION_WAIT_S = 5  # a judgement
 
 
 class Bridge:
@@ -68,7 +68,7 @@ class Bridge:
     def start(self) -> None:
         """Raises InputError if another daemon has the name. An absent broker is no error."""
         self._client.loop_start()
-        self._settled.wait(_JOIN_S)
+        self._settled.wait(_FIRST_CONNECTION_WAIT_S)
         if self._name_taken:
             raise InputError(self._taken())
         self._service.listeners.add(self._publish_state)

@@ -32,7 +32,7 @@ from irsctl.model.validation import Checked, as_plain
 MAX_STREAMS = 64
 MAX_PATTERNS = MAX_STREAMS  # each open page asks for the pattern at every change
 FINEST_STEP_DEG = 0.5
-_BODY_S = 20
+_BODY_TIMEOUT_S = 20  # for a request's whole body to arrive; a judgement
 _T = TypeVar("_T")
 _PAGE = {"": "text/html", "page.js": "text/javascript", "page.css": "text/css"}
 _PAGE_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'"
@@ -193,7 +193,7 @@ async def _changes(service: Service) -> AsyncIterator[bytes]:
 async def _body(request: Request, service: Service) -> bytes:
     if int(request.headers.get("content-length", 0)) > commands.MAX_BODY:
         raise commands.too_large()
-    body, deadline = bytearray(), time.perf_counter() + _BODY_S
+    body, deadline = bytearray(), time.perf_counter() + _BODY_TIMEOUT_S
     while time.perf_counter() < deadline:
         if service.stopping:
             raise commands.shutting_down()
@@ -207,7 +207,7 @@ async def _body(request: Request, service: Service) -> bytes:
                 raise commands.too_large()
             if not message.get("more_body"):
                 return bytes(body)
-    raise RefusedError(408, f"the body did not arrive within {_BODY_S} s.")
+    raise RefusedError(408, f"the body did not arrive within {_BODY_TIMEOUT_S} s.")
 
 
 @lru_cache(maxsize=1)

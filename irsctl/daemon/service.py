@@ -32,7 +32,7 @@ MAX_QUEUED = 64  # for the tiles, and as many again for each solver process
 MAX_WAIT_S = 60.0
 HOLD_S = 0.25  # so that a quick solve, such as for two or three beams, keeps its place
 POLL_S = 0.05  # how often anything that waits looks at its deadlines
-_IDLE_S = 0.5
+_CHECK_INTERVAL_S = 0.5  # between two checks of the tiles
 _REPLACES = {"steer": "states", "apply": "states", "step": "states", "codebook": "codebook"}
 
 
@@ -206,7 +206,7 @@ class Service:
                 log.exception("the check of the tiles failed")
             self._checked.set()
             self._announce()
-            self._done.wait(_IDLE_S)
+            self._done.wait(_CHECK_INTERVAL_S)
 
     def _run(self, command: Command) -> None:
         with self._admitting:

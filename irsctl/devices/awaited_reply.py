@@ -11,7 +11,7 @@ from irsctl.model.template import Template
 
 @dataclass(frozen=True)
 class AwaitedReply:
-    """It does no input or output. Each method looks at the transcript as that stands."""
+    """Judges the transcript as it stands at each call, and does no input or output itself."""
 
     transcript: Transcript
     turn: Turn
@@ -21,6 +21,7 @@ class AwaitedReply:
 
     @property
     def vouches(self) -> bool:
+        """Whether the update's success rests on this reply alone."""
         return self.wording is not None
 
     @property

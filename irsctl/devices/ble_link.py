@@ -17,7 +17,7 @@ from irsctl.errors import InputError
 _WRITE = "6e400002-c352-11e5-953d-0002a5d5c51b"
 _NOTIFY = "6e400003-c352-11e5-953d-0002a5d5c51b"
 _DATA = b"\x01"  # starts each packet of user data, both ways
-_CLOSING_S = 2.0
+_DISCONNECT_TIMEOUT_S = 2.0  # a judgement
 
 
 class BleLink:
@@ -55,14 +55,14 @@ class BleLink:
     def close(self) -> None:
         with suppress(RuntimeError):  # it is closed already
             self._loop.call_soon_threadsafe(self._closing.set)
-        self._thread.join(_CLOSING_S)
+        self._thread.join(_DISCONNECT_TIMEOUT_S)
 
     def _serve(self) -> None:
         async def until_closed() -> None:
             await self._closing.wait()
             if self._client:
                 with suppress(Exception):
-                    await asyncio.wait_for(self._client.disconnect(), _CLOSING_S)
+                    await asyncio.wait_for(self._client.disconnect(), _DISCONNECT_TIMEOUT_S)
 
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(until_closed())

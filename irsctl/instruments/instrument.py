@@ -17,7 +17,7 @@ from irsctl.model.request import Band
 from irsctl.model.validation import Checked
 from irsctl.support.arrays import Floats
 
-_BAND_POINTS = 11
+_BAND_POINTS = 11  # the most points that `optimize` reads across a band; a judgement
 _DOUBT = "Its settings may not be as they were found."
 
 

@@ -18,7 +18,7 @@ from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Complexes
 
 _PROMPT = b"ch> "
-_TRIES = 8
+_MAX_ATTEMPTS = 8  # at a command whose reply comes back garbled; a judgement
 _AGREEING = 3  # two printings could lose the same sign
 _RANGE_HZ = 600.0, 2.7e9  # NanoVNA-D's, for firmware that cannot be asked
 _ORIGINAL_DATA_ROWS = 101  # ttrftech's `data` prints as many, with the scan's points first
@@ -48,7 +48,7 @@ class NanoVna(Borrowed):
     def __call__(self) -> Complexes:
         with self._in_use():
             scans = []
-            for _ in range(_TRIES):
+            for _ in range(_MAX_ATTEMPTS):
                 if (scanned := self._scanned()) is None:
                     continue
                 if self._has_data and (values := self._confirmed(scanned)) is not None:
@@ -57,7 +57,7 @@ class NanoVna(Borrowed):
                 if len(scans) == _AGREEING and not self._has_data:
                     return _complex(np.median(scans, axis=0))
             raise DeviceError(
-                f"{self._port}: {_TRIES} scans came back garbled, the last reply as "
+                f"{self._port}: {_MAX_ATTEMPTS} scans came back garbled, the last reply as "
                 f"{self._reply[:60]!r}. Check the cable, and that its firmware allows "
                 f"{len(self.frequencies_hz)} points."
             )
@@ -113,7 +113,7 @@ class NanoVna(Borrowed):
     def _agreed(
         self, command: str, columns: int, count: int, votes: Counter[_Rows]
     ) -> _Rows | None:
-        for _ in range(_TRIES):
+        for _ in range(_MAX_ATTEMPTS):
             if rows := self._rows(command, columns, count):
                 votes[rows] += 1
                 if votes[rows] == _AGREEING:
@@ -132,7 +132,7 @@ class NanoVna(Borrowed):
         return tuple(tuple(float(word.replace(",", ".")) for word in row) for row in words)
 
     def _order(self, command: str) -> None:
-        if all(self._ask(command, 0) is None for _ in range(_TRIES)):
+        if all(self._ask(command, 0) is None for _ in range(_MAX_ATTEMPTS)):
             raise DeviceError(f"{self._port}: '{command}' came back garbled. Check the cable.")
 
     def _ask(self, command: str, rows: int = 0, busy_s: float = 0) -> str | None:

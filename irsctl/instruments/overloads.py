@@ -45,7 +45,7 @@ class OverloadCheck:
         return markers[0] if markers else None
 
     def _is_marker(self, place: _Place, value: float) -> bool:
-        """For a number beyond the range of dB."""
+        """Whether a number that lies beyond the range of dB is a marker instead of a reading."""
         if abs(value) > MAX_READING or (self._in_db and not place):
             return True
         if place in self._not_db or (nines := _count_nines(value)) < 3:

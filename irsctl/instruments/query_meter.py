@@ -18,7 +18,7 @@ _REMEDIES = {
 # Powers in watts stay in this range, with the noise of a zeroed sensor just below 0. Readings in dB
 # hardly come as close to 0 as a milliwatt is, nor do several different ones all fall in the range.
 _MILLIWATT_W, _MOST_W = 1e-3, 1.5
-_SEVERAL = 3
+_READINGS_LIKE_WATTS = 3
 
 
 class QueryMeter(Instrument):
@@ -101,7 +101,7 @@ class QueryMeter(Instrument):
         self._like_watts.add(value)
         if not -_MILLIWATT_W < value < _MOST_W:
             self._like_watts = None
-        elif 0 < abs(value) < _MILLIWATT_W or len(self._like_watts) == _SEVERAL:
+        elif 0 < abs(value) < _MILLIWATT_W or len(self._like_watts) == _READINGS_LIKE_WATTS:
             self._like_watts = None
             warn(
                 f"{self._visa.address}: {value:g} looks like watts or milliwatts, but is taken as "
