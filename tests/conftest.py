@@ -2,12 +2,10 @@ import gc
 import json
 import os
 from contextlib import ExitStack
-from functools import cache
 from typing import NamedTuple
 
 import forked
 import pytest
-import typer.main
 from hypothesis import settings
 
 # Before NumPy loads: the test processes would otherwise fight over its threads.
@@ -19,9 +17,7 @@ from irsctl.cli import run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-
-# Typer would build the parser of every command anew for each call, which is most of a call's time.
-typer.main.get_command = cache(typer.main.get_command)
+forked.build_parser_once()
 
 
 def pytest_collection_finish():

@@ -5,31 +5,43 @@ daemons and simulators. So multiprocessing's fork server imports them once, and 
 fork of that server. A test of how the command starts or exits should use `helpers.IRSCTL` instead.
 """
 
-import gc
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 from contextlib import suppress
+from functools import cache
 from multiprocessing.connection import Connection
+from unittest.mock import patch
 
 AVAILABLE = sys.platform == "linux"  # Windows cannot fork, and macOS's libraries do not survive it
-PRELOADED = [
-    "irsctl.__main__",
-    "irsctl.cli",
-    "irsctl.daemon.mqtt",
-    "irsctl.daemon.server",
-    "numpy.random",
-    "uvicorn.lifespan.off",
-    "uvicorn.protocols.http.h11_impl",
-]
+
+
+def build_parser_once():
+    """Typer builds the parsers of all commands for each call, which is most of a call's time."""
+    import typer.main
+
+    from irsctl.cli import app
+
+    typer.main.get_command = cache(typer.main.get_command)
+    typer.main.get_command(app)
+
+
+@cache
+def _fork_server():
+    from multiprocessing import forkserver
+
+    forkserver.set_forkserver_preload(["preloaded"])
+    # Python 3.11 preloads without this process's search path, so the environment has to carry it.
+    with patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
+        forkserver.ensure_running()
+    return multiprocessing.get_context("forkserver")
 
 
 def _run_command(arguments, environment, stdout, stderr):
     from irsctl.__main__ import main
 
-    gc.freeze()  # or the first collection would copy every page that is shared with the server
     for number, stream in enumerate((stdout, stderr), 1):
         with stream:
             os.dup2(stream.fileno(), number)
@@ -45,8 +57,6 @@ class ForkedCommand:
     """As much of `subprocess.Popen` as the tests use. Its output is in the pipe `stdout`."""
 
     def __init__(self, arguments, env=None, stderr=None):
-        context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(PRELOADED)
         self.args = [str(argument) for argument in arguments]
         reading, writing = os.pipe()
         self.stdout = os.fdopen(reading, "rb", buffering=0)
@@ -56,7 +66,7 @@ class ForkedCommand:
             Connection(os.dup(stderr.fileno() if stderr else 2)) as err,
         ):
             given = self.args, dict(env or os.environ), out, err
-            self._process = context.Process(target=_run_command, args=given, daemon=True)
+            self._process = _fork_server().Process(target=_run_command, args=given, daemon=True)
             self._process.start()
         self.pid = self._process.pid
 
