@@ -4,7 +4,6 @@ import shlex
 import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import SAMPLES, rows_of, surface, toml
 from oracles import LIGHT
@@ -38,6 +37,8 @@ class Turntable:
 
 
 def test_every_step_is_taken_at_every_position_into_one_log(irs, tmp_path, cli, write):
+    import pandas as pd  # at the top, every test process would spend a third of a second on it
+
     table, beams, log = Turntable(irs), [irs.solve(20), irs.solve(-35)], tmp_path / "log.csv"
     steps = irs.sweep(beams, table.dbm, positions=np.arange(-60, 61), move=table.move, log=log)
     assert table.visited == list(range(-60, 61))

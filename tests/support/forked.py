@@ -101,4 +101,6 @@ class ForkedCommand:
 def stop_server():
     """Waits for the fork server's end, so that `time pytest` counts the commands' CPU time."""
     if module := sys.modules.get("multiprocessing.forkserver"):
+        for leftover in multiprocessing.active_children():  # the server outlives its forks
+            leftover.kill()
         module._forkserver._stop()
