@@ -89,3 +89,13 @@ def test_the_public_names_are_those_promised(tmp_path):
     """Released names may never go. To add one, add its line to the file."""
     promised = (SAMPLES.parent / "public_names.txt").read_text().splitlines()
     assert sorted(public_names(tmp_path)) == sorted(promised)
+
+
+@posix_only
+def test_the_tests_daemon_runs_the_code_on_its_pythonpath(tmp_path, write, monkeypatch):
+    """tests/released relies on this to start a release's daemon."""
+    write("site/irsctl/__init__.py", "")
+    write("site/irsctl/__main__.py", "print('http://other-code')")
+    monkeypatch.chdir(tmp_path)
+    with daemon(tmp_path, PYTHONPATH=str(tmp_path / "site")) as one:
+        assert one.url == "http://other-code"

@@ -87,11 +87,15 @@ def running(*command, **options):
     return _ended_afterwards(process)
 
 
-def running_irsctl(*arguments, **options):
-    """Like `running(*IRSCTL, ...)`, but several times cheaper where it can be forked."""
-    if not forked.AVAILABLE:
-        return running(*IRSCTL, *arguments, **options)
-    return _ended_afterwards(forked.ForkedCommand(arguments, **options))
+def running_irsctl(*arguments, env=None, stderr=None):
+    """Like `running(*IRSCTL, ...)`, but several times cheaper where it can be forked.
+
+    A fork has this checkout's code loaded, so another PYTHONPATH, as for a release, rules it out.
+    """
+    same_code = env is None or env.get("PYTHONPATH") == os.environ.get("PYTHONPATH")
+    if forked.AVAILABLE and same_code:
+        return _ended_afterwards(forked.ForkedCommand(arguments, env, stderr))
+    return running(*IRSCTL, *arguments, env=env, stderr=stderr)
 
 
 @contextmanager
