@@ -6,7 +6,7 @@ import sys
 from dataclasses import fields, is_dataclass
 
 import pytest
-from helpers import SAMPLES, surface
+from helpers import SAMPLES, daemon, posix_only, surface
 from typer.main import get_command
 
 import firmware_protocol
