@@ -15,6 +15,7 @@ from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
 from irsctl.errors import DeviceError, InputError, noted, warn
+from irsctl.formats.native.calibration_notes import with_notes
 from irsctl.model import calibration_wire, units
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
@@ -80,6 +81,8 @@ class _Daemon:
             calibration = described["calibration"]
             surface = _known_surface(described["surface"])
             table = calibration_wire.decode(calibration, packed, surface)
+            if "trusted" not in calibration:  # a released daemon says that only in its notes
+                table = with_notes(table, table.notes)
         except (KeyError, TypeError, ValueError) as error:
             if isinstance(error, InputError):
                 raise

@@ -1,6 +1,6 @@
 """From a finished run to a calibration file, with its verdict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 
@@ -110,6 +110,8 @@ def fit_run(run: Run, output: PathLike, header: Header, chosen: Ints, how: Fitti
         coupled=bool(coupling),
         coupling=about_coupling,
     )
+    uncertainty = round(float(np.hypot(found.uncertainty, found.unseen)), DECIMALS)
+    table = replace(table, trusted=verdict.trusted, uncertainty=uncertainty)
     table.notes.update(_notes(run, header, result, found.unseen, how.trust_positions))
     if len(lost := frequencies[~link.usable]):
         listed = " and ".join(map(show_frequency, lost[:4])) + (

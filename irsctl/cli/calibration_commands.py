@@ -62,7 +62,8 @@ def import_(
       irsctl calibration import off.s2p on.s2p --parameter S21 --reference plate.s2p -o cal.csv
     """
     from irsctl.formats.native.calibration_file import write_calibration
-    from irsctl.formats.reflections.importing import import_table, list_files
+    from irsctl.formats.reflections.file_names import list_files
+    from irsctl.formats.reflections.importing import import_table
     from irsctl.formats.reflections.options import ReadOptions
 
     listed = list_files(files, pattern)

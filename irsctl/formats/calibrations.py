@@ -5,34 +5,35 @@ from dataclasses import replace
 from pathlib import Path
 
 from irsctl.errors import InputError, warn
-from irsctl.formats.native.calibration_file import is_ours, notes_in
-from irsctl.formats.native.coupling_lines import read_coupling
-from irsctl.formats.reflections.assembling import assemble, notes_of
-from irsctl.formats.reflections.options import (
-    IMPORT,
-    ReadOptions,
-    check_plausible,
-    tabulate,
-)
-from irsctl.formats.reflections.tables import MAX_BYTES, read_table, says_coupling
+from irsctl.formats.native.calibration_file import MAX_BYTES, read_comments, read_rows
+from irsctl.formats.native.tabulation import IMPORT, check_plausible, tabulate
+from irsctl.formats.reflections.assembling import assemble
+from irsctl.formats.reflections.options import ReadOptions
+from irsctl.formats.reflections.tables import read_table
+from irsctl.formats.text.encodings import read_text
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
-from irsctl.support.files import PathLike, read_text
+from irsctl.support.files import PathLike
+
+_NEEDS_IMPORT = re.compile(r"(?i)\.(s\d+p|ts|npy|npz|mat|xls[xmb]?|ods|ci?ti|mdi?f)")
 
 
 def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable:
-    if (
-        re.fullmatch(r"(?i)\.(s\d+p|ts|npy|npz|mat|xls[xmb]?|ods|ci?ti|mdi?f)", Path(path).suffix)
-        or Path(path).is_dir()
-    ):
+    """A file with irsctl's header is read by its definition.
+
+    If its rows were edited so that they depart from that, they are read as a lab's table is.
+    """
+    if _NEEDS_IMPORT.fullmatch(Path(path).suffix) or Path(path).is_dir():
         raise InputError(f"{path}: this is no plain table. Convert it with {IMPORT} first.")
-    text = read_text(path, MAX_BYTES)
-    traces = read_table(str(path), text, ReadOptions(is_used_directly=True), surface)
-    readings, how_read = assemble(traces, ReadOptions(), in_order=False)
+    name, text, notes = str(path), read_text(path, MAX_BYTES), {}
+    comments = read_comments(name, text)
+    readings = read_rows(name, text) if comments.format and not comments.names_parameters else None
+    if not readings:
+        how = ReadOptions(surface=surface, is_used_directly=True)
+        readings, assignment = assemble(read_table(name, text, how), how, in_order=False)
+        notes = {} if comments.format else assignment.notes()
+        if assignment.states and not re.match(r"(?i)state|volt|bias", assignment.by):
+            warn(f"{path}: its states are taken to be the values of {assignment.by}, as they rise.")
     table = tabulate(readings, surface)
     check_plausible(readings, table)
-    if not re.match(r"(?i)state|volt|bias", how_read.by):
-        warn(f"{path}: its states are taken to be the values of {how_read.by}, as they rise.")
-    if says_coupling(text):
-        table = replace(table, coupling=read_coupling(str(path), text, table))
-    return replace(table, notes=({} if is_ours(text) else notes_of(how_read)) | notes_in(text))
+    return comments.applied_to(replace(table, notes=notes))

@@ -5,11 +5,12 @@ from pathlib import Path
 from irsctl.formats.binary.variables import holds_variables
 from irsctl.formats.binary.workbook import is_workbook
 from irsctl.formats.exports.codebook_export import export
-from irsctl.formats.lab.state_lists import MAX_BYTES, json_in, parse_states
-from irsctl.formats.native.codebook_file import codebook_from, write_codebook
+from irsctl.formats.lab.state_lists import json_in, parse_states
+from irsctl.formats.native.codebook_file import MAX_BYTES, codebook_from, write_codebook
+from irsctl.formats.text.encodings import decode
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
-from irsctl.support.files import PathLike, decode, load_json, read_bytes
+from irsctl.support.files import PathLike, load_json, read_bytes
 
 
 def load_codebook(path: PathLike, aperture: Aperture) -> Book:

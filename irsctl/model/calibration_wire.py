@@ -25,7 +25,8 @@ COUPLING_FORMAT = 2  # the latest format; a client of format 1 would ignore the 
 
 def encode_description(table: ReflectionTable) -> dict[str, Any]:
     """The part that travels as JSON."""
-    return {"name": table.name, "notes": table.notes}
+    assessment = {"trusted": table.trusted, "uncertainty": table.uncertainty}
+    return {"name": table.name, "notes": table.notes} | assessment
 
 
 def encode_arrays(table: ReflectionTable) -> bytes:
@@ -62,4 +63,6 @@ def decode(description: Mapping[str, Any], packed: bytes, surface: Surface) -> R
         grid if len(grid) else None,
         description["notes"],
         coupling,
+        description.get("trusted"),
+        description.get("uncertainty"),
     )

@@ -1,7 +1,5 @@
 """Reflection coefficients against frequency, element and state."""
 
-import math
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,23 +26,17 @@ class ReflectionTable:
     name: str
     values: Complexes
     frequencies_hz: Floats | None = None
-    notes: dict[str, str] = field(default_factory=dict)  # its provenance
+    notes: dict[str, str] = field(default_factory=dict)  # its provenance, in prose
     coupling: Coupling | None = None
-
-    @property
-    def uncertainty(self) -> float | None:
-        """The rms error of a reflection, with the part that a measurement could not see."""
-        stated = [
-            re.match(r"\d*\.?\d+(e-\d+)?", self.notes.get(key, ""))
-            for key in ("uncertainty", "unseen")
-        ]
-        return math.hypot(*(float(found[0]) for found in stated if found)) if stated[0] else None
+    trusted: bool | None = None  # None if no measurement has judged it
+    # The rms error of a reflection, with the part that a measurement could not see.
+    uncertainty: float | None = None
 
     @property
     def warnings(self) -> list[str]:
         """A bad verdict, to repeat wherever the table is used."""
-        verdict = self.notes.get("verdict", "")
-        return [f"{self.name}: {verdict}"] if verdict.startswith(DISTRUSTED) else []
+        verdict = self.notes.get("verdict", DISTRUSTED)
+        return [f"{self.name}: {verdict}"] if self.trusted is False else []
 
     @property
     def is_ideal(self) -> bool:

@@ -1,10 +1,8 @@
 """Reading users' files within a limit, and writing ours whole or not at all."""
 
-import codecs
 import io
 import json
 import os
-import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,9 +13,6 @@ from irsctl.errors import InputError
 
 PathLike = str | os.PathLike[str]
 MEGABYTE = 1_000_000
-
-# A spreadsheet's #DIV/0! or #N/A is a damaged value, and must not hide its line as a comment.
-COMMENT = re.compile(r"""[ \t"]*(#(?!N/A|NV\b|[A-Z/0]+[!?]|0[xX])|!(?!0[xX])|%|//)""")
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -44,34 +39,6 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 def whole_lines(path: PathLike, limit: int) -> Iterator[bytes]:
     """The lines, each with its line end. A last line that was cut short is left out."""
     return (line for line in io.BytesIO(read_bytes(path, limit)) if line.endswith(b"\n"))
-
-
-def read_text(path: PathLike, limit: int) -> str:
-    return decode(read_bytes(path, limit), path)
-
-
-def decode(data: bytes, path: PathLike) -> str:
-    """Text as editors and instruments save it, with `\\n` line ends.
-
-    A file that is not Unicode is taken as Windows-1252. That guess can only affect comments,
-    names and the degree sign, never a number.
-    """
-    head = data[:400]
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path}: this is not a text file. From a spreadsheet, save it as CSV.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 @contextmanager

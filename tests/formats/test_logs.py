@@ -99,6 +99,46 @@ def test_one_bad_row_is_named_by_its_line(fit, line, bad):
     assert f"log.csv, line {line}: " in fit("\n".join(lines)).err
 
 
+MARKERS = ["999.9", "9.91e37", "9.99999E+10", "-999"]
+
+
+def with_marker(heading, row, marker):
+    """The log, in which line 30 has the marker in its second cell."""
+    lines = log(heading, row).split("\n")
+    cells = lines[29].split(",")
+    lines[29] = ",".join([cells[0], marker, *cells[2:]])
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("marker", MARKERS)
+@pytest.mark.parametrize(
+    ("names", "cells"), [("reading", "{db}"), ("reading_re,reading_im", "{re},{im}")]
+)
+def test_a_marker_is_left_out_of_a_log_without_read_back(fit, marker, names, cells):
+    text = with_marker(
+        f"states,{names},simulated,verified,format", f"{{hex}},{cells},0,0,1", marker
+    )
+    outcome, lines = fit(text), text.split("\n")
+    assert "1 overload marker(s) of the instrument, the first on line 30" in outcome.err
+    without = fit("\n".join(lines[:29] + lines[30:])).json
+    assert (outcome.json["states"], outcome.json["predicted_db"]) == (BEST, without["predicted_db"])
+
+
+@pytest.mark.parametrize("marker", MARKERS)
+@pytest.mark.parametrize(("names", "cells"), [("power_dbm", "{db}"), ("I,Q", "{re},{im}")])
+def test_a_marker_in_a_labs_log_is_refused_by_its_line(fit, marker, names, cells):
+    outcome = fit(with_marker(f"hex,{names}", f"{{hex}},{cells}", marker))
+    assert (outcome.status, "line 30: column" in outcome.err) == (2, True)
+
+
+def test_999_is_no_marker_among_other_large_counts(fit):
+    rows = [
+        f"0x{bit_string(s).hex()},{y.real:.0f},{y.imag:.0f}"
+        for s, y in zip(TRIED, FIELDS * 1e5, strict=True)
+    ]
+    assert fit("\n".join(["hex,I,Q", *rows, "0x00,999,0"])).status == 0
+
+
 @pytest.mark.parametrize(
     ("block", "groups"), [((4, 1), "columns"), ((1, 6), "rows"), ((2, 3), "2x3")]
 )

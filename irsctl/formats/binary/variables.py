@@ -13,7 +13,7 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.binary.matlab_sizes import hdf5_sizes, level_5_sizes
-from irsctl.formats.reflections.labels import STATE, STATE_NAMES
+from irsctl.formats.text.numbers import STATE_NAMES
 from irsctl.support.extras import require
 from irsctl.support.files import MEGABYTE
 
@@ -46,7 +46,7 @@ def load_variables(name: str, data: bytes, wanted: str | None) -> dict[str, np.n
     except Exception as error:  # a damaged file can raise almost anything
         advice = "Save it again with '-v7'" if is_matlab(name, data) else "Save it again"
         raise InputError(f"{name}: cannot read the array ({error}). {advice}.") from error
-    arrays = {k: a for k, a in arrays.items() if a.size > 1 or not k.endswith(f".{STATE}")}
+    arrays = {k: a for k, a in arrays.items() if a.size > 1 or not k.endswith(".state")}
     if not arrays:
         raise InputError(f"{name}: it holds no numbers. Save them as plain numeric arrays.")
     return arrays
@@ -146,4 +146,4 @@ def _flattened(key: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     elif array.dtype.kind == "U" and array.size:
         states = [STATE_NAMES.get(word.strip().lower()) for word in array.ravel().tolist()]
         if None not in states and min(map(len, array.ravel())) > 1:
-            yield f"{key}.{STATE}", np.array(states)
+            yield f"{key}.state", np.array(states)

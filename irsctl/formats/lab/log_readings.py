@@ -3,16 +3,22 @@
 import re
 import shlex
 import sys
-from contextlib import suppress
 from itertools import product
 
 import numpy as np
 
 from irsctl.errors import InputError, warn
-from irsctl.formats.lab.logs import Log
+from irsctl.formats.lab.logs import MAX_DECIBELS, Log, markers_in
+from irsctl.formats.text.numbers import complex_number
+
+_LEAST_HZ = 1e6  # a column of larger numbers holds frequencies or times, and no readings
+_SAME_FREQUENCY = 1e-3  # relative; an analyser's peak search wanders a little
+_MOST_LINEAR = 1.5  # positive numbers below this are magnitudes rather than dB
+_WIDEST_SPREAD_DB = 100  # from the 10th to the 90th percentile; phases in degrees spread further
 
 
 def _words(long: str, short: str) -> re.Pattern[str]:
+    """Matches the `long` words anywhere in a heading, and the `short` ones only as whole words."""
     return re.compile(rf"{long}|(?<![a-z])({short})(?![a-z])")
 
 
@@ -36,15 +42,14 @@ _PARTS = {
 
 
 def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
-    """Power in dB or complex values, and in words how they were read.
+    """The readings, as power in dB or as complex values, and a phrase that says how they were read.
 
-    `wanted` is a column's name or number. A sign before it says which way is stronger.
+    `wanted` is a column's name or number, or None to find the column. A + before it says that
+    higher is stronger, and a - that lower is.
     """
-    table = {
-        name: np.array([_number(cell) for cell in cells]) for name, cells in log.columns.items()
-    }
+    table = {name: np.array([*map(_number, cells)], complex) for name, cells in log.columns.items()}
     numeric = [name for name, values in table.items() if np.isfinite(values).mean() > 0.5]
-    in_hertz = [n for n in numeric if "freq" in n or np.nanmedian(np.abs(table[n])) >= 1e6]
+    in_hertz = [n for n in numeric if "freq" in n or np.nanmedian(np.abs(table[n])) >= _LEAST_HZ]
     _check_one_frequency(log, {name: table[name] for name in in_hertz if _FREQUENCY.search(name)})
     choices = _choices([name for name in table if name not in in_hertz], numeric)
     sign, given = re.findall(r"(?s)([-+]?)(.*)", str(wanted).strip().lower())[0]
@@ -56,6 +61,8 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
             raise _unclear(log, list(choices), f"it has no column {given:.40} of numbers")
     for column in choices[name]:
         _refuse_where(log, column, ~np.isfinite(table[column]), "not a finite number")
+        is_marker = markers_in(table[column].real) | markers_in(table[column].imag)
+        _refuse_where(log, column, is_marker, "an instrument's marker of an overload or no reading")
     found = table[choices[name][0]]
     said = "column " + " and ".join(choices[name])
     if len(choices[name]) == 2:
@@ -68,7 +75,7 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
 
 
 def _choices(names: list[str], numeric: list[str]) -> dict[str, tuple[str, ...]]:
-    """Each possible reading, with its column or its two."""
+    """The name of each possible reading, with its column, or its real and imaginary columns."""
     pairs: dict[str, tuple[str, ...]] = {}
     for real in numeric:
         for pattern, parts in _PARTS.items():
@@ -82,6 +89,7 @@ def _choices(names: list[str], numeric: list[str]) -> dict[str, tuple[str, ...]]
 
 
 def _evident(log: Log, table: dict[str, np.ndarray], choices: dict[str, tuple[str, ...]]) -> str:
+    """The only choice whose heading and values suit a received level."""
     if {"states", "simulated", "format"} <= table.keys():  # ours, whose gain_db is a prediction
         possible = [name for name in choices if name.startswith("reading")]
     else:
@@ -103,10 +111,11 @@ def _evident(log: Log, table: dict[str, np.ndarray], choices: dict[str, tuple[st
 
 
 def _varies(values: np.ndarray) -> bool:
-    """As readings do: not as a constant, a counter or a clock."""
+    """Whether the values vary as readings do, unlike a constant, a counter or a clock."""
     steps = np.diff(finite := values[np.isfinite(values)])
     if finite.imag.any():
         return bool(steps.any())
+    # Three equal steps, or nine without a fall, hardly come by chance. A counter may skip a few.
     is_counter = len(steps) > 2 and np.mean(np.isclose(steps, np.median(steps.real))) > 0.9
     is_clock = len(steps) > 8 and (steps.real >= 0).all() and finite.real.min() >= 0
     return bool(steps.any() and not (is_counter or is_clock))
@@ -115,15 +124,17 @@ def _varies(values: np.ndarray) -> bool:
 def _decibels(
     log: Log, name: str, found: np.ndarray, sign: str, said: str
 ) -> tuple[np.ndarray, str]:
+    """The column as levels in dB, in which higher is stronger, and the phrase that says so."""
     is_loss = bool(_LOSS.search(name))
-    looks_linear = (_LINEAR.search(name) and found.min() >= 0) or (
-        (found > 0) & (found < 1.5)
-    ).all()
-    like_phases = np.subtract(*np.percentile(found, [90, 10])) > 100
-    if np.abs(found).max() > 300 or ((looks_linear or like_phases) and "db" not in name):
+    is_small = ((found > 0) & (found < _MOST_LINEAR)).all()
+    looks_linear = is_small or (_LINEAR.search(name) and found.min() >= 0)
+    like_phases = np.subtract(*np.percentile(found, [90, 10])) > _WIDEST_SPREAD_DB
+    is_beyond = np.abs(found) > MAX_DECIBELS
+    if is_beyond.mean() > 0.5 or ((looks_linear or like_phases) and "db" not in name):
         raise InputError(
             f"{log.path}: column {name} does not seem to be in dB. Convert it, or call it power_db."
         )
+    _refuse_where(log, name, is_beyond, "which is no level in dB")
     bracketed = np.array([cell.startswith("(") for cell in log.columns[name]])
     if bracketed.any():
         has_minus = np.array(["-" in cell[:2] for cell in log.columns[name]])
@@ -149,7 +160,7 @@ def _decibels(
 def _check_one_frequency(log: Log, columns: dict[str, np.ndarray]) -> None:
     for name, values in columns.items():
         hertz = values[np.isfinite(values)].real
-        if np.ptp(hertz) > 1e-3 * hertz.max():
+        if np.ptp(hertz) > _SAME_FREQUENCY * hertz.max():
             raise InputError(
                 f"{log.path}: column {name} seems to hold several frequencies. Copy the lines of "
                 "one to a file of their own; or, if it holds something else, name it so."
@@ -172,15 +183,13 @@ def _refuse_where(log: Log, name: str, bad: np.ndarray, why: str) -> None:
 
 
 def _number(cell: str) -> complex:
-    cell = re.sub(r"(?i)\s*dbm?$", "", cell).replace(",", ".")
-    cell = re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", cell)
-    with suppress(ValueError):
-        return complex(re.sub(r" ?([-+]) ", r"\1", cell).replace("i", "j"))
-    return complex("nan")
+    """A cell may end in dB or dBm, stand in brackets, or have spaces around its signs."""
+    cell = re.sub(r"(?i)\s?dbm?$| (?=[-+] )|(?<=[-+]) ", "", cell)
+    return complex_number(re.sub(r"^\((.*)\)$", r"\1", cell))
 
 
 def _quoted(argument: str) -> str:
-    """As the user's shell wants it: Windows knows no single quotes."""
+    """The argument as the user's shell needs it. Windows knows no single quotes."""
     if sys.platform == "win32":
         return argument if re.fullmatch(r"[-+=\w]+", argument) else f'"{argument}"'
     return shlex.quote(argument)

@@ -1,25 +1,29 @@
-"""Labs' logs of states and readings: their rows and columns."""
+"""The rows and columns of a log of states and readings, whether a lab's or irsctl's own."""
 
-import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import compress, zip_longest
+from itertools import compress
 
 import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.binary.workbook import is_workbook, sheet_texts
-from irsctl.formats.lab.state_lists import MAX_BYTES, hex_cell
-from irsctl.formats.reflections.header_rows import split_header
+from irsctl.formats.lab.state_lists import hex_cell
+from irsctl.formats.text.cells import COMMENT, delimiter_of, filled_lines, filled_width, split
+from irsctl.formats.text.encodings import decode
+from irsctl.formats.text.heading_rows import split_headings, stacked_headings
+from irsctl.formats.text.numbers import real_number
 from irsctl.model.aperture import Aperture
 from irsctl.model.states import check_count, from_hex
-from irsctl.support.files import COMMENT, PathLike, decode, read_bytes
+from irsctl.support.files import MEGABYTE, PathLike, read_bytes
 
+MAX_BYTES = 256 * MEGABYTE
+MAX_DECIBELS = 300  # no level is further from 0 dB
+_MAX_READING = 1e30  # no quantity at all is larger, but SCPI's markers are
 _HEADING = re.compile(r"pattern|config|state|hex|power|dbm|rssi|s21|loss|_db|\(db")
 _LEVEL = re.compile(r"power|db|rssi|s21|loss")
-_UNIT = re.compile(r"\W*(hex|db.?|[kmg]?hz|deg|rad|[mun]?[swv])?\W*")
-_RULED = re.compile(r"[-=+|#\s,;]*")
+_UNIT = re.compile(r"(?i)\W*(hex|db.?|[kmg]?hz|deg|rad|[mun]?[swv])?\W*")
 
 
 @dataclass(frozen=True)
@@ -28,24 +32,24 @@ class Log:
     tried: np.ndarray  # (rows, control lines)
     columns: dict[str, list[str]]  # the other cells, by heading or by number from 1
     line_numbers: list[int]
-    title: str  # the lines above them that are no headings
+    title: str  # the lines above the rows, apart from the headings
 
 
 def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log:
-    """With `by_number`, headings that do not fit the rows are passed over."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(_text(path).split("\n"), 1)
-        if line.strip(" \t,;")
-    ]
+    """Reads a log with one hex pattern on each row.
+
+    `by_number` says that the user chose the readings' column by its number. Headings that do not
+    fit the rows are then passed over.
+    """
+    lines = filled_lines(_text(path))
     check_count(len(lines) - 1, aperture.surface, str(path))
     plain = [line for _, line in lines if not COMMENT.match(line)]
-    delimiter = next((d for d in "\t;," if plain and d in plain[len(plain) // 2].strip()), " ")
+    delimiter = delimiter_of(plain[len(plain) // 2] if plain else "")
     above: list[tuple[int, str]] = []
     tried, rows, numbers = [], [], []
     for number, line in lines:
         place = f"{path}, line {number}"
-        cells = [] if COMMENT.match(line) else _cells(line, delimiter, place)
+        cells = [] if COMMENT.match(line) else [cell.strip() for cell in split(line, delimiter)]
         if cells and (found := hex_cell(cells, place, aperture.surface)):
             tried.append(from_hex(found, aperture, place)[aperture.lines].astype(np.uint8))
             rows.append(["0x" if cell in (found, *found.split()) else cell for cell in cells])
@@ -60,19 +64,19 @@ def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log
         raise InputError(
             f"{path}: no line has a hex pattern. Give a pattern and a reading on each."
         )
-    width = Counter(map(_filled, rows)).most_common(1)[0][0]
+    width = Counter(map(filled_width, rows)).most_common(1)[0][0]
     names, title = _names(path, above, delimiter, width, rows, by_number)
     for number, row in zip(numbers, rows, strict=True):
-        if len(row) < min(width, len(names)) or _filled(row) > len(names):
+        if len(row) < min(width, len(names)) or filled_width(row) > len(names):
             raise InputError(
-                f"{path}, line {number}: there are {_filled(row)} values, where the other lines "
-                f"have {width}. Correct the line, or start it with #."
+                f"{path}, line {number}: there are {filled_width(row)} values, where the other "
+                f"lines have {width}. Correct the line, or start it with #."
             )
     columns = {
         name: [row[index] if index < len(row) else "" for row in rows]
         for index, name in enumerate(names)
     }
-    return _verified(Log(path, np.array(tried), columns, numbers, title))
+    return _without_unsound_rows(Log(path, np.array(tried), columns, numbers, title))
 
 
 def _text(path: PathLike) -> str:
@@ -84,21 +88,6 @@ def _text(path: PathLike) -> str:
     return next(iter(sheets.values()))
 
 
-def _cells(line: str, delimiter: str, place: str) -> list[str]:
-    if '"' not in line:  # the csv module would refuse a large surface's states
-        return [cell.strip() for cell in line.split(delimiter.strip(" ") or None)]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"{place}: {error}.") from error
-    return [cell.strip() for cell in cells]
-
-
-def _filled(row: list[str]) -> int:
-    """Its length without the empty cells at its end."""
-    return next((len(row) - index for index, cell in enumerate(reversed(row)) if cell), 0)
-
-
 def _names(
     path: PathLike,
     above: list[tuple[int, str]],
@@ -107,10 +96,13 @@ def _names(
     rows: list[list[str]],
     by_number: bool,
 ) -> tuple[list[str], str]:
-    """From the last plain lines, or else the nearest fitting comment. Also the other lines."""
+    """Each column's heading in lower case, or its number; and the text of the other lines above.
+
+    The headings are the last plain line above the rows, or else the nearest comment that fits.
+    """
 
     def cells_of(line: str) -> list[str]:
-        return [cell.strip().lower() for cell in split_header(line, delimiter, width)]
+        return [cell.strip().lower() for cell in split_headings(line, delimiter, width)]
 
     def fits(line: str) -> bool:
         cells = cells_of(line)
@@ -120,28 +112,53 @@ def _names(
             return has_words and delimiter != " " and not is_over_states
         return len(cells) >= width and (has_words or not COMMENT.match(line))
 
-    above = [(number, line) for number, line in above if not _RULED.fullmatch(line)]
     plain = [(number, line) for number, line in above if not COMMENT.match(line)]
     used = [line for _, line in plain[-1:] or above if fits(line)][-1:]
-    if used and len(plain) > 1 and all(map(_UNIT.fullmatch, cells_of(used[0]))):
-        used = [line for _, line in plain[-2:] if fits(line)]
     for number, line in [] if used or by_number else plain[-1:]:
         if len(cells := cells_of(line)) > 1 and delimiter != " " and _HEADING.search(line.lower()):
             raise InputError(
                 f"{path}, line {number}: there are {len(cells)} headings over {width} values. "
                 "Check for decimal commas; or give --column the number of the readings' column."
             )
-    stacked = [" ".join(parts).strip() for parts in zip_longest(*map(cells_of, used), fillvalue="")]
-    names = [name or str(index) for index, name in enumerate(stacked or [""] * width, 1)]
+    names = [""] * width
+    if used:
+        used = [line for _, line in plain[-2:-1] if fits(line)] + used
+        top, names = next(stacked_headings(used, delimiter, width, _UNIT))
+        used = used[used.index(top) :]
+    names = [" ".join(name.lower().split()) or str(at) for at, name in enumerate(names, 1)]
     names = [f"{n} {i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
     return names, " ".join(line.lower() for _, line in above if line not in used)
 
 
-def _verified(log: Log) -> Log:
+def _without_unsound_rows(log: Log) -> Log:
+    """Leaves out the rows of irsctl's own log that have `verified` 0, if others have 1.
+
+    Tiles without a read-back leave every row unverified. Then only the rows are left out whose
+    reading is an instrument's marker, such as 999.9 or 9.91e37.
+    """
     marks = log.columns.get("verified", [])
-    if not ("0" in marks and "1" in marks):
+    unsound, what = np.array([mark == "0" for mark in marks], bool), "unverified reading(s)"
+    if "1" not in marks and unsound.any():
+        readings = (cells for name, cells in log.columns.items() if name.startswith("reading"))
+        unsound &= np.any([markers_in(np.array([*map(real_number, c)])) for c in readings], axis=0)
+        first = log.line_numbers[unsound.argmax()]
+        what = f"overload marker(s) of the instrument, the first on line {first},"
+    if not unsound.any() or unsound.all():
         return log
-    warn(f"{log.path}: {marks.count('0')} unverified reading(s) are left out.")
-    kept = [mark != "0" for mark in marks]
+    warn(f"{log.path}: {unsound.sum()} {what} are left out.")
+    kept = ~unsound
     columns = {name: list(compress(cells, kept)) for name, cells in log.columns.items()}
     return Log(log.path, log.tried[kept], columns, [*compress(log.line_numbers, kept)], log.title)
+
+
+def markers_in(column: np.ndarray) -> np.ndarray:
+    """Where a column of real numbers has an instrument's marker of an overload or of no reading.
+
+    A row of nines beyond the range of dB is one, unless other numbers there are as large.
+    """
+    is_huge = np.abs(column) > _MAX_READING
+    is_beyond = (np.abs(column) > MAX_DECIBELS) & ~is_huge
+    # 15 digits show a number in double precision, and 6 digits one in single precision.
+    written = (f"{value:.14e} {value:.5e}" for value in column[is_beyond])
+    are_nines = all(re.search(r"9\.99+0*e", text) for text in written)
+    return np.asarray(is_huge | (is_beyond & are_nines))

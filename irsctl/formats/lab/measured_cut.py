@@ -6,22 +6,22 @@ import numpy as np
 
 from irsctl.errors import InputError
 from irsctl.formats.lab.log_readings import readings_in
-from irsctl.formats.lab.logs import read_log
-from irsctl.formats.reflections.sheet import NUMBER, split
+from irsctl.formats.lab.logs import MAX_BYTES, read_log
+from irsctl.formats.text.cells import COMMENT, delimiter_of, filled_lines, split
+from irsctl.formats.text.encodings import read_text
+from irsctl.formats.text.numbers import NUMBER, real_number
 from irsctl.model.aperture import Aperture
-from irsctl.model.units import number
 from irsctl.support.arrays import Floats, Ints
-from irsctl.support.files import COMMENT, MEGABYTE, PathLike, read_text
+from irsctl.support.files import PathLike
 
-_MAX_BYTES = 256 * MEGABYTE
 _HEADINGS = re.compile("(?i)angle|azim|theta|position"), re.compile("(?i)db|level|power")
 
 
 def read_measured_cut(
     path: PathLike, aperture: Aperture, states: Ints
 ) -> tuple[Floats, np.ndarray]:
-    """Of a log, only the rows with these states count."""
-    text = read_text(path, _MAX_BYTES)
+    """The angles in degrees and their readings. Of a log, only rows with these states count."""
+    text = read_text(path, MAX_BYTES)
     if "0x" not in text.lower():
         return _table(path, text)
     log = read_log(path, aperture)
@@ -34,12 +34,8 @@ def read_measured_cut(
 
 
 def _table(path: PathLike, text: str) -> tuple[Floats, Floats]:
-    lines = [
-        (at, line.strip())
-        for at, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"') and not COMMENT.match(line)
-    ]
-    delimiter = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), " ")
+    lines = [(at, line.strip()) for at, line in filled_lines(text) if not COMMENT.match(line)]
+    delimiter = delimiter_of(lines[-1][1] if lines else "")
     rows: list[list[float]] = []
     width, wanted = 2, [0, 1]
     for at, line in lines:
@@ -64,7 +60,6 @@ def _table(path: PathLike, text: str) -> tuple[Floats, Floats]:
 
 
 def _number(path: PathLike, line: int, cell: str) -> float:
-    try:
-        return number(cell.replace(",", ".").strip())
-    except ValueError as error:
-        raise InputError(f"{path}, line {line}: {error}. Correct it.") from None
+    if np.isnan(value := real_number(cell)):
+        raise InputError(f"{path}, line {line}: {cell.strip()!r:.60} is not a number. Correct it.")
+    return value

@@ -10,15 +10,14 @@ from irsctl.errors import InputError
 from irsctl.formats.binary.variables import holds_variables
 from irsctl.formats.binary.workbook import is_workbook, sheet_texts
 from irsctl.formats.lab.state_arrays import states_in
+from irsctl.formats.text.cells import COMMENT, split_at_any_delimiter
+from irsctl.formats.text.encodings import decode
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, Entry
 from irsctl.model.states import HEX, check_count, from_hex
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Ints
-from irsctl.support.files import COMMENT, MEGABYTE, PathLike, decode, load_json
-
-MAX_BYTES = 256 * MEGABYTE
-_SEPARATORS = re.compile(r"\s*[,;]\s*|\s+")
+from irsctl.support.files import PathLike, load_json
 
 
 def parse_states(
@@ -106,7 +105,7 @@ def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple
     named: list[int] | None = None  # where the states are, under headings such as r0c0
     for number, line in enumerate(text.split("\n"), 1):
         place = f"{path}, line {number}"
-        cells = [cell.strip("\"' ") for cell in _SEPARATORS.split(line.strip().rstrip(",; \t"))]
+        cells = split_at_any_delimiter(line)
         if not any(cells) or COMMENT.match(line):
             continue
         if not grid and not named and (found := hex_cell(cells, place, surface)):

@@ -1,34 +1,112 @@
-"""irsctl's own calibration file."""
+"""irsctl's own calibration file, in formats 1 and 2.
+
+    # irsctl calibration, format 1
+    # KEY: a note
+    row,column,state,frequency_hz,re,im
+    0,0,0,5530000000,0.61,0.02
+
+`row` with `column`, and `frequency_hz`, may be absent. Format 2 adds comments with the coupling.
+A spreadsheet may have changed the delimiter, the decimal mark, the quotes, and the order of the
+columns and of the lines, or have put each word of a comment into a cell of its own.
+"""
 
 import re
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.formats.native.coupling_lines import coupling_lines
-from irsctl.formats.reflections.options import (
-    MAX_READINGS,
-)
-from irsctl.formats.reflections.tables import FORMAT, MAX_BYTES
+from irsctl.formats.native.calibration_notes import stored_notes, with_notes
+from irsctl.formats.native.coupling_lines import coupling_lines, read_coupling
+from irsctl.formats.native.tabulation import MAX_INDEX, MAX_READINGS, RADIO_HZ, Readings
+from irsctl.formats.text import cells
+from irsctl.formats.text.table import TextTable
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Floats, Ints
-from irsctl.support.files import MEGABYTE, PathLike, atomic_write
+from irsctl.support.files import MEGABYTE, PathLike, atomic_write, refuse_newer
 
+FORMAT = 2  # of a calibration with coupling; one without stays 1
+MAX_BYTES = 256 * MEGABYTE
 DECIMALS = 6  # of a measured reflection
 
+_HEADER = re.compile(r"(?i)\W*irsctl\W+calibration\W+format\W+(\d{1,9})")
+_NOTE = re.compile(r"# ([a-z][a-z -]*): ?(.*)")
+_COUPLING = re.compile(r"#\s*coupling\s+((?:of|at)\b.*)")
+_PLACES = "", "frequency_hz", "row column", "row column frequency_hz"
+_LAYOUTS = [sorted(f"{place} state re im".split()) for place in _PLACES]
 
-def is_ours(text: str) -> bool:
-    return "irsctl calibration" in text[:100]
+
+@dataclass
+class Comments:
+    """What a text's comment lines say in irsctl's own terms. A lab's table may have notes too."""
+
+    format: int | None = None  # None without irsctl's header
+    notes: dict[str, str] = field(default_factory=dict)
+    coupling: dict[int, str] = field(default_factory=dict)  # by line number
+    names_parameters: bool = False  # as `# freq = 5 GHz` does, which irsctl never writes
+
+    @property
+    def has_coupling(self) -> bool:
+        return self.format == 2 or bool(self.coupling)
+
+    def applied_to(self, table: ReflectionTable) -> ReflectionTable:
+        """The table with these notes, their trust and uncertainty, and the coupling."""
+        if self.has_coupling:
+            table = replace(table, coupling=read_coupling(table.name, self.coupling, table))
+        return with_notes(table, table.notes | self.notes)
 
 
-def notes_in(text: str) -> dict[str, str]:
-    """The provenance in lines such as `# uncertainty: 0.05`."""
-    return dict(re.findall(r'(?m)^"?# ([a-z][a-z -]*): (.*[^",;\t \n]|)[",;\t ]*$', text[:100_000]))
+def read_comments(name: str, text: str) -> Comments:
+    """Refuses a file of a later format."""
+    comments = Comments()
+    for number, line in cells.hash_comments(text):
+        if header := _HEADER.match(line):
+            comments.format = comments.format or int(header[1])
+        elif coupling := _COUPLING.match(line.lower()):
+            comments.coupling[number] = " ".join(coupling[1].split())
+        elif note := _NOTE.match(line):
+            comments.notes[note[1]] = note[2]
+        else:
+            comments.names_parameters |= "=" in line
+    refuse_newer(name, comments.format, FORMAT)
+    return comments
+
+
+def read_rows(name: str, text: str) -> Readings | None:
+    """The reflections, or None if the rows do not meet the definition, as after an edit by hand."""
+    lines = text.split("\n")
+    others = cells.lines_without_leading_number(lines)
+    headings = [index for index in others if not cells.is_blank(lines[index])]
+    rows = np.delete(np.arange(len(lines)), others)
+    if len(headings) != 1 or not rows.size or rows[0] < headings[0] < rows[-1]:
+        return None
+    delimiter = cells.delimiter_of(heading := lines[headings[0]].lower())
+    names = [cell.strip() for cell in cells.split(heading, delimiter)]
+    names = names[: cells.filled_width(names)]
+    if sorted(names) not in _LAYOUTS:
+        return None
+    table = TextTable(name, delimiter, len(names), [lines[row] for row in rows.tolist()], rows + 1)
+    columns = dict(zip(names, table.reals(range(len(names))).T, strict=True))
+    if not all(_is_valid(key, values) for key, values in columns.items()):
+        return None
+    hertz = columns["frequency_hz"].round(3) if "frequency_hz" in columns else None
+    places = [columns[key].astype(np.int64) for key in ("state", "row", "column") if key in columns]
+    return Readings(name, columns["re"] + 1j * columns["im"], rows + 1, hertz, *places)
+
+
+def _is_valid(heading: str, values: Floats) -> bool:
+    if heading in ("re", "im"):
+        return bool(np.isfinite(values).all())
+    if heading == "frequency_hz":
+        return bool(RADIO_HZ[0] <= values.min() <= values.max() <= RADIO_HZ[1])
+    is_index = 0 <= values.min() <= values.max() <= MAX_INDEX and not (values % 1).any()
+    # States count from 0 without a gap. 0, 1, 10 and 11 are somebody's binary labels.
+    return bool(is_index and (heading != "state" or np.bincount(values.astype(int)).all()))
 
 
 def measured_bytes(surface: Surface, frequencies_hz: Floats) -> Ints:
-    """The most that each frequency takes in a file, with values rounded to DECIMALS."""
+    """For each frequency, the most bytes that its rows take with values rounded to DECIMALS."""
     digits = (
         np.char.str_len(np.arange(n).astype(str)).mean() for n in (*surface.shape, surface.states)
     )
@@ -55,7 +133,8 @@ def write_calibration(path: PathLike, table: ReflectionTable) -> None:
     )
     head = [f"# irsctl calibration, format {FORMAT if table.coupling else 1}"]
     # A note holds no separator, so no part of a file's name can become a spreadsheet's formula.
-    head += [f"# {key}: " + re.sub(r'[\s,;"]+', " ", note) for key, note in table.notes.items()]
+    notes = stored_notes(table).items()
+    head += [f"# {key}: " + re.sub(r'[\s,;"]+', " ", note) for key, note in notes]
     head += coupling_lines(table)
     head += [place + (",re,im\n" if table.frequencies_hz is None else ",frequency_hz,re,im\n")]
     with atomic_write(path) as file:

@@ -8,13 +8,15 @@ import numpy as np
 from pydantic import Field
 
 from irsctl.errors import InputError
+from irsctl.formats.text.encodings import read_text
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, Entry, warn_of_differences
 from irsctl.model.request import Aim, CheckedDirection
 from irsctl.model.states import check_count, from_hex, to_hex
 from irsctl.model.validation import Checked, given_keys, validated
-from irsctl.support.files import PathLike, refuse_newer, write_text
+from irsctl.support.files import MEGABYTE, PathLike, load_json, refuse_newer, write_text
 
+MAX_BYTES = 256 * MEGABYTE
 FORMAT = 2  # adds an entry's `aim`. A codebook without any stays format 1.
 
 
@@ -34,6 +36,11 @@ class _File(Checked):
     bits: int
     made_from: dict[str, Any]
     entries: Annotated[list[_SavedEntry], Field(min_length=1)]
+
+
+def read_codebook(path: PathLike, aperture: Aperture) -> Book:
+    content = load_json(read_text(path, MAX_BYTES), path)
+    return codebook_from(content if isinstance(content, dict) else {}, str(path), aperture)
 
 
 def codebook_from(content: Mapping[str, Any], path: str, aperture: Aperture) -> Book:

@@ -1,6 +1,6 @@
 """The coupling in a calibration file of format 2.
 
-Its lines are comments with only spaces between their words, so a spreadsheet leaves them whole:
+Its lines are comments with only spaces between their words, so a spreadsheet keeps them:
 
     # coupling of 24 offsets on a rectangular lattice of 0.02 by 0.013 m
     # coupling at 5530000000 Hz board RE IM
@@ -8,22 +8,25 @@ Its lines are comments with only spaces between their words, so a spreadsheet le
 """
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.formats.native.tabulation import MAX_MAGNITUDE
+from irsctl.formats.text.numbers import UNSIGNED, real_number
 from irsctl.model.coupling import Coupling
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.units import show_frequency
 
-_NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)"
-_LINE = re.compile(r'(?mi)^[ \t"]*#[ \t]*coupling[ \t]+((?:of|at)\b.*)$')
+_NUMBER = rf"([-+]?{UNSIGNED})"
 _HEAD = re.compile(
     rf"of (\d{{1,3}}) offsets on a (rectangular|triangular) lattice of {_NUMBER} by {_NUMBER} m"
 )
 _VALUE = re.compile(
-    rf"at {_NUMBER} hz (?:board|offset (\d\d?(?:\.5)?) (\d\d?)) {_NUMBER} {_NUMBER}"
+    rf"at {_NUMBER} hz (?:board|offset (\d\d?(?:[.,]5)?) (\d\d?)) {_NUMBER} {_NUMBER}"
 )
+_SAME_FREQUENCY = 1e-5  # relative; a spreadsheet may round the rows' frequencies
 _FIX = "Restore the file, or fit its run again."
 
 
@@ -43,22 +46,17 @@ def coupling_lines(table: ReflectionTable) -> list[str]:
     return [f"# coupling {line}" for line in lines]
 
 
-def has_coupling(text: str) -> bool:
-    return bool(_LINE.search(text[:200_000]))
-
-
-def read_coupling(name: str, text: str, table: ReflectionTable) -> Coupling:
+def read_coupling(name: str, lines: Mapping[int, str], table: ReflectionTable) -> Coupling:
+    """`lines` has the words after `# coupling`, by line number. Their order does not matter."""
     head, values = None, {}
-    for line in _LINE.finditer(text):
-        words = " ".join(line[1].rstrip('",; \t').lower().split())
+    for number, words in lines.items():
         if not head and (head := _HEAD.fullmatch(words)):
             continue
         found = _VALUE.fullmatch(words)
-        key = found and (float(found[1]), found[2] and (float(found[2]), float(found[3])))
-        if not (found and key) or key in values:
-            number = text.count("\n", 0, line.start()) + 1
+        offset = found and found[2] and (real_number(found[2]), real_number(found[3]))
+        if not found or (key := (real_number(found[1]), offset)) in values:
             raise InputError(f"{name}, line {number}: this coupling is damaged or doubled. {_FIX}")
-        values[key] = complex(float(found[4]), float(found[5]))
+        values[key] = complex(real_number(found[4]), real_number(found[5]))
     offsets = list(dict.fromkeys(place for _, place in values if place))
     grid = table.frequencies_hz
     if not head or len(offsets) != int(head[1]) or not offsets or grid is None:
@@ -74,12 +72,12 @@ def read_coupling(name: str, text: str, table: ReflectionTable) -> Coupling:
     for frequency in grid:
         nearest = stated[np.abs(stated - frequency).argmin()]
         row = [values.get((nearest, place)) for place in (None, *offsets)]
-        if None in row or abs(nearest - frequency) > 1e-5 * frequency:
+        if None in row or abs(nearest - frequency) > _SAME_FREQUENCY * frequency:
             raise InputError(
                 f"{name}: its coupling is missing at {show_frequency(frequency)}. {_FIX}"
             )
         rows.append(row)
-    both, pitch_m = np.array(rows, complex), (float(head[3]), float(head[4]))
-    if np.abs(both).max() > 1e6 or min(pitch_m) <= 0 or not table.per_element:
+    both, pitch_m = np.array(rows, complex), (real_number(head[3]), real_number(head[4]))
+    if not (np.abs(both).max() <= MAX_MAGNITUDE and np.min(pitch_m) > 0 and table.per_element):
         raise InputError(f"{name}: its coupling does not suit its reflections. {_FIX}")
     return Coupling(pitch_m, head[2], np.array(offsets), both[:, 1:], both[:, 0])

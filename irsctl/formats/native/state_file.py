@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from irsctl.errors import InputError, warn
-from irsctl.formats.codebooks import load_codebook
+from irsctl.formats.native.codebook_file import read_codebook
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
 from irsctl.model.states import to_hex
@@ -79,11 +79,11 @@ class StateFile:
         """The saved one. One that the first release saved moves to the new name."""
         if self.codebook_path.exists():
             is_empty = not self.codebook_path.stat().st_size
-            return None if is_empty else load_codebook(self.codebook_path, aperture)
+            return None if is_empty else read_codebook(self.codebook_path, aperture)
         older, book = self._released_codebook_path, None
         if self._existed and older.exists():
             try:
-                book = self._checked(load_codebook(older, aperture))
+                book = self._checked(read_codebook(older, aperture))
             except InputError as error:
                 warn(f"{older} is not loaded, as it seems to be another daemon's: {error}")
         with atomic_write(self.codebook_path) as file:

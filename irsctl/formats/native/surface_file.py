@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 from irsctl.errors import InputError, warn
+from irsctl.formats.text.encodings import read_text
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import FORMAT, Surface
 from irsctl.model.units import LIGHT_M_PER_S
 from irsctl.model.validation import Location, as_plain, validated
-from irsctl.support.files import MEGABYTE, PathLike, read_text, refuse_newer
+from irsctl.support.files import MEGABYTE, PathLike, refuse_newer
 
 SurfaceLike = PathLike | Mapping[str, Any]
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from irsctl.errors import InputError
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.state_assignment import says_what_it_sweeps
-from irsctl.model.surface import Surface
 
 AXES = ("row", "column", "element", "state", "frequency")
 _PORTS = 2, 3, 4
@@ -17,7 +16,6 @@ def axes_of(
     place: str,
     shape: tuple[int, ...],
     how: ReadOptions,
-    surface: Surface | None,
     one_state: bool,
     frequencies: int,
     vectors: Mapping[str, int],
@@ -26,7 +24,7 @@ def axes_of(
 
     `frequencies` is how many the file lists, and `vectors` has its other variables' lengths.
     """
-    sizes = [size for size in shape if size > 1]
+    sizes, surface = [size for size in shape if size > 1], how.surface
     if how.axes:
         return _as_named(place, shape, how.axes, {key.split(".")[-1].lower() for key in vectors})
     places = [[], ["row", "column"], ["element"]] if surface else [[], ["row", "column"]]

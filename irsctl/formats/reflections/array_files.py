@@ -7,6 +7,7 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.binary.variables import load_variables
+from irsctl.formats.native.tabulation import check_size
 from irsctl.formats.reflections.array_axes import AXES, axes_of
 from irsctl.formats.reflections.column_roles import read_together, trace_names
 from irsctl.formats.reflections.headings import (
@@ -17,37 +18,32 @@ from irsctl.formats.reflections.headings import (
     understand,
 )
 from irsctl.formats.reflections.labels import STATE, Labels, Value, state_value, value_of
-from irsctl.formats.reflections.options import ReadOptions, check_size
+from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.tables import read_table
 from irsctl.formats.reflections.traces import Column, Trace, check_count, choose_trace
 from irsctl.model import units
-from irsctl.model.surface import Surface
 from irsctl.model.validation import parsed
 from irsctl.support.arrays import Floats
 
 
-def read_arrays(
-    name: str, data: bytes, how: ReadOptions, surface: Surface | None, one_state: bool
-) -> list[Trace]:
+def read_arrays(name: str, data: bytes, how: ReadOptions, one_state: bool) -> list[Trace]:
     """`one_state` says that the state comes from the file's name or its place in a list."""
     arrays = load_variables(name, data, how.parameter)
     matrices = [array for array in arrays.values() if array.ndim == 2 and min(array.shape) > 1]
     if how.columns and len(matrices) == 1:
         check_size(name, len(matrices[0]))
         lines = ("\t".join(map(str, row)) for row in matrices[0].tolist())
-        return read_table(name, "\n".join(lines), how, surface)
-    file = _File(name, arrays, how, surface)
+        return read_table(name, "\n".join(lines), how)
+    file = _File(name, arrays, how)
     values = file.values(named_by_file=data.startswith(b"\x93"))
     if table := file.as_table(values):
-        return read_table(name, table, how.model_copy(update={"parameter": None}), surface)
+        return read_table(name, table, how.model_copy(update={"parameter": None}))
     return [trace for heading in values for trace in file.traces(heading, one_state)]
 
 
 class _File:
-    def __init__(
-        self, name: str, arrays: dict[str, np.ndarray], how: ReadOptions, surface: Surface | None
-    ) -> None:
-        self._name, self._arrays, self._how, self._surface = name, arrays, how, surface
+    def __init__(self, name: str, arrays: dict[str, np.ndarray], how: ReadOptions) -> None:
+        self._name, self._arrays, self._how = name, arrays, how
         self._headings = [
             understand(key.replace(".", " "), np.iscomplexobj(array))._replace(text=key)
             for key, array in arrays.items()
@@ -134,9 +130,7 @@ class _File:
         lengths = {key: one.size for key, one in vectors.items()}
         swept = lengths.pop(frequency.text) if frequency else 0
         place = f"{name}: '{heading.text}'"
-        axes = axes_of(
-            place, array.shape, self._how, self._surface, one_state or bool(labels), swept, lengths
-        )
+        axes = axes_of(place, array.shape, self._how, one_state or bool(labels), swept, lengths)
         array = array if array.ndim == len(axes) else array.squeeze()  # MATLAB has at least two
         outer = [axis for axis in axes if axis == STATE or axis not in AXES]
         inner = [axis for axis in axes if axis not in outer]
@@ -214,16 +208,16 @@ class _File:
         count = int(np.prod(list(sizes.values())))
         index = dict(zip(sizes, np.indices(tuple(sizes.values())).reshape(-1, count), strict=True))
         if "element" in index:
-            if not self._surface or sizes["element"] != self._surface.size:
+            if not (surface := self._how.surface) or sizes["element"] != surface.size:
                 raise InputError(
                     f"{self._name}: give the --surface that has as many elements as the array."
                 )
-            if self._name.lower().endswith(".mat") and min(self._surface.shape) > 1:
+            if self._name.lower().endswith(".mat") and min(surface.shape) > 1:
                 warn(
                     f"{self._name}: its elements are taken row by row, but MATLAB's reshape goes "
                     "down the columns. To be sure, save it with an axis for each."
                 )
-            index["row"], index["column"] = np.divmod(index["element"], self._surface.columns)
+            index["row"], index["column"] = np.divmod(index["element"], surface.columns)
         hertz = None
         if frequency and len(frequency.values) == sizes.get("frequency", 1):
             hertz = frequency.hertz(self._how)[index.get("frequency", np.zeros(count, int))]

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.formats.reflections.options import Readings, ReadOptions
+from irsctl.formats.native.tabulation import Readings
+from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import reflections
 from irsctl.formats.reflections.state_assignment import Numbered, chosen, numbered
 from irsctl.formats.reflections.traces import Trace
@@ -18,12 +19,6 @@ def assemble(
     found = reflections([_without_0_hz(trace) for trace in chosen(traces, how)], how)
     result = numbered(found, how, in_order)
     return _joined(result), result
-
-
-def notes_of(result: Numbered) -> dict[str, str]:
-    """How the files were read, for a calibration's notes."""
-    lines = [f"{state} is {line:.180}" for state, line in enumerate(result.account())]
-    return {"states": " | ".join(lines)}
 
 
 def _without_0_hz(trace: Trace) -> Trace:

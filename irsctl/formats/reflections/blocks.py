@@ -6,18 +6,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.formats.native.tabulation import IMPORT
 from irsctl.formats.reflections.header_rows import find_headings
 from irsctl.formats.reflections.headings import VALUE_ROLES, Heading, understand
 from irsctl.formats.reflections.labels import Labels, split_labels, title_labels
-from irsctl.formats.reflections.options import IMPORT
-from irsctl.formats.reflections.sheet import COMPLEX, MAX_LINE, Sheet, is_numeric, split
+from irsctl.formats.reflections.sheet import Sheet
 from irsctl.formats.reflections.traces import check_count
-from irsctl.support.files import COMMENT
+from irsctl.formats.text.cells import (
+    COMMENT,
+    DELIMITERS,
+    EMPTY,
+    is_blank,
+    lines_without_leading_number,
+    split,
+)
+from irsctl.formats.text.numbers import COMPLEX, is_numeric
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
 _MAX_PREAMBLE = 500  # lines above the first row of numbers
-_EMPTY = re.compile(r"[-=\s,;|\"]*")  # also a ruled line, or a row of empty cells
-_STARTS_WITH_NUMBER = re.compile(r'[ \t"]*[-+]?\.?\d').match
+_MAX_LINE = 100_000  # characters
 _LOOSE_SIGN = re.compile(r"(?<=\d) ([-+]) (?=[\d.]+(?:[eE][-+]?\d+)?[ij]\b)")
 
 
@@ -43,7 +49,7 @@ def find_sheets(name: str, text: str, first_line: int, names: list[str] | None) 
     for gap in _gaps(lines, start, delimiter, block):
         blocks[-1].spans.append(range(start, gap.start))
         start = gap.stop
-        between = [line for line in lines[gap.start : gap.stop] if not _EMPTY.fullmatch(line)]
+        between = [line for line in lines[gap.start : gap.stop] if not EMPTY.fullmatch(line)]
         if between and (
             following := _next_block(between, lines, start, delimiter, blocks[-1], names)
         ):
@@ -51,16 +57,17 @@ def find_sheets(name: str, text: str, first_line: int, names: list[str] | None) 
             check_count(name, len(blocks))
             continue
         for index in gap:  # a line that is neither a note nor a heading is a damaged row
-            if not _is_blank(line := lines[index]) and line not in blocks[-1].header.split("\n"):
+            if not is_blank(line := lines[index]) and line not in blocks[-1].header.split("\n"):
                 blocks[-1].spans.append(range(index, index + 1))
     blocks[-1].spans.append(range(start, len(lines)))
     return [
         Sheet(
             name,
-            block.headings,
             delimiter,
+            len(block.headings),
             [line for span in block.spans for line in lines[span.start : span.stop]],
             np.concatenate([np.arange(span.start, span.stop) for span in block.spans]) + first_line,
+            block.headings,
             block.labels,
         )
         for block in blocks
@@ -70,9 +77,9 @@ def find_sheets(name: str, text: str, first_line: int, names: list[str] | None) 
 def _first_block(name: str, lines: list[str], names: list[str] | None) -> tuple[int, str, _Block]:
     above: list[str] = []
     for index, line in enumerate(lines[:_MAX_PREAMBLE]):
-        if len(line) > MAX_LINE:
+        if len(line) > _MAX_LINE:
             break
-        for delimiter in () if _is_blank(line) or title_labels(line) else _DELIMITERS:
+        for delimiter in () if is_blank(line) or title_labels(line) else DELIMITERS:
             cells = split(line, delimiter)
             numeric = sum(map(is_numeric, cells))
             if not numeric or (len(cells) < 2 and delimiter != " "):
@@ -81,7 +88,7 @@ def _first_block(name: str, lines: list[str], names: list[str] | None) -> tuple[
                 continue
             if block := _block_under(above, lines, index, delimiter, names):
                 return index, delimiter, block
-        if not _EMPTY.fullmatch(line):
+        if not EMPTY.fullmatch(line):
             above.append(line)
     raise NoTableError(
         f"{name}: found no headings that name a reflection, with numbers below them. Start it "
@@ -93,7 +100,7 @@ def _first_block(name: str, lines: list[str], names: list[str] | None) -> tuple[
 def _block_under(
     above: list[str], lines: list[str], start: int, delimiter: str, names: list[str] | None
 ) -> _Block | None:
-    rows = [split(line, delimiter) for line in lines[start : start + 20] if not _is_blank(line)]
+    rows = [split(line, delimiter) for line in lines[start : start + 20] if not is_blank(line)]
     complex_columns = {i for row in rows for i, cell in enumerate(row) if COMPLEX.fullmatch(cell)}
     # Labels that stand over their own columns are part of the headings.
     titles = [line for line in above if title_labels(line) and not _is_indented(line, delimiter)]
@@ -121,13 +128,13 @@ def _gaps(lines: list[str], start: int, delimiter: str, block: _Block) -> list[r
     values = [i for i, heading in enumerate(block.headings) if heading.role in VALUE_ROLES]
 
     def is_row(line: str) -> bool:
-        cells = [] if _is_blank(line) else split(line, delimiter)
+        cells = [] if is_blank(line) else split(line, delimiter)
         has_value = any(is_numeric(cells[i]) for i in values if i < len(cells))
         return has_value and len(cells) >= len(block.headings) and not title_labels(line)
 
     gaps: list[range] = []
-    for index in [i for i, line in enumerate(lines) if not line[:1].isdigit()]:
-        if index > start and not (_STARTS_WITH_NUMBER(lines[index]) or is_row(lines[index])):
+    for index in lines_without_leading_number(lines):
+        if index > start and not is_row(lines[index]):
             first = gaps.pop().start if gaps and gaps[-1].stop == index else index
             gaps.append(range(first, index + 1))
     return gaps
@@ -148,10 +155,6 @@ def _next_block(
     is_note = found and COMMENT.match(found.header) and not COMMENT.match(last.header)
     if found and not (is_note and not names):
         return found if (found.headings, found.labels) != (last.headings, {}) else None
-    if (labels := _labels_in(between)) and all(_is_blank(b) or title_labels(b) for b in between):
+    if (labels := _labels_in(between)) and all(is_blank(b) or title_labels(b) for b in between):
         return _Block(last.header, last.headings, last.labels | labels)
     return None
-
-
-def _is_blank(line: str) -> bool:
-    return bool(_EMPTY.fullmatch(line) or COMMENT.match(line))

@@ -10,10 +10,12 @@ from itertools import product
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.formats.native.tabulation import check_size
 from irsctl.formats.reflections.headings import trace_name
 from irsctl.formats.reflections.labels import value_of
-from irsctl.formats.reflections.options import ReadOptions, check_size
+from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.traces import Column, Trace, check_count, choose_trace, cw_sweep
+from irsctl.formats.text.numbers import number_list
 
 _LISTS = re.compile(r"(?ims)^[ \t]*((?:VAR_LIST_|SEG_LIST_)?)BEGIN[ \t]*\n(.*?)^[ \t]*\1END")
 _FORMS = {"RI": "ri", "MAGANGLE": "ma", "MA": "ma", "DBANGLE": "db", "DB": "db"}
@@ -29,24 +31,6 @@ def from_pairs(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
         return np.asarray(first + 1j * second)
     magnitudes = 10 ** (np.minimum(first, 1000) / 20) if form == "db" else first
     return np.asarray(magnitudes * np.exp(1j * np.radians(second)))
-
-
-def numbers_in(name: str, text: str, first_line: int, count: int | None = None) -> np.ndarray:
-    """`count` is how many there must be."""
-    numbers: list[float] = []
-    for number, line in enumerate(text.split("\n"), first_line):
-        try:
-            numbers += (row := [float(cell) for cell in line.replace(",", " ").split()])
-            if not all(map(math.isfinite, row)):
-                raise ValueError("a value is not a finite number")
-        except ValueError as error:
-            raise InputError(f"{name}, line {number}: {error}. Correct it.") from error
-    if count is not None and len(numbers) != count:
-        raise InputError(
-            f"{name}, line {first_line}: this list has {len(numbers)} numbers, not {count}. "
-            "Export it again."
-        )
-    return np.array(numbers)
 
 
 def read_citifile(name: str, text: str, how: ReadOptions) -> list[Trace]:
@@ -98,7 +82,7 @@ def _traces(name: str, package: str, first_line: int, index: int, block: int) ->
     data, form = declared[index]
     if form.upper() not in _FORMS:
         raise InputError(f"{name}: {data} is given as {form}, which has no phase. Export it as RI.")
-    pairs = numbers_in(name, *blocks[index][1:], 2 * math.prod(sizes))
+    pairs = number_list(name, *blocks[index][1:], 2 * math.prod(sizes))
     grid = from_pairs(pairs[::2], pairs[1::2], _FORMS[form.upper()]).reshape(sizes)
     curves = np.moveaxis(grid, list(values).index(frequency), -1).reshape(
         -1, len(values[frequency])
@@ -125,8 +109,8 @@ def _traces(name: str, package: str, first_line: int, index: int, block: int) ->
 
 def _axis(name: str, kind: str, text: str, line: int, size: int) -> np.ndarray:
     if kind == "VAR_LIST_":
-        return numbers_in(name, text, line, size)
-    segments = numbers_in(name, re.sub("(?i)SEG", "", text), line, 3 * text.upper().count("SEG"))
+        return number_list(name, text, line, size)
+    segments = number_list(name, re.sub("(?i)SEG", "", text), line, 3 * text.upper().count("SEG"))
     if segments[2::3].sum() != size or (segments[2::3] < 1).any() or (segments[2::3] % 1).any():
         raise InputError(
             f"{name}, line {line}: the segments do not have {size} points. Export it again."

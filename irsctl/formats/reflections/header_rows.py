@@ -1,13 +1,13 @@
 """A table's headings, from the one to three rows that hold them."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 
 from irsctl.formats.reflections.headings import VALUE_ROLES, Heading, understand
 from irsctl.formats.reflections.labels import title_labels
-from irsctl.formats.reflections.sheet import split
 from irsctl.formats.reflections.vendor_headers import anritsu_names
-from irsctl.support.files import COMMENT
+from irsctl.formats.text.cells import COMMENT
+from irsctl.formats.text.heading_rows import split_headings, stacked_headings
 
 _UNIT = re.compile(r"(?i)\W*([kmgt]?hz|db|deg(rees?)?|rad(ians?)?|lin(ear)?|v|[fpn]f|[mu]m)?\W*")
 
@@ -27,14 +27,14 @@ def find_headings(
     plain = [line for line in above if not COMMENT.match(line)]
     found = [
         (line, headings)
-        for line, names in _stacks(plain[-3:], delimiter, width)
+        for line, names in stacked_headings(plain[-3:], delimiter, width, _UNIT, _spread)
         if _has_values(headings := understood(names))
     ]
     if found:
         return next((one for one in found if _are_distinct(one[1], found[0][1])), found[0])
     for line in above[:-9:-1]:
         if line not in plain[:-2]:
-            headings = understood(split_header(line, delimiter, width))
+            headings = understood(split_headings(line, delimiter, width))
             is_note = line not in plain and sum(bool(h.role) for h in headings) < 2
             if _has_values(headings) and not (is_note and len(headings) != width):
                 return line, headings
@@ -48,21 +48,6 @@ def _has_values(headings: list[Heading]) -> bool:
 def _are_distinct(headings: list[Heading], fewer_rows: list[Heading]) -> bool:
     values = [h._replace(text="") for h in headings if h.role in VALUE_ROLES]
     return len(set(values)) == len(values) >= sum(h.role in VALUE_ROLES for h in fewer_rows)
-
-
-def _stacks(lines: Sequence[str], delimiter: str, width: int) -> Iterator[tuple[str, list[str]]]:
-    """The names from the last line, then from the last two, and so on."""
-    names: list[str] = []
-    for count, line in enumerate(reversed(lines), 1):
-        own = split_header(line, delimiter, width)
-        if delimiter == " " and count < len(lines):
-            own = _under(line, lines[-count - 1]) or own
-        is_units = all(_UNIT.fullmatch(cell) for cell in own)
-        size = max(len(own), len(names))
-        own, names = (row + [""] * (size - len(row)) for row in (own, names))
-        names = [f"{top} {low}" for top, low in zip(_spread(own, names), names, strict=True)]
-        if not (is_units and count < len(lines) and len(split(lines[-count - 1], delimiter)) > 1):
-            yield line, names
 
 
 def _spread(upper: list[str], lower: list[str]) -> list[str]:
@@ -82,34 +67,3 @@ def _spread(upper: list[str], lower: list[str]) -> list[str]:
             continue
         spread.append(top if top.strip() or is_key or not low.strip() else last)
     return spread
-
-
-def _under(line: str, above: str) -> list[str] | None:
-    """In columns of fixed width, a row with gaps: each of its cells goes under the nearest."""
-    own, names = (list(re.finditer(r"\S+(?: \S+)*", text)) for text in (line, above))
-    if not 0 < len(own) < len(names):
-        return None
-    cells = [""] * len(names)
-    for cell in own:
-        misses = [min(abs(n.start() - cell.start()), abs(n.end() - cell.end())) for n in names]
-        cells[misses.index(min(misses))] += cell[0]
-    return cells if sum(map(bool, cells)) == len(own) else None
-
-
-def split_header(line: str, delimiter: str, width: int) -> list[str]:
-    """Like `split`, but `S(1,1)` and `Freq (GHz)` stay whole."""
-    line = line.strip(" ").lstrip("#!% ").removeprefix("//")
-    if delimiter == " " and '"' not in line:
-        for gap in (r" {2,}", r" {2,}|(?<=\)) (?=[A-Za-z])"):  # a long name fills its column
-            if len(spaced := re.split(gap, line.strip())) == width:
-                return spaced
-        line = re.sub(r" (?=[(\[/])|(?<=/) ", "", line)
-    names: list[str] = []
-    for cell in split(line, delimiter):
-        if names and sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]")):
-            names[-1] += delimiter + cell
-        else:
-            names.append(cell)
-    while names and not names[-1].strip():
-        names.pop()
-    return names

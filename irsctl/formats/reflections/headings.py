@@ -3,7 +3,8 @@
 import re
 from typing import NamedTuple
 
-from irsctl.formats.reflections.labels import STATE_NAMES, Value, split_labels
+from irsctl.formats.reflections.labels import Value, split_labels
+from irsctl.formats.text.numbers import STATE_NAMES
 from irsctl.model.units import HERTZ
 
 VALUE_ROLES = ("complex", "re", "im", "magnitude", "phase")
@@ -92,6 +93,8 @@ class Heading(NamedTuple):
 
 def understand(text: str, is_complex: bool = False) -> Heading:
     """`is_complex` says that the column's cells are complex numbers."""
+    if not is_complex and not text.strip("+-.,eE0123456789 "):  # a row of numbers is passed quickly
+        return Heading(text, None)
     bare = re.sub(r"(?i)s-parameter(, db)?, (\d\d) component", r"S\2\1", text)  # COMSOL's
     bare = re.sub(r"(?i)(?<=db)[12]0(?=\()|\(\d+ ?ohms?\)", "", bare)  # HFSS's dB20; a reference
     bare = re.sub(r"(?<=S\d,\d)_(\d+)", r" (\1)", bare)  # CST numbers a copied curve

@@ -4,18 +4,18 @@ import math
 import re
 from dataclasses import dataclass, field
 
+from irsctl.formats.text.numbers import DECIMAL, STATE_NAMES
+
 STATE, RUN, SHEET = "state", "run", "sheet"
 TITLE = "title"  # a state that a file names for the whole of itself
-STATE_NAMES = {"a": 0, "b": 1, "off": 0, "on": 1}
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "c": -2, "k": 3, "M": 6}
 _PREFIXES |= {"G": 9, "T": 12}
 _SI_UNIT = rf"([{''.join(_PREFIXES)}]?)(?:Hz|[FHVAm]|[oO]hm|Ω)"
 _INCHES_M = {"mil": 25.4e-6, "in": 25.4e-3}
 _ASSIGNMENT = re.compile(
     rf"(?<![\w$.])([A-Za-z_$][\w$.]{{0,60}}) ?= ?"
-    rf"""('[^']*'|"[^"]*"|{_NUMBER}(?:\w+| {_SI_UNIT}\b)?|\w+)"""
+    rf"""('[^']*'|"[^"]*"|{DECIMAL}(?:\w+| {_SI_UNIT}\b)?|\w+)"""
 )
 _BARE = re.compile(r"(?<![\d.])(-?\d+(?:\.\d+)?) ?([fpn]F|m?V|[muµ]m|[pn]H)(?![a-zA-Z])")
 _KIND_OF_UNIT = {"F": "capacitance", "V": "voltage", "m": "length", "H": "inductance"}
@@ -32,7 +32,7 @@ class Value:
 
     def is_meant_by(self, text: str) -> bool:
         """A user may leave out the unit."""
-        bare = re.match(_NUMBER, self.text)
+        bare = re.match(DECIMAL, self.text)
         return value_of(text) in (self, value_of(bare[0]) if bare else self)
 
 
@@ -43,7 +43,7 @@ def value_of(text: str) -> Value:
     text = text.strip().strip("'\"").replace("\N{MINUS SIGN}", "-")
     if text.lower() in ("off", "on"):
         return Value(STATE_NAMES[text.lower()], text)
-    found = re.fullmatch(rf"({_NUMBER}) ?([^\W\d]*)", text.replace(",", "."))
+    found = re.fullmatch(rf"({DECIMAL}) ?([^\W\d]*)", text.replace(",", "."))
     if not found or not math.isfinite(float(found[1])):
         return Value(text.lower(), text)
     prefixed = re.fullmatch(_SI_UNIT, found[2])

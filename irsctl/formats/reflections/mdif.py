@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 
 from irsctl.errors import InputError
-from irsctl.formats.reflections.citifile import from_pairs, numbers_in
+from irsctl.formats.reflections.citifile import from_pairs
 from irsctl.formats.reflections.labels import STATE, value_of
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.touchstone import options_in
@@ -19,6 +19,7 @@ from irsctl.formats.reflections.traces import (
     cut_short,
     cw_sweep,
 )
+from irsctl.formats.text.numbers import number_list
 
 _BLOCK = re.compile(r"(?ims)^[ \t]*BEGIN[ \t]+(\S+)[^\n]*\n(.*?)(^[ \t]*END\b|(?=^[ \t]*BEGIN)|\Z)")
 _VARIABLE = re.compile(r"(?im)^[ \t]*VAR[ \t]+([^\s(=]+)(?:\(\w*\))?[ \t]*=(.*)")
@@ -58,7 +59,7 @@ def _traces(name: str, text: str, line: int, block: int) -> Iterator[Trace]:
         unit, kind, form, _ = options_in(name, re.sub(r"(?i)\bAC\b|[()]|\bFC\b.*", " ", option[1]))
     headings = " ".join(re.findall(r"(?m)^[ \t]*%(.*)", text)).split()
     widths = [2 if re.search(r"(?i)\((complex|3)\)", heading) else 1 for heading in headings]
-    numbers = numbers_in(name, re.sub(r"(?m)^[ \t]*[#%].*", "", text), line)
+    numbers = number_list(name, re.sub(r"(?m)^[ \t]*[#%].*", "", text), line)
     if not headings or not len(numbers) or len(numbers) % sum(widths):
         raise InputError(
             f"{name}, line {line}: this block's rows do not fit its % line. Export it again."

@@ -1,21 +1,11 @@
-"""Reflections as a list of readings, and the checks that make them a complete table."""
+"""The options that say how to read a file of reflections."""
 
-import math
-from dataclasses import dataclass
 from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import BeforeValidator
 
-from irsctl.errors import InputError, warn
-from irsctl.model.reflections import ReflectionTable, exceeds_passive
 from irsctl.model.surface import Surface
-from irsctl.model.units import show_frequency
 from irsctl.model.validation import Checked
-from irsctl.support.arrays import Complexes, Floats, Ints
-
-IMPORT = "irsctl calibration import"
-MAX_READINGS = 8_000_000  # elements times states times frequencies
 
 _AnyCase = BeforeValidator(lambda given: given.lower() if isinstance(given, str) else given)
 
@@ -33,147 +23,11 @@ class ReadOptions(Checked):
     frequencies: str | None = None
     states: str | None = None
     where: tuple[str, ...] = ()
+    surface: Surface | None = None
     is_used_directly: bool = False  # no option: true for --calibration, false for an import
 
     @property
     def named_labels(self) -> set[str]:
+        """The parameters that --states and --where name, in lower case."""
         given = (self.states or "", *self.where)
         return {text.partition("=")[0].strip().lower() for text in given} - {""}
-
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """Arrays of one length. None stands for "all", or for states, "the file does not say"."""
-
-    name: str
-    values: Complexes
-    lines: Ints | None = None
-    frequencies_hz: Floats | None = None
-    states: Ints | None = None
-    rows: Ints | None = None
-    columns: Ints | None = None
-    files: tuple[tuple[int, str], ...] = ()  # where several were joined: each one's first index
-
-    def place(self, index: int | np.integer) -> str:
-        name = max((file for file in self.files if file[0] <= index), default=(0, self.name))[1]
-        return (
-            name
-            if self.lines is None or not self.lines[index]
-            else f"{name}, line {self.lines[index]}"
-        )
-
-
-def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
-    """Demands each element's each state exactly once at each frequency; dead ones may be absent.
-
-    Without a surface, the readings themselves give the shape and the number of states.
-    """
-    if readings.states is None:
-        raise InputError(
-            f"{readings.name}: it does not say which state each reflection belongs to. Add a "
-            "`state` column, or give one file per state to irsctl calibration import."
-        )
-    check_size(readings.name, len(readings.values))
-    count = _state_count(readings, readings.states, surface)
-    shape, elements = _elements(readings, surface)
-    grid, frequency_of = None, np.zeros(len(elements), np.int64)
-    if readings.frequencies_hz is not None:
-        grid, frequency_of = np.unique(readings.frequencies_hz, return_inverse=True)
-    size = (shape[0] * shape[1], 1 if grid is None else len(grid), count)
-    keys = np.ravel_multi_index((elements, frequency_of, readings.states), size)
-
-    def who(element: int | np.integer) -> str:
-        everyone = readings.rows is None
-        return "the table" if everyone else f"element {divmod(int(element), shape[1])}"
-
-    def when(index: int | np.integer) -> str:
-        return "" if grid is None else f" at {show_frequency(grid[index])}"
-
-    # Where each place is filled once, no sorting is needed to see that.
-    is_whole = len(keys) == math.prod(size) and np.bincount(keys).max() == 1
-    order = np.arange(0) if is_whole else np.argsort(keys, kind="stable")
-    if (repeats := np.flatnonzero(np.diff(keys[order]) == 0)).size:
-        first, again = order[repeats[0]], order[repeats[0] + 1]
-        raise InputError(
-            f"{readings.place(again)}: {who(elements[again])} has state {readings.states[again]}"
-            f"{when(frequency_of[again])} a second time, after {readings.place(first)}. "
-            "Add a column that tells them apart; its values can be the states, or be chosen with "
-            f"{IMPORT} --where."
-        )
-
-    incomplete = np.bincount(elements, minlength=size[0]) < size[1] * count
-    if surface and readings.rows is not None:
-        incomplete[[row * shape[1] + column for row, column in surface.dead]] = False
-    if incomplete.any():
-        element = int(incomplete.argmax())
-        own = order[elements[order] == element]
-        fix = "Measure it" + (", or mark it dead." if readings.rows is not None else ".")
-        if not own.size:
-            raise InputError(f"{readings.name}: {who(element)} is missing. {fix}")
-        slots = np.append(keys[own] - element * size[1] * count, -1)
-        gap = int((slots != np.arange(len(slots))).argmax())
-        raise InputError(
-            f"{readings.place(own[max(gap - 1, 0)])}: {who(element)} has no state "
-            f"{gap % count}{when(gap // count)}. {fix}"
-        )
-
-    values = np.zeros((size[1], size[0], count), np.complex128)
-    values[frequency_of, elements, readings.states] = readings.values
-    return ReflectionTable(readings.name, values.reshape(size[1], *shape, count), grid)
-
-
-def check_size(name: str, count: int) -> None:
-    if count > MAX_READINGS:
-        raise InputError(
-            f"{name}: it has over {MAX_READINGS} reflections, the limit. Export fewer frequencies."
-        )
-
-
-def _state_count(readings: Readings, states: Ints, surface: Surface | None) -> int:
-    count = surface.states if surface else min(256, int(states.max()) + 1)
-    if states.max() >= count:
-        fix = "Number them from 0." if states.min() else "Check `states` in the surface file."
-        raise InputError(
-            f"{readings.place(states.argmax())}: state {states.max()} is out of range; "
-            f"the surface has states 0 to {count - 1}. {fix}"
-        )
-    return count
-
-
-def _elements(readings: Readings, surface: Surface | None) -> tuple[tuple[int, int], Ints]:
-    rows, columns = readings.rows, readings.columns
-    if rows is None or columns is None:
-        return (1, 1), np.zeros(len(readings.values), np.int64)
-    extent = int(rows.max()) + 1, int(columns.max()) + 1
-    shape = surface.shape if surface else (min(extent[0], 1024), min(extent[1], 1024))
-    if rows.min() == columns.min() == 1 and not (surface and surface.dead):
-        raise InputError(
-            f"{readings.name}: rows and columns start at 1, but irsctl counts from 0. "
-            "Convert it with irsctl calibration import --one-based."
-        )
-    outside = (rows >= shape[0]) | (columns >= shape[1])
-    if outside.any() or (extent != shape and not (surface and surface.dead)):
-        place = readings.place(outside.argmax()) if outside.any() else readings.name
-        raise InputError(
-            f"{place}: the calibration is for {extent[0]}x{extent[1]} elements, but the surface "
-            f"has {shape[0]}x{shape[1]} (rows x columns). Check --surface and --calibration."
-        )
-    return shape, rows * shape[1] + columns
-
-
-def check_plausible(readings: Readings, table: ReflectionTable) -> None:
-    magnitudes = np.abs(readings.values)
-    finding = f"{readings.place(magnitudes.argmax())}: a magnitude is {magnitudes.max():.3g}"
-    if not 0 < magnitudes.max() < 1e6:
-        raise InputError(
-            f"{finding}, the largest of all. These are no reflections; check the units."
-        )
-    if exceeds_passive(magnitudes):
-        warn(f"{finding}, but a passive element reflects at most 1. Check the units.")
-    elif magnitudes.max() < 0.05:
-        warn(
-            f"{finding}, the largest of all. If that includes the path, import it with --reference."
-        )
-    spread = np.abs(table.values - table.values[..., :1]).max()
-    if table.values.shape[-1] > 1 and spread < 0.15 * magnitudes.max():
-        warn(f"{readings.name}: its states hardly differ. Check the phase column and its unit.")

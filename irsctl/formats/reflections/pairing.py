@@ -10,10 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from irsctl.errors import InputError, warn
+from irsctl.formats.native.tabulation import IMPORT
 from irsctl.formats.reflections.column_roles import WHOLE, is_only_an_angle, is_whole
 from irsctl.formats.reflections.headings import without_quantities
 from irsctl.formats.reflections.labels import RUN, SHEET, TITLE, shown
-from irsctl.formats.reflections.options import IMPORT, ReadOptions
+from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.traces import Trace
 
 _T = TypeVar("_T")

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from irsctl.errors import InputError, warn
+from irsctl.formats.native.tabulation import IMPORT
 from irsctl.formats.reflections.labels import RUN, SHEET, STATE, TITLE, Value, shown
-from irsctl.formats.reflections.options import IMPORT, ReadOptions
+from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import grouped
 from irsctl.formats.reflections.traces import Trace, cw_sweep
 
@@ -42,6 +43,11 @@ class Numbered:
             at = shown(own | {k: v for k, v in first.labels.items() if k == self.by})
             lines.append(f"{first.file}{more}: {first.text}" + (f" at {at}" if at else ""))
         return lines
+
+    def notes(self) -> dict[str, str]:
+        """The same account, as a calibration's note."""
+        lines = [f"{state} is {line:.180}" for state, line in enumerate(self.account())]
+        return {"states": " | ".join(lines)}
 
 
 def chosen(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:

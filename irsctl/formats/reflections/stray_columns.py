@@ -10,7 +10,8 @@ from irsctl.formats.reflections.column_roles import is_only_an_angle, is_whole
 from irsctl.formats.reflections.headings import VALUE_ROLES, Heading
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import agrees
-from irsctl.formats.reflections.sheet import Sheet, is_numeric
+from irsctl.formats.reflections.sheet import Sheet
+from irsctl.formats.text.numbers import is_numeric
 
 # These name arrays. Over a table's column they may as well head a note, such as a list or a count.
 _PLURAL = re.compile(r"(?i)amplitudes|freqs|frequencies")
@@ -37,10 +38,10 @@ def _is_stray(sheet: Sheet, index: int, how: ReadOptions) -> bool:
     if own.role == "phase" and is_only_an_angle(own.text) and not own.trace:
         # One angle beside re and im, or complex cells, is the set-up's, such as that of incidence.
         alike = {h.role for h in others.values() if (h.state, h.labels) == (own.state, own.labels)}
-        return is_whole(alike - {"phase"}) and len(set(sheet.texts([index])[0])) == 1
+        return is_whole(alike - {"phase"}) and len(set(sheet.cells(index))) == 1
     if own.unit or own.trace or not _PLURAL.search(own.text):
         return False
-    cells = set(sheet.texts([index])[0])
+    cells = set(sheet.cells(index))
     if own.role == "frequency":
         if how.frequency_unit or (len(cells) > 1 and "frequency" not in roles):
             return not any(map(is_numeric, cells))

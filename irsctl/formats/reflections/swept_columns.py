@@ -35,7 +35,7 @@ def split_rows(
     if others:
         place = _ranks([*points, states], len(sheet.lines))
         most_alike = _most_alike([place])
-        texts = dict(zip(others, sheet.texts(others), strict=True))
+        texts = {column: sheet.cells(column) for column in others}
         voltages = {i: np.array(texts[i]) for i in others if sheet.headings[i].role == "voltage"}
         for column, cells in texts.items():
             name, unit = _name_and_unit(sheet.headings[column].text)

@@ -7,47 +7,28 @@ from dataclasses import replace
 import numpy as np
 
 from irsctl.errors import InputError, warn
-from irsctl.formats.native.coupling_lines import has_coupling
+from irsctl.formats.native.tabulation import IMPORT
 from irsctl.formats.reflections.blocks import find_sheets
 from irsctl.formats.reflections.column_roles import read_together, trace_names
 from irsctl.formats.reflections.headings import UNCLEAR, VALUE_ROLES, Heading, may_be_magnitude
 from irsctl.formats.reflections.labels import RUN, STATE, TITLE, Labels, value_of
-from irsctl.formats.reflections.options import IMPORT, ReadOptions
-from irsctl.formats.reflections.sheet import Sheet, is_numeric
+from irsctl.formats.reflections.options import ReadOptions
+from irsctl.formats.reflections.sheet import Sheet
 from irsctl.formats.reflections.stray_columns import without_strays
 from irsctl.formats.reflections.swept_columns import split_rows
 from irsctl.formats.reflections.traces import Column, Trace, choose_trace
 from irsctl.formats.reflections.vendor_headers import channels
-from irsctl.model.surface import Surface
+from irsctl.formats.text.numbers import is_numeric
 from irsctl.model.units import HERTZ
 from irsctl.support.arrays import Floats, Ints
-from irsctl.support.files import MEGABYTE, refuse_newer
-
-FORMAT = 2  # of a calibration with coupling; one without stays 1
-MAX_BYTES = 256 * MEGABYTE
 
 
-def read_table(name: str, text: str, how: ReadOptions, surface: Surface | None) -> list[Trace]:
-    return traces_of(name, sheets_in(name, text, how), how, surface)
-
-
-def format_of(text: str) -> int | None:
-    version = re.search(r"(?i)irsctl calibration\W+format (\d{1,9})", text[:4000])
-    return int(version[1]) if version else None
-
-
-def says_coupling(text: str) -> bool:
-    return format_of(text) == 2 or has_coupling(text)
+def read_table(name: str, text: str, how: ReadOptions) -> list[Trace]:
+    return traces_of(name, sheets_in(name, text, how), how)
 
 
 def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]:
     """Each with the name of its channel."""
-    refuse_newer(name, format_of(text), FORMAT)
-    if not how.is_used_directly and says_coupling(text):
-        raise InputError(
-            f"{name}: this is a calibration with coupling, which converting it would lose. "
-            "Use its .csv file as it is."
-        )
     given = how.columns.split(",") if how.columns else None
     sheets = [
         (channel, replace(sheet, headings=read_together(sheet.headings, sheet.repeats)))
@@ -63,9 +44,7 @@ def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]
     return sheets
 
 
-def traces_of(
-    name: str, sheets: Sequence[tuple[str, Sheet]], how: ReadOptions, surface: Surface | None
-) -> list[Trace]:
+def traces_of(name: str, sheets: Sequence[tuple[str, Sheet]], how: ReadOptions) -> list[Trace]:
     named = [
         {column: channel + trace for column, trace in trace_names(sheet.headings).items()}
         for channel, sheet in sheets
@@ -76,20 +55,20 @@ def traces_of(
             f"{name}: no column holds a reflection. If one of {', '.join(aside[:8])} does, name "
             f"the columns with {IMPORT} --columns."
         )
-    _drop_noted_frequency([sheet for _, sheet in sheets], how, surface)
+    _drop_noted_frequency([sheet for _, sheet in sheets], how)
     chosen = choose_trace(name, choices, how.parameter)
     traces: list[Trace] = []
     unread: list[str] = []
     for block, ((_, sheet), columns) in enumerate(zip(sheets, named, strict=True)):
         if wanted := [column for column, trace in columns.items() if trace == chosen]:
             _check_values(sheet, wanted)
-            traces += _Table(sheet, wanted, how, surface).traces(block, unread)
+            traces += _Table(sheet, wanted, how).traces(block, unread)
     if unread:
         warn(f"{name}: these columns are not read: {', '.join(dict.fromkeys(unread))}.")
     return traces
 
 
-def _drop_noted_frequency(sheets: list[Sheet], how: ReadOptions, surface: Surface | None) -> None:
+def _drop_noted_frequency(sheets: list[Sheet], how: ReadOptions) -> None:
     """One note such as `# freq = 5.8 GHz` above a table does not confine it to that frequency.
 
     An import keeps the frequency if its unit is known, since other files may hold other ones.
@@ -105,7 +84,11 @@ def _drop_noted_frequency(sheets: list[Sheet], how: ReadOptions, surface: Surfac
             continue
         for sheet in sheets:
             sheet.labels.pop(name, None)
-        if is_in_hertz and surface and abs(value.key / surface.frequency_hz - 1) > 0.01:
+        if (
+            is_in_hertz
+            and (surface := how.surface)
+            and abs(value.key / surface.frequency_hz - 1) > 0.01
+        ):
             warn(
                 f"{sheets[0].name}: a note says {name} = {value.text}, but the surface works at "
                 f"{surface.frequency_hz / 1e9:g} GHz. Check that it is the right calibration."
@@ -139,7 +122,7 @@ def _check_for_magnitudes(sheet: Sheet, trace: str) -> None:
                 f"{sheet.name}: it is unclear whether '{other.text}' is the magnitude. Say so "
                 f"with {IMPORT} --columns, as in freq_ghz,mag_db,phase_deg; - skips a column."
             )
-        if may_be_magnitude(other) and all(map(is_numeric, set(sheet.texts([index])[0]))):
+        if may_be_magnitude(other) and all(map(is_numeric, set(sheet.cells(index)))):
             warn(
                 f"{sheet.name}: '{other.text}' is not read, but it may be the magnitude. If it is, "
                 f"head it mag_db or mag, or name the columns with {IMPORT} --columns."
@@ -149,10 +132,8 @@ def _check_for_magnitudes(sheet: Sheet, trace: str) -> None:
 class _Table:
     """The chosen trace's columns in one sheet, and the columns that place their rows."""
 
-    def __init__(
-        self, sheet: Sheet, wanted: list[int], how: ReadOptions, surface: Surface | None
-    ) -> None:
-        self._sheet, self._wanted, self._how, self._surface = sheet, wanted, how, surface
+    def __init__(self, sheet: Sheet, wanted: list[int], how: ReadOptions) -> None:
+        self._sheet, self._wanted, self._how = sheet, wanted, how
         headings, keys = sheet.headings, _key_columns(sheet)
         self._axes = [i for i, heading in enumerate(headings) if heading.role == "frequency"]
         read = [*keys.values(), *self._axes, *wanted]
@@ -229,7 +210,12 @@ class _Table:
         return varies and bool((np.diff(self._keys["element"].values) == 1).all())
 
     def _elements(self, hertz: Floats | None) -> tuple[Ints, Ints] | tuple[None, None]:
-        sheet, keys, surface, first = self._sheet, self._keys, self._surface, self._how.one_based
+        sheet, keys, surface, first = (
+            self._sheet,
+            self._keys,
+            self._how.surface,
+            self._how.one_based,
+        )
         if "row" in keys and "column" in keys:
             return keys["row"].indices(first), keys["column"].indices(first)
         if "row" in keys or "column" in keys:

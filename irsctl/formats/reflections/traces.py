@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from irsctl.errors import InputError, warn
+from irsctl.formats.native.tabulation import IMPORT
 from irsctl.formats.reflections.headings import trace_name
 from irsctl.formats.reflections.labels import Labels
-from irsctl.formats.reflections.options import IMPORT, ReadOptions
+from irsctl.formats.reflections.options import ReadOptions
 from irsctl.model.units import HERTZ
 from irsctl.support.arrays import Floats, Ints
 

@@ -1,0 +1,102 @@
+"""The files of an import, and what their names say of their elements and states."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from irsctl.errors import InputError, warn
+from irsctl.formats.reflections.labels import STATE, state_value
+from irsctl.formats.reflections.options import ReadOptions
+from irsctl.formats.reflections.traces import Trace
+
+MAX_FILES = 100_000
+Named = dict[str, int]  # what a file's name says: its row, column, element or state
+
+
+def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Named]]:
+    paths = [found for path in paths for found in _expanded(path)]
+    if not pattern:
+        if folder := next((path for path in paths if Path(path).is_dir()), None):
+            raise InputError(
+                f"{folder}: this is a folder. Say how its files are named, as in "
+                '--pattern "r{row}_c{column}_s{state}.s1p".'
+            )
+        return [(path, {}) for path in paths]
+    expression, found, unmatched = _name_expression(pattern), [], []
+    depth = "/".join("*" * len(pattern.split("/")))
+    for path in map(Path, paths):
+        for file in sorted(path.glob(depth)) if path.is_dir() else [path]:
+            if match := expression.search("/" + file.as_posix()):
+                found.append((str(file), {k: int(v) for k, v in match.groupdict().items()}))
+            elif not file.name.startswith("."):
+                unmatched.append(file)
+    if not 0 < len(found) <= MAX_FILES:
+        example = f", such as {unmatched[0]}" if unmatched else ""
+        raise InputError(
+            f"pattern: {len(found)} files match {pattern}, and {len(unmatched)} do not{example}. "
+            f"It must match 1 to {MAX_FILES}."
+        )
+    if unmatched:
+        warn(f"{len(unmatched)} file(s) do not match the pattern and are left out: {unmatched[0]}.")
+    return found
+
+
+def _expanded(path: str) -> list[str]:
+    """Windows shells leave wildcards to the program. No name there can hold a * or a ?."""
+    if not re.search(r"[*?]", path) or os.path.lexists(path):
+        return [path]
+    if not (found := glob.glob(path.replace("[", "[[]"))):  # noqa: PTH207 - it may be absolute
+        raise InputError(f"{path}: no file matches. Check the folder.")
+    return sorted(found, key=str.lower)
+
+
+def _name_expression(pattern: str) -> re.Pattern[str]:
+    parts = re.split(r"(\{[^{}]*\}|\*+)", pattern)
+    names = [part[1:-1].partition(":")[0] for part in parts[1::2] if part[0] == "{"]
+    names = ["column" if name == "col" else name for name in names]
+    valid = [{"row", "column"}, {"element"}, set()]
+    if (
+        not names
+        or len(set(names)) < len(names)
+        or set(names) - {"state"} not in valid
+        or len(parts) > 17
+    ):
+        raise InputError(
+            "pattern: use {row} and {column}, or {element}, and {state}, once each, with * for "
+            "any other text."
+        )
+    fields = iter(names)
+    for index, part in enumerate(parts):
+        if index % 2 == 0:
+            parts[index] = re.escape(part)
+        else:
+            parts[index] = (
+                rf"(?<!\d)(?P<{next(fields)}>\d{{1,8}})(?!\d)" if part[0] == "{" else "[^/]*"
+            )
+    return re.compile("/" + "".join(parts) + "$", re.IGNORECASE)
+
+
+def with_named_place(trace: Trace, named: Named, how: ReadOptions) -> Trace:
+    """With what its file's name says."""
+    known = {key: value - how.one_based * (key != "state") for key, value in named.items()}
+    if min(known.values(), default=0) < 0:
+        raise InputError(f"{trace.file}: its name counts from 0. Drop --one-based.")
+    if "element" in known:
+        if not how.surface:
+            raise InputError("pattern: {element} needs the surface's shape. Give --surface.")
+        known["row"], known["column"] = divmod(known.pop("element"), how.surface.columns)
+    stated = trace.labels[STATE].key if STATE in trace.labels else None
+    for key, own in (("state", stated), ("row", trace.rows), ("column", trace.columns)):
+        if key in known and own is not None and np.any(own != known[key]):
+            raise InputError(f"{trace.file}: its name and its content give different {key}s.")
+    if "state" in known:
+        trace = replace(trace, labels=trace.labels | {STATE: state_value(known["state"])})
+    if "row" in known:
+        rows, columns = (np.full(len(trace.values), known[key]) for key in ("row", "column"))
+        trace = replace(trace, rows=rows, columns=columns, element=(known["row"], known["column"]))
+    return trace

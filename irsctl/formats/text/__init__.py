@@ -1,0 +1,1 @@
+"""The one tokenizer of delimited text: encodings, delimiters, headings and numbers."""
