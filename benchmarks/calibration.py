@@ -25,9 +25,8 @@ def db(value: complex) -> float:
     return 20 * np.log10(np.abs(value))
 
 
-def over_the_air(folder: Path) -> None:
-    """What the measured file loses in steering, on the bench of tests/support/real_bench.py."""
-    print("| Surface | Readings | Noise | An element | File | None | Worst seed against none |")
+def over_the_air_runs(folder: Path):
+    """Each case, with every seed's readings an element, its loss with the file, and with none."""
     for name, described, distance_m, kind in [
         ("Open Source RIS, 1.5 m", OPEN_SOURCE_RIS, 1.5, "s21"),
         ("20x20, 2 bits, 28 GHz, 0.5 m", MILLIMETRE_WAVE, 0.5, "s21"),
@@ -35,17 +34,23 @@ def over_the_air(folder: Path) -> None:
         ("Open Source RIS, 1.5 m", OPEN_SOURCE_RIS, 1.5, "power_db"),
     ]:
         for noise_db in (-20, -5):
-            losses = []
+            runs = []
             for seed in range(SEEDS):
                 bench = RealBench(described, ends := ends_at(distance_m), seed, noise_db=noise_db)
                 result = bench.calibrate(path := fresh(folder), ends, kind, coupling=None)
-                losses.append([bench.loss_db(path), bench.loss_db(None)])
-            ours, none = np.transpose(losses)
-            print(
-                f"| {name} | {kind} | {noise_db} dB | {result.readings / len(bench.truth):.1f} | "
-                f"{np.median(ours):.2f} dB | {np.median(none):.2f} dB | "
-                f"{max(ours - none):+.2f} dB |"
-            )
+                readings = result.readings / len(bench.truth)
+                runs.append([readings, bench.loss_db(path), bench.loss_db(None)])
+            yield f"{name} | {kind} | {noise_db} dB", *np.transpose(runs)
+
+
+def over_the_air(folder: Path) -> None:
+    """What the measured file loses in steering, on the bench of tests/support/real_bench.py."""
+    print("| Surface | Readings | Noise | An element | File | None | Worst seed against none |")
+    for case, readings, ours, none in over_the_air_runs(folder):
+        print(
+            f"| {case} | {readings[0]:.1f} | {np.median(ours):.2f} dB | {np.median(none):.2f} dB | "
+            f"{max(ours - none):+.2f} dB |"
+        )
 
 
 def wiring(folder: Path) -> None:

@@ -32,19 +32,24 @@ CASES = {
 }
 
 
-def full_wave(folder):
+def full_wave_runs(folder):
+    """Each case, with the figures of each of its seeds."""
     from dipoles import port_model
 
-    print("8x8 dipoles: the median of the seeds, and in brackets the worst seed")
     for pitch in ((0.5, 0.5), (0.35, 0.5)):
         ports = port_model(8, pitch)
         for name, case in CASES.items():
             rows = [_one_run(folder, ports, seed, **case) for seed in range(SEEDS)]
-            print(f"pitch {pitch}, {name}")
-            for key in rows[0]:
-                values = [row[key] for row in rows]
-                worst = min(values) if key == "null deeper by" else max(values)
-                print(f"    {key:<26}{np.median(values):7.2f} ({worst:.2f})", flush=True)
+            yield f"pitch {pitch}, {name}", {key: [row[key] for row in rows] for key in rows[0]}
+
+
+def full_wave(folder):
+    print("8x8 dipoles: the median of the seeds, and in brackets the worst seed")
+    for case, figures in full_wave_runs(folder):
+        print(case)
+        for key, values in figures.items():
+            worst = min(values) if key == "null deeper by" else max(values)
+            print(f"    {key:<26}{np.median(values):7.2f} ({worst:.2f})", flush=True)
 
 
 def _one_run(folder, ports, seed, power=False, has_cell=True, **case):

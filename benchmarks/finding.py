@@ -16,10 +16,6 @@ from pathlib import Path
 import numpy as np
 
 import irsctl
-from irsctl.assembly import load_aperture
-from irsctl.estimate.link_models import LinkModel
-from irsctl.formats.lab.log_readings import readings_in
-from irsctl.formats.lab.logs import read_log
 
 sys.path.append(str(Path(__file__).parent.parent / "tests" / "support"))
 
@@ -28,6 +24,16 @@ from line_of_sight import SOURCE, Link
 SEEDS = range(1000, 1100)  # none that the methods' constants were chosen on
 MISS_DB = 3
 ECHOES = {"echoes_db": (-10, -13)}
+FIND_CASES = (
+    ("16x16", {}, (10, 11, 12, 13, 14, 16, 24)),
+    ("32x32", {"side": 32}, (14, 16, 20, 32)),
+    ("16x16, echoes", ECHOES, (32,)),
+    ("16x16, near", {"near": 0.2}, (24,)),
+    ("16x16, noise 0 dB", {"noise_db": 0}, (32, 64)),
+)
+TRACK_CASES = (0.05, 1, SEEDS), (0.1, 1, SEEDS[:20]), (0.05, 30, SEEDS[:20])
+OPTIMIZE_LINKS = ("In sight", {}), ("Echoes", ECHOES), ("Gaussian", {"scattered": True})
+OPTIMIZE_BUDGETS = 32, 256, 1024
 WIRE_S = 66 * 10 / 115200  # a 16x16 native tile's update, with its reply
 
 
@@ -39,27 +45,26 @@ def spread(losses: list[float]) -> str:
     return f"{np.median(losses):.2f} | {np.percentile(losses, 90):.2f}"
 
 
+def find_runs(setting: dict, budget: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each seed's loss, and whether it was called sure."""
+    losses, sure = [], []
+    for seed in SEEDS:
+        with (link := Link(seed, **setting)).open() as irs:
+            found = irs.find(link.power_db, budget, source=SOURCE, seed=seed)
+        losses.append(link.loss_db(found.states))
+        sure.append(found.sure)
+    return np.array(losses), np.array(sure)
+
+
 def finding() -> None:
     row("Link", "Method", "Readings", "Median", "90th percentile", "Misses", "Called sure", "Sure")
-    for name, setting, budgets in (
-        ("16x16", {}, (10, 11, 12, 13, 14, 16, 24)),
-        ("32x32", {"side": 32}, (14, 16, 20, 32)),
-        ("16x16, echoes", ECHOES, (32,)),
-        ("16x16, near", {"near": 0.2}, (24,)),
-        ("16x16, noise 0 dB", {"noise_db": 0}, (32, 64)),
-    ):
+    for name, setting, budgets in FIND_CASES:
         sweep(name, setting)
         for budget in budgets:
-            losses, sure = [], []
-            for seed in SEEDS:
-                with (link := Link(seed, **setting)).open() as irs:
-                    found = irs.find(link.power_db, budget, source=SOURCE, seed=seed)
-                losses.append(link.loss_db(found.states))
-                sure.append(found.sure)
-            missed = np.array(losses) > MISS_DB
-            row(
-                name, "find", budget, spread(losses), missed.sum(), (missed & sure).sum(), sum(sure)
-            )
+            losses, sure = find_runs(setting, budget)
+            missed = losses > MISS_DB
+            counts = missed.sum(), (missed & sure).sum(), sure.sum()
+            row(name, "find", budget, spread(losses), *counts)
 
 
 def sweep(name: str, setting: dict) -> None:
@@ -108,15 +113,21 @@ def choosing() -> None:
         )
 
 
+def track_runs(speed: float, slip_deg: float, seeds: range) -> tuple[list[float], list[float]]:
+    """Each seed's mean loss: while it follows, and with the first search."""
+    following, whole = [], []
+    for seed in seeds:
+        with (link := Link(seed, speed=speed, slip_deg=slip_deg)).open() as irs:
+            list(islice(irs.track(link.power_db, source=SOURCE, seed=seed), 1000))
+        following.append(np.mean(link.losses_db[-1000:]))
+        whole.append(np.mean(link.losses_db))
+    return following, whole
+
+
 def tracking() -> None:
-    row("Beamwidths a reading", "Static path's turn", "Mean loss", "With the first search", "Worst")
-    for speed, slip_deg, seeds in ((0.05, 1, SEEDS), (0.1, 1, SEEDS[:20]), (0.05, 30, SEEDS[:20])):
-        following, whole = [], []
-        for seed in seeds:
-            with (link := Link(seed, speed=speed, slip_deg=slip_deg)).open() as irs:
-                list(islice(irs.track(link.power_db, source=SOURCE, seed=seed), 1000))
-            following.append(np.mean(link.losses_db[-1000:]))
-            whole.append(np.mean(link.losses_db))
+    row("Beamwidths a reading", "Direct path's turn", "Mean loss", "With the first search", "Worst")
+    for speed, slip_deg, seeds in TRACK_CASES:
+        following, whole = track_runs(speed, slip_deg, seeds)
         row(
             speed, slip_deg, *(f"{x:.2f}" for x in (np.mean(following), np.mean(whole), max(whole)))
         )
@@ -143,25 +154,36 @@ def recovering() -> None:
         )
 
 
+def optimize_runs(setting: dict, budget: int) -> list[float]:
+    losses = []
+    for seed in SEEDS[: 100 if budget < 100 else 20]:
+        with (link := Link(seed, **setting)).open() as irs:
+            losses.append(link.loss_db(irs.optimize(link.power_db, budget, seed=seed).states))
+    return losses
+
+
 def optimising() -> None:
     row("Link", "Readings", "Median", "90th percentile")
-    for (name, setting), budget in product(
-        (("In sight", {}), ("Echoes", ECHOES), ("Gaussian", {"scattered": True})), (32, 256, 1024)
-    ):
-        losses = []
-        for seed in SEEDS[: 100 if budget < 100 else 20]:
-            with (link := Link(seed, **setting)).open() as irs:
-                losses.append(link.loss_db(irs.optimize(link.power_db, budget, seed=seed).states))
-        row(name, budget, spread(losses))
+    for (name, setting), budget in product(OPTIMIZE_LINKS, OPTIMIZE_BUDGETS):
+        row(name, budget, spread(optimize_runs(setting, budget)))
 
 
 def real_log() -> None:
-    aperture = load_aperture("open-source-ris", None, None)
-    log = read_log(sys.argv[sys.argv.index("real_log") + 1], aperture)
-    levels, halves = readings_in(log, None)[0], (slice(257), slice(257, None))
+    """It alone uses private modules, which `against_release.py` could not find in a release."""
+    from irsctl.estimate.link.model_choice import LinkEstimator
+    from irsctl.estimate.observations import Observations
+
+    lines = Path(sys.argv[sys.argv.index("real_log") + 1]).read_text().split()
+    levels = np.array([float(line.split(",")[0]) for line in lines])
+    states = np.array([[*f"{int(line.split(',')[1], 16):0256b}"] for line in lines]).astype(int)
+    observations, halves = (
+        Observations.of(states, 10 ** (levels / 20)),
+        (slice(257), slice(257, None)),
+    )
+    aperture = irsctl.open("sim://", "open-source-ris")._rig.aperture
     for (fitted, rest), method in product((halves, halves[::-1]), ("fit", "by_lines")):
-        fit = getattr(LinkModel(aperture), method)(log.tried[fitted], levels[fitted])
-        misses = 20 * np.log10(np.abs(fit.predict(log.tried[rest])[:, 0])) - levels[rest]
+        fit = getattr(LinkEstimator(aperture), method)(observations.select(fitted))
+        misses = 20 * np.log10(np.abs(fit.predict(states[rest])[:, 0])) - levels[rest]
         print(f"From line {fitted.start or 0}, {method}: {np.sqrt(np.mean(misses**2)):.2f} dB rms")
 
 

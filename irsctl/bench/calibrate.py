@@ -26,7 +26,7 @@ from irsctl.bench.run_plan import (
 from irsctl.devices.identity import same_tile
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, noted, warn
-from irsctl.estimate.remounting import restated
+from irsctl.estimate.calibration.mountings import really_held
 from irsctl.formats.native.run_file import Header, Run
 from irsctl.instruments.instrument import (
     Instrument,
@@ -181,10 +181,10 @@ def play(
     remounting = corrections(run.header, surface) or []
 
     def show(index: int) -> None:
-        tiles.show(aperture.spread(restated(plan.tried[index], remounting, surface.states)))
+        tiles.show(aperture.spread(really_held(plan.states[index], remounting, surface.states)))
 
     def keep(index: int, values: np.ndarray, held: bool | None) -> None:
-        run.add(to_hex(aperture.spread(plan.tried[index]), surface), values, bool(held))
+        run.add(to_hex(aperture.spread(plan.states[index]), surface), values, bool(held))
 
     # Where latching is not read back, each reading's own check has to show a damaged command.
     at_once = not tiles.verifies_readings
@@ -198,8 +198,8 @@ def play(
                 check_limits(run.header, True, run.path, output)
                 check_coupling(run.header, True, how)
                 plan = plan_of(run)
-        with progress_bar("Measure", len(plan.tried), progress, len(run.values)) as advance:
-            for index in range(len(run.values), len(plan.tried)):
+        with progress_bar("Measure", len(plan.states), progress, len(run.values)) as advance:
+            for index in range(len(run.values), len(plan.states)):
                 if index == _EARLY_CHECK_READINGS:
                     _check_early(run)
                 loop.take(index, at_once)
@@ -262,14 +262,14 @@ def _check_resumable(run: Run, header: Header) -> None:
 
 
 def _warn_of_geometry(header: Header) -> None:
-    from irsctl.estimate.surface_fit import Scenario, wrong_unit
+    from irsctl.estimate.calibration.illumination import NominalGeometry
+    from irsctl.estimate.calibration.surface_fit import wrong_unit
+    from irsctl.estimate.calibration.wiring import WiringCheck
 
     ends = header.paths.transmitter, header.paths.targets[0]
     if message := wrong_unit(ends):
         warn(message)
-    if hidden := Scenario(
-        aperture_of(header), *ends, np.array(header.frequencies_hz)
-    ).blind_spots():
+    if hidden := WiringCheck(NominalGeometry(aperture_of(header), *ends)).blind_spots():
         more = f", or {len(hidden) - 3} more such mistakes" if len(hidden) > 3 else ""
         warn(
             f"with the antennas there, the readings cannot tell if {', or if '.join(hidden[:3])}"

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import partial
 
 import numpy as np
 
@@ -15,10 +14,10 @@ from irsctl.bench.run_plan import (
     plan_of,
 )
 from irsctl.errors import DeviceError, InputError, warn
-from irsctl.estimate.inspection import gain_over_ideal
-from irsctl.estimate.plan import Plan
-from irsctl.estimate.remounting import restated
-from irsctl.estimate.sittings import Sittings
+from irsctl.estimate.calibration.inspection import gain_over_ideal
+from irsctl.estimate.calibration.mountings import really_held
+from irsctl.estimate.observations import Observations, linear_values
+from irsctl.estimate.sittings import find_sittings
 from irsctl.formats.native.calibration_file import DECIMALS, most_frequencies, write_calibration
 from irsctl.formats.native.run_file import Header, Run
 from irsctl.model.aperture import Aperture
@@ -51,69 +50,54 @@ class Calibrated:
 
 def fit_run(run: Run, output: PathLike, header: Header, chosen: Ints, how: Fitting) -> Calibrated:
     """`header` is the run's with any corrections, and `chosen` indexes its frequencies."""
-    from irsctl.estimate.coupling_fit import CouplingFit, Outcome
-    from irsctl.estimate.surface_fit import Scenario, fit_surface
-    from irsctl.estimate.verdict import judge
+    from irsctl.estimate.calibration.pipeline import fit_calibration, fit_channel, geometries
+    from irsctl.estimate.calibration.verdict import judge
 
-    chosen, plan = _thinned(header, chosen), _as_really_played(run, header)
-    frequencies, paths = np.array(header.frequencies_hz)[chosen], header.paths
-    scenario = Scenario(aperture_of(header), paths.transmitter, paths.targets[0], frequencies)
-    readings = np.array([values[chosen] for values in run.values])
+    observations, cell = _observations(run, header, _thinned(header, chosen)), aperture_of(header)
+    frequencies = observations.frequencies_hz
+    geometry_at = geometries(observations, cell, how.trust_positions)
     fitted = header.model_copy(update={"frequencies_hz": tuple(frequencies)})
     check_coupling(fitted, run.is_power, how)
-    times_s = np.array(run.times_s)
-    link = scenario.best_link(plan, readings, times_s, Sittings.of_run(times_s, run.resumed_at))
-    if not link.follows:
+    channel = fit_channel(observations, geometry_at, resumed=bool(run.resumed_at))
+    if not channel.follows:
         raise DeviceError(
             f"{run.path}: the readings do not follow the patterns (held-out error "
-            f"{link.held_out_db:.1f} dB), so no calibration is written. {_advice(plan, readings)}; "
-            "then give a new --run."
+            f"{channel.held_out_db():.1f} dB), so no calibration is written. "
+            f"{_advice(observations)}; then give a new --run."
         )
-    surface_of = partial(
-        fit_surface,
-        scenario,
-        is_power=run.is_power,
-        has_cell=bool(header.cell),
-        trust_positions=how.trust_positions,
+    why_not = (
+        "it is turned off" if how.coupling is False else past_coupling_limits(fitted, run.is_power)
     )
-    found = surface_of(link)
-    why_not = "it is turned off" if how.coupling is False else None
-    if found.fault and found.fault[0] == "wiring":
-        why_not = "the wiring has to be right first"
-    if why_not := why_not or past_coupling_limits(fitted, run.is_power):
-        outcome = Outcome(link, found, None, f"not tried: {why_not}")
-    else:
-        attempt = CouplingFit(scenario, plan, readings, times_s, link, found, how.trust_positions)
-        outcome = attempt.outcome(surface_of)
-    link, found, coupling, about_coupling = outcome
-    table = ReflectionTable(str(output), found.values.round(DECIMALS), frequencies, {}, coupling)
+    calibration = fit_calibration(channel, geometry_at, why_not)
+    channel, found, coupling = calibration.channel, calibration.surface, calibration.coupling
+    values = found.reflections.round(DECIMALS)
+    table = ReflectionTable(str(output), values, frequencies, {}, coupling)
     nearest = np.abs(frequencies - header.surface.frequency_hz).argmin()
-    gain_db = gain_over_ideal(Aperture("", scenario.cell.surface, table, frequencies[nearest]))[
-        "median"
-    ]
-    verdict = judge(link, max(link.blurs[nearest], np.median(link.blurs)), gain_db, found.fault)
+    gain_db = gain_over_ideal(Aperture("", cell.surface, table, frequencies[nearest]))["median"]
+    relative_error = max(channel.relative_errors[nearest], np.median(channel.relative_errors))
+    verdict = judge(calibration, relative_error, gain_db)
     result = Calibrated(
-        readings=len(readings),
-        held_out_error_db=link.held_out_db,
+        readings=len(observations.values),
+        held_out_error_db=calibration.held_out_db,
         uncertainty=found.uncertainty,
-        drift_deg=link.drift_deg,
+        drift_deg=channel.drift_deg,
         suspected_dead=np.argwhere(found.dead).tolist(),
         synthetic=header.synthetic,
         trusted=verdict.trusted,
         verdict=verdict.text,
         limited_by=verdict.limited_by,
         expected_gain_db=0.0 if found.fault else gain_db,
-        set_up=found.set_up,
-        wiring=found.wiring,
+        set_up=list(found.set_up),
+        wiring=list(found.wiring),
         confirmation=header.confirmation,
-        wild_readings=np.flatnonzero(link.wild).tolist(),
+        wild_readings=np.flatnonzero(channel.observations.is_outlier).tolist(),
         coupled=bool(coupling),
-        coupling=about_coupling,
+        coupling=calibration.about_coupling,
     )
     uncertainty = round(float(np.hypot(found.uncertainty, found.unseen)), DECIMALS)
     table = replace(table, trusted=verdict.trusted, uncertainty=uncertainty)
     table.notes.update(_notes(run, header, result, found.unseen, how.trust_positions))
-    if len(lost := frequencies[~link.usable]):
+    if len(lost := frequencies[~channel.is_usable]):
         listed = " and ".join(map(show_frequency, lost[:4])) + (
             " and more" if len(lost) > 4 else ""
         )
@@ -145,17 +129,27 @@ def evenly(chosen: Ints, count: int) -> Ints:
     return np.unique(chosen[np.rint(places * (len(chosen) - 1)).astype(int)])
 
 
-def _as_really_played(run: Run, header: Header) -> Plan:
-    plan = plan_of(run)
-    remounting = corrections(run.header, header.surface) or []
-    for rows in np.array_split(plan.tried, 64):  # in place, since the plan may be very large
-        rows[:] = restated(rows, remounting, header.surface.states)
-    return plan
+def _observations(run: Run, header: Header, chosen: Ints) -> Observations:
+    """At the `chosen` frequencies, and with the states that the corrected mountings really held."""
+    plan, mountings = plan_of(run), corrections(run.header, header.surface) or []
+    for rows in np.array_split(plan.states, 64):  # in place, since the plan may be very large
+        rows[:] = really_held(rows, mountings, header.surface.states)
+    return Observations.of(
+        plan.states,
+        linear_values(np.array([values[chosen] for values in run.values])),
+        times_s=(times_s := np.array(run.times_s)),
+        sitting=find_sittings(times_s, run.resumed_at),
+        is_reference=plan.is_reference,
+        is_held_out=plan.is_held_out,
+        frequencies_hz=np.array(header.frequencies_hz)[chosen],
+        antennas=((header.paths.transmitter, header.paths.targets[0]),),
+    )
 
 
-def _advice(plan: Plan, readings: np.ndarray) -> str:
-    following = readings[1:][plan.is_reference[:-1]]
-    if following.var(axis=0).sum() < 0.2 * readings.var(axis=0).sum():
+def _advice(observations: Observations) -> str:
+    """If readings lag their states, those that follow the repeated reference are all alike."""
+    after_references = observations.values[1:][observations.is_reference[:-1]]
+    if after_references.var(axis=0).sum() < 0.2 * observations.values.var(axis=0).sum():
         return "Each reading shows the states before its own. Give a longer settling time"
     return "Check that the antennas face the surface, the trace, the settling time and the noise"
 

@@ -10,10 +10,10 @@ from pydantic import Field, PlainValidator
 
 from irsctl.bench.probing import AnyRig, Budget, LinkProber, check_changing, mean_power_db, probing
 from irsctl.errors import DeviceError, InputError, warn
-from irsctl.estimate.belief import FIRST
-from irsctl.estimate.locating import Location, Locator
-from irsctl.estimate.wave_grid import Cone, WaveGrid
-from irsctl.estimate.waves import Waves
+from irsctl.estimate.link.angle_posterior import RANDOM_READINGS
+from irsctl.estimate.link.receiver_search import Location, ReceiverSearch
+from irsctl.estimate.link.wave_grid import Cone, WaveGrid
+from irsctl.estimate.link.wave_model import WaveModel
 from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, azel, direction, direction_of
@@ -43,7 +43,7 @@ class Search(Budget, Illumination):
             raise InputError("within: give either it or within_azel.")
         for message in unit_checks.position_warnings([self.transmitter]):
             warn(message)
-        return WaveGrid(Waves(aperture, self.transmitter), self.within or self.within_azel)
+        return WaveGrid(WaveModel(aperture, self.transmitter), self.within or self.within_azel)
 
     def aim(self, to: Direction, distance_m: float | None) -> Paths:
         if distance_m and (z := 1 - math.hypot(*to.uv) ** 2) > 1e-4:
@@ -75,13 +75,16 @@ def find(
     log: PathLike | None,
     progress: bool | None,
 ) -> Found:
-    aperture, locator = grid.waves.aperture, Locator(grid, np.random.default_rng(options.seed))
+    aperture, search = (
+        grid.model.aperture,
+        ReceiverSearch(grid, np.random.default_rng(options.seed)),
+    )
     with probing(
         LinkProber(rig, measure, options.settle_s), "Find", options.budget, log, progress
     ) as link:
-        look(link, locator, spare=_CONFIRMATIONS)
+        look(link, search, spare=_CONFIRMATIONS)
         check_changing(link)
-        best, location = _confirm(link, locator)
+        best, location = _confirm(link, search)
         to, error_deg, distance_m, twin = _place(location)
         link.aim = options.aim(to, distance_m) if to else None
         link.show(link.tried[best])
@@ -98,7 +101,7 @@ def find(
             "or use optimize."
         )
     if to:
-        warn_of_repeats([location.fit.waves[0], *location.twins])
+        warn_of_grating_lobes([location.fit.waves[0], *location.alike])
     states, levels = aperture.spread(link.tried[best]), link.levels_db()[:, 0]
     return Found(
         to=to,
@@ -108,34 +111,34 @@ def find(
         sure=sure,
         states=states.reshape(aperture.surface.shape),
         measured_db=float(levels[best]),
-        random_db=mean_power_db(levels[:FIRST]),
+        random_db=mean_power_db(levels[:RANDOM_READINGS]),
         readings=link.calls,
     )
 
 
-def look(link: LinkProber, locator: Locator, spare: int) -> None:
+def look(link: LinkProber, search: ReceiverSearch, spare: int) -> None:
     """Take the readings that tell most, until `spare` are left."""
     while link.free > spare:
-        if (value := link.value(states := locator.next_states())) is not None:
-            locator.add(states, value)
-    if len(locator.values) < 2:
+        if (value := link.value(states := search.next_states())) is not None:
+            search.add(states, value)
+    if len(search.values) < 2:
         raise DeviceError("the tiles lost their states during nearly every reading. Check them.")
 
 
-def _confirm(link: LinkProber, locator: Locator) -> tuple[int, Location]:
+def _confirm(link: LinkProber, search: ReceiverSearch) -> tuple[int, Location]:
     """Measure the best guess, and then the next best, or else the strongest states met before.
 
     Returns the better reading's number, and the location. That explains nothing unless a reading
     bears it out. One reading alone, which may have faded, does not overturn a sure location.
     """
-    location, sizes = locator.location(), dict(enumerate(np.abs(locator.values)))
+    location, sizes = search.location(), dict(enumerate(np.abs(search.values)))
     first, strongest = link.kept, max(sizes, key=sizes.__getitem__)
     states = location.fit.states
     while link.free and (value := link.value(states)) is not None:
         sizes[link.kept - 1] = abs(value)
         if location.bears_out(abs(value)) or not location.sure:
-            locator.add(states, value)
-            location = locator.location()
+            search.add(states, value)
+            location = search.location()
         is_beaten = sizes[strongest] > _CLEARLY_MORE * abs(value) and not location.sure
         states = (
             location.fit.states if location.explains and not is_beaten else link.tried[strongest]
@@ -153,16 +156,20 @@ def _place(
     fit = location.fit
     if not location.explains:
         return None, None, None, None
-    assert fit.covariance is not None
     wave, scales = fit.waves[0], fit.model.scales[:2]
     known = np.array([fit.model.lattice.columns, fit.model.lattice.rows]) > 1
-    spread = math.sqrt(np.diag(fit.covariance)[:2] @ (scales**2 * known))
+    spread = math.sqrt(fit.errors[:2] ** 2 @ (scales**2 * known))
     error_deg = math.degrees(spread / math.sqrt(max(1 - wave[:2] @ wave[:2], 2 * spread)))
-    twin = direction_to(location.twins[0]) if location.twins else None
-    return direction_to(wave), error_deg, float(1 / wave[2]) if fit.bend > 0 else None, twin
+    twin = direction_to(location.alike[0]) if location.alike else None
+    return (
+        direction_to(wave),
+        error_deg,
+        float(1 / wave[2]) if fit.curvature_sign > 0 else None,
+        twin,
+    )
 
 
-def warn_of_repeats(waves: list[Floats]) -> bool:
+def warn_of_grating_lobes(waves: list[Floats]) -> bool:
     """If they are more than a result's `to` and `twin` can name."""
     if is_more := len(waves) > 2:
         listed = ", ".join(str(direction_to(wave)) for wave in waves[:12])

@@ -7,9 +7,10 @@ import numpy as np
 from irsctl.bench.optimize import Optimum
 from irsctl.bench.probing import mean_power_db
 from irsctl.errors import InputError, warn
-from irsctl.estimate.link_fit import design, unknowns
-from irsctl.estimate.link_goals import quietest_states
-from irsctl.estimate.link_models import LinkModel, error_db
+from irsctl.estimate.link.goals import quietest_states
+from irsctl.estimate.link.model_choice import LinkEstimator, error_db
+from irsctl.estimate.measurement.channel import count_unknowns, design_matrix
+from irsctl.estimate.observations import Observations, linear_values
 from irsctl.formats.lab.log_readings import readings_in
 from irsctl.formats.lab.logs import read_log
 from irsctl.model.aperture import Aperture, decibels, levels_db
@@ -21,11 +22,11 @@ _CLEARLY_DB = 0.5
 
 def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) -> Optimum:
     lines, states = len(aperture.lines), aperture.surface.states
-    needed = unknowns(lines, states) - aperture.fixed_lines * (states - 1)
+    needed = count_unknowns(lines, states) - aperture.fixed_lines * (states - 1)
     log = read_log(path, aperture, by_number=str(column).lstrip("+-").isdecimal())
     tried = log.tried
     distinct, which = np.unique(tried, axis=0, return_inverse=True)
-    rank = np.linalg.matrix_rank(np.c_[np.ones(len(distinct)), design(distinct, states)])
+    rank = np.linalg.matrix_rank(np.c_[np.ones(len(distinct)), design_matrix(distinct, states)])
     groups = _group_advice(aperture, distinct)
     unidentifiable = InputError(
         f"{path}: this log cannot identify the elements. Its {len(tried)} readings have "
@@ -45,20 +46,21 @@ def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) 
     is_complex = np.iscomplexobj(readings)
     enough = needed if is_complex else 2 * needed
     held_out = which.ravel() % 10 == 5
-    rest = tried[~held_out], readings[~held_out]
+    observations = Observations.of(tried, linear_values(readings))
+    rest = observations.select(~held_out)
     error = None
     if rank >= needed and len(distinct) * 0.9 >= enough:
-        error = error_db(LinkModel(aperture).by_lines(*rest), tried, readings, held_out)
-    fit, waves, model = None, 0, LinkModel(aperture)
-    if may_have_waves and (trial := model.by_waves(*rest)):
-        wave_error = error_db(trial, tried, readings, held_out)
+        error = error_db(LinkEstimator(aperture).by_lines(rest), observations, held_out)
+    fit, waves, model = None, 0, LinkEstimator(aperture)
+    if may_have_waves and (trial := model.by_waves(rest)):
+        wave_error = error_db(trial, observations, held_out)
         is_better = error is None or wave_error < error - _CLEARLY_DB
-        if is_better and (fit := model.by_waves(tried, readings)) and model.waves:
-            error, waves = wave_error, len(model.waves.gains)
+        if is_better and (fit := model.by_waves(observations)) and model.waves:
+            error, waves = wave_error, len(model.waves.waves)
     if not fit:
         if rank < needed or len(distinct) < enough:
             raise unidentifiable
-        fit = LinkModel(aperture).by_lines(tried, readings)
+        fit = LinkEstimator(aperture).by_lines(observations)
     if error is not None and error > -3:
         warn(f"{path}: the fit hardly predicts patterns that it has not seen. Do not trust it.")
     levels = levels_db(readings) if is_complex else readings

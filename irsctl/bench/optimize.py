@@ -12,13 +12,15 @@ import numpy as np
 from irsctl.bench.find import look
 from irsctl.bench.probing import AnyRig, Budget, LinkProber, check_changing, mean_power_db, probing
 from irsctl.errors import warn
-from irsctl.estimate.belief import FIRST, sizes_of
-from irsctl.estimate.link_fit import LinkFit
-from irsctl.estimate.link_goals import fairest_states, quietest_states
-from irsctl.estimate.link_models import LinkModel
-from irsctl.estimate.locating import Locator
-from irsctl.estimate.plan import block_length, orthogonal_states
-from irsctl.estimate.wave_grid import WaveGrid
+from irsctl.estimate.calibration.plan import block_length, orthogonal_states
+from irsctl.estimate.link.angle_posterior import RANDOM_READINGS
+from irsctl.estimate.link.goals import fairest_states, quietest_states
+from irsctl.estimate.link.model_choice import LinkEstimator
+from irsctl.estimate.link.receiver_search import ReceiverSearch
+from irsctl.estimate.link.wave_grid import WaveGrid
+from irsctl.estimate.measurement.channel import Link
+from irsctl.estimate.observations import Observations, linear_values
+from irsctl.estimate.solvers.outliers import gross_outliers
 from irsctl.model.aperture import decibels
 from irsctl.model.request import Band
 from irsctl.support.arrays import Floats, Ints
@@ -28,7 +30,7 @@ MAX_VALUES = 32  # of one reading
 _CONFIRMATIONS = 2  # the fitted optimum, and the best pattern met before it
 _RANDOM_SHARE = 0.3  # of power readings; the rest lie near the best states so far
 _ROUNDS = 7
-_ENOUGH_TO_JUDGE = 32  # readings, of whether one is wild
+_ENOUGH_TO_JUDGE = 32  # readings, of whether one is an outlier
 _REDRAWN = 0.62  # the share of lines that such a pattern draws anew
 _SMALL_BUDGET = 48  # from here on, the usual readings of power show any wave; complex ones, half
 _NULL_SHARE = 0.08  # of the budget, for trying nulls
@@ -60,18 +62,18 @@ def optimize(
 ) -> Optimum:
     aperture = rig.aperture
     prober = LinkProber(rig, measure, goal.settle_s, MAX_VALUES)
-    work = _Optimiser(prober, LinkModel(aperture), goal)
+    work = _Optimiser(prober, LinkEstimator(aperture), goal)
     with probing(prober, "Optimise", goal.budget, log, progress):
         prober.loop.calls_left -= _CONFIRMATIONS
         fit, fitted = work.explore()
         check_changing(prober)
-        seen, tried = np.delete(work.levels_db(), work.wild), work.so_far()[0]
+        seen, tried = np.delete(work.levels_db(), work.outliers), work.so_far()[0]
         best, measured_db = work.better_of(fitted, tried[(work.sign * seen).argmax()])
         prober.show(best)
     predicted = np.abs(fit.predict(best[None]))
     predicted_db = decibels(predicted.max() if goal.minimize else predicted.min())
     random_db = mean_power_db(seen[: work.random or max(1, int(_RANDOM_SHARE * len(seen)))])
-    waves = min(len(model.waves.gains) if model.waves else 0 for model in work.models)
+    waves = min(len(model.waves.waves) if model.waves else 0 for model in work.models)
     if not waves and goal.budget < work.enough:
         warn(
             f"a budget of {goal.budget} is too small to identify {len(aperture.lines)} control "
@@ -91,12 +93,12 @@ def optimize(
 
 
 class _Optimiser:
-    def __init__(self, link: LinkProber, model: LinkModel, goal: Goal) -> None:
+    def __init__(self, link: LinkProber, model: LinkEstimator, goal: Goal) -> None:
         self._link, self._goal, self._rng = link, goal, np.random.default_rng(goal.seed)
         self._lines, self._states = len(model.aperture.lines), model.aperture.surface.states
         self.models = [model]  # one for each value
         self.sign = -1 if goal.minimize else 1
-        self.wild: list[int] = []
+        self.outliers: list[int] = []
         self._aimed = 0  # the first readings, which light some waves and so differ widely
         self.random = 0  # the readings of random states, where they are fewer than usual
 
@@ -104,11 +106,11 @@ class _Optimiser:
     def enough(self) -> int:
         return self.models[0].enough(self._link.is_complex) + _CONFIRMATIONS
 
-    def explore(self) -> tuple[LinkFit, Ints]:
+    def explore(self) -> tuple[Link, Ints]:
         """Spends all but the last readings. Returns the fit, and the states that it proposes."""
         link, model = self._link, self.models[0]
         link.probe(self._drawn(), at_once=True)
-        self.models += [LinkModel(model.aperture) for _ in link.readings[0][1:]]
+        self.models += [LinkEstimator(model.aperture) for _ in link.readings[0][1:]]
         if self._goal.minimize:
             return self._explore_null()
         small = min(0.75 * model.unknowns, _SMALL_BUDGET / (2 if link.is_complex else 1))
@@ -123,17 +125,14 @@ class _Optimiser:
         return np.asarray(self.sign * (self.sign * self._link.levels_db()).min(axis=1))
 
     def so_far(self) -> tuple[np.ndarray, np.ndarray]:
-        """The states that were tried and their readings, less any that are plainly wild."""
-        from irsctl.estimate.residuals import far_out
-
+        """The states that were tried and their readings, less any gross outliers."""
         link = self._link
         link.loop.check()
         tried, readings = np.array(link.tried), np.array(link.readings)
         if len(readings) - self._aimed >= _ENOUGH_TO_JUDGE:
-            factor = 4 if link.is_complex else 6
-            is_wild = far_out(sizes_of(readings[self._aimed :]), factor)
-            self.wild = (self._aimed + np.flatnonzero(is_wild)).tolist()
-        return np.delete(tried, self.wild, axis=0), np.delete(readings, self.wild, axis=0)
+            is_outlier = gross_outliers(linear_values(readings[self._aimed :]))
+            self.outliers = (self._aimed + np.flatnonzero(is_outlier)).tolist()
+        return np.delete(tried, self.outliers, axis=0), np.delete(readings, self.outliers, axis=0)
 
     def better_of(self, fitted: Ints, strongest: Ints) -> tuple[Ints, float]:
         """By new readings, unless faults spoil them. Also its level."""
@@ -148,31 +147,31 @@ class _Optimiser:
     def _drawn(self) -> Ints:
         return self._rng.integers(self._states, size=self._lines)
 
-    def _fit(self, sharp: bool = False) -> LinkFit:
+    def _fit(self, sharp: bool = False) -> Link:
         tried, readings = self.so_far()
         fits = []
         for model, values in zip(self.models, readings.T, strict=True):
-            fit = model.fit(tried, values)
-            fits.append(model.sharpened(fit, tried, values) if sharp else fit)
-        static, terms = zip(*((fit.static, fit.terms) for fit in fits), strict=True)
-        return LinkFit(np.concatenate(static), np.concatenate(terms, axis=2))
+            fit = model.fit(observations := Observations.of(tried, linear_values(values)))
+            fits.append(model.sharpened(fit, observations) if sharp else fit)
+        directs, channels = zip(*((fit.direct, fit.channel) for fit in fits), strict=True)
+        return Link(np.concatenate(directs), np.concatenate(channels, axis=2))
 
-    def _explore_wave(self, grid: WaveGrid) -> LinkFit:
+    def _explore_wave(self, grid: WaveGrid) -> Link:
         """As `find` does. What is left of the budget goes to the elements."""
-        link, locator = self._link, Locator(grid, self._rng)
-        locator.add(link.tried[0], sizes_of(link.readings[0]).item())
+        link, search = self._link, ReceiverSearch(grid, self._rng)
+        search.add(link.tried[0], linear_values(link.readings[0]).item())
         wanted = round(2 * math.log2(len(grid.points)))
-        look(link, locator, spare=max(1, link.free - wanted))
-        location = locator.location()
+        look(link, search, spare=max(1, link.free - wanted))
+        location = search.location()
         if location.explains and (value := link.value(states := location.fit.states)) is not None:
-            locator.add(states, value)
-            location = locator.location()
+            search.add(states, value)
+            location = search.location()
             if location.explains and location.bears_out(abs(value)):
-                self.models[0].trust(location.fit)
-        self._aimed, self.random = link.kept, FIRST
+                self.models[0].start_from(location.fit)
+        self._aimed, self.random = link.kept, RANDOM_READINGS
         return self._explore_linear() if link.is_complex else self._explore_power()
 
-    def _explore_linear(self, spare: int = 0) -> LinkFit:
+    def _explore_linear(self, spare: int = 0) -> Link:
         link, length = self._link, block_length(self._lines)
         free = link.free - spare
         blocks = free // length if free >= length * (self._states - 1) else 0
@@ -183,12 +182,12 @@ class _Optimiser:
             link.probe(self._drawn())
         return self._fit()
 
-    def _explore_power(self, spare: int = 0) -> LinkFit:
+    def _explore_power(self, spare: int = 0) -> Link:
         """Near good states the link is strong, so power is nearly linear in what matters."""
         link, fit = self._link, None
         total = link.free - spare
         for share in np.linspace(_RANDOM_SHARE, 1, _ROUNDS + 1):
-            # A null needs both parts of each term, and a strong link shows only one.
+            # A null needs both parts of the channel, and a strong link shows only one.
             centre = fairest_states(fit) if fit and not self._goal.minimize else None
             while link.free > spare + round(total * (1 - share)):
                 redrawn = self._rng.random(self._lines) < (1 if centre is None else _REDRAWN)
@@ -197,7 +196,7 @@ class _Optimiser:
         assert fit
         return fit
 
-    def _explore_null(self) -> tuple[LinkFit, Ints]:
+    def _explore_null(self) -> tuple[Link, Ints]:
         """No fit is exact enough for its deepest null, so some near the best one are tried."""
         link, spare = self._link, min(48, int(_NULL_SHARE * self._goal.budget))
         fit = self._explore_linear(spare) if link.is_complex else self._explore_power(spare)
@@ -211,7 +210,7 @@ class _Optimiser:
             best = link.tried[index]
             if link.is_complex:  # what is left there is known, and can be cancelled
                 left = link.readings[index] - fit.predict(best[None])[0]
-                fit = LinkFit(fit.static + left, fit.terms)
+                fit = Link(fit.direct + left, fit.channel)
             shaken = np.where(self._rng.random(self._lines) < 6 / self._lines, self._drawn(), best)
             states = quietest_states(fit, shaken, steps=6)
         return fit, best

@@ -9,7 +9,7 @@ from irsctl.bench.calibrate import check_paths, unplugged
 from irsctl.bench.calibrated import Calibrated, evenly, fit_run
 from irsctl.bench.run_plan import Fitting, cell_of, corrections, is_finished
 from irsctl.errors import InputError, warn
-from irsctl.estimate.surface_fit import wrong_unit
+from irsctl.estimate.calibration.surface_fit import wrong_unit
 from irsctl.formats.native.run_file import Header, Run
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Band, Paths

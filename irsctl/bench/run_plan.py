@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.estimate.link_fit import unknowns
-from irsctl.estimate.plan import POWER_REPEATS, Plan, calibration_plan, plan_length
-from irsctl.estimate.remounting import Remounted, remounted
+from irsctl.estimate.calibration.mountings import Mounting, mounted_as
+from irsctl.estimate.calibration.plan import POWER_REPEATS, Plan, calibration_plan, plan_length
+from irsctl.estimate.measurement.channel import count_unknowns
 from irsctl.formats.native.calibration_file import measured_bytes, most_frequencies
 from irsctl.formats.native.run_file import MAX_BYTES, MAX_VALUES, Header, Run
 from irsctl.model.aperture import Aperture
@@ -61,8 +61,8 @@ def plan_of(run: Run) -> Plan:
     plan = calibration_plan(*_size(run.header, run.is_power), run.header.seed)
     aperture = aperture_of(run.header)
     for index, states in enumerate(run.states):
-        if index >= len(plan.tried) or states != to_hex(
-            aperture.spread(plan.tried[index]), aperture.surface
+        if index >= len(plan.states) or states != to_hex(
+            aperture.spread(plan.states[index]), aperture.surface
         ):
             raise InputError(
                 f"{run.path}, line {run.line_numbers[index]}: this is not the pattern that belongs "
@@ -117,14 +117,14 @@ def check_coupling(header: Header, is_power: bool, how: Fitting) -> None:
         raise InputError(f"coupling: {why}. Or calibrate without it.")
 
 
-def corrections(header: Header, surface: Surface) -> list[Remounted] | None:
+def corrections(header: Header, surface: Surface) -> list[Mounting] | None:
     """How each tile of the run is mounted in `surface`; None if that is another surface."""
     then, aperture = header.surface, aperture_of(header)
     kinds = {(one.shape, one.states, one.codes, len(one.all_tiles)) for one in (then, surface)}
     if len(kinds) > 1:
         return None
     found = [
-        remounted(aperture, *pair) for pair in zip(then.all_tiles, surface.all_tiles, strict=True)
+        mounted_as(aperture, *pair) for pair in zip(then.all_tiles, surface.all_tiles, strict=True)
     ]
     if not (all(found) and np.array_equal(surface.group_of, then.group_of)):
         return None
@@ -143,5 +143,5 @@ def corrections(header: Header, surface: Surface) -> list[Remounted] | None:
 
 def _size(header: Header, is_power: bool) -> tuple[int, int, int]:
     lines, states = len(np.unique(header.surface.group_of)), header.surface.states
-    unknowns(lines, states)
+    count_unknowns(lines, states)
     return lines, states, max(header.repeats, POWER_REPEATS) if is_power else header.repeats

@@ -9,12 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from irsctl.bench.find import Search, direction_to, warn_of_repeats
+from irsctl.bench.find import Search, direction_to, warn_of_grating_lobes
 from irsctl.bench.probing import AnyRig, LinkProber
 from irsctl.bench.sweep import Metronome
 from irsctl.errors import noted, warn
-from irsctl.estimate.pursuit import Pursuit
-from irsctl.estimate.wave_grid import WaveGrid
+from irsctl.estimate.link.tracking import TrackingState
+from irsctl.estimate.link.wave_grid import WaveGrid
 from irsctl.formats.native.row_log import RowLog
 from irsctl.model.geometry import Direction
 from irsctl.model.units import Seconds
@@ -44,14 +44,14 @@ def track(
     rig: AnyRig, grid: WaveGrid, measure: Callable[[], Any], options: Tracking, log: PathLike | None
 ) -> Iterator[Tracked]:
     """Between two items, other threads and clients may use the tiles."""
-    pursuit = Pursuit(grid, options.budget, np.random.default_rng(options.seed))
+    tracker = TrackingState(grid, options.budget, np.random.default_rng(options.seed))
     link = LinkProber(rig, measure, options.settle_s)
     with nullcontext() if log is None else RowLog(log) as rows:
-        step = partial(rig.tiles.lock.run, partial(_step, link, pursuit, options, rows))
+        step = partial(rig.tiles.lock.run, partial(_step, link, tracker, options, rows))
         with noted() as notes:
-            while pursuit.status == "searching" and link.kept < options.budget:
+            while tracker.status == "searching" and link.kept < options.budget:
                 step()
-            if pursuit.status == "searching":
+            if tracker.status == "searching":
                 warn(
                     f"no receiver was found in {options.budget} readings, and the search goes on. "
                     "Check that the readings follow the states. Out of sight, use optimize."
@@ -65,36 +65,36 @@ def track(
                 started = time.perf_counter()
                 step()
                 clock.confirmed(started, time.perf_counter())
-                has_warned = has_warned or warn_of_repeats(pursuit.waves)
-            to, twin = _directions(pursuit)
+                has_warned = has_warned or warn_of_grating_lobes(tracker.waves)
+            to, twin = _directions(tracker)
             yield Tracked(
                 index=link.kept - 1,
                 time_s=link.time_s,
-                status=pursuit.status,
+                status=tracker.status,
                 to=to,
                 twin=twin,
                 measured_db=float(link.levels_db()[-1, 0]),
-                states=grid.waves.aperture.spread(link.tried[-1]).reshape(shape),
+                states=grid.model.aperture.spread(link.tried[-1]).reshape(shape),
                 warnings=(*notes, *more),
             )
             notes = []
 
 
-def _step(link: LinkProber, pursuit: Pursuit, options: Tracking, rows: RowLog | None) -> None:
-    states, (to, _) = pursuit.next_states(), _directions(pursuit)
-    link.aim = options.aim(to, pursuit.distance_m) if to and pursuit.status != "searching" else None
+def _step(link: LinkProber, tracker: TrackingState, options: Tracking, rows: RowLog | None) -> None:
+    states, (to, _) = tracker.next_states(), _directions(tracker)
+    link.aim = options.aim(to, tracker.distance_m) if to and tracker.status != "searching" else None
     with link.loop:
         value = link.value(states)
     assert value is not None  # there is no budget to end
-    pursuit.add(states, abs(value))
+    tracker.add(states, abs(value))
     if rows:
-        to, _ = _directions(pursuit)
+        to, _ = _directions(tracker)
         theta, phi = (round(angle, 3) for angle in to) if to else (None, None)
         azimuth, elevation = (round(angle, 3) for angle in to.azel) if to else (None, None)
-        row = link.row({"theta_deg": theta, "phi_deg": phi, "status": pursuit.status})
+        row = link.row({"theta_deg": theta, "phi_deg": phi, "status": tracker.status})
         rows.add(row | {"azimuth_deg": azimuth, "elevation_deg": elevation})
 
 
-def _directions(pursuit: Pursuit) -> tuple[Direction | None, Direction | None]:
-    to, twin, *_ = [*map(direction_to, pursuit.waves[:2]), None, None]
+def _directions(tracker: TrackingState) -> tuple[Direction | None, Direction | None]:
+    to, twin, *_ = [*map(direction_to, tracker.waves[:2]), None, None]
     return to, twin

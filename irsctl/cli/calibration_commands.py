@@ -11,7 +11,13 @@ from irsctl.assembly import load_aperture
 from irsctl.cli import output
 from irsctl.cli.options import Json, given, protect, text, with_groups
 from irsctl.errors import InputError
-from irsctl.estimate.inspection import USABLE_DB, Inspection, gain_over_ideal, inspect
+from irsctl.estimate.calibration.inspection import (
+    USABLE_DB,
+    Inspection,
+    gain_over_ideal,
+    inspect,
+    without_ramp,
+)
 from irsctl.formats.native.surface_file import load_surface
 from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
@@ -102,15 +108,12 @@ def show(
     table, found = aperture.table, inspect(aperture)
     caution = "The verdict is bad, so this may not be real." if table.warnings else None
     is_unjudged = table.per_element and "measured" in table.notes and "verdict" not in table.notes
-    if is_unjudged:
-        from irsctl.estimate.old_ramps import without_ramp
-
-        if ramp := without_ramp(aperture):
-            found = replace(found, gain_over_ideal_db=gain_over_ideal(ramp[0]))
-            caution = (
-                f"That is without a ramp of {ramp[1]:.0f} degrees across the surface, which is "
-                "probably the antennas' and steers every beam wrongly. Fit its run again."
-            )
+    if is_unjudged and (ramp := without_ramp(aperture)):
+        found = replace(found, gain_over_ideal_db=gain_over_ideal(ramp[0]))
+        caution = (
+            f"That is without a ramp of {ramp[1]:.0f} degrees across the surface, which is "
+            "probably the antennas' and steers every beam wrongly. Fit its run again."
+        )
     if plot:
         _draw(found, aperture, plot)
     if as_json:

@@ -1,12 +1,13 @@
 """Mutual coupling: what a calibration holds of it, and the field of coupled elements.
 
-With G the table's reflections, z the source's wave and p = G - c, the elements send out
+With Gamma the table's reflections, z the source's wave and p = Gamma - Gamma_0, the elements
+send out
 
-    w = (diag(1 / p) - S)^-1 z + c z.
+    w = (diag(1 / p) - S)^-1 z + Gamma_0 z.
 
-S[i, j] depends only on the offset between two elements. Its diagonal is less the sum of all
+S[i, j] depends only on the offset between two elements. Its diagonal is minus the sum of all the
 offsets' terms, so equal states at normal incidence give the table back, away from the edges.
-The part c of each reflection comes from the board, and does not pass through the neighbours.
+The structural reflection Gamma_0 comes from the board, and does not pass through the neighbours.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class Coupling:
     lattice: str
     offsets: Floats  # (count, 2): columns and rows apart, each standing for both signs
     terms: Complexes  # (frequencies, count): S
-    board: Complexes  # (frequencies,): c
+    board: Complexes  # (frequencies,): Gamma_0
 
     def check_suits(self, surface: Surface, name: str) -> None:
         if self.lattice != surface.lattice or not np.allclose(self.pitch_m, surface.pitch_m, 0.02):
@@ -122,7 +123,7 @@ class Neighbours:
             rows[...] = places
         return values
 
-    def slopes(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def derivatives(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """How first^T S second moves with each offset's term, (batch, count)."""
         from scipy import fft
 

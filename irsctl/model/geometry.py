@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsctl.model.propagation import Steering
 from irsctl.model.units import numbers
 from irsctl.support.arrays import Complexes, Floats
 
@@ -71,6 +72,11 @@ def angle_between(a: tuple[float, float], b: tuple[float, float]) -> float:
 
 
 End = Direction | Point  # of a path by way of the surface
+
+
+def wave_of(end: End) -> Floats:
+    """Its (u, v, c), as `propagation.py` defines them."""
+    return np.array([*end.uv, 1 / math.hypot(*end) if isinstance(end, Point) else 0.0])
 
 
 def direction(given: object) -> Direction:
@@ -170,7 +176,10 @@ class Lattice:
         return np.asarray(2 * math.pi / wavenumber / self.size_m)
 
     def plane_wave(self, wavenumber: float, uv: Floats) -> Complexes:
-        """exp(+jk r.u) for each row of `uv`, (batch, 2), as (batch, n)."""
+        """The steering vectors exp(+jk r.u) for the rows of `uv`, (batch, 2), as (batch, n).
+
+        On a lattice they are separable, which saves nearly all of the exponentials.
+        """
         waves = np.exp((1j * wavenumber) * (uv @ self._columns_then_rows))
         along, down = waves[:, None, : self.columns], waves[:, self.columns :, None]
         return np.asarray((down * along).reshape(len(uv), self.rows * self.columns))
@@ -192,7 +201,5 @@ class Lattice:
         """What one end of a path contributes at each element, (n,)."""
         if isinstance(end, Direction):
             return self.plane_wave(wavenumber, np.array([end.uv])).ravel()
-        dx = self.x_m + self.shift_m[:, None] - end.x_m
-        dy = self.y_m[:, None] - end.y_m
-        distance = np.sqrt(dx**2 + dy**2 + end.z_m**2).ravel()
-        return np.asarray(np.exp(-1j * wavenumber * distance) * (math.hypot(*end) / distance))
+        to_centre = np.exp(-1j * wavenumber * math.hypot(*end))
+        return np.asarray(to_centre * Steering(self.centres_m, wavenumber).vector(wave_of(end)))

@@ -11,7 +11,7 @@ from helpers import SAMPLES, posix_only, running_irsctl, simulator, surface, tom
 from oracles import LIGHT, positions, random_complex
 
 import irsctl
-from irsctl.estimate.plan import block_length, orthogonal_states
+from irsctl.estimate.calibration.plan import block_length, orthogonal_states
 
 ENDS = {"source_point": (-0.5, 0, 1.5), "to_point": (0.8, 0.2, 1.5)}
 FLAGS = ["--source-point=-0.5,0,1.5", "--to-point=0.8,0.2,1.5"]

@@ -19,6 +19,10 @@ def calibrated(bench, folder, power=False):
     assert files[1].read_text().startswith("# irsctl calibration, format 1")
     with pytest.warns(irsctl.IrsWarning, match="only fitted again"):
         result = bench.calibrate(files[0], power, run=run)
+    before, after = plain.held_out_error_db, result.held_out_error_db
+    assert (
+        result.coupling == f"kept: it lowers the held-out error from {before:.1f} to {after:.1f} dB"
+    )
     return result, [irsctl.open("sim://", bench.described, file) for file in files]
 
 

@@ -10,7 +10,8 @@ from oracles import all_sums, bit_string, db, random_complex
 
 import irsctl
 from irsctl.assembly import load_aperture
-from irsctl.estimate.link_models import LinkModel
+from irsctl.estimate.link.model_choice import LinkEstimator
+from irsctl.estimate.observations import Observations
 
 
 @pytest.mark.parametrize(
@@ -65,7 +66,8 @@ def test_half_of_the_real_log_predicts_the_rest():
     rows = [line.split(",") for line in real_file("logs/elements_min_max.csv").read_text().split()]
     levels = np.array([float(level) for level, _ in rows])
     tried = np.array([[int(bit) for bit in f"{int(digits, 16):0256b}"] for _, digits in rows])
-    fit = LinkModel(load_aperture("open-source-ris", None, None)).fit(tried[:257], levels[:257])
+    first_half = Observations.of(tried[:257], 10 ** (levels[:257] / 20))
+    fit = LinkEstimator(load_aperture("open-source-ris", None, None)).fit(first_half)
     misses = 20 * np.log10(np.abs(fit.predict(tried[257:])[:, 0])) - levels[257:]
     assert np.sqrt(np.mean(misses**2)) < 0.5
 

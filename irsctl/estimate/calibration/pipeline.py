@@ -1,0 +1,106 @@
+"""A calibration from a run's readings, in stages. Each is a fast way into the one equation.
+
+1. The cascaded channel: every line's contribution, free of any geometry, beside the direct path,
+   the gain and their drift (`complex_channel.py` or `power_channel.py`).
+2. The surface (`surface_fit.py`): the channel is factored into the tiles' mountings (`wiring.py`),
+   the antennas' illumination (`illumination.py`) and the elements' reflections (`shrinkage.py`).
+3. Coupling: all terms are fitted together (`coupling.py`). If it is kept, stages 1 and 2 run again
+   on the readings that uncoupled elements would have given, to judge the set-up and the noise.
+
+`verdict.py` then says whether to trust the result.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from irsctl.estimate.calibration.channel_fit import ChannelFit
+from irsctl.estimate.calibration.complex_channel import fit_complex_channel
+from irsctl.estimate.calibration.coupling import fit_coupling
+from irsctl.estimate.calibration.dead_elements import modulation_depth
+from irsctl.estimate.calibration.illumination import GeometryAt, NominalGeometry
+from irsctl.estimate.calibration.power_channel import fit_power_channel
+from irsctl.estimate.calibration.surface_fit import SurfaceFit, fit_surface
+from irsctl.estimate.observations import Observations
+from irsctl.estimate.sittings import prepared
+from irsctl.model.aperture import Aperture
+from irsctl.model.coupling import Coupling
+
+# Judgements, checked by `tests/bench/test_sittings.py`.
+_MOST_LEFT_OUT = 0.3  # of the readings, in short sittings; the rest must outnumber the unknowns
+_CLEARER = 0.85  # the ratio of two fits' errors which shows that the bench changed in a pause
+
+
+class Calibration(NamedTuple):
+    channel: ChannelFit
+    surface: SurfaceFit
+    held_out_db: float
+    error_budget: dict[str, float]
+    coupling: Coupling | None
+    about_coupling: str  # what it gains, or why there is none
+
+
+def geometries(observations: Observations, cell: Aperture, trust_positions: bool) -> GeometryAt:
+    """The unit `cell`'s aperture between the antennas, at each frequency."""
+
+    def geometry_at(column: int) -> NominalGeometry:
+        aperture = cell.at(float(observations.frequencies_hz[column]))
+        return NominalGeometry(aperture, *observations.antennas[0], trust_positions)
+
+    return lru_cache(4)(geometry_at)
+
+
+def fit_channel(observations: Observations, geometry_at: GeometryAt, resumed: bool) -> ChannelFit:
+    """Stage 1. The sittings get their own gains and direct paths if that makes the channel clearer.
+
+    If the bench did not change, those unknowns only use up readings. A mere pause needs clearer
+    evidence than a run that is known to have been `resumed`.
+    """
+    as_one = _channel(prepared(replace(observations, sitting=observations.run)), geometry_at)
+    if len(observations.sittings) == 1:
+        return as_one
+    if np.mean((divided := prepared(observations)).weights == 0) > _MOST_LEFT_OUT:
+        return as_one
+    apart = _channel(divided, geometry_at)
+    error_ratio = np.exp(np.mean(np.log(apart.relative_errors / as_one.relative_errors)))
+    is_clearer = error_ratio < (1 if resumed else _CLEARER)
+    return apart if apart.follows and (is_clearer or not as_one.follows) else as_one
+
+
+def fit_calibration(
+    channel: ChannelFit, geometry_at: GeometryAt, why_no_coupling: str | None
+) -> Calibration:
+    """Stages 2 and 3. Coupling is not tried if there is a reason against it."""
+    surface = fit_surface(channel, geometry_at)
+    uncoupled = channel, surface, channel.held_out_db(), channel.error_budget(), None
+    if surface.fault and surface.fault.cause == "wiring":
+        why_no_coupling = "the wiring has to be right first"
+    if why_no_coupling:
+        return Calibration(*uncoupled, f"not tried: {why_no_coupling}")
+    if not (coupled := fit_coupling(channel, surface, geometry_at)):
+        return Calibration(*uncoupled, "none kept: it does not clearly lower the held-out error")
+
+    decoupled = _channel(
+        replace(channel.observations, values=coupled.decoupled_values), geometry_at
+    )
+    channel = replace(decoupled, rounding=channel.rounding)
+    surface, budget = fit_surface(channel, geometry_at), channel.error_budget()
+    # The fitted readings flatter so rich a model, and only the held-out ones show its error. With
+    # two readings for each unknown, a fit's own error equals the noise. So the held-out variance is
+    # 2 noise + drift + model, and half of it is the variance of the reflections.
+    error = 10 ** (coupled.held_out_db / 10)
+    budget["model"] = max(budget["model"], error - 2 * budget["noise"] - budget["drift"])
+    depth = float(np.median(modulation_depth(coupled.reflections)))
+    surface.uncertainty = max(surface.uncertainty, depth * (error / 2) ** 0.5)
+    surface.reflections = coupled.reflections
+    gain = f"from {coupled.replaced_db:.1f} to {coupled.held_out_db:.1f} dB"
+    about = f"kept: it lowers the held-out error {gain}"
+    return Calibration(channel, surface, coupled.held_out_db, budget, coupled.coupling, about)
+
+
+def _channel(observations: Observations, geometry_at: GeometryAt) -> ChannelFit:
+    if observations.is_complex:
+        return fit_complex_channel(observations, geometry_at(0).aperture.surface.states)
+    return fit_power_channel(observations, geometry_at)

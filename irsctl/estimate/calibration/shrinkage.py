@@ -1,0 +1,147 @@
+"""From the cascaded channel to each element's own reflections, shrunk as far as the noise requires.
+
+The channel is divided by the fitted illumination. Each line's result is then replaced by its
+posterior mean under a mixture of three Gaussians, for usual, dead and odd lines. The mixture is
+learnt from the lines themselves, by expectation-maximisation (empirical Bayes).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from irsctl.estimate.calibration.dead_elements import is_dead, modulation_depth
+from irsctl.estimate.calibration.illumination import Alignment, NominalGeometry
+from irsctl.estimate.measurement.channel import channel_of, coefficients_of
+from irsctl.support.arrays import Complexes, Floats
+
+# Judgements, checked by `benchmarks/calibration.py over_the_air`. Variances and errors are against
+# a usual element's modulation depth.
+_ROUNDS = 12
+_UNMEASURED_ERROR = 0.3  # rms
+_FIRST_VARIANCE, _DEAD_VARIANCE, _ODD_VARIANCE = 0.1, 0.1**2, 1.0
+_PSEUDO_COUNTS = np.array([9, 0.5, 0.1])  # of usual, dead and odd lines: a Dirichlet prior
+_FIRST_SHARES = np.array([0.9, 0.05, 0.05])
+_MOST_DIRECTIONS = 4  # however many states a line has, most of its deviation lies in a few
+_EXTRA_ROUNDING = 1.3  # times Ledoit and Wolf's own amount, since a round covariance is the safer
+_LEAST_SHARED = 0.1  # of the lines' own power, as the power of the cell that they share
+_LIT_LINE, _SEEN_TILE = 0.1, 0.2  # of the strongest; weaker ones do not count for the agreement
+
+
+class Elements(NamedTuple):
+    """At one frequency."""
+
+    reflections: Complexes  # (elements, states)
+    uncertainty: float  # the rms error of a reflection
+    unseen: float  # the rms error of the part that is common to all states
+    agreement: float  # how alike the elements of the worst tile are, from 0 to 1
+
+
+def element_reflections(
+    geometry: NominalGeometry, channel: Complexes, variance: float, alignment: Alignment
+) -> Elements:
+    """reflection = (differences between the states + the cell's mean) * what is built in.
+
+    Switching hides the states' common part, and the differences' overall size and phase. All three
+    are taken from the unit cell.
+    """
+    aperture, built_in = geometry.aperture, geometry.built_in(alignment.parameters)[:, None]
+    lit = geometry.illumination(alignment.parameters)
+    differences, error_variance, spread = _posterior_means(*_deembedded(channel, variance, lit))
+    agreement = _agreement(geometry, differences)
+    if aperture.grouped and (sound := ~is_dead(modulation_depth(differences))).any():
+        # A beam adds a group's elements in phase. In the run they were not in phase, so their
+        # errors added otherwise: the two sums are alike only as far as the coherence squared.
+        usual, alike = differences[sound].mean(axis=0), geometry.coherence[sound, None] ** 2
+        differences[sound] = usual + (differences[sound] - usual) * alike
+    if not geometry.trust_positions:
+        # Each real parameter that was divided out took 1 / (2 lines) of the elements' own variance
+        # with it. Half of that is counted, since the two antennas' parameters act as one.
+        fitted = (
+            alignment.parameters[n] for t in geometry.terms if not t.is_shared for n in t.priors
+        )
+        error_variance += spread * sum(map(np.count_nonzero, fitted)) / (4 * len(lit))
+    cell, depths = aperture.average_cell(), modulation_depth(differences * built_in)
+    size = cell.std() / (1 if is_dead(depths).all() else depths[~is_dead(depths)].mean())
+    phase = np.angle(np.vdot(differences.sum(axis=0), cell - cell.mean()))
+    lines = (differences * size * np.exp(1j * phase) + cell.mean()) * built_in
+    # If each state errs on its own, the differences' scatter tells that of the common part.
+    unseen = ((differences * built_in).var(axis=0).mean() + error_variance) / (len(cell) - 1)
+    reflections = lines[aperture.line_of] * aperture.prephases[:, None]
+    return Elements(reflections, size * error_variance**0.5, size * unseen**0.5, agreement)
+
+
+def unmeasured(geometry: NominalGeometry) -> Elements:
+    """The unit cell, for a frequency at which the readings say nothing."""
+    error = _UNMEASURED_ERROR * float(geometry.aperture.average_cell().std())
+    return Elements(geometry.aperture.reflections, error, error, 1)
+
+
+def _deembedded(channel: Complexes, variance: float, lit: Complexes) -> tuple[Complexes, Floats]:
+    """The channel over each line's illumination, and its variance, at a modulation depth of 1."""
+    weights, lines = np.abs(lit) ** 2, channel / lit[:, None]
+    shared = np.mean(np.abs(weights @ lines / weights.sum()) ** 2)
+    # For lines that share little, the mean power of each is the better measure.
+    each = np.average(np.abs(lines).mean(axis=1) ** 2, weights=weights)
+    square = max(shared, _LEAST_SHARED * each, 1e-60)
+    return lines / square**0.5, variance / weights / square
+
+
+def _agreement(geometry: NominalGeometry, lines: Complexes) -> float:
+    """The length of a tile's mean against its lines' mean length; for groups, their rms length.
+
+    Only for groups do unequal sizes count: a group is not dead as a whole, but halves can cancel.
+    """
+    by_tile, lengths = geometry.sum_by_tile, np.linalg.norm(lines, axis=1)
+    means, sums = np.linalg.norm(by_tile(lines), axis=1), by_tile(lengths)
+    if geometry.aperture.grouped:
+        sums = np.sqrt(by_tile(lengths**2) * by_tile(1.0 * (lengths > _LIT_LINE * lengths.max())))
+    is_seen = sums > _SEEN_TILE * sums.max()  # a tile that is all dead agrees with nothing
+    return float((means[is_seen] / sums[is_seen]).min(initial=1))
+
+
+def _posterior_means(lines: Complexes, noise: Floats) -> tuple[Complexes, float, float]:
+    """Each line's posterior mean, their mean variance, and the variance between the usual lines.
+
+    The usual lines' covariance is learnt too. So it is found, say, that they err in phase alone.
+    """
+    measured = coefficients_of(lines).reshape(len(lines), -1).view(float)
+    count, size = measured.shape
+    noise = noise[:, None] / size + 1e-12
+    shares, chances = _FIRST_SHARES, np.ones((3, count))
+    spread = np.full(size, _FIRST_VARIANCE / size)
+    for _ in range(_ROUNDS):
+        mean, spread, axes = _usual(
+            measured, noise, chances[0] / (spread.mean() + noise[:, 0]) ** 2
+        )
+        # These are (kind, line, axis), along the axes of the usual lines' covariance.
+        centres = np.outer([1, 0, 1], mean @ axes)[:, None]
+        priors = np.array(
+            [spread, 0 * spread + _DEAD_VARIANCE / size, spread + _ODD_VARIANCE / size]
+        )
+        offsets, totals = measured @ axes - centres, priors[:, None] + noise
+        deviances = (offsets**2 / totals + np.log(totals)).sum(axis=2) * min(
+            1, _MOST_DIRECTIONS / size
+        )
+        chances = softmax(np.log(shares)[:, None] - deviances / 2, axis=0)
+        shares = (chances.sum(axis=1) + _PSEUDO_COUNTS) / (count + _PSEUDO_COUNTS.sum())
+    means = centres + offsets * priors[:, None] / totals
+    best = (chances[..., None] * means).sum(axis=0)
+    variances = priors[:, None] * noise / totals + (means - best) ** 2
+    shrunk = channel_of((best @ axes.T).view(complex).reshape(-1, 1), lines.shape[1])[..., 0]
+    return shrunk, float((chances * variances.sum(axis=2)).sum() / count), float(spread.sum())
+
+
+def _usual(measured: Floats, noise: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """The weighted mean, and the variances and axes of the covariance less the noise."""
+    weights = (weights + 1e-30) / (weights + 1e-30).sum()
+    centred = measured - (mean := weights @ measured)
+    variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
+    # A covariance from few lines is rough, so it leans towards a round one (Ledoit and Wolf).
+    squares = (centred**2).sum(axis=1)
+    roughness = weights**2 @ squares**2 - (weights @ weights) * (variances @ variances)
+    lean = min(1, _EXTRA_ROUNDING * roughness / (variances.var() * len(variances) + 1e-60))
+    variances = (1 - lean) * variances + lean * variances.mean()
+    # One standard error more is put down to noise: too little spread is safer than too much.
+    by_noise = weights @ noise[:, 0] * (1 + np.sqrt(2 * weights @ weights))
+    return mean, np.maximum(variances - by_noise, 1e-9), axes

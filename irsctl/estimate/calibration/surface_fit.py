@@ -1,0 +1,198 @@
+"""A calibration's second stage: from the channel to the wiring, the antennas and the elements.
+
+The wiring and the antennas' offsets are found at the clearest frequency, and serve for all.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from irsctl.estimate.calibration.channel_fit import ChannelFit
+from irsctl.estimate.calibration.dead_elements import is_dead, modulation_depth
+from irsctl.estimate.calibration.illumination import (
+    BLUNDER,
+    Alignment,
+    GeometryAt,
+    NominalGeometry,
+    describe_alignment,
+    significant_alignment,
+)
+from irsctl.estimate.calibration.inspection import shared_differences
+from irsctl.estimate.calibration.mountings import changed_keys, rearranged
+from irsctl.estimate.calibration.shrinkage import element_reflections, unmeasured
+from irsctl.estimate.calibration.wiring import Hypothesis, WiringCheck
+from irsctl.model.geometry import End
+from irsctl.model.surface import Surface
+from irsctl.model.unit_checks import distance_warnings
+from irsctl.support.arrays import Bools, Complexes
+
+_FAR_M = 50  # few benches are this long, but many are as many millimetres or centimetres
+_UNLIKELY_RAMP = 16  # a prior chi-square: four times a tape measure's error
+# Judgements, checked by `tests/bench/test_wiring.py` and `test_verdict.py`.
+# The least agreement of the elements. Phases that scatter by 58 degrees rms give 0.6, and by 33
+# give 0.85, which is asked before a tile is called wrong. Groups average their elements' errors.
+_AGREEING, _CONVINCING, _AGREEING_GROUPS = 0.6, 0.85, 0.93
+_SETTLED = 0.98  # the chance of the likelier conjugation, from which on it counts as known
+_MERE_NOISE, _LEAKAGE = 3, 0.002  # a silent tile's power: times the noise's, plus the strongest's
+_FAR_WEAKER, _CLEAR = (
+    0.02,
+    6,
+)  # it is 17 dB below the strongest, which has 6 times the noise's power
+_TILES_AGREE = 0.9  # the share of the tiles' energy that lies along one cell, if none is inverted
+_CELL_FITS = 0.8  # the share that lies along the given unit cell, if that is the right one
+_WRONG = "the positions or the wiring are probably wrong"
+_SIGN_OPEN = (
+    "so near the mirror direction, power alone leaves the sign of each phase open. "
+    "Move an antenna aside and measure again."
+)
+
+
+class Fault(NamedTuple):
+    """Something that spoils a calibration, however well its readings are fitted."""
+
+    cause: str  # "wiring" or "geometry"
+    finding: str
+
+
+@dataclass(eq=False)
+class SurfaceFit:
+    reflections: Complexes  # (frequencies, rows, columns, states)
+    uncertainty: float  # the rms error of a reflection
+    unseen: float  # the rms error of the part that is common to all states
+    agreement: float  # how alike the elements of the worst tile are, from 0 to 1
+    alignment: Alignment
+    set_up: Sequence[str] = ()  # the alignment, in words
+    wiring: Sequence[str] = ()  # each wrong tile, with its lines for the surface file
+    fault: Fault | None = None
+
+    @property
+    def dead(self) -> Bools:
+        """(rows, columns)."""
+        return is_dead(modulation_depth(self.reflections).mean(axis=0))
+
+
+def wrong_unit(antennas: Sequence[End]) -> str | None:
+    found = distance_warnings(antennas, _FAR_M)
+    return f"{found[0]} If it really is that far, give its direction." if found else None
+
+
+def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
+    geometry, channel = geometry_at(fit.clearest), fit.channel[..., fit.clearest]
+    silent = _silent_tiles(geometry, channel, fit.variance[fit.clearest])
+    responds, surface = ~np.isin(geometry.tile_of, silent), geometry.aperture.surface
+    check, hypotheses = WiringCheck(geometry, responds), []
+    for conjugated in (False,) if fit.observations.is_complex else (False, True):
+        seen = channel.conj() if conjugated else channel
+        hypotheses += check.hypotheses(seen, _shared_cell(geometry, seen), conjugated)
+    best, *others = ranked = check.ranked(hypotheses)
+    wrong = check.wrong_tiles(best)
+    result = _under(best, fit, geometry_at, responds)
+
+    # Where power leaves the conjugation in doubt, the two answers are averaged by their chances.
+    mirrored = (one for one in others if one.conjugated != best.conjugated)
+    conjugate = next((one for one in mirrored if check.wrong_tiles(one) == wrong), None)
+    chance = expit((conjugate.cost - best.cost) / 2) if conjugate else 1
+    if conjugate and chance < _SETTLED:
+        other = _under(conjugate, fit, geometry_at, responds)
+        result.reflections = chance * result.reflections + (1 - chance) * other.reflections
+
+    result.set_up = describe_alignment(geometry, result.alignment)
+    ramp, curvature = geometry.prior_chi_squares(
+        result.alignment.joint_offset, best.alignment.scatter
+    )
+    needed = _AGREEING_GROUPS if geometry.aperture.grouped else _CONVINCING if wrong else _AGREEING
+    if silent:
+        finding = f"tile {silent[0]} does not respond. Check its supply and its cables."
+        result.fault = Fault("wiring", finding)
+    elif result.agreement < needed:
+        finding = f"the elements agree with each other to only {result.agreement:.2f} of 1"
+        wrong, result.set_up, result.fault = {}, [], _misplaced(finding)
+    elif wrong:
+        result.fault = _miswired(check, ranked, surface)
+    elif ramp >= _UNLIKELY_RAMP and not geometry.trust_positions:
+        result.fault = _misplaced(f"there is {result.set_up[0]}")
+    elif chance < _SETTLED:
+        result.fault = Fault("geometry", _SIGN_OPEN)
+    if (unit := wrong_unit(fit.observations.antennas[0])) and (
+        result.fault or curvature >= BLUNDER
+    ):
+        result.fault = Fault("geometry", unit)
+    result.wiring = [f"{words}. {_correction(surface, best, n)}" for n, words in wrong.items()]
+    return result
+
+
+def _under(
+    hypothesis: Hypothesis, fit: ChannelFit, geometry_at: GeometryAt, responds: Bools
+) -> SurfaceFit:
+    """The elements' reflections at every frequency, if this hypothesis holds."""
+    clearest = geometry_at(fit.clearest)
+    alignment = significant_alignment(
+        clearest, hypothesis.along_cell, hypothesis.alignment, responds
+    )
+    channel = fit.channel.conj() if hypothesis.conjugated else fit.channel
+    channel = rearranged(channel, hypothesis.mountings)
+    each = [
+        element_reflections(geometry_at(at), channel[..., at], variance, alignment)
+        if fit.is_usable[at]
+        else unmeasured(geometry_at(at))
+        for at, variance in enumerate(fit.variance)
+    ]
+    reflections, uncertainties, unseen, agreements = zip(*each, strict=True)
+    grids = np.reshape(reflections, (len(each), *clearest.aperture.surface.shape, -1))
+    errors = np.median([uncertainties, unseen], axis=1).tolist()
+    return SurfaceFit(grids, errors[0], errors[1], agreements[fit.clearest], alignment)
+
+
+def _silent_tiles(geometry: NominalGeometry, channel: Complexes, variance: float) -> list[int]:
+    counts = np.bincount(geometry.tile_of, minlength=geometry.tiles)
+    powers = geometry.sum_by_tile(np.mean(np.abs(channel) ** 2, axis=1)) / np.maximum(counts, 1)
+    is_silent = powers < _MERE_NOISE * variance + _LEAKAGE * powers.max()
+    is_silent &= (powers - variance < _FAR_WEAKER * powers.max()) & (counts > 0)
+    return np.flatnonzero(is_silent & (powers.max() > _CLEAR * variance)).tolist()
+
+
+def _shared_cell(geometry: NominalGeometry, channel: Complexes) -> Complexes:
+    """The differences between the states that all lines share, with a norm of 1.
+
+    They are measured, since real states may come in any order. The given unit cell decides only
+    where it can tell which tiles are inverted.
+    """
+
+    def energy(lines: Complexes, cell: Complexes) -> float:
+        return float(np.sum(np.abs(lines @ cell.conj()) ** 2))
+
+    given = geometry.aperture.average_cell()
+    given = (given - given.mean()) / (np.linalg.norm(given - given.mean()) + 1e-60)
+    tiles = [channel[geometry.tile_of == tile] for tile in np.unique(geometry.tile_of)]
+    shared, together = shared_differences(channel)
+    apart = sum(shared_differences(lines)[1] for lines in tiles)
+    either_way = sum(max(energy(lines, given), energy(lines, given[::-1])) for lines in tiles)
+    in_doubt = not geometry.aperture.table.is_ideal or together < _TILES_AGREE * apart
+    return given if in_doubt and either_way > _CELL_FITS * apart else shared
+
+
+def _misplaced(finding: str) -> Fault:
+    return Fault("geometry", f"{finding}, so {_WRONG}. Correct them and fit the run again.")
+
+
+def _miswired(check: WiringCheck, ranked: list[Hypothesis], surface: Surface) -> Fault:
+    wrong, tiles = check.wrong_tiles(ranked[0]), len(surface.all_tiles)
+    text = " and ".join(wrong.values()) + "."
+    if rivals := check.rivals(ranked):
+        text += f" The readings fit about as well if {' or if '.join(rivals[:3])}."
+    if surface.states == 2 and 2 * sum(one.flipped.any() for one in ranked[0].mountings) == tiles:
+        text += " With two states only a difference shows, so it may be the rest that is inverted."
+    if len(wrong) == tiles and "swapped" not in text:
+        text += f" Other places of the antennas could look the same, so {_WRONG}."
+    return Fault("wiring", f"{text} Correct the surface file and fit the run again.")
+
+
+def _correction(surface: Surface, best: Hypothesis, number: int) -> str:
+    keys = changed_keys(surface.all_tiles[number], best.mountings[number].tile)
+    lines = " and ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items())
+    place = "In its [[tiles]] entry" if surface.tiles else "Under a new [[tiles]] heading"
+    return f"{place}, put {lines}"

@@ -1,0 +1,1 @@
+"""The measurement equation, its terms and its likelihood. Start at `equation.py`."""

@@ -1,0 +1,1 @@
+"""Numerical methods. Each module names its own, and states the problem that it solves."""
