@@ -60,10 +60,7 @@ def _both(aperture, observations):
             terms.direct_path(observations.sitting, Prior(np.array([direct]), terms.UNKNOWN)),
             terms.gain(observations.sitting, Prior(np.array([gain + 0j]), terms.UNKNOWN)),
             terms.known(Factor.RECEIVER, wave),
-            *(
-                terms.taper(end, lattice.centres_m, 0.7, True)
-                for end in (Factor.SOURCE, Factor.RECEIVER)
-            ),
+            terms.taper(Factor.SOURCE, lattice.centres_m, 1, has_phase=True),
             terms.known(Factor.REFLECTION, aperture.reflections),
             terms.element_deviations(aperture.reflections, np.array([0.08, 0.25])),
             terms.coupling(np.hypot(*(offsets * lattice.pitch_m).T), depth=1),

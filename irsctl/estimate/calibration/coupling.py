@@ -95,19 +95,31 @@ def _first_fit(whole: WholeEquation, channel: ChannelFit) -> LevenbergMarquardt 
     plain = _best_spread(whole, start, _without(priors, "coupling", "structural_reflection"))
     to_beat_db = min(_held_out_db(plain.now), channel.held_out_db([channel.clearest])) - CLEARLY_DB
 
-    # A score test: how much more would one step explain if it could use coupling too?
-    without_coupling, offsets = plain.proposal().chi_square_gain, len(priors["coupling"].mean)
-    plain.priors = priors | {_DEVIATIONS: plain.priors[_DEVIATIONS]}
-    score = max(0, plain.proposal().chi_square_gain - without_coupling)
-    is_chance = special.chdtrc(2 * offsets, score) > _BY_CHANCE
-    if is_chance and channel.error_budget()["model"] <= _UNEXPLAINED:
+    is_unexplained = channel.error_budget()["model"] > _UNEXPLAINED
+    if not (is_unexplained or _chance_of_score(plain, priors) < _BY_CHANCE):
         return None
     del plain
 
     # With the far offsets or without: unlike elements may leave too few readings for them.
+    offsets = len(priors["coupling"].mean)
     fits = (_with_coupling(whole, start, reach) for reach in {offsets, min(OFFSETS, offsets)})
     best = min(fits, key=lambda fit: _held_out_db(fit.now))
     return best if _held_out_db(best.now) < to_beat_db else None
+
+
+def _chance_of_score(plain: LevenbergMarquardt, priors: Priors) -> float:
+    """A score test. The score is the chi-square that one more step would explain by coupling.
+
+    The noise is estimated from the same residuals, so the score is set against what it leaves of
+    them, in an F-test. That matters on a small surface, which has few readings to spare.
+    """
+    with_coupling, unknowns = copy(plain), 2 * len(priors["coupling"].mean)
+    with_coupling.priors = priors | {_DEVIATIONS: plain.priors[_DEVIATIONS]}
+    score = with_coupling.proposal().chi_square_gain - plain.proposal().chi_square_gain
+    # In units of the estimated noise, the residuals' chi-square equals their degrees of freedom.
+    freedom = np.sum(plain.likelihood.residuals(plain.now.fields) ** 2)
+    spare, left = max(freedom - unknowns, 1), max(freedom - score, 1e-9)
+    return float(special.fdtrc(unknowns, spare, max(score, 0) / unknowns / (left / spare)))
 
 
 def _with_coupling(whole: WholeEquation, start: Parameters, reach: int) -> LevenbergMarquardt:
