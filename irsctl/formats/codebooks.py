@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from irsctl.formats.binary.variables import holds_variables
-from irsctl.formats.binary.workbook import is_workbook
+from irsctl.formats.binary.workbook import is_workbook, sheet_texts
 from irsctl.formats.exports.codebook_export import export
-from irsctl.formats.lab.state_lists import json_in, parse_states
+from irsctl.formats.lab.state_arrays import states_in
+from irsctl.formats.lab.state_lists import Patterns, book_of, from_json, from_lines, json_in
 from irsctl.formats.native.codebook_file import MAX_BYTES, codebook_from, write_codebook
 from irsctl.formats.text.encodings import decode
 from irsctl.model.aperture import Aperture
@@ -14,17 +15,27 @@ from irsctl.support.files import PathLike, load_json, read_bytes
 
 
 def load_codebook(path: PathLike, aperture: Aperture) -> Book:
-    """From irsctl's own file, or any list of states."""
-    name, colon, variable = str(path).rpartition(":")
-    if colon and name.lower().endswith((".mat", ".npz")):
-        return parse_states(read_bytes(name, MAX_BYTES), name, aperture, variable)
-    data = read_bytes(path, MAX_BYTES)
-    is_text = not (holds_variables(str(path), data) or is_workbook(str(path), data))
-    plain = json_in(decode(data, path)) if is_text else None
-    content = load_json(plain, path) if plain and plain.lstrip().startswith("{") else None
-    if not content or "irsctl" not in content:
-        return parse_states(data, path, aperture)
-    return codebook_from(content, str(path), aperture)
+    """From irsctl's own file, or any list of states. `book.mat:name` chooses a variable."""
+    name, _, variable = str(path).rpartition(":")
+    if not name.lower().endswith((".mat", ".npz")):
+        name, variable = str(path), ""
+    data = read_bytes(name, MAX_BYTES)
+    found: Patterns
+    if is_workbook(name, data):
+        found = (
+            (states, label or title)
+            for title, text in sheet_texts(name, data).items()
+            for states, label in from_lines(text, f"{name}, sheet {title}", aperture)
+        )
+    elif holds_variables(name, data):
+        found = states_in(name, data, aperture, variable or None)
+    elif (plain := json_in(text := decode(data, name))) is None:
+        found = from_lines(text, name, aperture)
+    elif isinstance(content := load_json(plain, name), dict) and "irsctl" in content:
+        return codebook_from(content, name, aperture)
+    else:
+        found = from_json(content, name, "", aperture)
+    return book_of(found, name, aperture)
 
 
 def save_codebook(path: PathLike, book: Book) -> None:

@@ -132,7 +132,7 @@ class Placeholder:
     def read(self, text: bytes) -> list[int]:
         """The numbers in a text that matches `pattern`."""
         if self.is_open_ended:
-            items = text.split(self.sep) if self.sep else [text]
+            items = text.split(self.sep) if self._extent[0] > 1 else [text]
         else:
             length = self.size or self.width
             items = [text[i : i + length] for i in range(0, len(text), length + len(self.sep))]
@@ -169,6 +169,8 @@ class Placeholder:
         count, top = self._extent
         if top.bit_length() > MAX_NUMBER_BITS:
             raise ValueError(f"a number has at most {MAX_NUMBER_BITS} bits. Use ${{hex}}")
+        if self.width > MAX_NUMBER_BITS:  # Python refuses to read much longer decimal numbers
+            raise ValueError(f"a number has at most {MAX_NUMBER_BITS} digits. Lower its width=")
         if self.size and top >> 8 * self.size:
             raise ValueError(f"its numbers have {top.bit_length()} bits. Raise its bytes=")
         if not self.size and 0 < self.width < len(self._digits(top)):

@@ -24,7 +24,7 @@ _PIECE_BYTES = 16_384  # inflates to 17 MB at most
 
 
 def level_5_sizes(data: bytes, limit: int) -> dict[str, int]:
-    """Bytes, by the variable's name."""
+    """The bytes that each variable would take, by its name."""
     order = "<" if data[126:128] == b"IM" else ">"
     sizes: dict[str, int] = {}
     start = _FILE_HEADER_BYTES
@@ -39,7 +39,7 @@ def level_5_sizes(data: bytes, limit: int) -> dict[str, int]:
 
 
 def hdf5_sizes(data: bytes, limit: int) -> dict[str, int]:
-    """The same for -v7.3, where cells and struct arrays hold references to their items."""
+    """The sizes in a -v7.3 file, where cells and struct arrays hold references to their items."""
     import h5py
 
     def size_of(item: Any, room: int) -> int:

@@ -30,7 +30,7 @@ def holds_variables(name: str, data: bytes) -> bool:
 
 
 def load_variables(name: str, data: bytes, wanted: str | None) -> dict[str, np.ndarray]:
-    """A struct's fields are named like `cell.gamma`, and a lone .npy array like its file.
+    """The file's arrays. A struct's field is named like `cell.gamma`, and a .npy like its file.
 
     If the user names a `wanted` variable, others are left out where the file is too large.
     """

@@ -24,7 +24,7 @@ def is_workbook(name: str, data: bytes) -> bool:
 
 
 def sheet_texts(name: str, data: bytes) -> dict[str, str]:
-    """Those that are not empty, with tabs between the cells and a line for each row."""
+    """The text of each sheet that is not empty, by title, with tabs between the cells."""
     require("lab", "Reading spreadsheets", "python_calamine")
     from python_calamine import CalamineWorkbook
 

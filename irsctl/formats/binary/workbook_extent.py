@@ -85,7 +85,7 @@ def _xlsx_sheets(archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 def _xlsx_cells(file: IO[bytes]) -> Iterator[Cell]:
-    """A regular expression, since an XML parser would take longer than reading the sheet does."""
+    """A sheet's filled cells, by a regular expression. An XML parser would be too slow."""
     rest = b""
     while piece := file.read(1 << 20):
         whole_rows, _, rest = (rest + piece).rpartition(b"row>")
@@ -94,7 +94,7 @@ def _xlsx_cells(file: IO[bytes]) -> Iterator[Cell]:
 
 
 def _ods_cells(events: Iterator[tuple[str, ElementTree.Element]]) -> Iterator[Cell]:
-    """Those of one sheet. The format gives a run of equal rows or cells once, with a count."""
+    """A sheet's filled cells. The format gives a run of equal rows or cells once, with a count."""
     row = 1
     for event, element in events:
         if (event, tag := _local(element.tag)) == ("end", "table"):

@@ -23,7 +23,7 @@ MAX_DECIBELS = 300  # no level is further from 0 dB
 _MAX_READING = 1e30  # no quantity at all is larger, but SCPI's markers are
 _HEADING = re.compile(r"pattern|config|state|hex|power|dbm|rssi|s21|loss|_db|\(db")
 _LEVEL = re.compile(r"power|db|rssi|s21|loss")
-_UNIT = re.compile(r"(?i)\W*(hex|db.?|[kmg]?hz|deg|rad|[mun]?[swv])?\W*")
+_UNIT = re.compile(r"(?i)\W*+(hex|db.?|[kmg]?hz|deg|rad|[mun]?[swv])?\W*")
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,8 @@ def _names(
         top, names = next(stacked_headings(used, delimiter, width, _UNIT))
         used = used[used.index(top) :]
     names = [" ".join(name.lower().split()) or str(at) for at, name in enumerate(names, 1)]
-    names = [f"{n} {i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
+    uses = Counter(names)
+    names = [f"{n} {i}" if uses[n] > 1 else n for i, n in enumerate(names, 1)]
     return names, " ".join(line.lower() for _, line in above if line not in used)
 
 

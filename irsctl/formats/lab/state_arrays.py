@@ -15,7 +15,7 @@ from irsctl.support.arrays import Ints
 def states_in(
     name: str, data: bytes, aperture: Aperture, variable: str | None
 ) -> Iterator[tuple[Ints, str]]:
-    """From the one variable that fits the surface, or from several that are one grid each."""
+    """The patterns in the one variable that fits the surface, or in several of one grid each."""
     arrays, surface = load_variables(name, data, variable), aperture.surface
     fitting = [key for key, array in arrays.items() if array.size % surface.size == 0]
     if len(fitting) > 1:
@@ -38,7 +38,7 @@ def states_in(
 
 
 def _patterns(array: np.ndarray, surface: Surface, by_columns: bool, place: str) -> np.ndarray:
-    """With the patterns along the first axis. MATLAB often has them along the last."""
+    """The array with its patterns along the first axis. MATLAB often has them along the last."""
     if array.ndim == 3:
         first, last = array.shape[1:] == surface.shape, array.shape[:2] == surface.shape
         if first and last and by_columns:

@@ -1,41 +1,24 @@
-"""States as labs keep them: hex, grids of integers, JSON lists, arrays and spreadsheets."""
+"""States as labs keep them in text: hex, grids of integers, and JSON lists."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.formats.binary.variables import holds_variables
-from irsctl.formats.binary.workbook import is_workbook, sheet_texts
-from irsctl.formats.lab.state_arrays import states_in
 from irsctl.formats.text.cells import COMMENT, split_at_any_delimiter
-from irsctl.formats.text.encodings import decode
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, Entry
 from irsctl.model.states import HEX, check_count, from_hex
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Ints
-from irsctl.support.files import PathLike, load_json
+from irsctl.support.files import PathLike
+
+Patterns = Iterable[tuple[Ints, str]]  # each with its label
 
 
-def parse_states(
-    data: bytes, path: PathLike, aperture: Aperture, variable: str | None = None
-) -> Book:
-    found: Iterable[tuple[Ints, str]]
-    if is_workbook(name := str(path), data):
-        found = (
-            (states, label or title)
-            for title, text in sheet_texts(name, data).items()
-            for states, label in _from_lines(text, f"{path}, sheet {title}", aperture)
-        )
-    elif holds_variables(name, data):
-        found = states_in(name, data, aperture, variable)
-    elif (plain := json_in(text := decode(data, path))) is not None:
-        found = _from_json(load_json(plain, path), name, "", aperture)
-    else:
-        found = _from_lines(text, path, aperture)
+def book_of(found: Patterns, path: PathLike, aperture: Aperture) -> Book:
     states, entries = [], []
     for one, label in found:
         states.append(one.astype(np.uint8))
@@ -47,12 +30,12 @@ def parse_states(
 
 
 def json_in(text: str) -> str | None:
-    """Without its lines of comments, if the rest starts as JSON does."""
+    """The text without its comment lines, if the rest starts as JSON does; else None."""
     plain = re.sub(r"(?m)^[ \t]*(//|#(?!0[xX])|%).*", "", text)
     return plain if re.match(r"\s*[{[]", plain) else None
 
 
-def _from_json(node: Any, place: str, label: str, aperture: Aperture) -> Iterator[tuple[Ints, str]]:
+def from_json(node: Any, place: str, label: str, aperture: Aperture) -> Patterns:
     """Hex strings and grids, bare, in lists, by name, or in objects with a name beside them."""
     node = _as_numbers(node, aperture.surface)
     if isinstance(node, str):
@@ -64,21 +47,21 @@ def _from_json(node: Any, place: str, label: str, aperture: Aperture) -> Iterato
         if held and sum(len(v) == len(str(keys[held])) > 5 for v in alike) < 2:
             names = (keys.get(key) for key in ("desc", "description", "name", "label", "id"))
             name = next((str(name) for name in names if name is not None), label)
-            yield from _from_json(keys[held], place, name, aperture)
+            yield from from_json(keys[held], place, name, aperture)
         elif "patterns" in keys:
-            yield from _from_json(keys["patterns"], place, label, aperture)
+            yield from from_json(keys["patterns"], place, label, aperture)
         else:
             for key, value in node.items():
-                yield from _from_json(value, f"{place}, '{key}'", key, aperture)
+                yield from from_json(value, f"{place}, '{key}'", key, aperture)
     elif isinstance(node, list) and not _is_grid(node, aperture.surface):
         for index, item in enumerate(node):
-            yield from _from_json(item, f"{place}, pattern {index}", label, aperture)
+            yield from from_json(item, f"{place}, pattern {index}", label, aperture)
     else:
         yield aperture.checked_states(node, place), label
 
 
 def _as_numbers(node: Any, surface: Surface) -> Any:
-    """A grid whose states are in quotes, unless each of them could be a whole pattern's hex."""
+    """The node, with a grid's quoted states as numbers, unless each could be a pattern's hex."""
     if not isinstance(node, list) or surface.size * surface.bits <= 4:
         return node
     rows = node if all(isinstance(row, list) for row in node) else [node]
@@ -97,7 +80,7 @@ def _is_grid(node: list[Any], surface: Surface) -> bool:
     return isinstance(first, int | float)
 
 
-def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple[Ints, str]]:
+def from_lines(text: str, path: PathLike, aperture: Aperture) -> Patterns:
     """One hex pattern a line, one flat pattern a line, or grids one after another."""
     surface = aperture.surface
     grid: list[list[float]] = []
@@ -131,15 +114,14 @@ def _from_lines(text: str, path: PathLike, aperture: Aperture) -> Iterator[tuple
 
 
 def hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
-    """The line's hex pattern, or its tiles' words. A damaged one must not pass for a title."""
+    """The line's hex pattern, or its tiles' words; None if it has neither.
+
+    A damaged pattern is refused, so that it cannot pass for a title.
+    """
     if len(cells) == surface.columns and all(len(cell) <= 3 for cell in cells):
         return None
     enough = max(6, surface.size * surface.bits // 8)  # half of a pattern's digits
-    hexes = [
-        cell
-        for cell in cells
-        if re.match(r"[!#]?0[xX]", cell) or re.search(rf"(?i)^\W?\w*[0-9a-f]{{{enough}}}\w*$", cell)
-    ]
+    hexes = [cell for cell in cells if _looks_like_hex(cell, enough)]
     if len(tiles := surface.tile_facts) > 1:
         lengths = {2 * tile.packed_bytes for tile in tiles}
         matches = filter(None, map(HEX.fullmatch, cells))
@@ -157,6 +139,14 @@ def hex_cell(cells: list[str], place: str, surface: Surface) -> str | None:
             "board, give a --surface that lists those tiles."
         )
     return None
+
+
+def _looks_like_hex(cell: str, digits: int) -> bool:
+    """Whether the cell starts with 0x, or is one word with so many hex digits in a row."""
+    if re.match(r"[!#]?0[xX]", cell):
+        return True
+    is_word = len(cell) >= digits and re.fullmatch(r"\W?\w+", cell)
+    return bool(is_word) and any(len(run) >= digits for run in re.findall("(?i)[0-9a-f]+", cell))
 
 
 def element_headings(surface: Surface) -> list[str]:

@@ -28,7 +28,7 @@ class _SavedEntry(Checked):
     states: str
 
 
-class _File(Checked):
+class _SavedCodebook(Checked):
     irsctl: Literal["codebook"]
     format: Literal[1, 2]
     rows: int
@@ -44,9 +44,9 @@ def read_codebook(path: PathLike, aperture: Aperture) -> Book:
 
 
 def codebook_from(content: Mapping[str, Any], path: str, aperture: Aperture) -> Book:
-    """From what a codebook's file holds."""
+    """The codebook in a file's parsed JSON."""
     refuse_newer(path, content.get("format"), FORMAT)
-    file, surface = validated(_File, content, lambda _: f"{path}: "), aperture.surface
+    file, surface = validated(_SavedCodebook, content, lambda _: f"{path}: "), aperture.surface
     if (file.rows, file.columns, file.bits) != (*surface.shape, surface.bits):
         raise InputError(
             f"{path}: it is for {file.rows}x{file.columns} elements of {file.bits} bit(s), but "

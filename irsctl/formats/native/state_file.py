@@ -76,7 +76,7 @@ class StateFile:
         self._start_with(last + b"\n" if last else b"")
 
     def codebook(self, aperture: Aperture) -> Book | None:
-        """The saved one. One that the first release saved moves to the new name."""
+        """The saved codebook. One that the first release saved is copied to the current name."""
         if self.codebook_path.exists():
             is_empty = not self.codebook_path.stat().st_size
             return None if is_empty else read_codebook(self.codebook_path, aperture)
@@ -124,7 +124,7 @@ class StateFile:
                 self._file.truncate(0)
 
     def sync(self) -> None:
-        """Against a loss of power too. It takes milliseconds, so it waits for an idle moment."""
+        """Makes the file survive a loss of power. That takes milliseconds, so call it when idle."""
         if self.error:
             self._write(self._owed)
         if not self._synced and not self._file.closed:
@@ -135,7 +135,7 @@ class StateFile:
                 self.error, self._owed = str(cannot_write(self.path, error)), self._last
 
     def _write(self, data: bytes) -> bool:
-        """After the last whole line. Returns whether it worked."""
+        """Writes after the last whole line, and returns whether that worked."""
         try:
             if self._file.closed or self._end >= _COMPACT_AT:
                 self._file.close()

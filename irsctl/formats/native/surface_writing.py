@@ -25,7 +25,7 @@ _FURTHER = """
 
 
 def keys_of(surface: Surface) -> dict[str, Any]:
-    """Those that differ from their defaults."""
+    """The surface's keys that differ from their defaults."""
     return {"format": FORMAT} | surface.model_dump(exclude_defaults=True)
 
 
@@ -41,7 +41,7 @@ def as_toml(keys: Mapping[str, Any], hints: Mapping[str, str] | None = None) -> 
 
 
 def starter(keys: Mapping[str, Any]) -> str:
-    """With hints for a first reader."""
+    """A surface file with hints for someone who reads one for the first time."""
     text = "# An irsctl surface file. Check it with: irsctl surface FILE\n" + as_toml(keys, _HINTS)
     return text if "tiles" in keys else text + _FURTHER
 

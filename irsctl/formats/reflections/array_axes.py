@@ -20,7 +20,7 @@ def axes_of(
     frequencies: int,
     vectors: Mapping[str, int],
 ) -> list[str]:
-    """The user's, or the only order that the shape allows.
+    """The names of the array's axes: those of --axes, or the only order that the shape allows.
 
     `frequencies` is how many the file lists, and `vectors` has its other variables' lengths.
     """

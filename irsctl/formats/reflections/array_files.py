@@ -20,10 +20,12 @@ from irsctl.formats.reflections.headings import (
 from irsctl.formats.reflections.labels import STATE, Labels, Value, state_value, value_of
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.tables import read_table
-from irsctl.formats.reflections.traces import Column, Trace, check_count, choose_trace
+from irsctl.formats.reflections.traces import EVIDENTLY_HZ, Column, Trace, check_count, choose_trace
 from irsctl.model import units
 from irsctl.model.validation import parsed
 from irsctl.support.arrays import Floats
+
+_LEAST_STEP_HZ = 1e3  # of a sweep. Times in seconds since 1970 are as large, but closer.
 
 
 def read_arrays(name: str, data: bytes, how: ReadOptions, one_state: bool) -> list[Trace]:
@@ -34,14 +36,14 @@ def read_arrays(name: str, data: bytes, how: ReadOptions, one_state: bool) -> li
         check_size(name, len(matrices[0]))
         lines = ("\t".join(map(str, row)) for row in matrices[0].tolist())
         return read_table(name, "\n".join(lines), how)
-    file = _File(name, arrays, how)
+    file = _ArrayFile(name, arrays, how)
     values = file.values(named_by_file=data.startswith(b"\x93"))
     if table := file.as_table(values):
         return read_table(name, table, how.model_copy(update={"parameter": None}))
     return [trace for heading in values for trace in file.traces(heading, one_state)]
 
 
-class _File:
+class _ArrayFile:
     def __init__(self, name: str, arrays: dict[str, np.ndarray], how: ReadOptions) -> None:
         self._name, self._arrays, self._how = name, arrays, how
         self._headings = [
@@ -85,7 +87,7 @@ class _File:
         return values
 
     def _alone(self, heading: Heading, named_by_file: bool) -> Heading:
-        """The options say what it is, unless its name does. Its file's place gives its state."""
+        """The meaning of the only variable, from its name or else from the options."""
         how, is_complex = self._how, np.iscomplexobj(self._arrays[heading.text])
         if is_complex or heading.role not in VALUE_ROLES:
             if not (is_complex or how.phase_unit or how.magnitude_unit == "linear"):
@@ -102,7 +104,7 @@ class _File:
         return Heading(heading.text, heading.role, heading.unit, trace=heading.trace)
 
     def as_table(self, values: list[Heading]) -> str | None:
-        """Variables that are a long table's columns, among them the state or the element."""
+        """The variables as a table's text, if they are columns with the state or the element."""
         size = self._arrays[values[0].text].size
         keys = [h for h in self._headings if h.role in ("state", "row", "column", "frequency")]
         keys = [heading for heading in keys if self._arrays[heading.text].size == size]
@@ -158,7 +160,7 @@ class _File:
             )
 
     def _vectors(self, beside: Heading) -> dict[str, np.ndarray]:
-        """The other real variables that could be an axis. A struct array repeats such a one."""
+        """The other real variables that could be an axis, without a struct array's repeats."""
         vectors = {}
         for heading in self._headings:
             array = np.atleast_1d(self._arrays[heading.text].squeeze())
@@ -173,7 +175,7 @@ class _File:
         return vectors
 
     def _frequency_for(self, values: Heading, vectors: dict[str, np.ndarray]) -> Column | None:
-        """Of several, the one in its own struct, or the only one of a fitting length."""
+        """The variable with the frequencies. Of several, the one in the same struct wins."""
         if self._how.frequencies:
             return None
         shape = self._arrays[values.text].shape
@@ -205,6 +207,7 @@ class _File:
     def _points(
         self, sizes: dict[str, int], frequency: Column | None
     ) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
+        """The frequency, the row and the column of each of an array's flattened values."""
         count = int(np.prod(list(sizes.values())))
         index = dict(zip(sizes, np.indices(tuple(sizes.values())).reshape(-1, count), strict=True))
         if "element" in index:
@@ -229,7 +232,7 @@ class _File:
 
 
 def _label(vectors: dict[str, np.ndarray], axis: str, at: int, size: int) -> Value:
-    """Along an axis that is named after a variable, that variable's value."""
+    """The label at one index of an axis: the value of the variable of that name, or the index."""
     name = "states?" if axis == STATE else re.escape(axis)
     for key, vector in vectors.items():
         if re.fullmatch(rf"(?i)(.*\.)?{name}", key) and len(vector) == size:
@@ -241,10 +244,11 @@ def _label(vectors: dict[str, np.ndarray], axis: str, at: int, size: int) -> Val
 def _is_sweep_in_hertz(vector: np.ndarray | None) -> bool:
     if vector is None or len(vector) < 2:
         return False
-    return bool(vector[0] >= 1e8 and (np.diff(vector) > 1e3).all())
+    return bool(vector[0] >= EVIDENTLY_HZ and (np.diff(vector) > _LEAST_STEP_HZ).all())
 
 
 def _listed(name: str, given: str | None, count: int) -> Floats:
+    """The frequencies that --frequencies gives."""
     listed = (
         [parsed("frequencies", units.frequency, one) for one in given.split(",")] if given else []
     )

@@ -7,18 +7,21 @@ import numpy as np
 from irsctl.errors import InputError
 from irsctl.formats.native.tabulation import Readings
 from irsctl.formats.reflections.options import ReadOptions
-from irsctl.formats.reflections.pairing import reflections
-from irsctl.formats.reflections.state_assignment import Numbered, chosen, numbered
+from irsctl.formats.reflections.pairing import complex_traces
+from irsctl.formats.reflections.state_assignment import StateAssignment, assign_states, selected
 from irsctl.formats.reflections.traces import Trace
 
 
 def assemble(
     traces: Sequence[Trace], how: ReadOptions, in_order: bool
-) -> tuple[Readings, Numbered]:
-    """`in_order` says that the files were listed as one for each state."""
-    found = reflections([_without_0_hz(trace) for trace in chosen(traces, how)], how)
-    result = numbered(found, how, in_order)
-    return _joined(result), result
+) -> tuple[Readings, StateAssignment]:
+    """The readings, and how their states were assigned.
+
+    `in_order` says that the files were listed as one for each state.
+    """
+    found = complex_traces([_without_0_hz(trace) for trace in selected(traces, how)], how)
+    assignment = assign_states(found, how, in_order)
+    return _joined(assignment), assignment
 
 
 def _without_0_hz(trace: Trace) -> Trace:
@@ -26,8 +29,8 @@ def _without_0_hz(trace: Trace) -> Trace:
     return trace if hertz is None or hertz.all() or not hertz.any() else trace.at(hertz > 0)
 
 
-def _joined(result: Numbered) -> Readings:
-    traces = result.traces
+def _joined(assignment: StateAssignment) -> Readings:
+    traces = assignment.traces
     counts = [len(trace.values) for trace in traces]
     axes = {}
     for key in ("frequencies_hz", "rows", "columns"):
@@ -44,7 +47,7 @@ def _joined(result: Numbered) -> Readings:
         traces[0].file + (f" and {files - 1} more" if files > 1 else ""),
         np.concatenate([trace.values for trace in traces]),
         np.concatenate(lines),
-        states=None if result.states is None else np.repeat(result.states, counts),
+        states=None if assignment.states is None else np.repeat(assignment.states, counts),
         files=tuple(zip(np.cumsum([0, *counts]).tolist(), (t.file for t in traces), strict=False)),
         **axes,
     )

@@ -1,7 +1,9 @@
 """Finding the tables in a text: one, or several stacked under their own headings and labels."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from irsctl.formats.reflections.header_rows import find_headings
 from irsctl.formats.reflections.headings import VALUE_ROLES, Heading, understand
 from irsctl.formats.reflections.labels import Labels, split_labels, title_labels
 from irsctl.formats.reflections.sheet import Sheet
-from irsctl.formats.reflections.traces import check_count
+from irsctl.formats.reflections.traces import check_count, cut_short
+from irsctl.formats.reflections.vendor_headers import names_in_preamble
 from irsctl.formats.text.cells import (
     COMMENT,
     DELIMITERS,
@@ -24,10 +27,17 @@ from irsctl.formats.text.numbers import COMPLEX, is_numeric
 
 _MAX_PREAMBLE = 500  # lines above the first row of numbers
 _MAX_LINE = 100_000  # characters
+_MAX_CHANNELS = 64
+_SAMPLE_ROWS = 20  # show which columns hold complex numbers
+_BEGIN = re.compile(r'(?m)^[ \t"]*BEGIN(?: (\w+?)(?:_DATA)?\b.*|[",; \t]*)$')
+_END = re.compile(r'(?m)^[ \t",;]*END\b')
+_SIGN_SAMPLE = 50_000  # characters
 _LOOSE_SIGN = re.compile(r"(?<=\d) ([-+]) (?=[\d.]+(?:[eE][-+]?\d+)?[ij]\b)")
 
 
 class NoTableError(InputError):
+    """The text holds no table of reflections; it may be a workbook's sheet of notes."""
+
     pass
 
 
@@ -39,9 +49,29 @@ class _Block:
     spans: list[range] = field(default_factory=list)
 
 
+def channels(name: str, text: str) -> Iterator[tuple[str, str, int, list[str] | None]]:
+    """Yields the whole text, or each channel between Keysight's BEGIN and END lines.
+
+    Each item has the channel's name, its text, the number of its first line, and any headings that
+    the text above it gives.
+    """
+    begins = list(_BEGIN.finditer(text)) if "BEGIN" in text else []
+    if not begins:
+        yield "", text, 1, None
+    above = 0
+    for index, begin in enumerate(begins[:_MAX_CHANNELS], 1):
+        first_line = text.count("\n", 0, begin.start()) + 1
+        if not (end := _END.search(text, begin.end())):
+            raise cut_short(name, first_line)
+        channel = f"{begin[1] or index}:" if len(begins) > 1 else ""
+        names = names_in_preamble(text[above : begin.start()])
+        yield channel, text[begin.end() : end.start()], first_line, names
+        above = end.end()
+
+
 def find_sheets(name: str, text: str, first_line: int, names: list[str] | None) -> list[Sheet]:
-    """`names` stand in for the file's own headings."""
-    if _LOOSE_SIGN.search(text[:50_000]):
+    """The tables in the text. `names`, if given, replace the file's own headings."""
+    if _LOOSE_SIGN.search(text[:_SIGN_SAMPLE]):  # 0.5 - 0.2i must stay one cell
         text = _LOOSE_SIGN.sub(r"\1", text)
     lines = text.split("\n")
     start, delimiter, block = _first_block(name, lines, names)
@@ -75,6 +105,7 @@ def find_sheets(name: str, text: str, first_line: int, names: list[str] | None) 
 
 
 def _first_block(name: str, lines: list[str], names: list[str] | None) -> tuple[int, str, _Block]:
+    """The index of the first row of numbers that has headings, its delimiter, and its block."""
     above: list[str] = []
     for index, line in enumerate(lines[:_MAX_PREAMBLE]):
         if len(line) > _MAX_LINE:
@@ -100,11 +131,12 @@ def _first_block(name: str, lines: list[str], names: list[str] | None) -> tuple[
 def _block_under(
     above: list[str], lines: list[str], start: int, delimiter: str, names: list[str] | None
 ) -> _Block | None:
-    rows = [split(line, delimiter) for line in lines[start : start + 20] if not is_blank(line)]
+    """The block whose rows begin at `start`, if the lines `above` hold its headings."""
+    sample = lines[start : start + _SAMPLE_ROWS]
+    rows = [split(line, delimiter) for line in sample if not is_blank(line)]
     complex_columns = {i for row in rows for i, cell in enumerate(row) if COMPLEX.fullmatch(cell)}
-    # Labels that stand over their own columns are part of the headings.
-    titles = [line for line in above if title_labels(line) and not _is_indented(line, delimiter)]
-    rest = [line for line in above if line not in titles]
+    titles = [line for line in above if _is_title(line, delimiter)]
+    rest = [line for line in above if not _is_title(line, delimiter)]
     found = find_headings(rest, delimiter, len(rows[0]), complex_columns)
     labels = _labels_in(titles)
     if not names:
@@ -115,8 +147,11 @@ def _block_under(
     return _Block("\n".join(above), headings, labels | own)
 
 
-def _is_indented(line: str, delimiter: str) -> bool:
-    return line.startswith(" " * 4 if delimiter == " " else (delimiter, '""'))
+@lru_cache(maxsize=_MAX_PREAMBLE * len(DELIMITERS))  # each line is asked about for every later one
+def _is_title(line: str, delimiter: str) -> bool:
+    """Whether the line labels the whole table. Indented labels head their own columns instead."""
+    is_indented = line.startswith(" " * 4 if delimiter == " " else (delimiter, '""'))
+    return not is_indented and bool(title_labels(line))
 
 
 def _labels_in(titles: list[str]) -> Labels:
@@ -124,7 +159,7 @@ def _labels_in(titles: list[str]) -> Labels:
 
 
 def _gaps(lines: list[str], start: int, delimiter: str, block: _Block) -> list[range]:
-    """The runs of lines that are no rows of numbers."""
+    """The runs of lines after `start` that are not rows of numbers."""
     values = [i for i, heading in enumerate(block.headings) if heading.role in VALUE_ROLES]
 
     def is_row(line: str) -> bool:
@@ -148,7 +183,7 @@ def _next_block(
     last: _Block,
     names: list[str] | None,
 ) -> _Block | None:
-    """None if the last block goes on."""
+    """The block that the lines `between` open, or None if the last block goes on."""
     if start == len(lines):
         return None
     found = _block_under(between, lines, start, delimiter, names)

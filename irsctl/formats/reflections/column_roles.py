@@ -1,9 +1,10 @@
-"""Headings read together: which of them are the reflection, and which trace each belongs to."""
+"""The roles of a table's columns, from all its headings together, and each column's trace."""
 
 import re
 from collections.abc import Callable, Sequence
 
 from irsctl.formats.reflections.headings import VALUE_ROLES, Heading
+from irsctl.formats.reflections.vendor_headers import RUN_NUMBER
 
 WHOLE = ({"complex"}, {"re", "im"}, {"magnitude", "phase"})  # the best first
 _DIRECTION = re.compile(
@@ -12,21 +13,22 @@ _DIRECTION = re.compile(
 
 
 def is_whole(roles: set[str | None]) -> bool:
+    """Whether columns with these roles give a complex reflection."""
     return any(needed <= roles for needed in WHOLE)
 
 
 def is_only_an_angle(heading: str) -> bool:
+    """Whether a phase's heading says only `angle` or `deg`, so that it may be a direction."""
     return not re.search(r"(?i)pha|arg|(?<![a-z])ph(?![a-z])", heading)
 
 
 def read_together(headings: Sequence[Heading], repeats: Callable[[int], bool]) -> list[Heading]:
-    """A column that only sounds like a reflection or like an element's place loses its role.
+    """The headings, of which those that only sound like a reflection or a place lose their role.
 
-    `repeats` says whether a column's values recur, as those of a setting do.
+    `repeats(column)` says whether a column's values recur, as those of a setting do.
     """
     numbers = {heading.bracketed for heading in headings} - {None}
-    # CST writes the number of its run after the trace, as in S1,1 (2).
-    if len(numbers) > 1 and not any(re.search(r"\d\)?,\S*\d\)? \(", h.text) for h in headings):
+    if len(numbers) > 1 and not any(RUN_NUMBER.search(h.text) for h in headings):
         headings = [
             h._replace(state=h.bracketed, bracketed=None) if h.state is None and not h.rest else h
             for h in headings
@@ -40,6 +42,7 @@ def read_together(headings: Sequence[Heading], repeats: Callable[[int], bool]) -
 
 
 def _is_aside(index: int, headings: Sequence[Heading], repeats: Callable[[int], bool]) -> bool:
+    """Whether the other headings show that this column is no part of the reflection."""
     own, roles = headings[index], [heading.role for heading in headings]
     if own.role in ("row", "column"):  # alone, R and C are a resistor and a capacitor
         return not {"row", "column"} <= {*roles} and len(re.sub(r"\W", "", own.text)) == 1
@@ -76,7 +79,10 @@ def _is_relative(heading: Heading) -> bool:
 
 
 def trace_names(headings: Sequence[Heading]) -> dict[int, str]:
-    """The trace of each value's heading. Unknown words name one only where they must."""
+    """The trace of each column of values.
+
+    Words that were not understood name a trace only where two columns would otherwise be alike.
+    """
     values = {i: h for i, h in enumerate(headings) if h.role in VALUE_ROLES}
     for suffix in {h.trace.partition("_")[2] for h in values.values() if h.trace.startswith("TRC")}:
         values |= _as_one_trace(

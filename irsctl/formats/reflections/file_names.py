@@ -15,10 +15,12 @@ from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.traces import Trace
 
 MAX_FILES = 100_000
+_MAX_FIELDS = 8  # with the wildcards of a pattern; more could make the matching slow
 Named = dict[str, int]  # what a file's name says: its row, column, element or state
 
 
 def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Named]]:
+    """Each file, with what its name says according to `pattern`."""
     paths = [found for path in paths for found in _expanded(path)]
     if not pattern:
         if folder := next((path for path in paths if Path(path).is_dir()), None):
@@ -47,7 +49,10 @@ def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Nam
 
 
 def _expanded(path: str) -> list[str]:
-    """Windows shells leave wildcards to the program. No name there can hold a * or a ?."""
+    """The files that a wildcard matches. Windows shells leave that to the program.
+
+    No name on Windows can hold a * or a ?.
+    """
     if not re.search(r"[*?]", path) or os.path.lexists(path):
         return [path]
     if not (found := glob.glob(path.replace("[", "[[]"))):  # noqa: PTH207 - it may be absolute
@@ -64,7 +69,7 @@ def _name_expression(pattern: str) -> re.Pattern[str]:
         not names
         or len(set(names)) < len(names)
         or set(names) - {"state"} not in valid
-        or len(parts) > 17
+        or len(parts) > 2 * _MAX_FIELDS + 1
     ):
         raise InputError(
             "pattern: use {row} and {column}, or {element}, and {state}, once each, with * for "
@@ -82,7 +87,7 @@ def _name_expression(pattern: str) -> re.Pattern[str]:
 
 
 def with_named_place(trace: Trace, named: Named, how: ReadOptions) -> Trace:
-    """With what its file's name says."""
+    """The trace, with the element and the state that its file's name gives."""
     known = {key: value - how.one_based * (key != "state") for key, value in named.items()}
     if min(known.values(), default=0) < 0:
         raise InputError(f"{trace.file}: its name counts from 0. Drop --one-based.")

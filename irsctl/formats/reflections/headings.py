@@ -1,9 +1,11 @@
 """What a column's heading says that the column holds."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from irsctl.formats.reflections.labels import Value, split_labels
+from irsctl.formats.reflections.vendor_headers import TRACE_NAME, respelled
 from irsctl.formats.text.numbers import STATE_NAMES
 from irsctl.model.units import HERTZ
 
@@ -11,6 +13,7 @@ VALUE_ROLES = ("complex", "re", "im", "magnitude", "phase")
 
 
 def _table(**meanings: str) -> dict[str, str]:
+    """Maps each of the words to its meaning."""
     return {word: meaning for meaning, words in meanings.items() for word in words.split()}
 
 
@@ -40,24 +43,9 @@ _FILLER = {"gamma", "reflection", "refl", "coefficient", "coeff", "state", "s", 
 _FILLER |= {"part", "wrapped", "unwrapped"}
 _KEY_FILLER = {"index", "idx", "id", "number", "no", "nr", "num", "v", "in", "bias", "voltage"}
 # A column with one of these words describes the reflection's error or the set-up instead.
-_NOT_A_REFLECTION = {
-    "std",
-    "sigma",
-    "uncertainty",
-    "err",
-    "error",
-    "diff",
-    "delta",
-    "incidence",
-    "incident",
-    "impedance",
-    "imp",
-    "z",
-    "zin",
-    "admittance",
-    "ohm",
-    "ohms",
-}
+_ERRORS = {"std", "sigma", "uncertainty", "err", "error", "diff", "delta"}
+_IMPEDANCES = {"impedance", "imp", "z", "zin", "admittance", "ohm", "ohms"}
+_NOT_A_REFLECTION = _ERRORS | _IMPEDANCES | {"incidence", "incident"}
 _OTHER_LEVELS = {"snr", "noise", "ripple", "isolation", "tx", "cable", "mm"}
 _FREQUENCY_WORDS = {"freq", "freqs", "frequency", "frequencies", "frequenz"}
 _STATE_WORDS = "state|code|schalter|switch"
@@ -70,13 +58,6 @@ UNCLEAR = re.compile(
 # Beside phases alone, a column of such a name may be their magnitude.
 LIKE_MAGNITUDE = re.compile(
     r"(?i)gain|loss|betrag|refl|transm|level|rho|gamma|s_?\d,?\d|(?<![a-z])[amr](?=_|\d|$)"
-)
-_TRACE = re.compile(
-    r"^[^,()]+,\d+(?=\s*\(\w+\)$)"  # A,1(REAL)
-    r"|trc\d+_[a-z0-9]+"
-    r"|sz(?:max|min)\(\d+\),z(?:max|min)\(\d+\)"
-    r"|(?<![a-z])[szy]t?\([^()]*,[^()]*\)"
-    r"|(?:s|(?<![a-z])[zy])_?\d,?\d(?!\d)"
 )
 
 
@@ -91,14 +72,12 @@ class Heading(NamedTuple):
     bracketed: int | None = None  # a number in brackets: a state, a solver's run, or the unit 1
 
 
+@lru_cache(maxsize=4096)  # the search for a table asks about the same cells many times
 def understand(text: str, is_complex: bool = False) -> Heading:
-    """`is_complex` says that the column's cells are complex numbers."""
+    """The meaning of a heading. `is_complex` says that the column's cells are complex numbers."""
     if not is_complex and not text.strip("+-.,eE0123456789 "):  # a row of numbers is passed quickly
         return Heading(text, None)
-    bare = re.sub(r"(?i)s-parameter(, db)?, (\d\d) component", r"S\2\1", text)  # COMSOL's
-    bare = re.sub(r"(?i)(?<=db)[12]0(?=\()|\(\d+ ?ohms?\)", "", bare)  # HFSS's dB20; a reference
-    bare = re.sub(r"(?<=S\d,\d)_(\d+)", r" (\1)", bare)  # CST numbers a copied curve
-    labels, bare = split_labels(bare)
+    labels, bare = split_labels(respelled(text))
     for name, value in list(labels.items()):
         if value.text.lower() in ("on", "off") or (
             re.search(rf"(?i)({_STATE_WORDS})$", name) and re.fullmatch(r"(?i)\d+|a|b", value.text)
@@ -109,7 +88,7 @@ def understand(text: str, is_complex: bool = False) -> Heading:
     spaced = spaced.replace("°", " deg ").replace("%", " percent ").replace("∠", " phase ")
     spaced = re.sub(r"\|(.*)\|", r" abs \1 ", spaced).replace("γ", " gamma ").strip()  # noqa: RUF001
     trace = ""
-    if found := _TRACE.search(bare.lower().strip()):
+    if found := TRACE_NAME.search(bare.lower().strip()):
         trace = trace_name(found[0])
         spaced = re.sub(r"\s*".join(map(re.escape, found[0])), " ", spaced, count=1)
     bracketed = None if re.search(_STATE_WORDS, spaced) else re.search(r"\((\d{1,6})\)", spaced)
@@ -129,7 +108,7 @@ def may_be_magnitude(heading: Heading) -> bool:
 
 
 def without_quantities(name: str) -> str:
-    """What the names of a magnitude's file and of its phase's file have in common."""
+    """The name without words such as dB or phase, so that off_db and off_phase become alike."""
     words = _words(re.sub(r"dB|(?<=[a-z])(?=[A-Z])", lambda m: f" {m[0]} ", name).lower())
     return " ".join(word for word in words if word not in _VALUE_WORDS | _UNIT_WORDS)
 
@@ -139,13 +118,14 @@ def _words(text: str) -> list[str]:
 
 
 def trace_name(text: str) -> str:
-    """One spelling for S21, s2,1 and S(2,1)."""
-    return re.sub(r"^([SZY])_?\(?(\d),?(\d)\)?$", r"\1\2\3", text.upper().replace(" ", ""))
+    """One spelling for S21, s2,1, S[2,1] and S(2,1)."""
+    return re.sub(r"^([SZY])_?\(?(\d),?(\d)\)?$", r"\1\2\3", re.sub(r"[][ ]", "", text.upper()))
 
 
 def _as_value(
     text: str, bare: str, words: list[str], trace: str, is_complex: bool
 ) -> Heading | None:
+    """The heading as a part of a reflection, or None if its words do not name exactly one."""
     roles = {_VALUE_WORDS[word] for word in words if word in _VALUE_WORDS}
     units = {_UNIT_WORDS[word] for word in words if word in _UNIT_WORDS}
     states = [STATE_NAMES[word] for word in words if word in STATE_NAMES]
@@ -175,6 +155,7 @@ def _as_value(
 
 
 def _as_key(text: str, words: list[str]) -> Heading:
+    """The heading as a frequency, an element's place or a state; or without a role."""
     units = [word for word in words if word in HERTZ]
     words = [word for word in words if word not in HERTZ] or ["f"] * len(units)
     if _FREQUENCY_WORDS & {*words} or (units and words[0] in ("f", "stimulus")):

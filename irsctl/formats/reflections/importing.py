@@ -22,7 +22,7 @@ from irsctl.formats.reflections.file_names import Named, with_named_place
 from irsctl.formats.reflections.mdif import is_mdif, read_mdif
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import stem
-from irsctl.formats.reflections.state_assignment import Numbered
+from irsctl.formats.reflections.state_assignment import StateAssignment
 from irsctl.formats.reflections.tables import read_table
 from irsctl.formats.reflections.touchstone import is_touchstone, read_touchstone
 from irsctl.formats.reflections.traces import Trace
@@ -33,6 +33,9 @@ from irsctl.model.surface import Surface
 from irsctl.support.files import read_bytes
 from irsctl.support.progress import progress_bar
 
+_MANY_FILES = 50  # more get a progress bar
+_NAMES_NOTED = 16  # of the files, in the calibration's notes
+
 
 def import_table(
     files: Sequence[tuple[str, Named]],
@@ -41,7 +44,7 @@ def import_table(
     reference: str | None,
     conjugate: bool,
 ) -> tuple[ReflectionTable, list[str]]:
-    """The table, and for each state where it came from."""
+    """The table, and for each state a line that says where it came from."""
     how = how.model_copy(update={"surface": surface})
     in_order = len(files) == 1 or not any(named for _, named in files)
     one_each = in_order and (
@@ -50,7 +53,7 @@ def import_table(
     listings: Counter[str] = Counter()
     traces: list[Trace] = []
     notes: dict[str, str] = {}
-    with progress_bar("Import", len(files), None if len(files) > 50 else False) as advance:
+    with progress_bar("Import", len(files), None if len(files) > _MANY_FILES else False) as advance:
         count = 0.0
         for name, named in files:
             own, own_notes = _read(name, how, one_each or "state" in named)
@@ -62,14 +65,14 @@ def import_table(
             count += sum(len(t.values) / (1 if t.quantity == "complex" else 2) for t in own)
             check_size(name, int(count))
             advance("")
-    readings, how_read = assemble(traces, how, in_order)
-    named_traces = how_read.traces
+    readings, assignment = assemble(traces, how, in_order)
+    named_traces = assignment.traces
     del traces
     if reference:
-        plate, plate_read = _plate(reference, how)
+        plate, plate_assignment = _plate(reference, how)
         readings = replace(readings, values=-readings.values / _plate_under(readings, plate))
         notes["reference"] = f"{Path(reference).name} taken as a metal plate (-1)"
-        named_traces = named_traces + plate_read.traces
+        named_traces = named_traces + plate_assignment.traces
     kinds = {found[0]: t.file for t in named_traces if (found := re.search(r"S\d\d", t.name))}
     if len(kinds) > 1:
         listing = " and ".join(f"{trace} in {name}" for trace, name in kinds.items())
@@ -81,16 +84,16 @@ def import_table(
     check_plausible(readings, table)
     if table.values.shape[-1] == 1:
         warn("it has only state 0, but a surface has at least two. Give one file for each state.")
-    names = " ".join(Path(name).name for name, _ in files[:16]) + (
-        " ..." if len(files) > 16 else ""
-    )
+    names = " ".join(Path(name).name for name, _ in files[:_NAMES_NOTED])
+    names += " ..." * (len(files) > _NAMES_NOTED)
     notes["imported"] = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC from {names}"
     for key, note in (("parameter", how.parameter), ("where", " ".join(how.where))):
         notes |= {key: note} if note else {}
-    return with_notes(table, notes | how_read.notes()), how_read.account()
+    return with_notes(table, notes | assignment.notes()), assignment.account()
 
 
 def _read(name: str, how: ReadOptions, one_state: bool) -> tuple[list[Trace], dict[str, str]]:
+    """One file's traces, and its notes if irsctl wrote it."""
     data = read_bytes(name, MAX_BYTES)
     if is_workbook(name, data):
         texts = sheet_texts(name, data)
@@ -120,8 +123,8 @@ def _own_notes(name: str, text: str) -> dict[str, str]:
     return comments.notes if comments.format else {}
 
 
-def _plate(name: str, how: ReadOptions) -> tuple[Readings, Numbered]:
-    """Of the options that choose among traces, only those for labels that it has apply."""
+def _plate(name: str, how: ReadOptions) -> tuple[Readings, StateAssignment]:
+    """The reference plate's readings. A --where applies only if the plate's file has that label."""
     traces = _read(name, how, one_state=True)[0]
     own = {label.lower() for trace in traces for label in trace.labels}
     where = tuple(one for one in how.where if one.partition("=")[0].strip().lower() in own)

@@ -27,11 +27,13 @@ _STATE_TITLE = re.compile(
 
 @dataclass(frozen=True)
 class Value:
+    """A parameter's value. 0.1pF equals 100fF, though their texts differ."""
+
     key: float | str  # in SI units, where it is a number
     text: str = field(compare=False)
 
     def is_meant_by(self, text: str) -> bool:
-        """A user may leave out the unit."""
+        """Whether the user's text names this value, with or without its unit."""
         bare = re.match(DECIMAL, self.text)
         return value_of(text) in (self, value_of(bare[0]) if bare else self)
 
@@ -64,7 +66,7 @@ def split_labels(text: str) -> tuple[Labels, str]:
 
 
 def title_labels(line: str) -> Labels:
-    """From a line that holds nothing else, such as `#Parameters = {C=0.1; h=2}` or `State 1`."""
+    """The labels on a line of their own, as `#Parameters = {C=0.1; h=2}` or `State 1`."""
     line = line[:10_000].strip(' \t#!%/,;"')
     if state := _STATE_TITLE.fullmatch(line):
         return {STATE: value_of(state[1] or state[2])}

@@ -7,17 +7,19 @@ import re
 from collections.abc import Iterator
 
 from irsctl.errors import InputError
-from irsctl.formats.reflections.citifile import from_pairs
-from irsctl.formats.reflections.labels import STATE, value_of
+from irsctl.formats.reflections.labels import STATE, Labels, value_of
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.touchstone import options_in
 from irsctl.formats.reflections.traces import (
+    HEAD,
     Column,
     Trace,
     check_count,
     choose_trace,
     cut_short,
     cw_sweep,
+    from_pairs,
+    s_parameter,
 )
 from irsctl.formats.text.numbers import number_list
 
@@ -26,7 +28,7 @@ _VARIABLE = re.compile(r"(?im)^[ \t]*VAR[ \t]+([^\s(=]+)(?:\(\w*\))?[ \t]*=(.*)"
 
 
 def is_mdif(name: str, text: str) -> bool:
-    head = text[:20_000]
+    head = text[:HEAD]
     has_block = "%" in head and re.search(r"(?im)^[ \t]*BEGIN[ \t]+\S+.*\n(\s*[#!].*\n)*\s*%", head)
     return name.lower().endswith((".mdf", ".mdif")) or bool(has_block and _VARIABLE.search(head))
 
@@ -45,15 +47,14 @@ def read_mdif(name: str, text: str, how: ReadOptions) -> list[Trace]:
         if not block[3]:
             raise cut_short(name, line - 1)
         if block[1].upper() != "NDATA":  # noise
-            for trace in _traces(name, block[2], line, index):
-                trace.labels.update(labels)
-                traces.append(trace)
+            traces += _traces(name, block[2], line, index, labels)
         start = block.start(2)
     chosen = choose_trace(name, list(dict.fromkeys(t.name for t in traces)), how.parameter)
     return [trace for trace in traces if trace.name == chosen]
 
 
-def _traces(name: str, text: str, line: int, block: int) -> Iterator[Trace]:
+def _traces(name: str, text: str, line: int, block: int, labels: Labels) -> Iterator[Trace]:
+    """The S-parameters of one block, whose % lines name its columns and whose # line has units."""
     unit, kind, form = "hz", "s", "ri"
     if option := re.search(r"(?m)^[ \t]*#(.*)", text):
         unit, kind, form, _ = options_in(name, re.sub(r"(?i)\bAC\b|[()]|\bFC\b.*", " ", option[1]))
@@ -73,13 +74,4 @@ def _traces(name: str, text: str, line: int, block: int) -> Iterator[Trace]:
         if ports and (widths[index] == 2 or (ports[4] and index + 1 < len(headings))):
             trace = "".join(filter(None, [ports[1] or kind, *ports.groups()[1:]])).upper()
             values = from_pairs(table[at := sum(widths[:index])], table[at + 1], form)
-            yield Trace(
-                name,
-                trace,
-                None,
-                values,
-                quantity="complex",
-                name=trace,
-                frequencies_hz=hertz,
-                block=block,
-            )
+            yield s_parameter(name, trace, values, hertz, labels=labels, block=block)

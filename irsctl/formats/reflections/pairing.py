@@ -1,4 +1,4 @@
-"""From traces to reflections: magnitudes meet their phases, wherever each came from."""
+"""From traces to complex reflections: each magnitude is paired with its phase, and re with im."""
 
 import os
 import re
@@ -15,12 +15,14 @@ from irsctl.formats.reflections.column_roles import WHOLE, is_only_an_angle, is_
 from irsctl.formats.reflections.headings import without_quantities
 from irsctl.formats.reflections.labels import RUN, SHEET, TITLE, shown
 from irsctl.formats.reflections.options import ReadOptions
-from irsctl.formats.reflections.traces import Trace
+from irsctl.formats.reflections.traces import Trace, in_plain_unit
 
 _T = TypeVar("_T")
-_Half = list[Trace]  # the traces of one block and one set of labels
+_Bundle = list[Trace]  # the traces of one block and one set of labels
 _INCIDENTAL = re.compile(rf"(?i){RUN}|{SHEET}|{TITLE}|time|date")  # may differ between two halves
-_ROUNDING = 0.03  # how far a column that repeats another may be from it
+_ROUNDING = 0.03  # of the largest reflection: how far a column may be from one that it repeats
+_EVIDENT_DEG = 30, 720  # a largest phase in this range is too large for radians
+_MOST_LINEAR = 1.5  # a passive element reflects at most 1, and noise adds a little
 _PARTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "complex": np.asarray,
     "re": np.real,
@@ -37,10 +39,11 @@ def grouped(items: Iterable[_T], key: Callable[[_T], Hashable]) -> dict[Hashable
 
 
 def stem(file: str) -> str:
+    """The file's name without its suffix, and without words such as dB or phase."""
     return without_quantities(os.path.splitext(file)[0])  # noqa: PTH122 - no Path for each file
 
 
-def reflections(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
+def complex_traces(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
     """Complex traces, in the files' order. Each one's `text` says what it was made from."""
     bundles = list(
         grouped(
@@ -71,15 +74,15 @@ def reflections(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
     return combined
 
 
-def _pairs(firsts: list[_Half], seconds: list[_Half]) -> Iterable[tuple[_Half, _Half]]:
-    """By their labels; then by their files' names; then in the order that they were given."""
+def _pairs(firsts: list[_Bundle], seconds: list[_Bundle]) -> Iterable[tuple[_Bundle, _Bundle]]:
+    """Pairs the halves by their labels, then by their files' names, then in the order given."""
     common = set.intersection(*(set(half[0].labels) for half in firsts + seconds))
     telling = sorted(name for name in common if not _INCIDENTAL.fullmatch(name))
 
-    def labels(half: _Half) -> Hashable:
+    def labels(half: _Bundle) -> Hashable:
         return half[0].element, *(half[0].labels[name] for name in telling)
 
-    def origin(half: _Half) -> Hashable:
+    def origin(half: _Bundle) -> Hashable:
         return stem(half[0].file), half[0].labels.get(SHEET), half[0].labels.get(RUN)
 
     left, right = grouped(firsts, labels), grouped(seconds, labels)
@@ -99,13 +102,13 @@ def _pairs(firsts: list[_Half], seconds: list[_Half]) -> Iterable[tuple[_Half, _
         yield from zip(ours, theirs, strict=True)
 
 
-def _subject(half: _Half) -> Hashable:
-    """The same for S11_5V.csv and Phase_5V.csv."""
+def _subject(half: _Bundle) -> Hashable:
+    """A key that is the same for S11_5V.csv and Phase_5V.csv."""
     return tuple(re.sub(r"\bs [12][12]\b", "", stem(half[0].file)).split())
 
 
 def _check_angles(traces: Sequence[Trace]) -> None:
-    """One `angle` in every state is a direction, or the phase of a cell that only absorbs."""
+    """An `angle` that never changes is a direction, or the phase of a cell that only absorbs."""
     phases = [trace for trace in traces if trace.quantity == "phase"]
     if len(phases) < 2 or any(t.name or not is_only_an_angle(t.text) for t in phases):
         return
@@ -121,7 +124,7 @@ def _check_angles(traces: Sequence[Trace]) -> None:
     warn(f"{finding}. It is read as the phase, but may be a direction. {fix}")
 
 
-def _no_partner(half: _Half) -> InputError:
+def _no_partner(half: _Bundle) -> InputError:
     first = half[0]
     missing = {"magnitude": "phase", "phase": "magnitude", "re": "im", "im": "re"}[first.quantity]
     at = f" at {shown(first.labels):.200}" if first.labels else ""
@@ -131,8 +134,8 @@ def _no_partner(half: _Half) -> InputError:
     )
 
 
-def _aligned(second: _Half, first: _Half) -> _Half:
-    """In the order of the first's points, after checking that they belong together."""
+def _aligned(second: _Bundle, first: _Bundle) -> _Bundle:
+    """The second half in the order of the first half's points, if the two belong together."""
     ours, theirs = first[0], second[0]
     pair = f"{ours.file}: '{ours.text}' and '{theirs.text}' in {theirs.file}"
     if not is_whole({trace.quantity for trace in first + second}):
@@ -158,14 +161,14 @@ class _Units:
         self._settled: dict[Hashable, str] = {}
 
     def plain(self, trace: Trace) -> np.ndarray:
-        """Radians, or linear values."""
+        """The trace's values, with phases in radians and magnitudes linear."""
         if trace.quantity not in ("magnitude", "phase"):
             return trace.values
         if (kind := self._kind(trace)) not in self._settled:
             every = np.concatenate([alike.values for alike in self._alike[kind]])
             settle = self._phase_unit if trace.quantity == "phase" else self._magnitude_unit
             self._settled[kind] = settle(trace, every)
-        values = _converted(trace.values, self._settled[kind])
+        values = in_plain_unit(trace.values, self._settled[kind])
         if trace.quantity == "magnitude":
             trace.refuse_where(values < 0, "but a linear magnitude is not negative. Check the unit")
         return values
@@ -175,7 +178,7 @@ class _Units:
         return trace.file, trace.quantity, trace.unit
 
     def _phase_unit(self, trace: Trace, values: np.ndarray) -> str:
-        evident = "deg" if 30 <= np.abs(values).max() <= 720 else None
+        evident = "deg" if _EVIDENT_DEG[0] <= np.abs(values).max() <= _EVIDENT_DEG[1] else None
         unit = trace.settled_unit("--phase-unit", self._how.phase_unit, evident, "deg or rad")
         if unit == "rad" and evident:
             warn(f"{trace.file}: '{trace.text}' is read as radians, but looks like degrees.")
@@ -185,19 +188,16 @@ class _Units:
         given = self._how.magnitude_unit
         if trace.unit == "percent":
             return "percent"
-        if trace.unit or given or values.min() < 0 or values.max() > 1.5:
+        if trace.unit or given or values.min() < 0 or values.max() > _MOST_LINEAR:
             return trace.settled_unit("--magnitude-unit", given, None, "db or linear")
         return "linear"
 
 
-def _converted(values: np.ndarray, unit: str | None) -> np.ndarray:
-    if unit == "db":
-        return np.asarray(10 ** (np.minimum(values, 1000) / 20))
-    return np.asarray(values * {"percent": 0.01, "deg": np.pi / 180}.get(unit or "", 1))
-
-
 def _combined(bundle: list[Trace], units: _Units, doubts: dict[Hashable, str]) -> Trace:
-    """`doubts` gets one warning for each heading of a spare column that disagrees."""
+    """One complex trace from the bundle's best parts.
+
+    `doubts` gets one warning for each heading of a spare column that disagrees with those.
+    """
     # Of several columns of one kind, the first that states its unit.
     best = {
         kind: max(alike, key=lambda trace: bool(trace.unit))
@@ -235,14 +235,17 @@ def _combined(bundle: list[Trace], units: _Units, doubts: dict[Hashable, str]) -
 
 
 def agrees(part: np.ndarray, quantity: str, unit: str | None, values: np.ndarray) -> np.ndarray:
-    """Where `part` is that quantity of the complex `values`, in its unit or the best fitting."""
+    """Where `part` equals that quantity of the complex `values`.
 
-    def misses(unit: str | None) -> np.ndarray:
-        own = _converted(part, unit)
+    Without a `unit`, the one that fits best is taken.
+    """
+
+    def residuals(unit: str | None) -> np.ndarray:
+        own = in_plain_unit(part, unit)
         if quantity == "phase":
             return np.asarray(np.abs(np.abs(values) * np.exp(1j * own) - values))
         return np.asarray(np.abs(own - _PARTS[quantity](values)))
 
     possible = {"phase": ["deg", "rad"], "magnitude": ["db", "linear"]}.get(quantity, [""])
-    least = min(map(misses, [unit] if unit else possible), key=np.max)
+    least = min(map(residuals, [unit] if unit else possible), key=np.max)
     return np.asarray(least <= _ROUNDING * np.abs(values).max())

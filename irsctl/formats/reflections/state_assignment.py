@@ -1,4 +1,4 @@
-"""Which reflection is which state: by the file's word, a swept parameter, or the files' order."""
+"""The assignment of states: by the file's own word, a swept parameter, or the files' order."""
 
 import re
 from collections.abc import Sequence
@@ -26,13 +26,13 @@ _TUNING = re.compile(r"(?i)volt|bias|cap|len|size|width|gap|diode|^(c|v|l)(_?[a-
 
 
 @dataclass(frozen=True)
-class Numbered:
+class StateAssignment:
     traces: list[Trace]
     states: list[int] | None  # of each trace; None if nothing says
     by: str  # a label's name, or BY_FILES
 
     def account(self) -> list[str]:
-        """For each state, where it came from."""
+        """For each state, the file, the columns and the parameters that it came from."""
         varying = _varying(self.traces)
         lines = []
         by_state = grouped(zip(self.states or (), self.traces, strict=False), lambda pair: pair[0])
@@ -50,8 +50,8 @@ class Numbered:
         return {"states": " | ".join(lines)}
 
 
-def chosen(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
-    """Those that --where leaves."""
+def selected(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
+    """The traces that --where keeps."""
     for condition in how.where:
         given, _, text = (part.strip() for part in condition.partition("="))
         name = _label_named(traces, given, "--where")
@@ -60,22 +60,22 @@ def chosen(traces: Sequence[Trace], how: ReadOptions) -> list[Trace]:
     return list(traces)
 
 
-def numbered(traces: list[Trace], how: ReadOptions, in_order: bool) -> Numbered:
-    """`in_order` says that the files were listed as one for each state."""
+def assign_states(traces: list[Trace], how: ReadOptions, in_order: bool) -> StateAssignment:
+    """Assigns a state to each trace. `in_order` says that each file listed is one state."""
     if how.states and how.states != BY_FILES:
         result = _as_the_user_says(traces, how.states)
     elif not how.states and any(STATE in trace.labels for trace in traces):
-        result = Numbered(traces, _stated(traces, how.one_based), STATE)
+        result = StateAssignment(traces, _stated(traces, how.one_based), STATE)
     elif not how.states and (name := _swept(traces)):
-        result = Numbered(traces, _ranked(traces, name), name)
+        result = StateAssignment(traces, _ranked(traces, name), name)
     elif in_order or how.states:
         files = {file: state for state, file in enumerate(dict.fromkeys(t.file for t in traces))}
         if not how.states:
             _check_order(list(files))
             _check_titles(traces, files)
-        result = Numbered(traces, [files[trace.file] for trace in traces], BY_FILES)
+        result = StateAssignment(traces, [files[trace.file] for trace in traces], BY_FILES)
     else:
-        return Numbered(traces, None, BY_FILES)
+        return StateAssignment(traces, None, BY_FILES)
     pairs = zip(result.traces, result.states or (), strict=True)
     for alike in grouped(pairs, lambda pair: (pair[0].file, pair[1])).values():
         if _overlap(own := [trace for trace, _ in alike]) and (names := _varying(own)):
@@ -89,7 +89,7 @@ def numbered(traces: list[Trace], how: ReadOptions, in_order: bool) -> Numbered:
     return result
 
 
-def _as_the_user_says(traces: list[Trace], given: str) -> Numbered:
+def _as_the_user_says(traces: list[Trace], given: str) -> StateAssignment:
     name, _, listed = (part.strip() for part in given.partition("="))
     name = _label_named(traces, name, "--states")
     if without := [trace for trace in traces if name not in trace.labels]:
@@ -101,10 +101,11 @@ def _as_the_user_says(traces: list[Trace], given: str) -> Numbered:
         raise InputError(f"--states: {listed} names a value twice. Give each state its own.")
     states = {value: state for state, value in enumerate(values or _rising(traces, name))}
     kept = [trace for trace in traces if trace.labels[name] in states]
-    return Numbered(kept, [states[trace.labels[name]] for trace in kept], name)
+    return StateAssignment(kept, [states[trace.labels[name]] for trace in kept], name)
 
 
 def _stated(traces: list[Trace], one_based: bool) -> list[int]:
+    """The states that the files themselves give."""
     have = [STATE in trace.labels for trace in traces]
     if not all(have):
         raise InputError(
@@ -160,6 +161,7 @@ def _swept(traces: list[Trace]) -> str | None:
 
 
 def says_what_it_sweeps(name: str) -> bool:
+    """Whether the name is known as one of the set-up or of a cell's tuning."""
     return bool(_SET_UP.search(name) or _TUNING.search(name))
 
 
@@ -179,7 +181,7 @@ def _could_be_states(traces: list[Trace], name: str) -> bool:
 
 
 def _ranked(traces: list[Trace], name: str) -> list[int]:
-    """Each element may have values of its own."""
+    """Each trace's rank among the parameter's values, which may differ between elements."""
     states: dict[Trace, int] = {}
     for own in grouped(traces, lambda t: t.rows is None or t.file).values():
         states |= zip(own, _ranks(own, name), strict=True)
@@ -197,7 +199,7 @@ def _ranked(traces: list[Trace], name: str) -> list[int]:
 
 
 def _check_order(names: list[str]) -> None:
-    """Every shell sorts state10 before state2, and some before state1."""
+    """Refuses files in a shell's order, which has state10 before state2, or even before state1."""
     found = (re.findall(r"\d{1,9}(?:[.p]\d{1,9})?", name) for name in names)  # 0p5 is 0.5
     numbers = [[float(number.replace("p", ".")) for number in own] for own in found]
     lower = [name.lower() for name in names]
@@ -213,6 +215,7 @@ def _check_order(names: list[str]) -> None:
 
 
 def _check_titles(traces: list[Trace], states: dict[str, int]) -> None:
+    """Refuses or warns of files that are listed in another order than their titles suggest."""
     titles = {trace.file: trace.labels[TITLE] for trace in traces if TITLE in trace.labels}
     keys = [value.key for value in titles.values() if not isinstance(value.key, str)]
     if len(set(keys)) == len(states) and keys != sorted(keys):
@@ -236,6 +239,7 @@ def _check_titles(traces: list[Trace], states: dict[str, int]) -> None:
 
 
 def _overlap(traces: list[Trace]) -> bool:
+    """Whether two of the traces share a frequency and an element."""
     if len(traces) < 2:
         return False
     points = np.concatenate([np.unique(trace.points, axis=0) for trace in traces])
@@ -243,6 +247,7 @@ def _overlap(traces: list[Trace]) -> bool:
 
 
 def _varying(traces: Sequence[Trace]) -> list[str]:
+    """The labels, other than the frequency, that differ between the traces."""
     names = dict.fromkeys(name for trace in traces for name in trace.labels)
     return [
         name
@@ -257,7 +262,7 @@ def _values(traces: Sequence[Trace], name: str) -> list[Value]:
 
 
 def _rising(traces: Sequence[Trace], name: str) -> list[Value]:
-    """Words keep the file's order."""
+    """The parameter's values in rising order, or in the file's order if some are words."""
     values = _values(traces, name)
     has_words = any(isinstance(value.key, str) for value in values)
     return values if has_words else sorted(values, key=lambda value: value.key)

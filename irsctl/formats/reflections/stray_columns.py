@@ -11,6 +11,7 @@ from irsctl.formats.reflections.headings import VALUE_ROLES, Heading
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import agrees
 from irsctl.formats.reflections.sheet import Sheet
+from irsctl.formats.reflections.traces import EVIDENTLY_HZ
 from irsctl.formats.text.numbers import is_numeric
 
 # These name arrays. Over a table's column they may as well head a note, such as a list or a count.
@@ -19,7 +20,7 @@ _REFLECTION = re.compile(r"(?i)gamma|\N{GREEK SMALL LETTER GAMMA}|rho|refl(ectio
 
 
 def without_strays(sheet: Sheet, how: ReadOptions) -> Sheet:
-    """The sheet, in which such columns have lost their roles."""
+    """The sheet, in which the stray columns have lost their roles."""
     for index, heading in enumerate(sheet.headings):
         if heading.role and _is_stray(sheet, index, how):
             headings = [*sheet.headings]
@@ -45,7 +46,7 @@ def _is_stray(sheet: Sheet, index: int, how: ReadOptions) -> bool:
     if own.role == "frequency":
         if how.frequency_unit or (len(cells) > 1 and "frequency" not in roles):
             return not any(map(is_numeric, cells))
-        return not all(map(is_numeric, cells)) or sheet.numbers([index])[0].max() < 1e8
+        return not all(map(is_numeric, cells)) or sheet.numbers([index])[0].max() < EVIDENTLY_HZ
     is_plain = own.state is None and not own.labels and not own.rest
     return is_plain and (is_whole(roles) or not any(map(is_numeric, cells)))
 

@@ -22,10 +22,10 @@ def split_rows(
     states: Ints | None,
     how: ReadOptions,
 ) -> tuple[_Groups, list[int]]:
-    """The groups, and those of the `others` columns that label none.
+    """The groups of rows with their labels, and those of the `others` columns that are no label.
 
-    Such a column is a label if it is constant, if the user names it, or if it tells apart rows
-    that have the same `points` and `states`. A counter or a clock has too many values for that.
+    A column is a label if it is constant, if the user names it, or if it tells apart rows that have
+    the same `points` and `states`. A counter or a clock has too many values for that.
     """
     labels: dict[str, tuple[list[Value], Ints]] = {}
     if states is not None:
@@ -76,7 +76,7 @@ def _most_alike(columns: Sequence[np.ndarray]) -> int:
 
 
 def _ranks(columns: Sequence[np.ndarray | None], count: int) -> Ints:
-    """Equal for rows that are equal in all the columns, and counted from 0."""
+    """A number for each row, from 0, which is equal for rows that are equal in all the columns."""
     ranks = np.zeros(count, np.int64)
     for column in columns:
         if column is not None:
@@ -86,6 +86,7 @@ def _ranks(columns: Sequence[np.ndarray | None], count: int) -> Ints:
 
 
 def _distinct(cells: list[str], unit: str) -> tuple[list[Value], Ints]:
+    """The column's distinct values, and each cell's index among them."""
     meanings = {}
     for cell in dict.fromkeys(cells):
         is_number = cell[-1:].isdigit() and not isinstance(value_of(cell).key, str)
@@ -95,6 +96,7 @@ def _distinct(cells: list[str], unit: str) -> tuple[list[Value], Ints]:
 
 
 def _name_and_unit(text: str) -> tuple[str, str]:
-    if found := re.fullmatch(r"(.+?)\s*(?:[(\[](.*)[)\]]|/ ?(\w+))", text):
+    """From a heading such as `C [pF]` or `C / pF`."""
+    if found := re.fullmatch(r"(.{1,200}?)\s*+(?:[(\[](.*)[)\]]|/ ?(\w+))", text):
         return found[1], re.sub(r"[\W\d]", "", found[2] or found[3] or "")
     return text, ""

@@ -1,4 +1,4 @@
-"""Traces from text tables: irsctl's own CSV, labs' tables, and solvers' and analysers' exports."""
+"""Traces from text tables: labs' own, and the exports of solvers and analysers."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from irsctl.errors import InputError, warn
 from irsctl.formats.native.tabulation import IMPORT
-from irsctl.formats.reflections.blocks import find_sheets
+from irsctl.formats.reflections.blocks import channels, find_sheets
 from irsctl.formats.reflections.column_roles import read_together, trace_names
 from irsctl.formats.reflections.headings import UNCLEAR, VALUE_ROLES, Heading, may_be_magnitude
 from irsctl.formats.reflections.labels import RUN, STATE, TITLE, Labels, value_of
@@ -16,11 +16,13 @@ from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.sheet import Sheet
 from irsctl.formats.reflections.stray_columns import without_strays
 from irsctl.formats.reflections.swept_columns import split_rows
-from irsctl.formats.reflections.traces import Column, Trace, choose_trace
-from irsctl.formats.reflections.vendor_headers import channels
+from irsctl.formats.reflections.traces import EVIDENTLY_HZ, Column, Trace, choose_trace
 from irsctl.formats.text.numbers import is_numeric
 from irsctl.model.units import HERTZ
 from irsctl.support.arrays import Floats, Ints
+
+_MAX_STATE_LABEL = 11_111_111  # state 255, written in binary
+_SAME_FREQUENCY = 0.01  # relative, between a note and the surface
 
 
 def read_table(name: str, text: str, how: ReadOptions) -> list[Trace]:
@@ -28,7 +30,7 @@ def read_table(name: str, text: str, how: ReadOptions) -> list[Trace]:
 
 
 def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]:
-    """Each with the name of its channel."""
+    """The text's tables, each with the name of its channel."""
     given = how.columns.split(",") if how.columns else None
     sheets = [
         (channel, replace(sheet, headings=read_together(sheet.headings, sheet.repeats)))
@@ -37,7 +39,7 @@ def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]
     ]
     sheets = [(channel, without_strays(sheet, how)) for channel, sheet in sheets]
     titled = {sheet.labels.get(STATE) for _, sheet in sheets}
-    if len(titled) == 1 or None in titled:  # they tell nothing apart, but maybe the files
+    if len(titled) == 1 or None in titled:  # such titles can only tell files apart
         for _, sheet in sheets:
             if STATE in sheet.labels:
                 sheet.labels[TITLE] = sheet.labels.pop(STATE)
@@ -45,6 +47,7 @@ def sheets_in(name: str, text: str, how: ReadOptions) -> list[tuple[str, Sheet]]
 
 
 def traces_of(name: str, sheets: Sequence[tuple[str, Sheet]], how: ReadOptions) -> list[Trace]:
+    """The traces of the S-parameter that --parameter chooses, from all the sheets."""
     named = [
         {column: channel + trace for column, trace in trace_names(sheet.headings).items()}
         for channel, sheet in sheets
@@ -62,7 +65,7 @@ def traces_of(name: str, sheets: Sequence[tuple[str, Sheet]], how: ReadOptions) 
     for block, ((_, sheet), columns) in enumerate(zip(sheets, named, strict=True)):
         if wanted := [column for column, trace in columns.items() if trace == chosen]:
             _check_values(sheet, wanted)
-            traces += _Table(sheet, wanted, how).traces(block, unread)
+            traces += _TraceColumns(sheet, wanted, how).traces(block, unread)
     if unread:
         warn(f"{name}: these columns are not read: {', '.join(dict.fromkeys(unread))}.")
     return traces
@@ -78,17 +81,14 @@ def _drop_noted_frequency(sheets: list[Sheet], how: ReadOptions) -> None:
     for name, value in list(sheets[0].labels.items()):
         if name.lower() not in ("freq", "frequency") or isinstance(value.key, str):
             continue
-        is_in_hertz = value.text.endswith("Hz") or value.key >= 1e8
+        is_in_hertz = value.text.endswith("Hz") or value.key >= EVIDENTLY_HZ
         is_kept = not how.is_used_directly and (is_in_hertz or how.frequency_unit)
         if is_kept or any(sheet.labels.get(name) != value for sheet in sheets):
             continue
         for sheet in sheets:
             sheet.labels.pop(name, None)
-        if (
-            is_in_hertz
-            and (surface := how.surface)
-            and abs(value.key / surface.frequency_hz - 1) > 0.01
-        ):
+        surface = how.surface
+        if is_in_hertz and surface and abs(value.key / surface.frequency_hz - 1) > _SAME_FREQUENCY:
             warn(
                 f"{sheets[0].name}: a note says {name} = {value.text}, but the surface works at "
                 f"{surface.frequency_hz / 1e9:g} GHz. Check that it is the right calibration."
@@ -98,7 +98,7 @@ def _drop_noted_frequency(sheets: list[Sheet], how: ReadOptions) -> None:
 def _check_values(sheet: Sheet, wanted: list[int]) -> None:
     own = [sheet.headings[column] for column in wanted]
     for heading in own:
-        if unclear := UNCLEAR.search(re.sub(r"\w+ ?=", "", heading.text)):
+        if unclear := UNCLEAR.search(re.sub(r"\b\w++ ?=", "", heading.text)):
             raise InputError(
                 f"{sheet.name}: '{unclear[0]}' in '{heading.text}' leaves its sign or scale "
                 "unclear. Give the reflection itself: a loss is negative in dB, a delay a negative "
@@ -115,7 +115,7 @@ def _check_values(sheet: Sheet, wanted: list[int]) -> None:
 
 
 def _check_for_magnitudes(sheet: Sheet, trace: str) -> None:
-    """Phases are about to be read alone, so say if another column may hold their magnitudes."""
+    """Before phases are read alone, speaks up if another column may hold their magnitudes."""
     for index, other in enumerate(sheet.headings):
         if other.role == "magnitude" and other.trace in ("", trace):
             raise InputError(
@@ -129,7 +129,7 @@ def _check_for_magnitudes(sheet: Sheet, trace: str) -> None:
             )
 
 
-class _Table:
+class _TraceColumns:
     """The chosen trace's columns in one sheet, and the columns that place their rows."""
 
     def __init__(self, sheet: Sheet, wanted: list[int], how: ReadOptions) -> None:
@@ -152,7 +152,9 @@ class _Table:
         sheet, hertz = self._sheet, self._frequencies()
         first = next(iter(hertz.values()), None)
         rows, columns = self._elements(first)
-        states = self._keys["state"].indices(most=11_111_111) if "state" in self._keys else None
+        states = (
+            self._keys["state"].indices(most=_MAX_STATE_LABEL) if "state" in self._keys else None
+        )
         groups, unused = split_rows(sheet, self._others, [first, rows, columns], states, self._how)
         unread += [sheet.headings[i].text for i in unused if not sheet.headings[i].role]
         for index in self._wanted:
@@ -181,7 +183,7 @@ class _Table:
         return labels if heading.state is None else labels | {STATE: value_of(str(heading.state))}
 
     def _frequencies(self) -> dict[int, Floats]:
-        """Several such columns are each trace's own, or must say the same."""
+        """The frequency columns in Hz. Several must be one for each trace, or else agree."""
         hertz = {index: self._columns[index].hertz(self._how) for index in self._axes}
         texts = {re.sub(r"\d", "", self._columns[index].text) for index in self._axes}
         if len(texts) > 1 and not np.allclose(list(hertz.values()), hertz[self._axes[0]], 1e-6):
@@ -192,7 +194,7 @@ class _Table:
         return hertz
 
     def _named_frequency(self, labels: Labels) -> Floats | None:
-        """A curve over a parameter has its frequency among its labels."""
+        """The frequency from the labels, as a curve against a parameter has it."""
         for name, value in labels.items():
             if name.lower() in ("freq", "frequency") and not isinstance(value.key, str):
                 numbers = np.full(len(self._sheet.lines), value.key)
@@ -202,7 +204,7 @@ class _Table:
         return None
 
     def _counts_rows(self) -> bool:
-        """Whether `index` is only a row's number: no element could have just one of the rows."""
+        """Whether the column `index` only counts the lines, and so does not name elements."""
         if "element" not in self._keys:
             return False
         others = [self._columns[i] for i in self._axes] + [self._keys.get("state")]
@@ -210,6 +212,7 @@ class _Table:
         return varies and bool((np.diff(self._keys["element"].values) == 1).all())
 
     def _elements(self, hertz: Floats | None) -> tuple[Ints, Ints] | tuple[None, None]:
+        """Each line's row and column, or None if the table holds for every element."""
         sheet, keys, surface, first = (
             self._sheet,
             self._keys,
@@ -254,6 +257,7 @@ class _Table:
 
 
 def _key_columns(sheet: Sheet) -> dict[str, int]:
+    """The columns that give the row, the column, the element and the state, by role."""
     columns: dict[str, int] = {}
     for index, heading in enumerate(sheet.headings):
         if heading.role in (None, "frequency", "voltage", *VALUE_ROLES):

@@ -12,17 +12,21 @@ from typing import Any
 import numpy as np
 
 from irsctl.errors import InputError, warn
+from irsctl.formats.native.tabulation import RADIO_HZ
 from irsctl.formats.reflections.options import ReadOptions
-from irsctl.formats.reflections.traces import Trace, choose_trace, cw_sweep
+from irsctl.formats.reflections.traces import HEAD, Trace, choose_trace, cw_sweep, s_parameter
 from irsctl.support.extras import require
 
-_FIELD = r"(?:[kmgt]?hz|[syzgh]|ri|ma|db|r ?[\d.]+)\b[ \t]*"
-_OPTION_LINE = re.compile(rf"(?im)^[ \t]*#[ \t]*(?=.*\b(ri|ma|db|r ?\d+)\b)({_FIELD}){{2,}}(!.*)?$")
+_LEAST_SWEEP_END_HZ = 1e7  # a sweep from about 0 Hz that ends lower is one of times
+_OPTION = r"(?:[kmgt]?hz|[syzgh]|ri|ma|db|r ?[\d.]+)\b[ \t]*"
+_OPTION_LINE = re.compile(
+    rf"(?im)^[ \t]*#[ \t]*(?=.*\b(ri|ma|db|r ?\d+)\b)({_OPTION}){{2,}}(!.*)?$"
+)
 _SUFFIX = re.compile(r"(?i)\.[syzgh](\d{1,2})p|\.ts")
 
 
 def is_touchstone(name: str, text: str) -> bool:
-    return bool(_SUFFIX.fullmatch(Path(name).suffix) or _OPTION_LINE.search(text[:20_000]))
+    return bool(_SUFFIX.fullmatch(Path(name).suffix) or _OPTION_LINE.search(text[:HEAD]))
 
 
 def read_touchstone(name: str, text: str, how: ReadOptions) -> list[Trace]:
@@ -47,13 +51,15 @@ def read_touchstone(name: str, text: str, how: ReadOptions) -> list[Trace]:
     if not traces:
         raise InputError(f"{name}: every value is zero, so it holds no reflection data.")
     trace = choose_trace(name, list(traces), how.parameter)
-    radio = file.f >= 1e4  # a solver may start at 0 Hz, and an analyser at 9 kHz
-    values, hertz = traces[trace][radio], file.f[radio].round(3)
-    return [Trace(name, trace, None, values, quantity="complex", name=trace, frequencies_hz=hertz)]
+    radio = file.f >= RADIO_HZ[0]  # a solver may start at 0 Hz, and an analyser at 9 kHz
+    return [s_parameter(name, trace, traces[trace][radio], file.f[radio].round(3))]
 
 
 def options_in(name: str, line: str) -> tuple[str, str, str, str]:
-    """The unit, the kind, the form and the ohms. An option line may omit any, in any order."""
+    """The frequency unit, the kind of parameter, the form and the ohms of an option line.
+
+    The line may omit any of them, and have them in any order.
+    """
     fields = {"unit": "ghz", "kind": "s", "form": "ma", "ohms": "50"}
     line = line.lstrip("#").lower()
     if ohms := re.search(r"\br ?((?:\s*\(?\d[\d.,e+j-]*\)?)+)", line):
@@ -73,13 +79,12 @@ def options_in(name: str, line: str) -> tuple[str, str, str, str]:
 
 
 def _check_sweep(name: str, text: str, hertz: np.ndarray) -> None:
-    says_cw = hertz.min() < 1e4 and re.search(
-        r"(?im)^\s*!.*\b(cw (freq|time)|time sweep)", text[:20_000]
-    )
-    one_frequency = len(hertz) > 2 and np.ptp(hertz) == 0
-    if one_frequency or hertz.min() < 0 or (hertz.min() < 1e4 and (says_cw or hertz.max() < 1e7)):
+    """A CW sweep repeats one frequency, or has times in place of frequencies."""
+    says_cw = re.search(r"(?im)^\s*!.*\b(cw (freq|time)|time sweep)", text[:HEAD])
+    are_times = hertz.min() < RADIO_HZ[0] and (says_cw or hertz.max() < _LEAST_SWEEP_END_HZ)
+    if are_times or hertz.min() < 0 or (len(hertz) > 2 and np.ptp(hertz) == 0):
         raise cw_sweep(name)
-    if hertz.max() > 1e13:
+    if hertz.max() > RADIO_HZ[1]:
         raise InputError(f"{name}: {hertz.max():g} Hz is no radio frequency. Check its # line.")
 
 
@@ -92,7 +97,7 @@ def _trace_name(out: int, into: int, modes: list[str]) -> str:
 
 
 def _parse(name: str, text: str, how: ReadOptions) -> tuple[Any, list[str]]:
-    """Also each port's mode, D, C or S, if the file is of mixed modes."""
+    """scikit-rf's reading of the file, and each port's mode (D, C or S) if modes are mixed."""
     require("lab", "Reading Touchstone files", "skrf")
     from skrf.io.touchstone import Touchstone
 
@@ -132,7 +137,7 @@ def _parse(name: str, text: str, how: ReadOptions) -> tuple[Any, list[str]]:
 
 
 def _content(text: str) -> dict[int, str]:
-    """By line number, without notes. A frequency alone on its line joins the next."""
+    """The lines without comments, by number. A frequency alone on its line joins the next line."""
     lines: dict[int, str] = {}
     is_information, keyword, alone = False, "", None
     for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
@@ -160,7 +165,7 @@ def _content(text: str) -> dict[int, str]:
 
 
 def _version_2_lines(lines: list[str], option: str) -> list[str]:
-    """In the forms that scikit-rf reads rightly. It would reorder the ports of mixed modes."""
+    """The lines in the forms that scikit-rf reads rightly. It would reorder mixed-mode ports."""
     skipped = re.compile(r"(?i)#|\[version|\[mixed-mode|[dcs]\d")
     lines = ["[Version] 2.0", option, *(line for line in lines if not skipped.match(line))]
     if re.search(r"(?im)^\[matrix format]\s*(lower|upper)", "\n".join(lines)):
@@ -171,6 +176,7 @@ def _version_2_lines(lines: list[str], option: str) -> list[str]:
 
 
 def _option_line(name: str, how: ReadOptions) -> str:
+    """An option line from the user's options, for a file that has none."""
     if not how.frequency_unit or not how.magnitude_unit or how.phase_unit == "rad":
         raise InputError(
             f"{name}: its # line is missing. Add one such as '# GHz S RI R 50'; or, for magnitudes "
@@ -182,7 +188,7 @@ def _option_line(name: str, how: ReadOptions) -> str:
 def _version_1_rows(
     name: str, data: dict[int, str], widths: dict[int, int], ports: int
 ) -> list[str]:
-    """In rising order: a falling frequency would pass for the start of noise data."""
+    """The rows by rising frequency, since scikit-rf takes a fall for the start of noise data."""
     if ports > 2:
         return list(data.values())
     rows: list[tuple[float, str]] = []

@@ -1,13 +1,14 @@
-"""What every reader of reflections yields. `pairing` and `numbering` assemble them."""
+"""The traces that every reader of reflections yields, and the checks that readers share."""
 
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from irsctl.errors import InputError, warn
-from irsctl.formats.native.tabulation import IMPORT
+from irsctl.formats.native.tabulation import IMPORT, MAX_INDEX, RADIO_HZ
 from irsctl.formats.reflections.headings import trace_name
 from irsctl.formats.reflections.labels import Labels
 from irsctl.formats.reflections.options import ReadOptions
@@ -15,6 +16,8 @@ from irsctl.model.units import HERTZ
 from irsctl.support.arrays import Floats, Ints
 
 MAX_TRACES = 100_000  # in one file
+HEAD = 20_000  # characters at a file's start, which show its kind
+EVIDENTLY_HZ = 1e8  # a frequency without a unit is taken to be in Hz from here on
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,8 @@ class Column:
             line = "" if self.lines is None else f", line {self.lines[at]}"
             raise InputError(f"{self.file}{line}: '{self.text}' is {self.values[at]:g}, {why}.")
 
-    def indices(self, first: int = 0, most: float = 2e6) -> Ints:
+    def indices(self, first: int = 0, most: float = MAX_INDEX) -> Ints:
+        """The values as whole numbers from 0, where the file counts from `first`."""
         bad = (self.values != np.floor(self.values)) | (self.values < first) | (self.values > most)
         self.refuse_where(bad, f"not a whole number counted from {first}. Correct it")
         return self.values.astype(np.int64) - first
@@ -41,7 +45,7 @@ class Column:
     def settled_unit(
         self, option: str, given: str | None, evident: str | None, choices: str
     ) -> str:
-        """The file's unit, else the user's, else with a warning the only plausible one."""
+        """The file's own unit; else the user's; else, with a warning, the `evident` one."""
         if self.unit and given and self.unit != given:
             raise InputError(
                 f"{self.file}: '{self.text}' is in {self.unit}, but {option} says {given}. "
@@ -56,23 +60,24 @@ class Column:
         return evident
 
     def hertz(self, how: ReadOptions) -> Floats:
-        """0 Hz, where a solver in the time domain may start, passes beside other frequencies."""
+        """The column in Hz. A time-domain solver's 0 Hz is allowed beside other frequencies."""
         counts = (self.values != 0) | (not self.values.any())
-        evident = "hz" if self.values[counts].min() >= 1e8 else None
+        evident = "hz" if self.values[counts].min() >= EVIDENTLY_HZ else None
         unit = self.settled_unit("--frequency-unit", how.frequency_unit, evident, "Hz, MHz or GHz")
+        # The clipping only prevents an overflow. Rounding to 1 mHz makes 5.1 GHz equal 5100 MHz.
         hertz = (np.clip(self.values, -1e20, 1e20) * HERTZ[unit]).round(3)
         self.refuse_where(
-            counts & ((hertz < 1e4) | (hertz > 1e13)),
+            counts & ((hertz < RADIO_HZ[0]) | (hertz > RADIO_HZ[1])),
             f"which in {unit} is no radio frequency. Check the unit",
         )
         return np.asarray(hertz)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Trace(Column):
-    """One quantity under one set of labels. An axis that is None means "for all"."""
+    """One quantity under one set of labels. Where an axis is None, it holds along all of it."""
 
-    quantity: str  # complex, re, im, magnitude or phase
+    quantity: str = "complex"  # or re, im, magnitude or phase
     name: str = ""  # such as S21
     frequencies_hz: Floats | None = None
     rows: Ints | None = None
@@ -89,12 +94,32 @@ class Trace(Column):
 
     @property
     def points(self) -> np.ndarray:
-        """(values, 3): each one's frequency, row and column, with -1 for all."""
+        """(values, 3): the frequency, row and column of each value, with -1 for an absent axis."""
         axes = self.frequencies_hz, self.rows, self.columns
         return np.stack([np.full(len(self.values), -1.0) if a is None else a for a in axes], axis=1)
 
 
+def s_parameter(file: str, text: str, values: np.ndarray, hertz: Floats, **fields: Any) -> Trace:
+    """A complex trace against frequency, which the file calls `text`."""
+    return Trace(file, text, None, values, name=trace_name(text), frequencies_hz=hertz, **fields)
+
+
+def from_pairs(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
+    """Complex values from pairs in one of Touchstone's forms: ri, ma or db."""
+    if form == "ri":
+        return np.asarray(first + 1j * second)
+    return np.asarray(in_plain_unit(first, form) * np.exp(1j * np.radians(second)))
+
+
+def in_plain_unit(values: np.ndarray, unit: str | None) -> np.ndarray:
+    """Magnitudes as linear values, and phases in radians."""
+    if unit == "db":
+        return np.asarray(10 ** (np.minimum(values, 1000) / 20))  # the cap prevents an overflow
+    return np.asarray(values * {"percent": 0.01, "deg": np.pi / 180}.get(unit or "", 1))
+
+
 def choose_trace(name: str, traces: Sequence[str], parameter: str | None) -> str:
+    """The trace that --parameter names, or the file's only one."""
     if not traces:
         raise InputError(f"{name}: no column holds a reflection. Name re and im, or mag and phase.")
     matches = list(traces)

@@ -1,34 +1,28 @@
-"""Where an analyser's export says outside its headings what its columns hold."""
+"""How each analyser and field solver heads its columns. A new vendor is a row of `VENDORS`."""
 
 import re
-from collections.abc import Iterator, Sequence
-
-from irsctl.formats.reflections.traces import cut_short
-
-_BEGIN = re.compile(r'(?m)^[ \t"]*BEGIN(?: (\w+?)(?:_DATA)?\b.*|[",; \t]*)$')
-_END = re.compile(r'(?m)^[ \t",;]*END\b')
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 
-def channels(name: str, text: str) -> Iterator[tuple[str, str, int, list[str] | None]]:
-    """The whole text, or each part between Keysight's BEGIN and END lines.
+class Vendor(NamedTuple):
+    """One vendor's rules. Files rarely name their maker, so every row is tried on every file."""
 
-    With each come its channel's name, its first line's number and any headings from above it.
-    """
-    begins = list(_BEGIN.finditer(text)) if "BEGIN" in text else []
-    if not begins:
-        yield "", text, 1, None
-    above = 0
-    for index, begin in enumerate(begins[:64], 1):
-        first_line = text.count("\n", 0, begin.start()) + 1
-        if not (end := _END.search(text, begin.end())):
-            raise cut_short(name, first_line)
-        channel = f"{begin[1] or index}:" if len(begins) > 1 else ""
-        names = _fieldfox_names(text[above : begin.start()])
-        yield channel, text[begin.end() : end.start()], first_line, names
-        above = end.end()
+    name: str
+    trace: str = ""  # a pattern for a trace's name, in a heading in lower case
+    respelling: tuple[str, str] | None = None  # a pattern in a heading, and its plain spelling
+    run_number: str = ""  # a pattern that shows a number in brackets to be a run, and no state
+    # The headings, from the text above a BEGIN line.
+    from_preamble: Callable[[str], list[str] | None] | None = None
+    # The headings, from the file's own and the lines above them.
+    completed: Callable[[list[str], Sequence[str]], list[str]] | None = None
 
 
 def _fieldfox_names(preamble: str) -> list[str] | None:
+    """A FieldFox has no row of headings, but comments such as `! DATA Freq,S11` and `! DATA UNIT
+    dB`.
+    """
+
     def entry(key: str) -> list[str]:
         found = re.search(rf'(?m)^"?! ?{key} (?!UNIT)(.*)', preamble)
         return (
@@ -44,8 +38,8 @@ def _fieldfox_names(preamble: str) -> list[str] | None:
     return [axis, *(f"{trace} {part}" for trace in columns[1:] for part in parts)]
 
 
-def anritsu_names(names: list[str], above: Sequence[str]) -> list[str]:
-    """In FREQ1.GHZ,LOGMAG1,PHASE1.DEG the number is the trace's, which a comment names."""
+def _anritsu_names(names: list[str], above: Sequence[str]) -> list[str]:
+    """In FREQ1.GHZ,LOGMAG1,PHASE1.DEG the number is that of a trace, which a comment names."""
     if not any(re.fullmatch(r"(?i)FREQ\d+\.[KMG]?HZ", name) for name in names):
         return names
     line = next((line for line in above if re.match(r'"?! ?PARAMETER\b', line)), "")
@@ -56,3 +50,43 @@ def anritsu_names(names: list[str], above: Sequence[str]) -> list[str]:
         return f"{found[1]} {found[3] or ''} {'' if found[1].upper() == 'FREQ' else trace}".strip()
 
     return [re.sub(r"^([A-Za-z]+)(\d{1,2})(?:\.(\w+))?$", renamed, name) for name in names]
+
+
+VENDORS = (
+    Vendor("Keysight PNA", trace=r"^[^,()]+,\d+(?=\s*\(\w+\)$)"),  # A,1(REAL)
+    Vendor("Keysight FieldFox", from_preamble=_fieldfox_names),
+    Vendor("Rohde & Schwarz", trace=r"trc\d+_[a-z0-9]+"),  # re:Trc1_S11
+    Vendor("Anritsu", completed=_anritsu_names),
+    Vendor("COMSOL", respelling=(r"(?i)s-parameter(, db)?, (\d\d) component", r"S\2\1")),
+    Vendor(
+        "HFSS",
+        trace=r"(?<![a-z])[szy]t?\([^()]*,[^()]*\)",  # S(FloquetPort1:1,FloquetPort1:1)
+        respelling=(r"(?i)(?<=db)[12]0(?=\()|\(\d+ ?ohms?\)", ""),  # dB20(...); a reference
+    ),
+    Vendor(
+        "CST",
+        trace=r"sz(?:max|min)\(\d+\),z(?:max|min)\(\d+\)",
+        respelling=(r"(?<=S\d,\d)_(\d+)", r" (\1)"),  # S1,1_2 is a copied curve
+        run_number=r"\d\)?,\S*\d\)? \(",  # S1,1 (2)
+    ),
+)
+_PLAIN_TRACE = r"(?:s|(?<![a-z])[zy])_?\d,?\d(?!\d)"  # S11, S1,1 or Z_21
+TRACE_NAME = re.compile("|".join([*(one.trace for one in VENDORS if one.trace), _PLAIN_TRACE]))
+RUN_NUMBER = re.compile("|".join(one.run_number for one in VENDORS if one.run_number))
+
+
+def respelled(heading: str) -> str:
+    for pattern, spelling in (one.respelling for one in VENDORS if one.respelling):
+        heading = re.sub(pattern, spelling, heading)
+    return heading
+
+
+def completed(names: list[str], above: Sequence[str]) -> list[str]:
+    for complete in (one.completed for one in VENDORS if one.completed):
+        names = complete(names, above)
+    return names
+
+
+def names_in_preamble(text: str) -> list[str] | None:
+    found = (one.from_preamble(text) for one in VENDORS if one.from_preamble)
+    return next(filter(None, found), None)
