@@ -18,6 +18,8 @@ MEASURED = ReflectionTable(
     np.exp(1j * np.arange(24.0)).reshape(2, 2, 3, 2),
     np.array([4.9e9, 5.1e9]),
     {"synthetic": "yes", "verdict": "do not trust it: noise", "uncertainty": "0.3"},
+    trusted=False,
+    uncertainty=0.3,
 )
 COUPLING = Coupling(
     SURFACE.pitch_m,

@@ -311,6 +311,23 @@ def test_it_refuses_coupling_in_a_file_and_from_a_daemon(tmp_path, write, releas
     assert "has coupling" in done.stderr
 
 
+@only(SECOND)
+def test_a_bad_verdict_reaches_the_clients_of_either_daemon(tmp_path, write, released):
+    notes = "# verdict: do not trust it. Noise\n# assessment: trusted=no uncertainty=0.1\n"
+    path = write("bad.csv", f"# irsctl calibration, format 1\n{notes}state,re,im\n0,1,0\n1,-1,0\n")
+    served = "--surface", write("s.toml", toml(surface(4, 4))), "--calibration", path
+    with (
+        daemon(tmp_path, *served, **released) as old,
+        pytest.warns(irsctl.IrsWarning, match="do not trust it. Noise"),
+    ):
+        irsctl.connect(old.url).close()
+    options = {"cwd": tmp_path, "env": os.environ | released, "capture_output": True, "text": True}
+    with daemon(tmp_path, *served) as new:
+        client = f"import irsctl; irsctl.connect({new.url!r})"
+        done = subprocess.run([sys.executable, "-c", client], **options)
+    assert (done.returncode, "do not trust it. Noise" in done.stderr) == (0, True)
+
+
 def test_the_current_driver_works_against_its_firmware(source, tmp_path):
     sizes = "-DIRS_ROWS=30 -DIRS_COLUMNS=31 -DIRS_BITS=2 -DIRS_SLOTS=4"  # sent in pieces
     make = ["make", "-s", "-C", source / "firmware_protocol", f"OUT={tmp_path}", f"TILE={sizes}"]
