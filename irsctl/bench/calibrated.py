@@ -26,6 +26,8 @@ from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
 
+_ALIKE = 0.2  # of the readings' variance. A judgement of when some readings are plainly alike.
+
 
 @dataclass(frozen=True)
 class Calibrated:
@@ -149,7 +151,7 @@ def _observations(run: Run, header: Header, chosen: Ints) -> Observations:
 def _advice(observations: Observations) -> str:
     """If readings lag their states, those that follow the repeated reference are all alike."""
     after_references = observations.values[1:][observations.is_reference[:-1]]
-    if after_references.var(axis=0).sum() < 0.2 * observations.values.var(axis=0).sum():
+    if after_references.var(axis=0).sum() < _ALIKE * observations.values.var(axis=0).sum():
         return "Each reading shows the states before its own. Give a longer settling time"
     return "Check that the antennas face the surface, the trace, the settling time and the noise"
 

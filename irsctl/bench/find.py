@@ -23,7 +23,7 @@ from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
 
 _CONFIRMATIONS = 2
-_CLEARLY_MORE = 1.12  # 1 dB
+_CLEARLY_MORE = 10 ** (1 / 20)  # 1 dB
 
 
 def _cone(given: object, in_azel: bool = False) -> Cone:
@@ -87,7 +87,7 @@ def find(
         best, location = _confirm(link, search)
         to, error_deg, distance_m, twin = _place(location)
         link.aim = options.aim(to, distance_m) if to else None
-        link.show(link.tried[best])
+        link.show(link.configurations[best])
     sure = location.explains and location.sure
     if not to:
         warn(
@@ -102,7 +102,7 @@ def find(
         )
     if to:
         warn_of_grating_lobes([location.fit.waves[0], *location.alike])
-    states, levels = aperture.spread(link.tried[best]), link.levels_db()[:, 0]
+    states, levels = aperture.spread(link.configurations[best]), link.levels_db()[:, 0]
     return Found(
         to=to,
         error_deg=error_deg,
@@ -141,7 +141,9 @@ def _confirm(link: LinkProber, search: ReceiverSearch) -> tuple[int, Location]:
             location = search.location()
         is_beaten = sizes[strongest] > _CLEARLY_MORE * abs(value) and not location.sure
         states = (
-            location.fit.states if location.explains and not is_beaten else link.tried[strongest]
+            location.fit.states
+            if location.explains and not is_beaten
+            else link.configurations[strongest]
         )
     new = range(first, link.kept)
     borne_out = [index for index in new if location.explains and location.bears_out(sizes[index])]

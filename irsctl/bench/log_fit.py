@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from irsctl.bench.optimize import Optimum
+from irsctl.bench.optimize import NULL_STEPS, Optimum
 from irsctl.bench.probing import mean_power_db
 from irsctl.errors import InputError, warn
 from irsctl.estimate.link.goals import quietest_states
@@ -16,8 +16,12 @@ from irsctl.formats.lab.logs import read_log
 from irsctl.model.aperture import Aperture, decibels, levels_db
 from irsctl.support.files import PathLike
 
+# Judgements, checked by `tests/bench/test_optimize_goals.py`.
 _LEAST_PATTERNS = 30  # independent ones, for a wave to be more than a chance likeness
-_CLEARLY_DB = 0.5
+_LEAST_MOVED = 0.7  # the share of the lines that those patterns must switch
+_HELD_OUT_EVERY = 10  # distinct patterns
+_CLEARLY_DB = 0.5  # by which waves must lower the held-out error
+_USELESS_DB = -3  # a held-out error: half of the variation is left unexplained
 
 
 def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) -> Optimum:
@@ -39,17 +43,17 @@ def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) 
         )
     )
     moved = (distinct != distinct[0]).any(axis=0).sum() / max(1, lines - aperture.fixed_lines)
-    may_have_waves = rank >= _LEAST_PATTERNS and moved > 0.7 and not groups
+    may_have_waves = rank >= _LEAST_PATTERNS and moved > _LEAST_MOVED and not groups
     if rank < needed and not may_have_waves:
         raise unidentifiable
     readings, read_as = readings_in(log, column)
     is_complex = np.iscomplexobj(readings)
     enough = needed if is_complex else 2 * needed
-    held_out = which.ravel() % 10 == 5
+    held_out = which.ravel() % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
     observations = Observations.of(tried, linear_values(readings))
     rest = observations.select(~held_out)
     error = None
-    if rank >= needed and len(distinct) * 0.9 >= enough:
+    if rank >= needed and len(distinct) * (1 - 1 / _HELD_OUT_EVERY) >= enough:
         error = error_db(LinkEstimator(aperture).by_lines(rest), observations, held_out)
     fit, waves, model = None, 0, LinkEstimator(aperture)
     if may_have_waves and (trial := model.by_waves(rest)):
@@ -61,10 +65,12 @@ def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) 
         if rank < needed or len(distinct) < enough:
             raise unidentifiable
         fit = LinkEstimator(aperture).by_lines(observations)
-    if error is not None and error > -3:
+    if error is not None and error > _USELESS_DB:
         warn(f"{path}: the fit hardly predicts patterns that it has not seen. Do not trust it.")
     levels = levels_db(readings) if is_complex else readings
-    best = quietest_states(fit, tried[levels.argmin()], steps=90) if minimize else fit.best_states()
+    best = (
+        quietest_states(fit, tried[levels.argmin()], NULL_STEPS) if minimize else fit.best_states()
+    )
     return Optimum(
         states=aperture.spread(best).reshape(aperture.surface.shape),
         measured_db=None,

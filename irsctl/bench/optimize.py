@@ -28,12 +28,18 @@ from irsctl.support.files import PathLike
 
 MAX_VALUES = 32  # of one reading
 _CONFIRMATIONS = 2  # the fitted optimum, and the best pattern met before it
+NULL_STEPS = 90  # of the search for the quietest states
+# The rest are judgements, checked by `benchmarks/finding.py optimising` and the tests of the goals.
 _RANDOM_SHARE = 0.3  # of power readings; the rest lie near the best states so far
-_ROUNDS = 7
-_ENOUGH_TO_JUDGE = 32  # readings, of whether one is an outlier
+_ROUNDS = 7  # of fitting, and of moving on to the new best states
 _REDRAWN = 0.62  # the share of lines that such a pattern draws anew
-_SMALL_BUDGET = 48  # from here on, the usual readings of power show any wave; complex ones, half
-_NULL_SHARE = 0.08  # of the budget, for trying nulls
+_ENOUGH_TO_JUDGE = 32  # readings, of whether one is an outlier
+# A budget goes to the search for a wave if it is below both: so many readings of power, or half as
+# many complex ones, and this share of the unknowns. With more, the usual readings show any wave.
+_SMALL_BUDGET, _SMALL_SHARE = 48, 0.75
+_NULL_SHARE, _MOST_NULL_TRIALS = 0.08, 48  # of the budget, for trying nulls
+_NULL_SHAKE = 6  # lines that are drawn anew for each such trial, and the steps that mend that
+_LEAST_NULL_DB, _BORNE_OUT_DB = 6, 3  # below random states; between prediction and measurement
 
 
 class Goal(Budget):
@@ -67,8 +73,8 @@ def optimize(
         prober.loop.calls_left -= _CONFIRMATIONS
         fit, fitted = work.explore()
         check_changing(prober)
-        seen, tried = np.delete(work.levels_db(), work.outliers), work.so_far()[0]
-        best, measured_db = work.better_of(fitted, tried[(work.sign * seen).argmax()])
+        seen, configurations = np.delete(work.levels_db(), work.outliers), work.so_far()[0]
+        best, measured_db = work.better_of(fitted, configurations[(work.sign * seen).argmax()])
         prober.show(best)
     predicted = np.abs(fit.predict(best[None]))
     predicted_db = decibels(predicted.max() if goal.minimize else predicted.min())
@@ -81,9 +87,9 @@ def optimize(
             f"{work.enough}."
         )
     if goal.minimize:
-        if measured_db > random_db - 6:
+        if measured_db > random_db - _LEAST_NULL_DB:
             warn("the link is hardly lower than with random states. Check for noise and drift.")
-    elif abs(predicted_db - measured_db) > 3 or not (best is fitted or waves):
+    elif abs(predicted_db - measured_db) > _BORNE_OUT_DB or not (best is fitted or waves):
         warn(
             "the measurement does not bear out the fit; the better of its states and the best "
             "pattern seen is latched. Check for drift, noise, and a long enough settling time."
@@ -113,7 +119,7 @@ class _Optimiser:
         self.models += [LinkEstimator(model.aperture) for _ in link.readings[0][1:]]
         if self._goal.minimize:
             return self._explore_null()
-        small = min(0.75 * model.unknowns, _SMALL_BUDGET / (2 if link.is_complex else 1))
+        small = min(_SMALL_SHARE * model.unknowns, _SMALL_BUDGET / (2 if link.is_complex else 1))
         if self._goal.budget < small and len(self.models) == 1 and model.grid:
             fit = self._explore_wave(model.grid)
         else:
@@ -128,11 +134,13 @@ class _Optimiser:
         """The states that were tried and their readings, less any gross outliers."""
         link = self._link
         link.loop.check()
-        tried, readings = np.array(link.tried), np.array(link.readings)
+        configurations, readings = np.array(link.configurations), np.array(link.readings)
         if len(readings) - self._aimed >= _ENOUGH_TO_JUDGE:
             is_outlier = gross_outliers(linear_values(readings[self._aimed :]))
             self.outliers = (self._aimed + np.flatnonzero(is_outlier)).tolist()
-        return np.delete(tried, self.outliers, axis=0), np.delete(readings, self.outliers, axis=0)
+        return np.delete(configurations, self.outliers, axis=0), np.delete(
+            readings, self.outliers, axis=0
+        )
 
     def better_of(self, fitted: Ints, strongest: Ints) -> tuple[Ints, float]:
         """By new readings, unless faults spoil them. Also its level."""
@@ -142,16 +150,16 @@ class _Optimiser:
             link.probe(candidate, at_once=True)
         first = before if link.kept > before else 0
         index = first + int((self.sign * self.levels_db()[first:]).argmax())
-        return link.tried[index], float(self.levels_db()[index])
+        return link.configurations[index], float(self.levels_db()[index])
 
     def _drawn(self) -> Ints:
         return self._rng.integers(self._states, size=self._lines)
 
     def _fit(self, sharp: bool = False) -> Link:
-        tried, readings = self.so_far()
+        configurations, readings = self.so_far()
         fits = []
         for model, values in zip(self.models, readings.T, strict=True):
-            fit = model.fit(observations := Observations.of(tried, linear_values(values)))
+            fit = model.fit(observations := Observations.of(configurations, linear_values(values)))
             fits.append(model.sharpened(fit, observations) if sharp else fit)
         directs, channels = zip(*((fit.direct, fit.channel) for fit in fits), strict=True)
         return Link(np.concatenate(directs), np.concatenate(channels, axis=2))
@@ -159,8 +167,8 @@ class _Optimiser:
     def _explore_wave(self, grid: WaveGrid) -> Link:
         """As `find` does. What is left of the budget goes to the elements."""
         link, search = self._link, ReceiverSearch(grid, self._rng)
-        search.add(link.tried[0], linear_values(link.readings[0]).item())
-        wanted = round(2 * math.log2(len(grid.points)))
+        search.add(link.configurations[0], linear_values(link.readings[0]).item())
+        wanted = round(2 * math.log2(len(grid.points)))  # at about half a bit for each reading
         look(link, search, spare=max(1, link.free - wanted))
         location = search.location()
         if location.explains and (value := link.value(states := location.fit.states)) is not None:
@@ -198,19 +206,21 @@ class _Optimiser:
 
     def _explore_null(self) -> tuple[Link, Ints]:
         """No fit is exact enough for its deepest null, so some near the best one are tried."""
-        link, spare = self._link, min(48, int(_NULL_SHARE * self._goal.budget))
+        link, spare = self._link, min(_MOST_NULL_TRIALS, int(_NULL_SHARE * self._goal.budget))
         fit = self._explore_linear(spare) if link.is_complex else self._explore_power(spare)
-        first, best = link.kept, quietest_states(fit, self._drawn(), steps=90)
+        first, best = link.kept, quietest_states(fit, self._drawn(), NULL_STEPS)
         states = best
         while link.free:
             link.probe(states, at_once=True)
             if link.kept == first:
                 break
             index = first + int(self.levels_db()[first:].argmin())
-            best = link.tried[index]
+            best = link.configurations[index]
             if link.is_complex:  # what is left there is known, and can be cancelled
                 left = link.readings[index] - fit.predict(best[None])[0]
                 fit = Link(fit.direct + left, fit.channel)
-            shaken = np.where(self._rng.random(self._lines) < 6 / self._lines, self._drawn(), best)
-            states = quietest_states(fit, shaken, steps=6)
+            shaken = np.where(
+                self._rng.random(self._lines) < _NULL_SHAKE / self._lines, self._drawn(), best
+            )
+            states = quietest_states(fit, shaken, _NULL_SHAKE)
         return fit, best

@@ -63,7 +63,7 @@ class LinkProber:
         self.aim: Paths | None = None  # what the states are for, if they are a beam
         self.calls = self.kept = 0
         self.time_s = 0.0  # of the last reading
-        self.tried: list[Ints] = []
+        self.configurations: list[Ints] = []
         self.readings: list[np.ndarray] = []
         self._held: bool | None = None
         self._warned = False
@@ -101,7 +101,7 @@ class LinkProber:
     def row(self, more: Mapping[str, object] | None = None) -> dict[str, object]:
         """The last reading as a row of a log, with the columns in `more`."""
         values = self.readings[-1]
-        digits = to_hex(self._aperture.spread(self.tried[-1]), self._aperture.surface)
+        digits = to_hex(self._aperture.spread(self.configurations[-1]), self._aperture.surface)
         return {
             "index": self.kept - 1,
             "time_s": self.time_s,
@@ -126,7 +126,7 @@ class LinkProber:
         return values, round(time.perf_counter() - self._started, 6)
 
     def _keep(self, line_states: Ints, timed: tuple[np.ndarray, float], held: bool | None) -> None:
-        self.tried.append(line_states)
+        self.configurations.append(line_states)
         self.readings.append(timed[0])
         self.time_s, self._held, self.kept = timed[1], held, self.kept + 1
         self.on_reading()

@@ -59,7 +59,7 @@ def track(
         clock, shape = Metronome(options.dwell_s), rig.aperture.surface.shape
         has_warned = False
         while True:
-            del link.tried[1:], link.readings[1:]  # it may run for days
+            del link.configurations[1:], link.readings[1:]  # it may run for days
             with noted() as more:
                 clock.wait()
                 started = time.perf_counter()
@@ -74,7 +74,7 @@ def track(
                 to=to,
                 twin=twin,
                 measured_db=float(link.levels_db()[-1, 0]),
-                states=grid.model.aperture.spread(link.tried[-1]).reshape(shape),
+                states=grid.model.aperture.spread(link.configurations[-1]).reshape(shape),
                 warnings=(*notes, *more),
             )
             notes = []
