@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from irsctl.devices.reply_habits import ReplyWording
 from irsctl.devices.transcript import ReplyCandidate, Transcript, shown
 from irsctl.model.custom import Turn
-from irsctl.model.reply_context import banner_line
+from irsctl.model.reply_context import alarming_line
 from irsctl.model.template import Template
 
 
@@ -81,7 +81,7 @@ class AwaitedReply:
         """A sentence on the last line that had the expected text, and yet was not the reply."""
         for candidate in reversed(list(self.transcript.candidates(self.expect))):
             if objection := self._objection(candidate):
-                return f"The line {shown(candidate.context.line)} is {objection}."
+                return f"The line {shown(candidate.context.line)} {objection}."
         return None
 
     def learn_wording(self) -> str | None:
@@ -90,10 +90,10 @@ class AwaitedReply:
         lines = [one for one in self.transcript.candidates(self.expect) if not one.objection]
         if not (wording and lines) or (not wording.usual and self.transcript.has_failure()):
             return None
-        if not wording.usual and (banner := self._banner_before(lines[-1])):
+        if not wording.usual and (alarm := self._alarm_before(lines[-1])):
             return (
-                f"the tile printed the start-up message {shown(banner)} after the first command, "
-                f"so {self.expect.text!r} may be part of its banner. Raise open_wait_s"
+                f"the tile printed {shown(alarm)} after the first command, so {self.expect.text!r} "
+                "may be part of a banner or of a refusal. Raise open_wait_s, or extend `fail`"
             )
         wording.learn([line.context for line in lines])
         if self._has_free_wording and wording.usual and wording.rival:
@@ -111,18 +111,18 @@ class AwaitedReply:
         if candidate.objection or not (self.wording and self.wording.usual):
             return candidate.objection
         if self._has_free_wording and not self.wording.accepts(candidate.context):
-            return f"not worded like the earlier reply {shown(self.wording.usual.line)}"
-        if banner := self._banner_before(candidate):
-            return f"printed after the start-up message {shown(banner)}"
+            return f"is not worded like the earlier reply {shown(self.wording.usual.line)}"
+        if alarm := self._alarm_before(candidate):
+            return f"came after {shown(alarm)}, which reports a restart or a failure"
         return None
 
     @property
     def _has_free_wording(self) -> bool:
-        """Whether the description leaves open what else stands on the reply's line."""
-        return self.expect.is_text and not self.expect.is_whole_line
+        """Whether the description says nothing of what else stands on the reply's line."""
+        return self.expect.is_text and not self.expect.describes_its_line
 
-    def _banner_before(self, candidate: ReplyCandidate) -> bytes | None:
+    def _alarm_before(self, candidate: ReplyCandidate) -> bytes | None:
         """No banner knows the states, so a reply that has them is not in question."""
         if self.expect.depends_on_states or not self.expect.is_text:
             return None
-        return banner_line(self.transcript.heard[: candidate.match.start])
+        return alarming_line(self.transcript.heard[: candidate.match.start])

@@ -27,6 +27,10 @@ class DescribedDriver(Driver):
         dialogue.transcript.failures += script.failures
         self.may_repeat = script.custom.repeat
         self._read_back = script.read if setup.verify else None
+        answer = script.read.expect if script.read else None
+        self._answer_has_own_text = bool(
+            answer and answer.has_own_text and not script.looks_like_an_echo(answer)
+        )
         self.answers_later = script.read is not None
         last_reply = script.last_reply.expect if script.last_reply else None
         if self._read_back or (last_reply and last_reply.depends_on_states):
@@ -111,11 +115,11 @@ class DescribedDriver(Driver):
         """Read the states back. Returns whether the answer was to a question asked only once.
 
         A debug line about `set` also has the states, and may come late. So may an echo, if the
-        answer is only the bare states. But each comes once for each attempt, so an answer that
+        answer has no text of its own. But each comes once for each attempt, so an answer that
         could be such a line must be given once more than that, in the same words.
         """
         assert read.expect
-        look_alikes = attempt * (1 if read.expect.has_own_text else 2)
+        look_alikes = attempt * (1 if self._answer_has_own_text else 2)
         wordings: Counter[tuple[bytes, ...]] = Counter()
         for _ in range(look_alikes + _MAX_WRONG_REPLIES):
             self._dialogue.settle(read, deadline)
@@ -123,7 +127,7 @@ class DescribedDriver(Driver):
             assert reply
             wording = reply.context.wording_before if read.expect.is_text else ()
             wordings[wording] += 1
-            is_unmistakable = read.expect.has_own_text and reply.context.is_alone
+            is_unmistakable = self._answer_has_own_text and reply.context.is_alone
             if (self._script.last_reply and is_unmistakable) or wordings[wording] > look_alikes:
                 return once
         raise WrongReplyError(

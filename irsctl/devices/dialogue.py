@@ -293,7 +293,9 @@ class Dialogue:
     def _finish_line(self, awaited: AwaitedReply, deadline: Deadline) -> None:
         """Listen on while further bytes could turn the reply into something else."""
         ends_its_line = self._timings[awaited.turn.key].ends_its_line
-        if ends_its_line is None:  # only a pause can show that the first reply is whole
+        # Only a pause can show that the first reply is whole, or a word that has no line end.
+        is_bare_word = awaited.vouches and awaited.expect.is_text and awaited.expect.length > 1
+        if ends_its_line is None or (is_bare_word and not ends_its_line):
             self._listen_while(lambda: awaited.is_open, self._quiet_s(awaited), deadline)
         lacks_its_end = bool(ends_its_line and awaited.expect.is_text)
         self._listen_while(
@@ -342,7 +344,8 @@ class Dialogue:
         if near_miss := awaited.near_miss():
             advice = (
                 f"{near_miss} If that line is a refusal, add it to `fail`. If it follows a latch, "
-                "give it as `expect_line`. If it is a banner, raise open_wait_s."
+                "make it the step's `expect_line`. If the tile has restarted, check its power and "
+                "open_wait_s."
             )
         elif self._has_answered:
             advice = (

@@ -110,17 +110,23 @@ class Script:
         """Why the last reply of `set` cannot prove a success, if the description shows that."""
         if not ((turn := self.last_reply) and (expect := turn.expect)):
             return None
-        sample = random.Random(0).randbytes(self.tile.packed_bytes)
-        expected = expect.write(sample).strip()
-        commands = [other.send.write(sample).strip() for other in self.set if other.send]
+        expected = self._sample_of(expect)
         start = f"custom.{turn.key}: the reply {expect.text!r}"
         if expect.is_text and not expected:
             return f"{start} is only a line end, which an echo or a failure has too"
-        if expected in commands:
+        if self.looks_like_an_echo(expect):
             return f"{start} is the command itself, which a console echoes without latching it"
-        if expected in [failure.write(sample).strip() for failure in self.failures]:
+        if expected in map(self._sample_of, self.failures):
             return f"{start} is also listed under `fail`"
         return None
+
+    def looks_like_an_echo(self, reply: Template) -> bool:
+        """Whether it is a command of `set`, as a console would print that back."""
+        commands = (self._sample_of(turn.send) for turn in self.set if turn.send)
+        return self._sample_of(reply) in commands
+
+    def _sample_of(self, template: Template) -> bytes:
+        return template.write(random.Random(0).randbytes(self.tile.packed_bytes)).strip()
 
     def _turn(self, key: str, step: ProtocolStep) -> Turn:
         if step.expect is not None and step.expect_line is not None:

@@ -22,18 +22,21 @@ _NEGATION_BEFORE = re.compile(
     rb"(?i)(?:(?<![a-z])(?:not|never|cannot)|n't)(?:[ _-]+[a-z]+)?[\s_:=-]*$"
     rb"|(?<![a-z])(?:no|non|n|un)[ _-]?$|!$(?<=\s!)"
 )
-# SET FAILED, ACK timeout, "ok": false, OK? no; but not "OK, no errors" or "OK error=0".
+_AS_HARMLESS_KEY = rb"""["']?\s*[:=]\s*(?:0|none|null|false|"")"""  # as in "error": false
+# SET FAILED, ACK timeout, "ok": false, "ok": 0, OK? no; but not "OK, no errors" or "OK error=0".
 _NEGATION_AFTER = re.compile(
-    rb"""(?i)[\s_"':=?-]*(?:(?:%s|false|timeout|timed out)(?![a-z]|["']?\s*[:=]\s*(?:0|n|f))"""
-    rb"|no\W*$)|[ _]not(?![a-z])" % _FAILED
+    rb"""(?i)[\s_"':=?-]*(?:(?:%s|false|timeout|timed out)(?![a-z]|%s)|no\W*$)"""
+    rb'|[ _]not(?![a-z])|"?:\s*0\s*[,}]' % (_FAILED, _AS_HARMLESS_KEY)
 )
-_STARTS_WITH_FAILURE = re.compile(rb"(?i)\W*%s(?![a-z]|\s*[:=]\s*(?:0|none)\b)" % _FAILED)
+_STARTS_WITH_FAILURE = re.compile(rb"(?i)\W*%s(?![a-z]|%s)" % (_FAILED, _AS_HARMLESS_KEY))
 _BANNER_WORDS = re.compile(
-    rb"(?i)(?<![a-z])(?:(?:re)?boot|restart|start-?up|self.?test|power.?on|firmware|v\d+\.\d)"
+    rb"(?i)(?<![a-z])(?:(?:re)?boot|restart|start-?up|self.?test|power.?on|firmware|v\d+\.\d"
+    rb"|brown.?out|panic|watchdog)"
 )
 # These mark a banner only before the match: "Init OK" is one, while "OK, ready" is a reply.
 _START_UP_WORDS = re.compile(rb"(?i)(?<![a-z])(?:init|setup|reset|started|starting|ready)")
 _PROMPT = re.compile(rb"^.*[>$#]")
+_ONLY_A_PROMPT = re.compile(rb"(?:\S*[>$#] )?[ \t\0]*")
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,8 @@ class ReplyInContext:
 
     @property
     def wording(self) -> tuple[bytes, ...]:
-        """All the other words on the line."""
-        return self.wording_before + _words(self.after)
+        """Those, and any word that directly follows the match, as in `OK APPLIED`."""
+        return self.wording_before + _words(re.split(rb"(?<=.)[^A-Za-z0-9]", self.after)[0])
 
     @property
     def line(self) -> bytes:
@@ -91,26 +94,25 @@ class ReplyInContext:
         )
 
     def objection(self, expect: Template) -> str | None:
-        """Why this is not the expected reply, as a phrase that follows "is"; None if it is."""
+        """Why this is not the expected reply, to follow "The line ..."; None if it is."""
         if self.is_negated(expect):
-            return "a negation of it"
-        if expect.starts_line and self.before.strip(_PADDING):
-            return "not the whole line"
-        if expect.ends_line and self.after.strip(_PADDING):
-            return "not the whole line"
+            return "is a negation of the expected reply"
+        has_text_before = expect.starts_line and not _ONLY_A_PROMPT.fullmatch(self.before)
+        if has_text_before or (expect.ends_line and self.after.strip(_PADDING)):
+            return "has more text than `expect_line` allows"
         if expect.ends_line and not self.line_has_ended:
-            return "not followed by a line end"
+            return "has no line end, which `expect_line` needs"
         if not expect.is_text:
             return None
         if self._is_in_a_longer_word(expect):
-            return "another word"
+            return "has the expected text only inside another word"
         if self._is_in_another_number(expect):
-            return "another number"
+            return "has the expected text only inside another number"
         if not expect.depends_on_states and (
             _BANNER_WORDS.search(self.before + b" " + self.after)
             or _START_UP_WORDS.search(self.before)
         ):
-            return "a start-up message"
+            return "is a start-up message"
         return None
 
     def _is_in_a_longer_word(self, expect: Template) -> bool:
@@ -128,16 +130,19 @@ class ReplyInContext:
         )
 
 
-def banner_line(heard: bytes) -> bytes | None:
-    """The first line that speaks of booting. Lines of keys and values are data, and do not."""
-    lines = (line for line in _LINE_END.split(heard) if not re.search(rb"[={]", line))
-    return next((line for line in lines if _BANNER_WORDS.search(line)), None)
+def alarming_line(heard: bytes) -> bytes | None:
+    """The first whole line that reports a restart or a failure. Data and prompts do not."""
+    for line in _LINE_END.split(heard)[:-1]:
+        is_banner = _BANNER_WORDS.search(line) and not re.search(rb"[={>]", line)
+        if is_banner or _STARTS_WITH_FAILURE.match(line):
+            return line
+    return None
 
 
 def _words(text: bytes) -> tuple[bytes, ...]:
-    """The words of a text, without its numbers, which change from reply to reply."""
-    tokens = re.findall(rb"[A-Za-z0-9]+", text)
-    return tuple(token for token in tokens if token.isalpha() and token.strip(b"abcdefABCDEF"))
+    """Without numbers and bytes in hex, which change from reply to reply. A `!` is a word."""
+    tokens = re.findall(rb"[A-Za-z0-9]+|!", text)
+    return tuple(one for one in tokens if not re.fullmatch(rb"(?i).*\d.*|(?:[a-f]{2})+", one))
 
 
 def _are_one_word(left: bytes, right: bytes) -> bool:

@@ -39,12 +39,13 @@ class Template:
     def __init__(
         self, text: str, tile: TileFacts, is_reply: bool, whole_line: bool = False
     ) -> None:
-        self.text, self.is_whole_line = text, whole_line
+        self.text = text
         if whole_line:  # its line end may be any of CR, LF and both
             text = text.strip(" \t\r\n")
         self._parts = list(_parts(text, tile))  # None stands for ${any}
         if None in self._parts and not is_reply:
             raise ValueError("${any} only belongs in a reply")
+        self.describes_its_line = whole_line or None in (*self._parts[:1], *self._parts[-1:])
         self.starts_line = whole_line and self._parts[:1] != [None]
         self.ends_line = whole_line and self._parts[-1:] != [None]
         self._parts = _without_outer_gaps(self._parts)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -81,6 +82,7 @@ def test_no_update_claims_more_than_the_board_did(boards, plug, clock):
         ("OK", b"pattern isn't OK", "a negation"),
         ("OK", b"ERROR: expected OK", "a negation"),
         ("ok", b'{"ok": false}', "a negation"),
+        ('"ok"', b'{"ok":0}', "a negation"),
         ("SET", b"SET FAILED", "a negation"),
         ("SET", b"SETTING", "another word"),
         ("0\r\n", b"-10", "another number"),
@@ -97,7 +99,7 @@ def test_another_word_number_or_negation_is_no_reply(
     expect, said, why, byte_gap_s, plug, board_with
 ):
     board = board_with(refusing=1, refusals=[said], byte_gap_s=byte_gap_s)
-    with pytest.raises(irsctl.DeviceError, match=f"The line .* is {why}"):
+    with pytest.raises(irsctl.DeviceError, match=f"The line .* {why}"):
         plug(board, {"set": {"send": SET, "expect": expect}}).apply(ONES)
 
 
@@ -109,6 +111,8 @@ def test_another_word_number_or_negation_is_no_reply(
         *[("OK", said) for said in (b"no errors, OK", b"OK, no errors", b"OK error=0", b"0101OK")],
         *[("OK", said) for said in (b"OK, ready", b"> OK", b"STATUS_OK", b"OKOK", b"note: OK")],
         ("ok", b'{"ok": true, "error": null}'),
+        ('"ok"', b'{"error":false,"status":"ok"}'),
+        ("OK", b"RIS v1.2> P\r\nOK"),
         ("0", b"error 0"),
         ("0", b"rc=0"),
     ],
@@ -126,6 +130,7 @@ def test_a_reply_amid_other_text_still_counts(expect, said, line_end, plug, boar
     [
         ("OK", b"OK", True),
         ("OK\r\n", b" OK ", True),
+        ("OK", b"ris> OK", True),
         ("OK", b"Pattern OK", False),
         ("OK", b"OK then", False),
         ("OK ${any}", b"OK then", True),
@@ -140,7 +145,7 @@ def test_a_whole_line_can_be_asked_for(expect_line, said, counts, plug, board_wi
         irs.apply(ONES)
         assert irs.confirmation == "acknowledged"
     else:
-        with pytest.raises(irsctl.DeviceError, match="is not the whole line"):
+        with pytest.raises(irsctl.DeviceError, match="more text than `expect_line`"):
             irs.apply(ONES)
 
 
@@ -154,6 +159,43 @@ def test_a_late_echo_or_debug_line_is_no_read_back(send, habits, read_prefix, pl
     board = board_with(refusing=1, refusals=[None], **late, **habits)
     with pytest.raises(irsctl.DeviceError):
         plug(board, {"set": {"send": send}, "read": READ}).apply(ONES)
+
+
+def test_a_late_echo_is_no_read_back_after_an_acknowledgement(plug, board_with):
+    late = {"debug": b"P", "debug_is_last": True, "byte_gap_s": 0.016}
+    board = board_with(refusing=1, refusals=[b"OK"], read_prefix=b"P", **late)
+    read = {"send": "?\n", "expect_line": "P${digits}"}
+    with pytest.raises(irsctl.DeviceError, match="other states"):
+        plug(board, {"set": {"send": SET, "expect_line": "OK"}, "read": read}).apply(ONES)
+
+
+@pytest.mark.parametrize(
+    ("expect", "usual", "then", "line_end", "counts"),
+    [
+        ("OK", b"OK", b"OK (unchanged)", b"\n", True),
+        ("OK", b"OK in 900 us", b"OK in 1 ms", b"\n", True),
+        ("OK", b"crc 3f OK", b"crc ff OK", b"\n", True),
+        ("${any}OK", b"Pattern OK", b"Unchanged OK", b"\n", True),
+        ("OK", b"OK", b"OK bad length", b"\n", False),
+        ("OK", b"OK", b"!OK", b"\n", False),
+        ("1", b"1", b"E 1", b"\n", False),
+        ("SET", b"SET", b"SET FAILED", b"", False),
+        ("Ready", b"Ready", b"ERROR: bad length\nReady", b"\n", False),
+        ("Ready", b"Ready", b"Brownout detector was triggered\nReady", b"\n", False),
+    ],
+)
+def test_a_changed_reply_is_judged_by_the_usual(
+    expect, usual, then, line_end, counts, plug, board_with
+):
+    board = board_with(reply=usual, line_end=line_end, byte_gap_s=0.016)
+    irs = plug(board, {"set": {"send": SET, "expect": expect}})
+    for _ in range(20):
+        irs.apply(ONES)
+    board.habits.reply = then
+    for _ in range(5):
+        with nullcontext() if counts else pytest.raises(irsctl.DeviceError):
+            irs.apply(STRIPES)
+    assert irs.confirmation == "acknowledged"
 
 
 @pytest.mark.parametrize("line_end", [b"\r\n", b""])
@@ -214,7 +256,7 @@ def test_a_banner_does_not_vouch_for_the_command_that_it_interrupts(banner, plug
 @pytest.mark.parametrize(
     ("habits", "cause"),
     [
-        ({"resetting": 1, "banner": [b"Booting", b"OK"]}, "may be part of its banner"),
+        ({"resetting": 1, "banner": [b"Booting", b"OK"]}, "may be part of a banner"),
         ({"reply": b"queued OK\r\nlatched OK"}, "both 'queued OK' and 'latched OK'"),
     ],
 )
