@@ -155,7 +155,7 @@ def test_levenberg_marquardt_fits_the_elements_that_two_runs_share(kind, rng):
             ]
         )
     equation = MeasurementEquation(Observations.joined(records), APERTURE, *runs)
-    assert {"source_taper", "source_taper in run 1", "gain in run 1"} < set(equation.priors)
+    assert {"taper", "taper in run 1", "gain in run 1"} < set(equation.priors)
     assert "element_deviations in run 1" not in equation.priors
     fit = LevenbergMarquardt(equation.predict({}), equation.priors).run(30, 1e-4)
     found = np.diff(fit.runs[1].values[Factor.REFLECTION].reshape(12, 2))

@@ -103,6 +103,7 @@ def test_a_terms_jacobian_is_its_derivative(name):
 def test_the_chain_rule_gives_the_fields_derivatives(is_coupled):
     left_out = ("cascaded_channel",) if is_coupled else ("cascaded_channel", *COUPLED)
     chosen = [term for name, term in TERMS.items() if name not in left_out]
+    chosen.append(terms.taper(Factor.RECEIVER, LATTICE.centres_m, 0.2, has_phase=True))  # tied
     offsets = OFFSETS if is_coupled else None
     equation = MeasurementEquation(OBSERVATIONS, APERTURE, chosen, offsets=offsets)
     parameters = drawn_from(equation.priors, rng := np.random.default_rng(3))

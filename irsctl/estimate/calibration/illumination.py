@@ -46,7 +46,7 @@ _CURVATURE = "source_curvature_offset", "receiver_curvature_offset"
 # lines' scatter lies along a part. Chance then exceeds the limits once in 150 for the taper's 5
 # parameters, once in 2000 for the curvature's 1, and once in 12 for the ramp's 2, since some ramp
 # is nearly always there.
-_PARTS: dict[tuple[str, ...], float] = {("source_taper",): 16, _CURVATURE: 12, _RAMP: 5}
+_PARTS: dict[tuple[str, ...], float] = {("taper",): 16, _CURVATURE: 12, _RAMP: 5}
 _STEPS_BY_CHANCE = 0.005  # the same for steps between tiles, whose limit depends on their number
 
 GeometryAt = Callable[[int], "NominalGeometry"]  # for the column of a frequency
@@ -222,8 +222,8 @@ def describe_alignment(geometry: NominalGeometry, alignment: Alignment) -> list[
     if dc:
         away = f"{100 / (c + dc):.0f} cm away" if c + dc > 1e-3 else "beyond any range"
         parts.append(f"a curvature as if the receiver were {away}")
-    if alignment.parameters["source_taper"].any():
-        taper = next(term for term in geometry.terms if "source_taper" in term.priors)
+    if alignment.parameters["taper"].any():
+        taper = next(term for term in geometry.terms if "taper" in term.priors)
         taper_db = 20 * np.log10(taper.evaluate(alignment.parameters)[0])
         parts.append(f"a taper of {np.ptp(taper_db):.1f} dB across the surface")
     return parts

@@ -29,7 +29,7 @@ from irsctl.support.arrays import Complexes, Floats
 # Tuned on the full-wave dipoles of `benchmarks/coupling.py`. An element's rms deviation is against
 # its modulation depth: along its reflection, and across it.
 _USUAL_DEVIATION, _ODD_DEVIATION = np.array([0.08, 0.25]), np.array([0.8, 0.4])
-_TAPER_SIGMA = 0.25  # of each antenna, in log magnitude and in phase
+_TAPER_SIGMA = 0.175  # of each antenna, in log magnitude and in phase
 # The first steps of a fit use about so many readings times elements, but at least 300 readings.
 _FEW_ENTRIES, _FEW_READINGS = 250_000, 300
 
@@ -95,7 +95,7 @@ class WholeEquation:
             # Only their product was measured, so each antenna takes half of the joint offset.
             half = geometry.correction(geometry.offsets_for(alignment.joint_offset / 2))
             ends *= [half, geometry.divided_out(alignment.parameters) / half]
-            for antenna in (Factor.SOURCE, Factor.RECEIVER):  # coupling can tell the two apart
+            for antenna in (Factor.SOURCE, Factor.RECEIVER):  # with the same parameters
                 tapers.append(terms.taper(antenna, lattice.centres_m, _TAPER_SIGMA, has_phase=True))
         ends /= (np.sum(np.abs(ends.prod(axis=0)) ** 2) * cell.var() + 1e-60) ** 0.25
         return [

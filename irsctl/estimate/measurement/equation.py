@@ -10,7 +10,7 @@ of that value. So a new effect needs a function in `terms.py` and a place in a f
 and no change here or in any solver.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
@@ -87,7 +87,8 @@ class MeasurementEquation:
     """For readings at one frequency, with a list of terms for each of their runs.
 
     A parameter that is not shared has its term's name in the first run, and a name such as
-    "taper in run 1" in the later ones. `offsets` are those of the neighbours that may couple.
+    "taper in run 1" in the later ones. Terms of different factors are tied together if they use the
+    same parameter. `offsets` are those of the neighbours that may couple.
     """
 
     def __init__(
@@ -100,14 +101,13 @@ class MeasurementEquation:
         self.observations, self.aperture, self.offsets = observations, aperture, offsets
         self.runs = list(zip(rows_of_each(observations.run), terms_of_each_run, strict=True))
         self.priors: Priors = {}
-        self.local_names: list[dict[str, tuple[str, Factor]]] = [{} for _ in self.runs]
-        """For each run: from a parameter's name to its name within its term, and its factor."""
+        self.local_names: list[dict[str, str]] = [{} for _ in self.runs]
+        """For each run: from a parameter's name to its name within that run's terms."""
         for run, terms in enumerate(terms_of_each_run):
             for term in terms:
                 for name, prior in term.priors.items():
                     key = name if term.is_shared or not run else f"{name} in run {run}"
-                    assert key not in self.local_names[run], f"two terms have a parameter {name}"
-                    self.priors[key], self.local_names[run][key] = prior, (name, term.factor)
+                    self.priors[key], self.local_names[run][key] = prior, name
 
     def predict(self, parameters: Parameters, near: "Prediction | None" = None) -> "Prediction":
         """A parameter that is not given takes its prior's mean. `near` speeds coupling up."""
@@ -134,16 +134,13 @@ class Prediction:
         self.fields: Complexes = np.concatenate([run.fields for run in self.runs])
 
     def jacobian(self, name: str) -> "Jacobian":
-        blocks = [
-            run.chain_rule(*names[name])
-            for run, names in zip(self.runs, self.equation.local_names, strict=True)
-            if name in names
-        ]
+        each_run = zip(self.runs, self.equation.local_names, strict=True)
+        blocks = [one for run, names in each_run for one in run.chain_rule(names.get(name))]
         return Jacobian(blocks, (len(self.fields), self.parameters[name].size))
 
 
 class _Block(NamedTuple):
-    """One run's rows of a Jacobian: diag(scale) @ by_factor @ by_parameter."""
+    """A part of one run's rows of a Jacobian: diag(scale) @ by_factor @ by_parameter."""
 
     rows: slice
     scale: Complexes
@@ -160,12 +157,12 @@ class _RunPrediction:
         near: "_RunPrediction | None",
     ) -> None:
         self._rows, terms = equation.runs[run]
-        own = {name: parameters[key] for key, (name, _) in equation.local_names[run].items()}
-        self.values, self._jacobians = _WITHOUT_TERMS.copy(), dict[str, Matrix]()
+        own = {name: parameters[key] for key, name in equation.local_names[run].items()}
+        self.values, self._jacobians = _WITHOUT_TERMS.copy(), dict[Factor, dict[str, Matrix]]()
         for factor in {term.factor for term in terms}:
             combine = product_of if factor in _PRODUCTS else sum_of
-            self.values[factor], jacobians = combine([t for t in terms if t.factor is factor], own)
-            self._jacobians |= jacobians
+            its_terms = [term for term in terms if term.factor is factor]
+            self.values[factor], self._jacobians[factor] = combine(its_terms, own)
         self.response = self._response(equation, near)
         self.surface = self.values[Factor.CHANNEL] + (self.response.sums if self.response else 0)
         """a_rx^T R a_tx, for each reading."""
@@ -190,11 +187,15 @@ class _RunPrediction:
         guess = near.response.arriving if near and near.response else None
         return SurfaceResponse(aperture, states, values[Factor.REFLECTION], ends, neighbours, guess)
 
-    def chain_rule(self, name: str, factor: Factor) -> _Block:
-        scale = {Factor.DIRECT: 1, Factor.GAIN: self.surface}.get(factor, self.values[Factor.GAIN])
-        # The response has a Jacobian for each of its factors: `by_source`, `by_coupling` and so on.
-        by = None if factor in _PER_READING else getattr(self.response, f"by_{factor.name.lower()}")
-        return _Block(self._rows, np.atleast_1d(scale), by, self._jacobians[name])
+    def chain_rule(self, name: str | None) -> Iterator[_Block]:
+        """A block for each factor that depends on this parameter."""
+        scales = {Factor.DIRECT: 1, Factor.GAIN: self.surface}
+        for factor, jacobians in self._jacobians.items():
+            if name in jacobians:
+                scale = np.atleast_1d(scales.get(factor, self.values[Factor.GAIN]))
+                # The response has a Jacobian for each of its factors: `by_source` and so on.
+                by = None if factor in _PER_READING else f"by_{factor.name.lower()}"
+                yield _Block(self._rows, scale, by and getattr(self.response, by), jacobians[name])
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,7 +214,7 @@ class Jacobian:
             change = by_parameter if steps is None else by_parameter @ steps
             if by_factor is not None:
                 change = by_factor @ change.astype(by_factor.dtype, copy=False)
-            result[rows] = scale[:, None] * change
+            result[rows] += scale[:, None] * change
         return result
 
     def left_times(self, vector: Complexes) -> Complexes:

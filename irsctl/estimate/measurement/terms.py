@@ -114,8 +114,7 @@ def taper(antenna: Factor, positions_m: Floats, sigma: float, has_phase: bool) -
     x, y = (positions_m / (np.abs(positions_m).max(axis=0) + 1e-9)).T
     monomials = np.c_[x, y, x * x, y * y, x * y]
     prior = Prior(np.zeros(5, complex if has_phase else float), sigma)
-    name = f"{antenna.name.lower()}_taper"
-    return _exponential(name, antenna, monomials - monomials.mean(axis=0), prior)
+    return _exponential("taper", antenna, monomials - monomials.mean(axis=0), prior)
 
 
 def tile_steps(tile_of: Ints, tiles: int) -> Term:
