@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from irsctl.devices.reply_habits import ReplyWording
 from irsctl.devices.transcript import ReplyCandidate, Transcript, shown
 from irsctl.model.custom import Turn
-from irsctl.model.reply_context import alarming_line
+from irsctl.model.reply_context import may_be_a_banner
+from irsctl.model.reply_words import FAILURE_AT_START, RESTART
 from irsctl.model.template import Template
 
 
@@ -20,7 +21,7 @@ class AwaitedReply:
     wording: ReplyWording | None = None  # only where the update's success rests on this reply alone
 
     @property
-    def vouches(self) -> bool:
+    def is_sole_proof(self) -> bool:
         """Whether the update's success rests on this reply alone."""
         return self.wording is not None
 
@@ -86,20 +87,28 @@ class AwaitedReply:
 
     def learn_wording(self) -> str | None:
         """Note how the reply is worded. Returns why it proves nothing, if that has now shown."""
-        wording = self.wording
-        lines = [one for one in self.transcript.candidates(self.expect) if not one.objection]
-        if not (wording and lines) or (not wording.usual and self.transcript.has_failure()):
+        wording, candidates = self.wording, self.transcript.candidates(self.expect)
+        replies = [one for one in candidates if not (one.objection or self._is_banner(one))]
+        if not (wording and replies) or (not wording.usual and self.transcript.has_failure()):
             return None
-        if not wording.usual and (alarm := self._alarm_before(lines[-1])):
+        if not wording.usual:
+            wording.note_trailing_lines(self.transcript.whole_lines(replies[-1].match.end))
+            if alarm := self._alarming_line(replies[-1], wording):
+                return (
+                    f"the tile printed {shown(alarm)} after the first command, so "
+                    f"{self.expect.text!r} may be part of a banner or of a refusal. Raise "
+                    "open_wait_s, extend `fail`, or give the whole reply as `expect_line`"
+                )
+        usual = wording.learn([reply.context for reply in replies])
+        if self._has_free_wording and wording.rival:
             return (
-                f"the tile printed {shown(alarm)} after the first command, so {self.expect.text!r} "
-                "may be part of a banner or of a refusal. Raise open_wait_s, or extend `fail`"
-            )
-        wording.learn([line.context for line in lines])
-        if self._has_free_wording and wording.usual and wording.rival:
-            return (
-                f"both {shown(wording.usual.line)} and {shown(wording.rival.line)} contain "
+                f"both {shown(usual.line)} and {shown(wording.rival.line)} contain "
                 f"{self.expect.text!r}. Give the one that follows a latch as `expect_line`"
+            )
+        if self.expect.is_text and not self.expect.has_own_text and usual.wording:
+            return (
+                f"the line {shown(usual.line)} has more words than {self.expect.text!r}, so it may "
+                "be debug output. If the tile prints it after the latch, give it as `expect_line`"
             )
         return None
 
@@ -107,13 +116,17 @@ class AwaitedReply:
         return self.packed is None or candidate.match.agrees_with(self.packed)
 
     def _objection(self, candidate: ReplyCandidate) -> str | None:
-        """Beyond the rules for any reply, one that vouches must look as it did before."""
-        if candidate.objection or not (self.wording and self.wording.usual):
+        """Beyond the rules for any reply, the sole proof of a latch must look as it did before."""
+        if candidate.objection or not self.wording:
             return candidate.objection
+        if self._is_banner(candidate):
+            return "is a start-up message"
+        if not self.wording.usual:
+            return None
         if self._has_free_wording and not self.wording.accepts(candidate.context):
             return f"is not worded like the earlier reply {shown(self.wording.usual.line)}"
-        if alarm := self._alarm_before(candidate):
-            return f"came after {shown(alarm)}, which reports a restart or a failure"
+        if alarm := self._alarming_line(candidate, self.wording):
+            return f"came with {shown(alarm)}, which reads like a restart or a failure"
         return None
 
     @property
@@ -121,8 +134,23 @@ class AwaitedReply:
         """Whether the description says nothing of what else stands on the reply's line."""
         return self.expect.is_text and not self.expect.describes_its_line
 
-    def _alarm_before(self, candidate: ReplyCandidate) -> bytes | None:
-        """No banner knows the states, so a reply that has them is not in question."""
-        if self.expect.depends_on_states or not self.expect.is_text:
+    @property
+    def _could_be_in_a_banner(self) -> bool:
+        """No banner knows the states, so a reply that has them is never a part of one."""
+        return self.expect.is_text and not self.expect.depends_on_states
+
+    def _is_banner(self, candidate: ReplyCandidate) -> bool:
+        return self._could_be_in_a_banner and candidate.context.is_start_up_message
+
+    def _alarming_line(self, candidate: ReplyCandidate, wording: ReplyWording) -> bytes | None:
+        """The first line, up to the candidate's own, that reads like a failure or a restart."""
+        if not self.expect.is_text:
             return None
-        return alarming_line(self.transcript.heard[: candidate.match.start])
+        own_line = candidate.context.line
+        for line in self.transcript.whole_lines(end=candidate.match.start):
+            is_familiar = line == own_line or wording.is_trailing_line(line)
+            is_restart = RESTART.search(line) or (may_be_a_banner(line) and not is_familiar)
+            if FAILURE_AT_START.match(line) or (self._could_be_in_a_banner and is_restart):
+                return line
+        is_doubtful = self._could_be_in_a_banner and candidate.context.may_be_start_up_message
+        return own_line if is_doubtful else None

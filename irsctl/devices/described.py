@@ -15,6 +15,7 @@ from irsctl.model.custom import Script, Turn
 
 _T = TypeVar("_T")
 _MAX_WRONG_REPLIES = 8  # in one call, before it fails; a judgement
+_MOST_LOOK_ALIKES = 2  # of an answer, for each attempt: an echo and a debug line
 
 
 class DescribedDriver(Driver):
@@ -119,9 +120,10 @@ class DescribedDriver(Driver):
         could be such a line must be given once more than that, in the same words.
         """
         assert read.expect
-        look_alikes = attempt * (1 if self._answer_has_own_text else 2)
+        look_alikes = attempt * (1 if self._answer_has_own_text else _MOST_LOOK_ALIKES)
         wordings: Counter[tuple[bytes, ...]] = Counter()
-        for _ in range(look_alikes + _MAX_WRONG_REPLIES):
+        for asked in range(look_alikes + _MAX_WRONG_REPLIES):
+            started = time.perf_counter()
             self._dialogue.settle(read, deadline)
             reply, once = self._dialogue.ask(read, packed, deadline, self.may_repeat)
             assert reply
@@ -130,6 +132,9 @@ class DescribedDriver(Driver):
             is_unmistakable = self._answer_has_own_text and reply.context.is_alone
             if (self._script.last_reply and is_unmistakable) or wordings[wording] > look_alikes:
                 return once
+            if asked < _MOST_LOOK_ALIKES:  # the user's timeout is meant for one question
+                reason = f"question {asked + 2} to tile {self._number}"
+                deadline.allow(reason, time.perf_counter() - started)
         raise WrongReplyError(
             f"{self.setup.address}: the lines that have the states keep changing, so the answer to "
             "custom.read cannot be told from debug output. Give that answer as `expect_line`."

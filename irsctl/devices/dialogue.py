@@ -2,10 +2,10 @@
 
 Such replies have no sequence numbers, but they keep their order. So whatever has arrived before a
 command is dropped, and replies that have not come are counted by their kind. A reply of a kind
-that was not owed proves that all older ones are gone. Otherwise only waiting does.
+that was not outstanding proves that all older ones are gone. Otherwise only waiting does.
 
-A reply is heard out before it is judged: to the end of its line, and for as long as a second copy
-or a failure is likely to follow. Where several replies arrive, the last one decides.
+A reply is judged only after the end of its line, and after a guard time in which a second copy or a
+failure may follow. Where several replies arrive, the last one decides.
 """
 
 import time
@@ -62,10 +62,10 @@ class Dialogue:
         self._sent = self._last_heard = b""  # in this call, for messages
         self._has_answered = False
         self._unanswered = b""  # the last command, if it has no reply but perhaps a failure
-        self._owed: Counter[str] = Counter()
-        self._owed_until = 0.0
+        self._outstanding: Counter[str] = Counter()
+        self._outstanding_until = 0.0
         self._gave_up = False  # on a reply, which may come even so
-        self._last_vouched: tuple[AwaitedReply, float] | None = None  # with the time of its arrival
+        self._last_proof: tuple[AwaitedReply, float] | None = None  # with the time of its arrival
         self._timings = defaultdict[str, ReplyTiming](lambda: ReplyTiming(setup.timeout_s))
         self._wordings = defaultdict[str, ReplyWording](ReplyWording)
         self._relies_on_replies = bool(script.last_reply and not (script.read and setup.verify))
@@ -96,7 +96,7 @@ class Dialogue:
 
     def close(self) -> None:
         link, self._link, self._is_ready = self._link, None, False
-        self._last_vouched = None
+        self._last_proof = None
         self.latched.clear()
         if link:
             if self._unanswered:
@@ -104,20 +104,22 @@ class Dialogue:
             link.close()
 
     def settle(self, turn: Turn, deadline: Deadline) -> None:
-        """Wait for the replies of this kind that are owed, until they count as lost."""
-        if not (expect := turn.expect) or not self._owed[expect.text]:
+        """Wait for the outstanding replies of this kind, until they count as lost."""
+        if not (expect := turn.expect) or not self._outstanding[expect.text]:
             return
-        deadline.allow("late replies", left_s := max(0.0, self._owed_until - time.perf_counter()))
+        deadline.allow(
+            "late replies", left_s := max(0.0, self._outstanding_until - time.perf_counter())
+        )
         waiting, awaited = deadline.part(left_s), AwaitedReply(self.transcript, turn, expect)
-        while self._owed[expect.text] and waiting.remaining_s:
+        while self._outstanding[expect.text] and waiting.remaining_s:
             if copies := awaited.copies():
                 self.transcript.consume(copies[0].match.end)
-                self._owed[expect.text] -= 1
+                self._outstanding[expect.text] -= 1
             else:
                 self._listen()
-        if self._owed[expect.text] and deadline.remaining_s:
+        if self._outstanding[expect.text] and deadline.remaining_s:
             self._gave_up = True
-            self._owed.clear()
+            self._outstanding.clear()
 
     def ask(self, turn: Turn, packed: bytes | None, deadline: Deadline, again: bool) -> Answer:
         """Carry out one step. Its reply must agree with any `packed` states.
@@ -125,13 +127,13 @@ class Dialogue:
         With `again`, the command is retransmitted until a reply comes or the deadline passes.
         """
         expect, once, reply = turn.expect, True, None
-        is_new = not (expect and self._owed[expect.text])
+        is_new = not (expect and self._outstanding[expect.text])
         while True:
             if turn.send:
                 self._send(turn.send.write(packed or b""), bool(expect), deadline)
             try:
                 if expect:
-                    wording = self._wordings[turn.key] if self._vouches(turn) else None
+                    wording = self._wordings[turn.key] if self._is_sole_proof(turn) else None
                     awaited = AwaitedReply(self.transcript, turn, expect, packed, wording)
                     reply = self._reply(awaited, deadline, is_new)
                 break
@@ -149,10 +151,10 @@ class Dialogue:
             )
         return Answer(reply, once)
 
-    def _vouches(self, turn: Turn) -> bool:
+    def _is_sole_proof(self, turn: Turn) -> bool:
         """Whether an update's success rests on this step's reply, or on one that looks the same."""
         is_trusted = self._relies_on_replies and not self.ambiguity
-        return is_trusted and turn.key in self._script.vouching_steps
+        return is_trusted and turn.key in self._script.acknowledging_steps
 
     def _open(self, deadline: Deadline) -> None:
         if self._is_ready:
@@ -207,45 +209,47 @@ class Dialogue:
 
     def _note_late_duplicate(self) -> None:
         """Learn from a duplicate of the last reply that came after its call had returned."""
-        if self._last_vouched:
-            (awaited, arrived), self._last_vouched = self._last_vouched, None
-            if len(awaited.copies()) > self._owed[awaited.expect.text]:
+        if self._last_proof:
+            (awaited, arrived), self._last_proof = self._last_proof, None
+            if len(awaited.copies()) > self._outstanding[awaited.expect.text]:
                 self._timings[awaited.turn.key].note_duplicate(time.perf_counter() - arrived)
 
     def _reply(self, awaited: AwaitedReply, deadline: Deadline, is_new: bool) -> ReplyCandidate:
-        """Wait for the reply and judge it. `is_new` says that none of its kind was owed."""
+        """Wait for the reply and judge it. `is_new` says that no earlier one is outstanding."""
         kind, timing = awaited.expect.text, self._timings[awaited.turn.key]
-        was_owed, self._unanswered = bool(self._owed[kind]), b""
-        self._owed[kind] += 1
+        was_outstanding, self._unanswered = bool(self._outstanding[kind]), b""
+        self._outstanding[kind] += 1
         try:
-            delay_s = self._wait_and_hear_out(awaited, deadline)
+            delay_s = self._wait_for_whole_reply(awaited, deadline)
             reply = awaited.accepted()
         except BaseException:
-            self._owed_until = time.perf_counter() + self._setup.timeout_s
+            self._outstanding_until = time.perf_counter() + self._setup.timeout_s
             raise
         finally:
             self.ambiguity = self.ambiguity or awaited.learn_wording()
         self._has_answered = True
-        if not was_owed:
+        if not was_outstanding:
             timing.note_delay(delay_s, self._setup.wire_s(awaited.turn.length))
         if not reply:
             if self.transcript.has_failure():  # a damaged command can be two, with two replies
                 soonest = time.perf_counter() + self._setup.timeout_s / 5
-                self._owed_until = max(self._owed_until, soonest)
+                self._outstanding_until = max(self._outstanding_until, soonest)
             else:
-                self._owed -= Counter([kind])
+                self._outstanding -= Counter([kind])
             raise self._wrong_reply_error(awaited, deadline)
-        self._owed = (Counter({kind: self._owed[kind]}) if is_new else self._owed) - Counter([kind])
+        self._outstanding = (
+            Counter({kind: self._outstanding[kind]}) if is_new else self._outstanding
+        ) - Counter([kind])
         timing.ends_its_line = bool(timing.ends_its_line) or reply.context.line_has_ended
-        heard_out = awaited.copies()[-1:] if awaited.vouches else []
-        self.transcript.consume(max(one.match.end for one in (reply, *heard_out)))
+        last_copy = awaited.copies()[-1:] if awaited.is_sole_proof else []
+        self.transcript.consume(max(one.match.end for one in (reply, *last_copy)))
         return reply
 
-    def _wait_and_hear_out(self, awaited: AwaitedReply, deadline: Deadline) -> float:
+    def _wait_for_whole_reply(self, awaited: AwaitedReply, deadline: Deadline) -> float:
         """Returns how long the reply or failure took to arrive. Raises ReplyTimeoutError."""
         timing, started = self._timings[awaited.turn.key], time.perf_counter()
         # Repeats of earlier steps may still be queued in the tile, ahead of this command.
-        queued = self._owed.total() - self._owed[awaited.expect.text]
+        queued = self._outstanding.total() - self._outstanding[awaited.expect.text]
         queued_s = queued * max(other.retry_timeout_s for other in self._timings.values())
         retry_timeout_s = (
             self._setup.wire_s(awaited.turn.length) + timing.retry_timeout_s + queued_s
@@ -262,45 +266,54 @@ class Dialogue:
                 while not self._listen() and waiting.remaining_s:
                     pass
             delay_s = time.perf_counter() - started
-            self._hear_out(awaited, delay_s, deadline)
+            self._wait_out_guard_time(awaited, delay_s, deadline)
             if awaited.has_arrived:  # unless it has turned out to be an echo, or another word
                 return delay_s
 
-    def _hear_out(self, awaited: AwaitedReply, delay_s: float, deadline: Deadline) -> None:
+    def _wait_out_guard_time(
+        self, awaited: AwaitedReply, delay_s: float, deadline: Deadline
+    ) -> None:
         """Listen on while a further copy, a failure or the rest of a line is likely to come."""
         timing, arrived = self._timings[awaited.turn.key], time.perf_counter()
-        watch_s = timing.watch_s(delay_s) if awaited.vouches else 0.0
+        guard_s = timing.guard_s(delay_s) if awaited.is_sole_proof else 0.0
         if self._gave_up:  # if that was the old reply after all, ours follows
-            self._gave_up, watch_s = False, max(watch_s, self._setup.timeout_s / 5)
-        deadline.allow(f"the watch from {arrived}", watch_s)
-        watch, explained = deadline.part(watch_s), self._owed[awaited.expect.text]
+            self._gave_up, guard_s = False, max(guard_s, self._setup.timeout_s / 5)
+        deadline.allow(f"the guard time from {arrived}", guard_s)
+        guard, explained = deadline.part(guard_s), self._outstanding[awaited.expect.text]
+        timing.note_reply()
         while True:
-            if awaited.vouches and (count := len(awaited.copies())) > explained:
+            if awaited.is_sole_proof and (count := len(awaited.copies())) > explained:
                 explained = count
-                timing.note_duplicate(time.perf_counter() - arrived)
-            if not watch.remaining_s:
+                longer_s = timing.note_duplicate(time.perf_counter() - arrived)
+                if longer_s > guard.remaining_s:
+                    deadline.allow(f"the longer guard time from {arrived}", longer_s)
+                    guard = deadline.part(longer_s)
+            if not guard.remaining_s:
                 break
-            self._pause(min(watch.remaining_s, POLL_S), deadline)
+            self._pause(min(guard.remaining_s, POLL_S), deadline)
         self._finish_line(awaited, deadline)
         if awaited.has_arrived and not awaited.accepted():
             # The right reply may follow a stale one, and may itself contain the text of a failure.
             next_reply_s = 0 if self.transcript.has_failure() else timing.longest_delay_s
             self._pause(self._quiet_s(awaited) + next_reply_s, deadline)
             self._finish_line(awaited, deadline)
-        if awaited.vouches:
-            self._last_vouched = awaited, arrived
+        if awaited.is_sole_proof:
+            self._last_proof = awaited, arrived
 
     def _finish_line(self, awaited: AwaitedReply, deadline: Deadline) -> None:
         """Listen on while further bytes could turn the reply into something else."""
         ends_its_line = self._timings[awaited.turn.key].ends_its_line
         # Only a pause can show that the first reply is whole, or a word that has no line end.
-        is_bare_word = awaited.vouches and awaited.expect.is_text and awaited.expect.length > 1
+        is_bare_word = (
+            awaited.is_sole_proof and awaited.expect.is_text and awaited.expect.length > 1
+        )
         if ends_its_line is None or (is_bare_word and not ends_its_line):
             self._listen_while(lambda: awaited.is_open, self._quiet_s(awaited), deadline)
         lacks_its_end = bool(ends_its_line and awaited.expect.is_text)
+        # Sketches print text in pieces, with work between them. A binary echo has no such pauses.
         self._listen_while(
             lambda: (lacks_its_end and awaited.is_open) or awaited.may_become_something_else,
-            self._setup.timeout_s / 5,
+            self._setup.timeout_s / 5 if awaited.expect.is_text else self._quiet_s(awaited),
             deadline,
         )
 

@@ -79,8 +79,11 @@ class SerialLink:
     def close(self) -> None:
         with suppress(*_FAILURES):
             self._port.reset_output_buffer()  # or closing waits for bytes that nobody takes
+        connection = getattr(self._port, "_socket", None)
         with suppress(*_FAILURES):
             self._port.close()
+        if connection:  # pyserial leaves its socket open if the far end has reset the connection
+            connection.close()
 
     def _lost(self, error: Exception) -> LinkLostError:
         check = "that no other program is connected" if "://" in self._address else "the cable"

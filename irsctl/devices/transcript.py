@@ -1,5 +1,6 @@
 """What a described tile has said since the last command, and what that amounts to."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -40,6 +41,11 @@ class Transcript:
             if not self._is_inside_an_echo(match):
                 context = ReplyInContext.at(self.heard, match.start, match.end, self._commands)
                 yield ReplyCandidate(match, context, context.objection(expect))
+
+    def whole_lines(self, start: int = 0, end: int | None = None) -> list[bytes]:
+        """The finished lines in that part of what was heard, but for echoes of our commands."""
+        lines = re.split(rb"[\r\n]", self.heard[start:end])[:-1]
+        return [line.strip() for line in lines if line.strip() not in (b"", *self._commands)]
 
     def has_failure(self, reply: Match | None = None) -> bool:
         """Whether the tile has reported a failure. Text inside the `reply` itself is none."""

@@ -92,7 +92,7 @@ class Script:
         return None
 
     @cached_property
-    def vouching_steps(self) -> frozenset[str]:
+    def acknowledging_steps(self) -> frozenset[str]:
         """The keys of the last reply's step, and of steps whose reply could be mistaken for it.
 
         A step is left out where the next step expects a further reply to the same command.

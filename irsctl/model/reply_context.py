@@ -10,31 +10,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
+from irsctl.model import reply_words
 from irsctl.model.template import Template
 
 _CONTEXT_BYTES = 200  # on each side of the match; words further away say nothing about it
 _LINE_END = re.compile(rb"[\r\n]")
 _PADDING = b" \t\0"
-
-_FAILED = rb"(?:err|error|fail|failed|failure|invalid|refused|rejected|denied)"
-# NOT OK, not yet OK, isn't OK, NO ACK, nACK; but not "no errors, OK".
-_NEGATION_BEFORE = re.compile(
-    rb"(?i)(?:(?<![a-z])(?:not|never|cannot)|n't)(?:[ _-]+[a-z]+)?[\s_:=-]*$"
-    rb"|(?<![a-z])(?:no|non|n|un)[ _-]?$|!$(?<=\s!)"
-)
-_AS_HARMLESS_KEY = rb"""["']?\s*[:=]\s*(?:0|none|null|false|"")"""  # as in "error": false
-# SET FAILED, ACK timeout, "ok": false, "ok": 0, OK? no; but not "OK, no errors" or "OK error=0".
-_NEGATION_AFTER = re.compile(
-    rb"""(?i)[\s_"':=?-]*(?:(?:%s|false|timeout|timed out)(?![a-z]|%s)|no\W*$)"""
-    rb'|[ _]not(?![a-z])|"?:\s*0\s*[,}]' % (_FAILED, _AS_HARMLESS_KEY)
-)
-_STARTS_WITH_FAILURE = re.compile(rb"(?i)\W*%s(?![a-z]|%s)" % (_FAILED, _AS_HARMLESS_KEY))
-_BANNER_WORDS = re.compile(
-    rb"(?i)(?<![a-z])(?:(?:re)?boot|restart|start-?up|self.?test|power.?on|firmware|v\d+\.\d"
-    rb"|brown.?out|panic|watchdog)"
-)
-# These mark a banner only before the match: "Init OK" is one, while "OK, ready" is a reply.
-_START_UP_WORDS = re.compile(rb"(?i)(?<![a-z])(?:init|setup|reset|started|starting|ready)")
 _PROMPT = re.compile(rb"^.*[>$#]")
 _ONLY_A_PROMPT = re.compile(rb"(?:\S*[>$#] )?[ \t\0]*")
 
@@ -72,12 +53,14 @@ class ReplyInContext:
     @property
     def wording_before(self) -> tuple[bytes, ...]:
         """The words that lead up to the match, without a console's prompt."""
-        return _words(_PROMPT.sub(b"", self.before))
+        return words_of(_PROMPT.sub(b"", self.before))
 
     @property
     def wording(self) -> tuple[bytes, ...]:
         """Those, and any word that directly follows the match, as in `OK APPLIED`."""
-        return self.wording_before + _words(re.split(rb"(?<=.)[^A-Za-z0-9]", self.after)[0])
+        following = re.split(rb"(?<=.)[^A-Za-z0-9]", self.after)[0]
+        is_hex_digit = re.fullmatch(rb"(?i) [a-f]", following)
+        return self.wording_before + (() if is_hex_digit else words_of(following))
 
     @property
     def line(self) -> bytes:
@@ -86,12 +69,32 @@ class ReplyInContext:
     def is_negated(self, expect: Template) -> bool:
         if not expect.is_text:
             return False
-        starts_with_word = self.text.lstrip(b"\"'#")[:1].isalpha()
+        is_error_code = expect.first_byte.isdigit()  # as the 0 in "error 0", which is a success
         return bool(
-            _NEGATION_BEFORE.search(self.before)
-            or (starts_with_word and _STARTS_WITH_FAILURE.match(self.before))
-            or (self.text[-1:] not in b"=:" and _NEGATION_AFTER.match(self.after))
+            reply_words.NEGATION_BEFORE.search(self.before)
+            or (not is_error_code and reply_words.FAILURE_AT_START.match(self.before))
+            or (self.text[-1:] not in b"=:" and reply_words.NEGATION_AFTER.match(self.after))
+            or reply_words.FAILURE_ANYWHERE.search(self.before + b" # " + self.after)
         )
+
+    @property
+    def is_start_up_message(self) -> bool:
+        """Whether the line is plainly a banner, such as `Self-test OK` or `Setup OK`."""
+        return bool(
+            reply_words.RESTART.search(self._before_without_prompt + b" " + self.after)
+            or reply_words.START_UP_STEP.search(self._before_without_prompt)
+        )
+
+    @property
+    def may_be_start_up_message(self) -> bool:
+        """Whether the line could as well be a banner as a reply, such as `RIS v1.2 OK`."""
+        has_version = bool(reply_words.VERSION.search(self.after))
+        is_data = reply_words.DATA_OR_PROMPT.search(self._before_without_prompt + self.after)
+        return not is_data and (has_version or may_be_a_banner(self._before_without_prompt))
+
+    @property
+    def _before_without_prompt(self) -> bytes:
+        return b"" if _PROMPT.fullmatch(self.text.strip()) else _PROMPT.sub(b"", self.before)
 
     def objection(self, expect: Template) -> str | None:
         """Why this is not the expected reply, to follow "The line ..."; None if it is."""
@@ -108,11 +111,6 @@ class ReplyInContext:
             return "has the expected text only inside another word"
         if self._is_in_another_number(expect):
             return "has the expected text only inside another number"
-        if not expect.depends_on_states and (
-            _BANNER_WORDS.search(self.before + b" " + self.after)
-            or _START_UP_WORDS.search(self.before)
-        ):
-            return "is a start-up message"
         return None
 
     def _is_in_a_longer_word(self, expect: Template) -> bool:
@@ -122,7 +120,7 @@ class ReplyInContext:
 
     def _is_in_another_number(self, expect: Template) -> bool:
         """A field guards its own digits. This is for digits that the template spells out."""
-        continues_before = re.search(rb"(?:\d\.?|0[xX]|(?<![A-Za-z0-9-])-)$", self.before)
+        continues_before = re.search(rb"(?:\d[.eE]?|0[xX]|(?<![A-Za-z0-9-])-)$", self.before)
         continues_after = re.match(rb"\.?\d|[xX][0-9a-fA-F]", self.after)
         return bool(
             (expect.first_byte.isdigit() and continues_before)
@@ -130,16 +128,13 @@ class ReplyInContext:
         )
 
 
-def alarming_line(heard: bytes) -> bytes | None:
-    """The first whole line that reports a restart or a failure. Data and prompts do not."""
-    for line in _LINE_END.split(heard)[:-1]:
-        is_banner = _BANNER_WORDS.search(line) and not re.search(rb"[={>]", line)
-        if is_banner or _STARTS_WITH_FAILURE.match(line):
-            return line
-    return None
+def may_be_a_banner(line: bytes) -> bool:
+    """Whether it reads like `Starting...` or `RIS v1.2`, and is neither data nor a prompt."""
+    has_the_words = reply_words.GREETING.search(line) or reply_words.VERSION.search(line)
+    return bool(has_the_words and not reply_words.DATA_OR_PROMPT.search(line))
 
 
-def _words(text: bytes) -> tuple[bytes, ...]:
+def words_of(text: bytes) -> tuple[bytes, ...]:
     """Without numbers and bytes in hex, which change from reply to reply. A `!` is a word."""
     tokens = re.findall(rb"[A-Za-z0-9]+|!", text)
     return tuple(one for one in tokens if not re.fullmatch(rb"(?i).*\d.*|(?:[a-f]{2})+", one))

@@ -84,7 +84,13 @@ def test_no_update_claims_more_than_the_board_did(boards, plug, clock):
         ("ok", b'{"ok": false}', "a negation"),
         ('"ok"', b'{"ok":0}', "a negation"),
         ("SET", b"SET FAILED", "a negation"),
+        ("SET", b"SET: ABORTED", "a negation"),
+        ("SET", b"SET has failed", "a negation"),
+        ("OK", b"Pattern OK, but the latch failed", "a negation"),
+        ("OK", b"latch refused, link OK", "a negation"),
+        ("${digits}", b"Rejected: 1111111111111111", "a negation"),
         ("SET", b"SETTING", "another word"),
+        ("0", b"1e0", "another number"),
         ("0\r\n", b"-10", "another number"),
         ("0", b"0.5", "another number"),
         ("1", b"-1", "another number"),
@@ -110,6 +116,8 @@ def test_another_word_number_or_negation_is_no_reply(
         *[("OK", said) for said in (b"OK", b"Pattern OK", b"#OK", b"OK.", b"OK 256", b"PatternOK")],
         *[("OK", said) for said in (b"no errors, OK", b"OK, no errors", b"OK error=0", b"0101OK")],
         *[("OK", said) for said in (b"OK, ready", b"> OK", b"STATUS_OK", b"OKOK", b"note: OK")],
+        *[("OK", said) for said in (b"Ready> OK", b"OK timeout=500", b"OK, 0 failed")],
+        *[("OK", said) for said in (b"OK watchdog=0", b"OK boots=3", b"Error count: 0\r\nOK")],
         ("ok", b'{"ok": true, "error": null}'),
         ('"ok"', b'{"error":false,"status":"ok"}'),
         ("OK", b"RIS v1.2> P\r\nOK"),
@@ -131,6 +139,8 @@ def test_a_reply_amid_other_text_still_counts(expect, said, line_end, plug, boar
         ("OK", b"OK", True),
         ("OK\r\n", b" OK ", True),
         ("OK", b"ris> OK", True),
+        ("OK", b"Ready> OK", True),
+        ("[RIS v${any}] OK", b"[RIS v1.0] OK", True),
         ("OK", b"Pattern OK", False),
         ("OK", b"OK then", False),
         ("OK ${any}", b"OK then", True),
@@ -175,7 +185,11 @@ def test_a_late_echo_is_no_read_back_after_an_acknowledgement(plug, board_with):
         ("OK", b"OK", b"OK (unchanged)", b"\n", True),
         ("OK", b"OK in 900 us", b"OK in 1 ms", b"\n", True),
         ("OK", b"crc 3f OK", b"crc ff OK", b"\n", True),
+        ("OK", b"OK 3F", b"OK C", b"\n", True),
+        ("OK", b"OK", b"watchdog fed\nOK", b"\n", True),
+        ("OK", b"OK\nReady", b"Ready\nOK", b"\n", True),
         ("${any}OK", b"Pattern OK", b"Unchanged OK", b"\n", True),
+        ("${any}OK", b"Pattern OK", b"RIS v1.2 OK", b"\n", False),
         ("OK", b"OK", b"OK bad length", b"\n", False),
         ("OK", b"OK", b"!OK", b"\n", False),
         ("1", b"1", b"E 1", b"\n", False),
@@ -211,7 +225,7 @@ def test_a_failure_that_begins_like_the_reply_is_heard_out(line_end, plug, board
 
 
 @pytest.mark.parametrize("refusal", [b"ERR", b"NOT OK", None])
-@pytest.mark.parametrize("gap_s", [0, 0.005, 0.2])
+@pytest.mark.parametrize("gap_s", [0, 0.005, 0.2, 0.3, 0.7])
 def test_a_doubled_reply_does_not_vouch_for_the_next_command(gap_s, refusal, plug, board_with):
     board = board_with(doubling=1, double_gap_s=gap_s, refusals=[refusal], work_s=0.01)
     irs = plug(board, {"set": {"send": SET, "expect": "OK"}, "fail": "ERR"})
@@ -244,7 +258,15 @@ def test_a_tile_that_answers_once_soon_runs_at_its_own_speed(plug, board_with, c
     assert clock.now - started < 0.021
 
 
-@pytest.mark.parametrize("banner", [[b"Sensors OK"], [b"Booting", b"OK"], [b"RIS v1.2 OK"]])
+@pytest.mark.parametrize(
+    "banner",
+    [
+        [b"Sensors OK"],
+        [b"RIS v1.2 OK"],
+        *[[line, b"OK"] for line in (b"Booting", b"Booting, baud=115200", b"RIS ready")],
+        *[[line, b"OK"] for line in (b"Starting...", b"Initializing", b"Reset", b"RIS v1.2")],
+    ],
+)
 def test_a_banner_does_not_vouch_for_the_command_that_it_interrupts(banner, plug, board_with):
     irs = plug(board := board_with(banner=banner), {"set": {"send": SET, "expect": "OK"}})
     irs.apply(ONES)
@@ -257,6 +279,8 @@ def test_a_banner_does_not_vouch_for_the_command_that_it_interrupts(banner, plug
     ("habits", "cause"),
     [
         ({"resetting": 1, "banner": [b"Booting", b"OK"]}, "may be part of a banner"),
+        ({"resetting": 1, "banner": [b"Starting...", b"OK"]}, "may be part of a banner"),
+        ({"resetting": 1, "banner": [b"RIS v1.2 OK"]}, "may be part of a banner"),
         ({"reply": b"queued OK\r\nlatched OK"}, "both 'queued OK' and 'latched OK'"),
     ],
 )
@@ -265,6 +289,67 @@ def test_replies_that_prove_nothing_are_only_sent(habits, cause, plug, board_wit
     with pytest.warns(irsctl.IrsWarning, match=cause):
         irs.apply(ONES)
     assert irs.confirmation == "sent"
+
+
+@pytest.mark.parametrize(
+    "said", [b"[RIS v1.0] OK", b"Pattern ready OK", b"I (123) firmware: OK", b"Starting\r\nOK"]
+)
+def test_a_reply_that_resembles_a_banner_keeps_working(said, plug, board_with):
+    irs = plug(board_with(reply=said), {"set": {"send": SET, "expect": "OK"}})
+    with pytest.warns(irsctl.IrsWarning, match="may be part of a banner"):
+        irs.apply(ONES)
+    irs.apply(STRIPES)
+    assert irs.confirmation == "sent"
+
+
+@pytest.mark.parametrize("said", [b"[RIS v1.0] OK", b"Setup OK", b"Failed to read the fan\r\nOK"])
+def test_with_a_read_back_the_states_decide_and_not_the_wording(said, plug, board_with):
+    irs = plug(
+        board := board_with(reply=said), {"set": {"send": SET, "expect": "OK"}, "read": READ}
+    )
+    irs.apply(ONES)
+    assert irs.confirmation == "read-back"
+    board.habits.refusing, board.habits.refusals = 1, [said]
+    with pytest.raises(irsctl.DeviceError, match="other states"):
+        irs.apply(STRIPES)
+
+
+@pytest.mark.parametrize("debug", [b"got ", b"p", b"chip 0: "])
+def test_a_debug_line_is_no_read_back_as_the_reply_to_set_either(debug, plug, board_with):
+    board = board_with(refusing=1, refusals=[None], debug=debug)
+    irs = plug(board, {"set": {"send": SET, "expect": "${digits}"}})
+    with pytest.warns(irsctl.IrsWarning, match="may be debug output"):
+        irs.apply(ONES)
+    assert irs.confirmation == "sent"
+
+
+def test_states_that_follow_an_error_are_no_read_back(plug, board_with):
+    board = board_with(reply=b"{states}", refusals=[b"ERROR bad pattern:\r\n" + digits_of(STRIPES)])
+    irs = plug(board, {"set": {"send": SET, "expect_line": "${digits}"}})
+    irs.apply(ONES)
+    assert irs.confirmation == "read-back"
+    board.habits.refusing = 1
+    with pytest.raises(irsctl.DeviceError, match="ERROR bad pattern"):
+        irs.apply(STRIPES)
+
+
+@pytest.mark.parametrize("expect", [{}, {"expect": "OK"}])
+def test_asking_again_does_not_use_up_a_slow_tiles_timeout(expect, plug, board_with):
+    board = board_with(work_s=1.5, read_prefix=b"", reply=b"OK" if expect else None)
+    irs = plug(board, {"set": {"send": SET, **expect}, "read": READ}, timeout_s=5)
+    for states in (ONES, STRIPES, ONES):
+        irs.apply(states)
+        assert board.digits == digits_of(states)
+
+
+def test_a_binary_reply_that_the_command_begins_with_is_not_waited_on(plug, board_with, clock):
+    custom = {"set": {"send": "${bytes}", "expect": "\x06"}}
+    irs = plug(board_with(reply=b"\x06", line_end=b""), custom, timeout_s=5)
+    for _ in range(20):
+        irs.apply(ONES)
+    started = clock.now
+    irs.apply("0x06ff")
+    assert clock.now - started < 0.1
 
 
 @pytest.mark.parametrize(

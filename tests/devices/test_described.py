@@ -1,5 +1,8 @@
 """What a described protocol promises, against tiles that share no code with its driver."""
 
+import select
+import socket
+import struct
 import threading
 import time
 from contextlib import suppress
@@ -10,6 +13,7 @@ from helpers import described, posix_only, simulator, toml
 from lab_boards import Sketch, plugged
 
 import irsctl
+from irsctl.devices.serial_link import SerialLink
 
 pytestmark = posix_only
 ONES, ZEROS = np.ones((2, 4)), np.zeros((2, 4))
@@ -285,3 +289,14 @@ def test_each_tile_on_a_shared_link_has_its_own_failure_and_none_is_sent_twice(s
     with suppress(irsctl.DeviceError):  # unless the hang-up comes after the call
         irs.apply(np.zeros((2, 8)))
     assert board.heard[2:] == [b"000", b"100"]
+
+
+def test_a_connection_that_the_far_end_has_reset_is_closed_too(stack):
+    server = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+    link = SerialLink(f"socket://127.0.0.1:{server.getsockname()[1]}", 9600, 5)
+    ours = link._port._socket
+    with server.accept()[0] as far_end:
+        far_end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert select.select([ours], [], [], 5)[0]
+    link.close()
+    assert ours.fileno() == -1

@@ -33,7 +33,7 @@ class Clock:
 @dataclass
 class Habits:
     word: bytes = b"OK"  # what the description expects after a latch
-    reply: bytes | None = b"OK"  # the line that the board prints then
+    reply: bytes | None = b"OK"  # the line that the board prints then; it may have {states}
     refusals: list = field(default_factory=lambda: [b"ERR"])  # None is a silent one
     refusing: float = 0.0  # the share of commands
     resetting: float = 0.0
@@ -83,7 +83,7 @@ class QuirkyBoard:
             self._say(self.random.choice(habits.refusals))
         else:
             self.digits = self.last_latched = digits
-            self._reply(habits.reply)
+            self._reply(habits.reply and habits.reply.replace(b"{states}", digits))
         self._say(debug if habits.debug_is_last else None)
 
     def _reply(self, line):
@@ -128,7 +128,10 @@ def random_board(seed, clock):
         refusals=[*REFUSALS[word], None],
         refusing=draw.choice([0.05, 0.3, 1]),
         resetting=sometimes(0.1) or 0,
-        banner=draw.choice([[b"Self-test " + word], [b"Sensors: " + word], [b"Booting", word]]),
+        banner=draw.choice(
+            [[b"Self-test " + word], [b"Sensors: " + word], [b"RIS v2.1 " + word]]
+            + [[line, word] for line in (b"Booting", b"Booting, baud=9600", b"Starting...")]
+        ),
         line_end=draw.choice([b"\r\n", b"\n"]),
         echoes=draw.random() < 0.4,
         debug=sometimes(b"", b"got ", b"rx S"),
@@ -150,4 +153,8 @@ def random_board(seed, clock):
         if draw.random() < 0.5:
             custom["set"] = {"send": send}
             habits.reply = None
+    elif draw.random() < 0.3 and habits.debug != b"":  # a bare debug line would be the reply itself
+        prefix = draw.choice(["", "held "])
+        custom["set"] = {"send": send, key: prefix + "${digits}"}
+        habits.reply = prefix.encode() + b"{states}"
     return QuirkyBoard(habits, clock, seed), custom
