@@ -12,6 +12,7 @@ from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End, Point, direction_of
 from irsctl.model.request import Null
+from irsctl.model.units import LIGHT_M_PER_S
 from irsctl.radiation.field import FarField
 from irsctl.radiation.peaks import highest_lobes
 from irsctl.solve.coupled import Switching
@@ -35,7 +36,7 @@ def band_apertures(
         return [aperture]
     lattice, grid = aperture.surface.geometry, aperture.table.frequencies_hz
     size_m = math.hypot(np.ptp(lattice.x_m), np.ptp(lattice.y_m))
-    cycles = size_m * (band[1] - band[0]) / 3e8
+    cycles = size_m * (band[1] - band[0]) / LIGHT_M_PER_S
     frequencies = np.linspace(*band, int(np.clip(4 * cycles, 5, 16)) * (8 if fine else 2) + 1)
     if fine and grid is not None:
         inside = grid[(grid > band[0]) & (grid < band[1])]

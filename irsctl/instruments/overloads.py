@@ -13,8 +13,8 @@ from itertools import islice
 
 import numpy as np
 
-MAX_DECIBELS = 300  # no power is further from 0 dB
-MAX_READING = 1e30  # no quantity at all is larger
+from irsctl.model.units import MAX_DECIBELS, MAX_READING
+
 _MAX_CELLS = 256  # of one reading are looked at, so that a long trace does not slow a sweep
 _MAX_DEPTH = 4  # of lists and mappings within each other
 _NINES_OF_NO_COUNT = 6  # a count or a rate lands on 999 or 9999 by chance, but hardly on 999999

@@ -34,6 +34,12 @@ def test_a_starter_steers_and_is_never_overwritten(protocol, cli, tmp_path):
     assert tomllib.loads(path.read_text())["protocol"] == protocol
 
 
+def test_the_starter_for_a_sketch_asks_for_whole_lines(cli, tmp_path):
+    cli("surface", "-o", (path := tmp_path / "mine.toml"), "--protocol", "custom")
+    custom = tomllib.loads(path.read_text())["custom"]
+    assert [set(step) for step in (*custom["set"], custom["read"])] == [{"send", "expect_line"}] * 2
+
+
 def test_a_starter_from_a_preset_is_that_surface(cli, tmp_path):
     cli("surface", "openris", "-o", tmp_path / "s.toml")
     assert as_plain(load_surface(tmp_path / "s.toml").surface) == as_plain(

@@ -16,11 +16,10 @@ from irsctl.formats.text.heading_rows import split_headings, stacked_headings
 from irsctl.formats.text.numbers import real_number
 from irsctl.model.aperture import Aperture
 from irsctl.model.states import check_count, from_hex
+from irsctl.model.units import MAX_DECIBELS, MAX_READING
 from irsctl.support.files import MEGABYTE, PathLike, read_bytes
 
 MAX_BYTES = 256 * MEGABYTE
-MAX_DECIBELS = 300  # no level is further from 0 dB
-_MAX_READING = 1e30  # no quantity at all is larger, but SCPI's markers are
 _HEADING = re.compile(r"pattern|config|state|hex|power|dbm|rssi|s21|loss|_db|\(db")
 _LEVEL = re.compile(r"power|db|rssi|s21|loss")
 _UNIT = re.compile(r"(?i)\W*+(hex|db.?|[kmg]?hz|deg|rad|[mun]?[swv])?\W*")
@@ -157,7 +156,7 @@ def markers_in(column: np.ndarray) -> np.ndarray:
 
     A row of nines beyond the range of dB is one, unless other numbers there are as large.
     """
-    is_huge = np.abs(column) > _MAX_READING
+    is_huge = np.abs(column) > MAX_READING
     is_beyond = (np.abs(column) > MAX_DECIBELS) & ~is_huge
     # 15 digits show a number in double precision, and 6 digits one in single precision.
     written = (f"{value:.14e} {value:.5e}" for value in column[is_beyond])
