@@ -96,9 +96,9 @@ def fit_run(run: Run, output: PathLike, header: Header, chosen: Ints, how: Fitti
         coupled=bool(coupling),
         coupling=calibration.about_coupling,
     )
-    uncertainty = round(float(np.hypot(found.uncertainty, found.unseen)), DECIMALS)
+    uncertainty = round(float(np.hypot(found.uncertainty, found.common_mode_error)), DECIMALS)
     table = replace(table, trusted=verdict.trusted, uncertainty=uncertainty)
-    table.notes.update(_notes(run, header, result, found.unseen, how.trust_positions))
+    table.notes.update(_notes(run, header, result, found.common_mode_error, how.trust_positions))
     if len(lost := frequencies[~channel.is_usable]):
         listed = " and ".join(map(show_frequency, lost[:4])) + (
             " and more" if len(lost) > 4 else ""
@@ -157,7 +157,7 @@ def _advice(observations: Observations) -> str:
 
 
 def _notes(
-    run: Run, header: Header, result: Calibrated, unseen: float, kept: bool
+    run: Run, header: Header, result: Calibrated, common_mode_error: float, kept: bool
 ) -> dict[str, str]:
     started, paths = datetime.fromtimestamp(run.times_s[0], UTC), header.paths
     kind = "readings of power" if run.is_power else "readings"
@@ -175,7 +175,7 @@ def _notes(
         "kept" if kept else "removed": " and ".join(result.set_up),
         "assumed": f"the scale and the part common to all states are from {header.cell_name}",
         "uncertainty": f"{result.uncertainty:.3g} rms in each reflection",
-        "unseen": f"{unseen:.3g} rms estimated for the part common to all states",
+        "unseen": f"{common_mode_error:.3g} rms estimated for the part common to all states",
         "held-out error": f"{result.held_out_error_db:.1f} dB",
         "mutual coupling": result.coupling,
         "drift": "" if run.is_power else f"{result.drift_deg:.1f} degrees over the run",

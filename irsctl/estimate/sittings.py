@@ -43,7 +43,9 @@ def prepared(observations: Observations) -> Observations:
     """
     values, sitting, sittings = observations.values, observations.sitting, observations.sittings
     is_long = (np.bincount(sitting) >= _LEAST_READINGS)[sitting]
-    is_outlier = is_long & np.concatenate([gross_outliers(values[rows], True) for rows in sittings])
+    is_outlier = is_long & np.concatenate(
+        [gross_outliers(values[rows], is_steady=True) for rows in sittings]
+    )
     is_sound, longest = is_long & ~is_outlier, observations.longest_sitting
     varied, repeated = is_sound & ~observations.is_reference, is_sound & observations.is_reference
 
@@ -52,6 +54,7 @@ def prepared(observations: Observations) -> Observations:
     scales = usual / np.where(levels > 0, levels, usual)
     values = np.where(is_outlier[:, None], 0, values * scales[sitting])
 
+    # Only the ratios between the sittings' noise matter here, so the mean step is enough.
     repeats = [values[rows][repeated[rows]] / usual for rows in sittings]
     noise = np.array([np.median(_mean_step(some)) ** 2 for some in repeats]) + _MODEL_ERROR
     # Few repeats give a poor estimate. So each sitting's is averaged, in its logarithm, with the

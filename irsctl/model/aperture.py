@@ -72,11 +72,13 @@ class Aperture:
         """How its elements couple, if they do."""
         if coupling := table.coupling:
             coupling.check_suits(surface, table.name)
-            terms, board = (
+            terms, structural = (
                 table.interpolated(values, frequency_hz)
-                for values in (coupling.terms, coupling.board)
+                for values in (coupling.terms, coupling.structural)
             )
-            self.neighbours = Neighbours(surface.geometry, coupling.offsets, terms, complex(board))
+            self.neighbours = Neighbours(
+                surface.geometry, coupling.offsets, terms, complex(structural)
+            )
 
     def uncoupled(self) -> "Aperture":
         """The same aperture without any coupling."""
@@ -145,11 +147,10 @@ class Aperture:
         neighbours = self.neighbours
         assert neighbours
         incident = self.surface.geometry.factors(self.wavenumber, source)
-        alone = neighbours.alone(self.reflections - neighbours.board)
         return Switching(
-            neighbours.between,
-            alone,
-            neighbours.board,
+            neighbours.mutual_coupling,
+            neighbours.isolated(self.reflections),
+            neighbours.structural,
             self.line_of,
             incident,
             z,

@@ -72,7 +72,7 @@ def provenance(aperture: Aperture) -> dict[str, Any]:
     # Rounded, so that the last digit of another machine's arithmetic does not change the digest.
     values = aperture.reflections.ravel()
     if neighbours := aperture.neighbours:
-        values = np.r_[values, neighbours.terms, neighbours.board]
+        values = np.r_[values, neighbours.terms, neighbours.structural]
     rounded = np.rint(values.view(np.float64) * 1e6 + 0.123).astype("<i8")
     return {
         "surface": Path(aperture.name).name,

@@ -36,7 +36,7 @@ def encode_arrays(table: ReflectionTable) -> bytes:
     if coupling := table.coupling:
         arrays["coupling_offsets"] = coupling.offsets
         arrays["coupling_terms"] = coupling.terms
-        arrays["coupling_board"] = coupling.board
+        arrays["coupling_board"] = coupling.structural
     stream = io.BytesIO()
     np.savez(stream, **arrays)
     return stream.getvalue()

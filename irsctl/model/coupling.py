@@ -1,13 +1,13 @@
 """Mutual coupling: what a calibration holds of it, and the field of coupled elements.
 
-With Gamma the table's reflections, z the source's wave and p = Gamma - Gamma_0, the elements
-send out
+With Gamma the table's reflections and z the source's wave, the elements send out
 
-    w = (diag(1 / p) - S)^-1 z + Gamma_0 z.
+    w = (diag(1 / (Gamma - Gamma_0)) - S)^-1 z + Gamma_0 z.
 
 S[i, j] depends only on the offset between two elements. Its diagonal is minus the sum of all the
 offsets' terms, so equal states at normal incidence give the table back, away from the edges.
 The structural reflection Gamma_0 comes from the board, and does not pass through the neighbours.
+The rest, Gamma - Gamma_0, is the antenna-mode reflection, which does.
 """
 
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class Coupling:
     lattice: str
     offsets: Floats  # (count, 2): columns and rows apart, each standing for both signs
     terms: Complexes  # (frequencies, count): S
-    board: Complexes  # (frequencies,): Gamma_0
+    structural: Complexes  # (frequencies,): Gamma_0
 
     def check_suits(self, surface: Surface, name: str) -> None:
         if self.lattice != surface.lattice or not np.allclose(self.pitch_m, surface.pitch_m, 0.02):
@@ -65,9 +65,13 @@ def neighbour_counts(offsets: Floats) -> Floats:
 class Neighbours:
     """S on one lattice at one frequency. Arrays are (batch, n), in single or double precision."""
 
-    def __init__(self, lattice: Lattice, offsets: Floats, terms: Complexes, board: complex) -> None:
-        self.lattice, self.offsets, self.terms, self.board = lattice, offsets, terms, board
-        self.own = complex(-neighbour_counts(offsets) @ terms)
+    def __init__(
+        self, lattice: Lattice, offsets: Floats, terms: Complexes, structural: complex
+    ) -> None:
+        self.lattice, self.offsets, self.terms = lattice, offsets, terms
+        self.structural = structural
+        """Gamma_0."""
+        self.self_coupling = complex(-neighbour_counts(offsets) @ terms)
         """The diagonal of S."""
         # A triangular lattice is every other point of a grid of half its pitch.
         self._step = 2 if lattice.triangular else 1
@@ -76,25 +80,26 @@ class Neighbours:
         self._reach = int(down.max()), int(across.max())
 
     @cached_property
-    def between(self) -> Complexes:
+    def mutual_coupling(self) -> Complexes:
         """S without its diagonal, (n, n)."""
         row, column = np.indices((self.lattice.rows, self.lattice.columns)).reshape(2, -1)
         across = column * self._step + row % 2 * (self._step - 1)
         return np.asarray(self._kernel[row[:, None] - row, across[:, None] - across])
 
-    def alone(self, passed: np.ndarray) -> np.ndarray:
-        """t, from p: what an element sends out for each unit that reaches it from elsewhere."""
-        return np.asarray(passed / (1 - passed * self.own))
+    def isolated(self, reflections: np.ndarray) -> np.ndarray:
+        """t, the isolated reflection: what an element sends out for each unit that reaches it."""
+        antenna_mode = reflections - self.structural
+        return np.asarray(antenna_mode / (1 - antenna_mode * self.self_coupling))
 
     def outgoing(self, reflections: Complexes, lit: Complexes) -> Complexes:
         """w, in the shape of `reflections`: (n,) or (batch, n)."""
-        alone = self.alone(np.atleast_2d(reflections) - self.board)
-        arriving = np.tile(lit, (len(alone), 1))
-        for rows in blocks_of(alone):
-            t, b = alone[rows], arriving[rows]
+        isolated = self.isolated(np.atleast_2d(reflections))
+        arriving = np.tile(lit, (len(isolated), 1))
+        for rows in blocks_of(isolated):
+            t, b = isolated[rows], arriving[rows]
             for row in self.refine(t, lit, b, 1e-11):
                 b[row] = self._eliminated(t[row, None], lit)[0]
-        return np.reshape(alone * arriving + self.board * lit, reflections.shape)
+        return np.reshape(isolated * arriving + self.structural * lit, reflections.shape)
 
     def refine(self, t: np.ndarray, lit: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:
         """Improve in place a guess at b = z + (S without its diagonal) t b.
@@ -107,7 +112,9 @@ class Neighbours:
         return np.zeros(0, int)
 
     def _eliminated(self, t: np.ndarray, lit: np.ndarray) -> np.ndarray:
-        matrices = np.eye(len(lit), dtype=t.dtype) - self.between.astype(t.dtype) * t[:, None, :]
+        matrices = (
+            np.eye(len(lit), dtype=t.dtype) - self.mutual_coupling.astype(t.dtype) * t[:, None, :]
+        )
         return np.linalg.solve(matrices, lit.astype(t.dtype)[:, None])[..., 0]
 
     def spread(self, sent: np.ndarray) -> np.ndarray:
@@ -115,7 +122,7 @@ class Neighbours:
         from scipy import fft
 
         if sent.shape[1] <= _DIRECT_UP_TO:
-            return np.asarray(sent @ self.between.astype(sent.dtype))
+            return np.asarray(sent @ self.mutual_coupling.astype(sent.dtype))
         spectra = fft.fft2(self._on_grid(sent), overwrite_x=True)
         spectra *= self._spectrum.astype(sent.dtype)
         grid, values = fft.ifft2(spectra, overwrite_x=True), np.empty_like(sent)

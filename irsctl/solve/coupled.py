@@ -33,33 +33,33 @@ _MIN_RELATIVE_GAIN = 1e-5  # a smaller gain may be rounding, as M has single pre
 class Switching:
     """The coupled fields in the present states, kept up to date as control lines switch.
 
-    `alone` is t, (n, states), and `between` is S. `lit` is the source's wave at each element, (n,).
-    `z` is that wave times each target's, (targets, n). `board` is the structural reflection:
-    `board` times the sum of z is added to each field. `states` are those of the control lines.
+    `isolated` is t, (n, states), and `coupling` is S. `lit` is the source's wave at each element,
+    (n,). `z` is that wave times each target's, (targets, n). The `structural` reflection times the
+    sum of z is added to each field. `states` are those of the control lines.
     """
 
     def __init__(
         self,
-        between: Complexes,
-        alone: Complexes,
-        board: complex,
+        coupling: Complexes,
+        isolated: Complexes,
+        structural: complex,
         line_of: Ints,
         lit: Complexes,
         z: Complexes,
         states: Ints,
     ) -> None:
-        self.states, self._alone, self._board = states.copy(), alone, board
+        self.states, self._isolated, self._structural = states.copy(), isolated, structural
         self._ends = np.vstack([lit, z / lit])
-        self._reflections = alone[np.arange(len(alone)), states[line_of]]
+        self._reflections = isolated[np.arange(len(isolated)), states[line_of]]
         order, sizes = np.argsort(line_of, kind="stable"), np.bincount(line_of)
         self._members = np.split(order, np.cumsum(sizes)[:-1])
         self._by_size = [
             (lines, np.array([self._members[line] for line in lines]))
             for lines in (np.flatnonzero(sizes == size) for size in np.unique(sizes))
         ]
-        self._m = _multiple_scattering(between, self._reflections)
+        self._m = _multiple_scattering(coupling, self._reflections)
         self._diagonal = self._m.diagonal().astype(complex)
-        self._rows = np.empty((_MAX_PENDING_UPDATES, len(alone)), np.complex64)
+        self._rows = np.empty((_MAX_PENDING_UPDATES, len(isolated)), np.complex64)
         self._pending = 0
         self._b = self._arriving(self._ends)
         self._resonant_power = _RESONANT_POWER_RATIO * self._power()
@@ -98,12 +98,15 @@ class Switching:
         for i in self._members[line].tolist():
             if self._pending == _MAX_PENDING_UPDATES:
                 self._flush()
-            change, rows = self._alone[i, state] - self._reflections[i], self._rows[: self._pending]
+            change, rows = (
+                self._isolated[i, state] - self._reflections[i],
+                self._rows[: self._pending],
+            )
             root = (change / (1 - change * self._diagonal[i])) ** 0.5  # of g
             row = root * (self._m[i] + rows[:, i] @ rows)
             self._b += (root * self._b[:, i, None]) * row
             self._diagonal += row * row
-            self._reflections[i], self._rows[self._pending] = self._alone[i, state], row
+            self._reflections[i], self._rows[self._pending] = self._isolated[i, state], row
             self._pending += 1
 
     def _power(self) -> Floats:
@@ -120,10 +123,12 @@ class Switching:
         return np.asarray(ends + sent @ self._m + sent @ rows.T @ rows)
 
     def _fields(self, targets: Complexes) -> Complexes:
-        return np.asarray(targets @ (self._reflections * self._b[0] + self._board * self._ends[0]))
+        return np.asarray(
+            targets @ (self._reflections * self._b[0] + self._structural * self._ends[0])
+        )
 
     def _changes(self, at_targets: Complexes) -> Complexes:
-        d, source = self._alone - self._reflections[:, None], self._b[0]
+        d, source = self._isolated - self._reflections[:, None], self._b[0]
         if len(self._members) == len(d):
             g = d * source[:, None] / (1 - d * self._diagonal[:, None])
             return np.asarray(g[..., None] * at_targets.T[:, None, :])
@@ -167,10 +172,10 @@ def maximise_beams(switching: Switching, starts: Iterable[Ints], weights: Floats
     return best
 
 
-def _multiple_scattering(between: Complexes, alone: Complexes) -> np.ndarray:
+def _multiple_scattering(coupling: Complexes, isolated: Complexes) -> np.ndarray:
     """M in single precision, which is enough to choose moves by."""
     from scipy.linalg import solve
 
-    small = between.astype(np.complex64)
-    matrix = np.eye(len(alone), dtype=np.complex64) - small * alone.astype(np.complex64)
+    small = coupling.astype(np.complex64)
+    matrix = np.eye(len(isolated), dtype=np.complex64) - small * isolated.astype(np.complex64)
     return np.ascontiguousarray(solve(matrix, small, overwrite_a=True, check_finite=False).T)

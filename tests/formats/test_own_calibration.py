@@ -78,7 +78,7 @@ def test_it_opens_whole_without_the_importer(distrusted, write, monkeypatch, for
     terms = dict(zip(map(tuple, table.coupling.offsets), table.coupling.terms[0], strict=True))
     stated = re.findall(r"at 2900000000 Hz offset (\d) (\d) (\S+) (\S+)", RELEASED)
     assert terms == {(int(c), int(r)): complex(float(x), float(y)) for c, r, x, y in stated}
-    assert table.coupling.board[0] == 0.30411932 + 1.24239596j
+    assert table.coupling.structural[0] == 0.30411932 + 1.24239596j
 
 
 @pytest.mark.parametrize(

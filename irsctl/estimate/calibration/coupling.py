@@ -142,7 +142,8 @@ def _with_coupling(whole: WholeEquation, start: Parameters, reach: int) -> Leven
 def _best_spread(whole: WholeEquation, start: Parameters, priors: Priors) -> LevenbergMarquardt:
     """With elements that are nearly alike, or as unlike as usual: whichever predicts better.
 
-    A spread that is learnt freely collapses, as the fit makes small deviations count for more.
+    Only these two are tried. A spread that is estimated from the fitted deviations collapses: a
+    narrower prior shrinks the deviations, and smaller deviations narrow the prior again.
     """
     alike = priors[_DEVIATIONS]._replace(sigma=whole.deviation_sigmas(whole.is_dead, _ALIKE))
     prediction = whole.equation.predict(start)

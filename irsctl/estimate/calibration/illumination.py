@@ -4,7 +4,10 @@ An antenna that is off in direction puts a phase ramp across the surface, one th
 curvature, and its horn tapers the magnitude. Each tile may also stand out by a step, which is real.
 The alignment fit finds these terms of the equation from the channel itself:
 
-    channel along the cell = level * tile step * taper * source's wave * receiver's wave
+    line's factor = level * tile step * taper * source's wave * receiver's wave
+
+A line's channel has a value for each state. Its factor is the one complex number by which that
+channel is a multiple of the unit cell's differences between the states, by least squares.
 
 A term that runs would share belongs to the surface, and stays in the calibration. The others belong
 to the set-up, and are divided out.
@@ -38,7 +41,7 @@ _AIM_RAD, _FAR_FIELD_PER_M = 0.025, 1 / 4  # for one given by its direction, whi
 # The fit's priors are this much wider, since they only share out the joint offset.
 _WIDENED = 10
 BLUNDER = 30  # a prior chi-square. A larger offset is a mistake, whose size says nothing more.
-_LEAST_SCATTER = 0.02  # rms, against the channel: no model of the illumination is better
+_MODEL_ERROR_FLOOR = 0.02  # rms, against the channel: no model of the illumination is better
 _RAMP = "source_direction_offset", "receiver_direction_offset"
 _CURVATURE = "source_curvature_offset", "receiver_curvature_offset"
 # The parts of the alignment, in the order in which they are dropped: the names of each one's
@@ -55,8 +58,8 @@ GeometryAt = Callable[[int], "NominalGeometry"]  # for the column of a frequency
 class NominalGeometry:
     """The control lines between the antennas as the user stated them, at one frequency.
 
-    With `trust_positions`, the user vouches for the antennas. The whole alignment then counts as
-    the surface's own, as for a bowed board.
+    With `trust_positions`, the antennas are taken to be exactly as stated. Any ramp, curvature or
+    taper then belongs to the surface, as the curvature of a bowed board does, and is kept.
     """
 
     def __init__(
@@ -165,7 +168,7 @@ def fit_alignment(
     gains /= geometry.sum_by_tile(np.abs(first) ** 2) + 1e-60
     level = np.abs(gains).mean() * np.exp(1j * np.angle(gains.sum())) + 1e-60
     scatter = np.sqrt(np.mean(np.abs(channel - gains[geometry.tile_of] * first) ** 2))
-    scatter = max(scatter, _LEAST_SCATTER * np.sqrt(np.mean(np.abs(channel) ** 2)), 1e-60)
+    scatter = max(scatter, _MODEL_ERROR_FLOOR * np.sqrt(np.mean(np.abs(channel) ** 2)), 1e-60)
     if "tile_steps" not in left_out:  # each tile starts at its own phase
         start["tile_steps"] = np.outer(np.angle(gains / level), [0, 1])
     level_term = terms.illumination_level(len(channel), level)

@@ -111,7 +111,7 @@ def _coupling_terms(aperture: Aperture) -> list[dict[str, float]]:
     """How far switching one element moves the wave at another, against the source's wave."""
     if not (neighbours := aperture.neighbours):
         return []
-    sent = np.median(modulation_depth(neighbours.alone(aperture.reflections - neighbours.board)))
+    sent = np.median(modulation_depth(neighbours.isolated(aperture.reflections)))
     keys = "columns", "rows", "level_db", "phase_deg"
     rows = np.c_[
         neighbours.offsets, _db(neighbours.terms * sent), np.angle(neighbours.terms, deg=True)

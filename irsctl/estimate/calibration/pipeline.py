@@ -1,11 +1,13 @@
 """A calibration from a run's readings, in stages. Each is a fast way into the one equation.
 
-1. The cascaded channel: every line's contribution, free of any geometry, beside the direct path,
-   the gain and their drift (`complex_channel.py` or `power_channel.py`).
+1. The cascaded channel: every line's contribution, beside the direct path, the gain and their
+   drift. Complex readings need no geometry for that (`complex_channel.py`). Readings of power take
+   their start and their prior from the stated one (`power_channel.py`).
 2. The surface (`surface_fit.py`): the channel is factored into the tiles' mountings (`wiring.py`),
    the antennas' illumination (`illumination.py`) and the elements' reflections (`shrinkage.py`).
-3. Coupling: all terms are fitted together (`coupling.py`). If it is kept, stages 1 and 2 run again
-   on the readings that uncoupled elements would have given, to judge the set-up and the noise.
+3. Coupling (`coupling.py`): the antennas' offsets and the tiles' steps stay as stage 2 found them,
+   and all other terms are fitted together. If coupling is kept, stages 1 and 2 run again on the
+   readings that uncoupled elements would have given, to judge the set-up and the noise.
 
 `verdict.py` then says whether to trust the result.
 """
@@ -43,11 +45,12 @@ class Calibration(NamedTuple):
 
 
 def geometries(observations: Observations, cell: Aperture, trust_positions: bool) -> GeometryAt:
-    """The unit `cell`'s aperture between the antennas, at each frequency."""
+    """The unit `cell`'s aperture between the antennas, at each frequency, for a single run."""
+    ((source, receiver),) = observations.antennas
 
     def geometry_at(column: int) -> NominalGeometry:
         aperture = cell.at(float(observations.frequencies_hz[column]))
-        return NominalGeometry(aperture, *observations.antennas[0], trust_positions)
+        return NominalGeometry(aperture, source, receiver, trust_positions)
 
     return lru_cache(4)(geometry_at)
 

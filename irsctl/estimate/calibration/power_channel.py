@@ -36,7 +36,7 @@ _POOR_DB, _USELESS_DB = -10, -1.5  # held-out errors: the wave is in doubt; noth
 _STEADY_SHARE = 0.2  # of the readings' variance, within which the references show a real link
 _FIRST_SPREAD, _LEAST_SPREAD = 0.5, 0.1  # variances about the wave, against the channel's power
 _LEAST_NOISE_SHARE = 0.7  # of the references' noise, which no fit may talk down any further
-_LEAST_RESIDUAL_SHARE = 0.05
+_LEAST_RESIDUAL_SHARE = 0.05  # wider than for complex readings, since the unknowns are estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,20 +135,23 @@ def _fit(
         variation = observations.variation(np.abs(now.fields))
 
         varied = int((is_fitted & ~observations.is_reference).sum())
-        visible = _visible_shares(now.fields[is_fitted], aperture.surface.states)
-        kept, _ = _shrinkage(visible, varied, len(wave), spread, noise)
-        unknowns = kept.sum() * len(wave) + 3 * knots  # a complex direct path and a real gain
+        sensitivity = _sensitivities(now.fields[is_fitted], aperture.surface.states)
+        wiener_gain, _ = _shrinkage(sensitivity, varied, len(wave), spread, noise)
+        unknowns = (
+            wiener_gain.sum() * len(wave) + 3 * knots
+        )  # a complex direct path and a real gain
         share = max(_LEAST_RESIDUAL_SHARE, 1 - unknowns / varied)
         outliers = worst_outliers(observations, residuals[:, None], variation.var()[None], share)
         observations = replace(observations, is_outlier=observations.is_outlier | outliers)
         noise = np.mean(residuals[observations.is_fitted] ** 2) / share
         noise = max(noise + 1e-6 * variation.var() + 1e-12, least_noise)
 
-        # Both parts are divided by their mean shrinkage. Each then has `left` times its true
-        # deviation and its noise, so its error is left^2 noise + (left - 1)^2 spread / 2.
-        unbiased, left = centre + (shrunk - centre) / kept.mean(), kept / kept.mean()
-        _, noise_of_parts = _shrinkage(visible, varied, len(wave), spread, noise)
-        variance = left**2 @ noise_of_parts + np.sum((left - 1) ** 2) * spread / 2
+        # Both parts are divided by their mean Wiener gain. Each is then `scale` times its true
+        # deviation plus its noise, so its error is scale^2 noise + (scale - 1)^2 spread / 2.
+        unbiased = centre + (shrunk - centre) / wiener_gain.mean()
+        scale = wiener_gain / wiener_gain.mean()
+        _, noise_of_parts = _shrinkage(sensitivity, varied, len(wave), spread, noise)
+        variance = scale**2 @ noise_of_parts + np.sum((scale - 1) ** 2) * spread / 2
         least_spread = _LEAST_SPREAD * max(float(mean_power(centre)), variance)
         spread = max(float(mean_power(unbiased - centre)) - variance, least_spread)
     direct_share = float(mean_power(now.parameters["direct_path"][observations.sitting]))
@@ -178,31 +181,36 @@ def _equation(
     return MeasurementEquation(observations, aperture, all_terms), drift.knots
 
 
-def _visible_shares(fields: Complexes, states: int) -> Floats:
-    """How much of a coefficient's square an amplitude shows: of its two parts, in turn.
+def _sensitivities(fields: Complexes, states: int) -> Floats:
+    """The mean square of d amplitude / d coefficient, for each of a coefficient's two parts.
 
-    The first part is in phase with the fields' mean direction, and the second is in quadrature.
-    Under a strong direct path, all fields have that direction and only the first part shows.
+    The first part is in phase with the fields' mean direction, and the second is in quadrature. A
+    field at an angle a from that direction shows cos(a)^2 = (1 + cos(2 a)) / 2 of the first. So
+    under a strong direct path, where all fields have one direction, only the first part shows.
+
+    The design switches a line between two of its k states at a time. Two entries of a contrast
+    differ by a mean square of 2 k / (k - 1), and the line swings by half of that difference.
     """
-    alignment = abs(np.mean(np.exp(2j * np.angle(fields))))
-    efficiency = states / (2 * states - 2)  # of a design that switches between pairs of states
-    return np.asarray(efficiency / 2 * np.array([1 + alignment, 1 - alignment + 1e-9]))
+    mean_cos_2a = abs(np.mean(np.exp(2j * np.angle(fields))))
+    efficiency = 2 * states / (states - 1) / 4
+    return np.asarray(efficiency / 2 * np.array([1 + mean_cos_2a, 1 - mean_cos_2a + 1e-9]))
 
 
 def _shrinkage(
-    visible: Floats, readings: int, unknowns: int, spread: float, noise: float
+    sensitivity: Floats, readings: int, unknowns: int, spread: float, noise: float
 ) -> tuple[Floats, Floats]:
-    """For each part: the share of its deviation that the fit keeps, and its variance if unshrunk.
+    """For each part: its Wiener gain, and its variance if unshrunk.
 
-    The other coefficients' errors act as more noise on each one. That gives a fixed point, known
-    as the state evolution of approximate message passing:
+    The Wiener gain is the share of a deviation from the wave that the fit keeps. The other
+    coefficients' errors act as more noise on each one. That gives a fixed point, known as the state
+    evolution of approximate message passing:
 
-        variance  = (noise + unknowns * sum(visible * posterior)) / (readings * visible)
+        variance  = (noise + unknowns * sum(sensitivity * posterior)) / (readings * sensitivity)
         posterior = 1 / (1 / prior + 1 / variance),    with a prior variance of spread / 2
     """
     posterior = np.full(2, spread / 2)
     for _ in range(50):
-        variance = (noise + unknowns * visible @ posterior) / (readings * visible)
+        variance = (noise + unknowns * sensitivity @ posterior) / (readings * sensitivity)
         posterior = 1 / (2 / spread + 1 / variance)
     return posterior / variance, variance
 
@@ -230,7 +238,11 @@ def _best_ramp(observations: Observations, geometry: NominalGeometry) -> Paramet
 
 
 def _noise_of_references(observations: Observations) -> Floats:
-    """The noise's variance, from the steps between repeats. A step has twice that variance."""
+    """The noise's variance, from the steps between repeats. A step has twice that variance.
+
+    This is needed before any fit has removed drift and outliers, so it takes the median step.
+    Afterwards, `ChannelFit.error_budget` takes the plain variance of the repeats' residuals.
+    """
     repeats = observations.select(observations.is_reference & observations.is_sound)
     steps = np.diff((repeats.values.T * repeats.weights).T, axis=0)[np.diff(repeats.sitting) == 0]
     return np.asarray(np.median(steps**2, axis=0) / (2 * chdtri(1, 0.5)) if len(steps) else 0.0)

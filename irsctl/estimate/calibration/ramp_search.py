@@ -17,7 +17,10 @@ _CURVATURE_STEP_RAD = 1.5  # at the surface's corner; half a step off loses abou
 
 
 class RampGrid:
-    """Offsets (du, dv) in direction: those within `reach` of none, or all that differ."""
+    """A grid of offsets (du, dv) in the direction cosines, with `per_lobe` points in a beamwidth.
+
+    It extends to +-`reach`, or only to where the ramps repeat, as grating lobes do.
+    """
 
     def __init__(self, geometry: NominalGeometry, reach: float = 2, per_lobe: int = 4) -> None:
         aperture, self._tolerance = geometry.aperture, np.hypot(*geometry.tolerances[:, 0])
@@ -41,7 +44,11 @@ class RampGrid:
         return np.asarray(self._down[:, rows] @ (grid @ self._across[columns]))
 
     def prior_chi_square(self, base: Floats = NO_OFFSET) -> Floats:
-        """Of each ramp added to the joint offset `base`. Of two aliases, the gentler is lower."""
+        """The prior chi-square of each ramp, added to the joint offset `base`.
+
+        It levels off at `BLUNDER`. The small last term still prefers the smaller of two offsets
+        that differ by a grating lobe, and so fit the readings equally well.
+        """
         squares = (self.du + base[0]) ** 2 + (self.dv[:, None] + base[1]) ** 2
         return np.asarray(np.minimum(squares / self._tolerance**2, BLUNDER) + squares)
 

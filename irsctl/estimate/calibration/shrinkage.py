@@ -23,7 +23,7 @@ _FIRST_VARIANCE, _DEAD_VARIANCE, _ODD_VARIANCE = 0.1, 0.1**2, 1.0
 _PSEUDO_COUNTS = np.array([9, 0.5, 0.1])  # of usual, dead and odd lines: a Dirichlet prior
 _FIRST_SHARES = np.array([0.9, 0.05, 0.05])
 _MOST_DIRECTIONS = 4  # however many states a line has, most of its deviation lies in a few
-_EXTRA_ROUNDING = 1.3  # times Ledoit and Wolf's own amount, since a round covariance is the safer
+_EXTRA_SHRINKAGE = 1.3  # times Ledoit and Wolf's amount: an isotropic covariance is the safer
 _LEAST_SHARED = 0.1  # of the lines' own power, as the power of the cell that they share
 _LIT_LINE, _SEEN_TILE = 0.1, 0.2  # of the strongest; weaker ones do not count for the agreement
 
@@ -33,7 +33,7 @@ class Elements(NamedTuple):
 
     reflections: Complexes  # (elements, states)
     uncertainty: float  # the rms error of a reflection
-    unseen: float  # the rms error of the part that is common to all states
+    common_mode_error: float  # the rms error of the part that is common to all states
     agreement: float  # how alike the elements of the worst tile are, from 0 to 1
 
 
@@ -55,20 +55,23 @@ def element_reflections(
         usual, alike = differences[sound].mean(axis=0), geometry.coherence[sound, None] ** 2
         differences[sound] = usual + (differences[sound] - usual) * alike
     if not geometry.trust_positions:
-        # Each real parameter that was divided out took 1 / (2 lines) of the elements' own variance
-        # with it. Half of that is counted, since the two antennas' parameters act as one.
+        # The lines hold 2 * len(lit) real numbers. Each parameter that was divided out took one of
+        # those degrees of freedom, and so that share of the elements' own variance. The parameters
+        # count half, since the source's offsets and the receiver's act as one.
         fitted = (
             alignment.parameters[n] for t in geometry.terms if not t.is_shared for n in t.priors
         )
-        error_variance += spread * sum(map(np.count_nonzero, fitted)) / (4 * len(lit))
+        parameters = sum(map(np.count_nonzero, fitted)) / 2
+        error_variance += spread * parameters / (2 * len(lit))
     cell, depths = aperture.average_cell(), modulation_depth(differences * built_in)
     size = cell.std() / (1 if is_dead(depths).all() else depths[~is_dead(depths)].mean())
     phase = np.angle(np.vdot(differences.sum(axis=0), cell - cell.mean()))
     lines = (differences * size * np.exp(1j * phase) + cell.mean()) * built_in
     # If each state errs on its own, the differences' scatter tells that of the common part.
-    unseen = ((differences * built_in).var(axis=0).mean() + error_variance) / (len(cell) - 1)
+    scatter = (differences * built_in).var(axis=0).mean() + error_variance
+    common_mode_error = size * (scatter / (len(cell) - 1)) ** 0.5
     reflections = lines[aperture.line_of] * aperture.prephases[:, None]
-    return Elements(reflections, size * error_variance**0.5, size * unseen**0.5, agreement)
+    return Elements(reflections, size * error_variance**0.5, common_mode_error, agreement)
 
 
 def unmeasured(geometry: NominalGeometry) -> Elements:
@@ -137,11 +140,13 @@ def _usual(measured: Floats, noise: Floats, weights: Floats) -> tuple[Floats, Fl
     weights = (weights + 1e-30) / (weights + 1e-30).sum()
     centred = measured - (mean := weights @ measured)
     variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
-    # A covariance from few lines is rough, so it leans towards a round one (Ledoit and Wolf).
+    # A covariance from few lines is rough, so it is shrunk to an isotropic one (Ledoit and Wolf).
     squares = (centred**2).sum(axis=1)
-    roughness = weights**2 @ squares**2 - (weights @ weights) * (variances @ variances)
-    lean = min(1, _EXTRA_ROUNDING * roughness / (variances.var() * len(variances) + 1e-60))
-    variances = (1 - lean) * variances + lean * variances.mean()
+    sampling_error = weights**2 @ squares**2 - (weights @ weights) * (variances @ variances)
+    intensity = min(
+        1, _EXTRA_SHRINKAGE * sampling_error / (variances.var() * len(variances) + 1e-60)
+    )
+    variances = (1 - intensity) * variances + intensity * variances.mean()
     # One standard error more is put down to noise: too little spread is safer than too much.
     by_noise = weights @ noise[:, 0] * (1 + np.sqrt(2 * weights @ weights))
     return mean, np.maximum(variances - by_noise, 1e-9), axes

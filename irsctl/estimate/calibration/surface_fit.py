@@ -62,7 +62,7 @@ class Fault(NamedTuple):
 class SurfaceFit:
     reflections: Complexes  # (frequencies, rows, columns, states)
     uncertainty: float  # the rms error of a reflection
-    unseen: float  # the rms error of the part that is common to all states
+    common_mode_error: float  # the rms error of the part that is common to all states
     agreement: float  # how alike the elements of the worst tile are, from 0 to 1
     alignment: Alignment
     set_up: Sequence[str] = ()  # the alignment, in words
@@ -131,7 +131,7 @@ def _under(
     """The elements' reflections at every frequency, if this hypothesis holds."""
     clearest = geometry_at(fit.clearest)
     alignment = significant_alignment(
-        clearest, hypothesis.along_cell, hypothesis.alignment, responds
+        clearest, hypothesis.line_factors, hypothesis.alignment, responds
     )
     channel = fit.channel.conj() if hypothesis.conjugated else fit.channel
     channel = rearranged(channel, hypothesis.mountings)
@@ -141,9 +141,9 @@ def _under(
         else unmeasured(geometry_at(at))
         for at, variance in enumerate(fit.variance)
     ]
-    reflections, uncertainties, unseen, agreements = zip(*each, strict=True)
+    reflections, uncertainties, common_mode_errors, agreements = zip(*each, strict=True)
     grids = np.reshape(reflections, (len(each), *clearest.aperture.surface.shape, -1))
-    errors = np.median([uncertainties, unseen], axis=1).tolist()
+    errors = np.median([uncertainties, common_mode_errors], axis=1).tolist()
     return SurfaceFit(grids, errors[0], errors[1], agreements[fit.clearest], alignment)
 
 

@@ -27,9 +27,9 @@ from irsctl.estimate.solvers.phase_retrieval import direct_paths_and_gains
 from irsctl.support.arrays import Complexes, Floats
 
 # Tuned on the full-wave dipoles of `benchmarks/coupling.py`. An element's rms deviation is against
-# its modulation depth: along its reflection, and across it.
+# its modulation depth: in the magnitude of its reflection, and in the phase.
 _USUAL_DEVIATION, _ODD_DEVIATION = np.array([0.08, 0.25]), np.array([0.8, 0.4])
-_TAPER_SIGMA = 0.175  # of each antenna, in log magnitude and in phase
+_RESIDUAL_TAPER_SIGMA = 0.175  # of each antenna, in log magnitude and in phase
 # The first steps of a fit use about so many readings times elements, but at least 300 readings.
 _FEW_ENTRIES, _FEW_READINGS = 250_000, 300
 
@@ -92,11 +92,16 @@ class WholeEquation:
         ends = np.array([lattice.factors(aperture.wavenumber, e) for e in observations.antennas[0]])
         tapers = []
         if not geometry.trust_positions:
-            # Only their product was measured, so each antenna takes half of the joint offset.
+            # Only the product of the two illuminations was measured. The source takes half of the
+            # joint offset. The receiver takes the other half, and all else that was divided out.
             half = geometry.correction(geometry.offsets_for(alignment.joint_offset / 2))
             ends *= [half, geometry.divided_out(alignment.parameters) / half]
-            for antenna in (Factor.SOURCE, Factor.RECEIVER):  # with the same parameters
-                tapers.append(terms.taper(antenna, lattice.centres_m, _TAPER_SIGMA, has_phase=True))
+            # Coupling distorted stage 2's taper, so a residual taper is fitted, with a phase too.
+            # Both antennas' terms use the same parameters.
+            for antenna in (Factor.SOURCE, Factor.RECEIVER):
+                tapers.append(
+                    terms.taper(antenna, lattice.centres_m, _RESIDUAL_TAPER_SIGMA, has_phase=True)
+                )
         ends /= (np.sum(np.abs(ends.prod(axis=0)) ** 2) * cell.var() + 1e-60) ** 0.25
         return [
             terms.known(Factor.SOURCE, ends[0]),

@@ -44,9 +44,9 @@ _SEARCHED_SIGMAS, _PLAUSIBLE_SIGMAS = 4, 3  # of the tape measure's error
 class Hypothesis:
     mountings: tuple[Mounting, ...]  # of each tile; none if the tiles cannot be judged
     conjugated: bool  # readings of power leave that open
-    along_cell: Complexes  # each line's channel, projected on the states that all lines share
+    line_factors: Complexes  # each line's channel, projected on the states that all lines share
     alignment: Alignment
-    misfit: float  # with the part of the channel that lies across the cell
+    misfit: float  # of the alignment, plus the part of the channel that the projection left out
     prior_chi_square: float  # with the penalties
     cost: float = 0.0
 
@@ -128,14 +128,14 @@ class WiringCheck:
     def _prior_chi_square(self, ramps: RampGrid, base: Floats) -> Floats:
         return ramps.prior_chi_square(base) + self._geometry.prior_chi_squares(base)[1]
 
-    def _far_offset(self, along_cell: Complexes) -> Floats:
+    def _far_offset(self, line_factors: Complexes) -> Floats:
         """The joint offset that suits the stated mounting best, if the usual search misses it."""
         geometry, ramps, best = self._geometry, RampGrid(self._geometry), (-np.inf, NO_OFFSET)
-        variance = np.mean(np.abs(along_cell) ** 2) * self._usual_variance + 1e-60
+        variance = np.mean(np.abs(line_factors) ** 2) * self._usual_variance + 1e-60
         for base in curvature_offsets(geometry):
             phases = np.angle(geometry.illumination(geometry.offsets_for(base)))
             flattened, scores = (
-                along_cell * np.exp(-1j * phases),
+                line_factors * np.exp(-1j * phases),
                 -self._prior_chi_square(ramps, base),
             )
             for tile in np.unique(geometry.tile_of):

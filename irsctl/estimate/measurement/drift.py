@@ -1,7 +1,8 @@
-"""The one model of drift: a random walk, sampled at knots in time and linear between them.
+"""The one model of drift: a random walk, sampled at knots and linear between them.
 
-It serves the direct path and the gain, for complex readings and for power. Each sitting has knots
-of its own, and nothing ties them to those of another sitting.
+It serves the direct path and the gain, for complex readings and for power. The knots are evenly
+spaced over the readings, which come at a steady rate within a sitting. Each sitting has knots of
+its own, and nothing ties them to those of another sitting.
 """
 
 import math
@@ -18,7 +19,7 @@ STEP = 0.07
 # Judgements that keep the knots' unknowns to a few percent of the readings. An amplitude carries
 # half as many numbers as a complex reading, and shows the phase only indirectly.
 _COMPLEX_READINGS_PER_KNOT, _AMPLITUDES_PER_KNOT = 48, 192
-_MAX_KNOTS = 64  # over a whole run, which keeps the dense systems small
+_MAX_KNOTS = 64  # shared out among the sittings, rounding up; it keeps the dense systems small
 
 
 class Drift:

@@ -7,7 +7,8 @@ element's reflection in its state, and any coupling between the elements: see `s
 
 Each symbol is a `Factor`, and is made of `Term`s. A term knows only its own value and the Jacobian
 of that value. So a new effect needs a function in `terms.py` and a place in a fit's list of terms,
-and no change here or in any solver.
+and no change here. The one solver that must follow a new term is `solvers/alternating.py`, which
+has the direct path and the gain written out for speed.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -193,9 +194,19 @@ class _RunPrediction:
         for factor, jacobians in self._jacobians.items():
             if name in jacobians:
                 scale = np.atleast_1d(scales.get(factor, self.values[Factor.GAIN]))
-                # The response has a Jacobian for each of its factors: `by_source` and so on.
-                by = None if factor in _PER_READING else f"by_{factor.name.lower()}"
-                yield _Block(self._rows, scale, by and getattr(self.response, by), jacobians[name])
+                yield _Block(self._rows, scale, self._surface_by(factor), jacobians[name])
+
+    def _surface_by(self, factor: Factor) -> Matrix | None:
+        """The Jacobian of a_rx^T R a_tx by one of its factors; None for any other factor."""
+        if not (response := self.response) or factor in _PER_READING:
+            return None
+        if factor is Factor.SOURCE:
+            return response.by_source
+        if factor is Factor.RECEIVER:
+            return response.by_receiver
+        if factor is Factor.REFLECTION:
+            return response.by_reflection
+        return response.by_coupling if factor is Factor.COUPLING else response.by_structural
 
 
 @dataclass(frozen=True, eq=False)

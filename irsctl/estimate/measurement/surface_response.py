@@ -48,14 +48,16 @@ class SurfaceResponse:
     ) -> None:
         size, states = aperture.reflections.shape
         self._neighbours, self._kind = neighbours, np.complex64 if neighbours else np.complex128
-        self._structural = neighbours.board if neighbours else 0
-        self._passed = reflections - self._structural
+        self._structural = neighbours.structural if neighbours else 0
+        self._antenna_mode = reflections - self._structural
         self._ends = np.empty((2, size), self._kind)
         self._ends[0], self._ends[1] = illumination
         element_states = line_states[:, aperture.line_of] if aperture.grouped else line_states
         self._entries: np.ndarray = element_states + np.arange(size, dtype=np.int32) * states
         """For each reading and element, the entry of `reflections` that was in use."""
-        self._t = (neighbours.alone(self._passed) if neighbours else reflections).astype(self._kind)
+        self._t = (neighbours.isolated(reflections) if neighbours else reflections).astype(
+            self._kind
+        )
         self.arriving: np.ndarray = self._ends[:, None]
         """b_tx and b_rx: (2, readings, elements), or (2, 1, elements) without coupling."""
         if neighbours and neighbours.terms.any():
@@ -93,8 +95,8 @@ class SurfaceResponse:
         """Sparse, since each reading depends on just one state of each element."""
         from scipy import sparse
 
-        self_coupling = self._neighbours.own if self._neighbours else 0
-        t_by_reflection = ((1 - self._passed * self_coupling) ** -2).astype(self._kind)
+        self_coupling = self._neighbours.self_coupling if self._neighbours else 0
+        t_by_reflection = ((1 - self._antenna_mode * self_coupling) ** -2).astype(self._kind)
         entries = t_by_reflection.take(self._entries) * self.arriving.prod(axis=0)
         starts = np.arange(len(entries) + 1, dtype=np.int32) * entries.shape[1]
         parts = entries.ravel(), self._entries.ravel(), starts

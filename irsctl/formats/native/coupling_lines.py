@@ -37,7 +37,7 @@ def coupling_lines(table: ReflectionTable) -> list[str]:
     (across, down), count = coupling.pitch_m, len(coupling.offsets)
     lines = [f"of {count} offsets on a {coupling.lattice} lattice of {across:.9g} by {down:.9g} m"]
     places = ["board", *(f"offset {columns:g} {rows:g}" for columns, rows in coupling.offsets)]
-    rows = np.c_[coupling.board, coupling.terms]
+    rows = np.c_[coupling.structural, coupling.terms]
     for frequency, values in zip(table.frequencies_hz, rows, strict=True):
         lines += [
             f"at {frequency:.15g} Hz {place} {value.real:.9g} {value.imag:.9g}"
