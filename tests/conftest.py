@@ -22,6 +22,7 @@ forked.build_parser_once()
 
 def pytest_collection_finish():
     gc.freeze()  # so that no later garbage collection walks through every imported module
+    gc.set_threshold(20_000)  # and so that there are fewer of them
 
 
 def pytest_sessionfinish():
@@ -58,6 +59,18 @@ def write(tmp_path):
         return path
 
     return to_file
+
+
+@pytest.fixture
+def short_prephase_search(monkeypatch):
+    """For a test that needs some layout, and does not judge how good it is."""
+    monkeypatch.setattr("irsctl.beams.prephase_design._MAX_TRIALS", 50)
+
+
+@pytest.fixture
+def few_judged_beams(monkeypatch):
+    """For a test that does not read a coupled calibration's expected gain, which takes searches."""
+    monkeypatch.setattr("irsctl.estimate.calibration.inspection._ALL_DIRECTIONS_UP_TO", 0)
 
 
 @pytest.fixture

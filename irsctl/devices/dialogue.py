@@ -281,8 +281,10 @@ class Dialogue:
         deadline.allow(f"the guard time from {arrived}", guard_s)
         guard, explained = deadline.part(guard_s), self._outstanding[awaited.expect.text]
         timing.note_reply()
+        scanned = None
         while True:
-            if awaited.is_sole_proof and (count := len(awaited.copies())) > explained:
+            is_new, scanned = self.transcript.heard != scanned, self.transcript.heard
+            if awaited.is_sole_proof and is_new and (count := len(awaited.copies())) > explained:
                 explained = count
                 longer_s = timing.note_duplicate(time.perf_counter() - arrived)
                 if longer_s > guard.remaining_s:

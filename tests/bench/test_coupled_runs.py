@@ -8,6 +8,8 @@ from real_bench import ENDS, OPEN_SOURCE_RIS, RealBench
 
 import irsctl
 
+pytestmark = pytest.mark.usefixtures("few_judged_beams")
+
 SMALL = OPEN_SOURCE_RIS | {"rows": 8, "columns": 8}
 
 

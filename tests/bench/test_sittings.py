@@ -101,7 +101,7 @@ def test_many_stops_on_a_steady_bench_cost_nothing(every, path):
 @distrusted
 @pytest.mark.filterwarnings("ignore:.*(passive element|null)")
 @pytest.mark.parametrize("power", [False, pytest.param(True, marks=pytest.mark.statistical)])
-def test_coupling_is_fitted_across_sittings(power, path):
+def test_coupling_is_fitted_across_sittings(power, path, few_judged_beams):
     bench, calls = FullWave(), iter(range(100_000))
     steady_field, cable = bench.field, [1]
 

@@ -26,7 +26,7 @@ COUPLING = Coupling(
     SURFACE.lattice,
     offsets=np.array([[1.0, 0.0]]),
     terms=np.array([[0.1j], [0.2 - 0.1j]]),
-    board=np.array([0.5, 0.4j]),
+    structural=np.array([0.5, 0.4j]),
 )
 COUPLED = replace(MEASURED, coupling=COUPLING)
 
