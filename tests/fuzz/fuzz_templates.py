@@ -11,7 +11,7 @@ import atheris
 with atheris.instrument_imports(include=["irsctl.model"]):
     from irsctl.errors import InputError
     from irsctl.model.custom import Script
-    from irsctl.model.reply_context import ReplyInContext, banner_line
+    from irsctl.model.reply_context import ReplyInContext, may_be_a_banner
     from irsctl.model.surface import Surface
     from irsctl.model.validation import validated
 
@@ -60,12 +60,13 @@ def one_input(data):
         noise = [source.ConsumeBytes(source.ConsumeIntInRange(0, 20)) for _ in range(3)]
         damaged = written[:cut] + noise[1] + written[cut + len(noise[1]) :]
         heard = noise[0] + damaged + noise[2]
-        banner_line(heard)
+        may_be_a_banner(heard)
         for match in reply.scan(heard):
             assert match.packed is None or match.agrees_with(match.packed)
             match.agrees_with(packed)
             context = ReplyInContext.at(heard, match.start, match.end, [command])
-            context.objection(reply)
+            _ = context.objection(reply), context.is_start_up_message
+            _ = context.may_be_start_up_message
             assert all(word in context.line for word in context.wording)
 
 
