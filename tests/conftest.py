@@ -2,6 +2,7 @@ import gc
 import json
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import NamedTuple
 
 import forked
@@ -62,9 +63,34 @@ def write(tmp_path):
 
 
 @pytest.fixture
-def short_prephase_search(monkeypatch):
-    """For a test that needs some layout, and does not judge how good it is."""
+def short_searches(monkeypatch):
+    """For a test that needs a search's result, and does not judge how good it is."""
+    from irsctl.beams import sectors, shaping
+
+    effort, raise_weakest = shaping._effort, sectors.raise_weakest
+    monkeypatch.setattr(
+        shaping, "_effort", lambda *given, **keys: replace(effort(*given, **keys), steps=90)
+    )
+    monkeypatch.setattr(
+        sectors,
+        "raise_weakest",
+        lambda beams, start, _, stop: raise_weakest(beams, start, 50, stop),
+    )
     monkeypatch.setattr("irsctl.beams.prephase_design._MAX_TRIALS", 50)
+
+
+@pytest.fixture
+def rough_pictures(monkeypatch):
+    """They are drawn and saved, but not laid out, which is most of the time. tests/plots does."""
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+
+    def save_roughly(figure, *given, **options):
+        figure.set_layout_engine(None)
+        save(figure, *given, **options | {"bbox_inches": None, "dpi": 40})
+
+    monkeypatch.setattr(Figure, "savefig", save_roughly)
 
 
 @pytest.fixture

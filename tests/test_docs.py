@@ -55,6 +55,7 @@ def follow(cli, tmp_path, monkeypatch, stack):
 
 
 @pytest.mark.parametrize("page", sorted({*RUNNABLE} - {TUTORIAL}), ids=lambda page: page.name)
+@pytest.mark.usefixtures("short_searches", "few_judged_beams", "rough_pictures")
 def test_the_commands_and_snippets_run(page, follow):
     assert any(follow(BLOCK.findall(page.read_text("utf-8")), {PORT: "sim://"}))
 

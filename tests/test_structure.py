@@ -85,7 +85,7 @@ def public_names(folder):
 
 
 @pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
-def test_the_public_names_are_those_promised(tmp_path, short_prephase_search):
+def test_the_public_names_are_those_promised(tmp_path, short_searches):
     """Released names may never go. To add one, add its line to the file."""
     promised = (SAMPLES.parent / "public_names.txt").read_text().splitlines()
     assert sorted(public_names(tmp_path)) == sorted(promised)

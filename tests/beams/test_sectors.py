@@ -61,7 +61,7 @@ def test_it_uses_the_coupled_field():
 
 @pytest.mark.parametrize("sector", [(5, 5), (-90, 90, -90, 90), (0, 0, -20, 90), (80, 90, 0, 1)])
 @pytest.mark.filterwarnings("ignore:the sector falls")
-def test_any_extent_works(sector):
+def test_any_extent_works(sector, short_searches):
     beam = irsctl.open("sim://", surface(4, 6, states=4)).solve(sector=sector)
     middle = beam.pattern().gain_azel_db(np.mean(sector[:2]), np.mean(sector[2:] or [0]))
     assert beam.worst_gain_db - 1e-3 <= middle <= beam.worst_gain_db + beam.ripple_db + 1e-3

@@ -165,7 +165,7 @@ def test_small_surfaces_reach_brute_force(seed):
         ({"low_sidelobes": True}, r"equally strong twin, here at \(-30, 0\)"),
     ],
 )
-def test_what_physics_forbids_is_explained(goals, why):
+def test_what_physics_forbids_is_explained(goals, why, short_searches):
     with papers_surface(16) as irs, pytest.warns(irsctl.IrsWarning, match=why):
         beam = irs.solve(30, **goals)
     assert "null" not in goals or beam.loss_db == 0
@@ -173,7 +173,7 @@ def test_what_physics_forbids_is_explained(goals, why):
 
 @pytest.mark.filterwarnings("ignore::irsctl.IrsWarning")
 @pytest.mark.parametrize("shape", [(1, 1), (1, 2), (2, 2), (3, 3), (9, 1)], ids=str)
-def test_tiny_surfaces_take_every_goal(shape):
+def test_tiny_surfaces_take_every_goal(shape, short_searches):
     with irsctl.open("sim://", surface(*shape, states=3)) as irs:
         beam = irs.steer(90, low_sidelobes=np.True_, null=(-20, 0, 5), band=(2.9e9, 3.1e9))
     assert beam.loss_db < 2

@@ -52,7 +52,7 @@ def test_a_bad_starter_is_not_written(cli, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_a_prephased_file_keeps_a_described_protocol(tmp_path, short_prephase_search):
+def test_a_prephased_file_keeps_a_described_protocol(tmp_path, short_searches):
     irsctl.open("sim://", described(4, 4)).design_prephase([20]).save(tmp_path / "s.toml")
     assert (
         load_surface(tmp_path / "s.toml").surface.custom

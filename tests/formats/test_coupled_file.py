@@ -62,6 +62,7 @@ def test_importing_never_drops_it(cli, tmp_path):
     assert (done.status, "would lose" in done.err) == (2, True)
 
 
+@pytest.mark.usefixtures("few_judged_beams", "rough_pictures")
 def test_the_command_says_that_it_searched_and_can_turn_it_off(cli, write, tmp_path):
     steer = "steer", "--to", "30,20", "--surface", write("s.toml", toml(SURFACE))
     assert "from a search" in cli(*steer, "--calibration", SAMPLE).out

@@ -20,7 +20,7 @@ import irsctl
     ],
     ids=lambda value: value[:7] if isinstance(value, str) else "",
 )
-def test_pictures_carry_units_and_marks(cli, tmp_path, command, labels):
+def test_pictures_carry_units_and_marks(cli, tmp_path, command, labels, short_searches):
     assert cli(*command.split(), tmp_path / "p.svg").status == 0
     texts = re.findall(r"<!-- (.*?) -->", (tmp_path / "p.svg").read_text("utf-8"))
     assert set(labels) <= set(texts)

@@ -92,7 +92,8 @@ def fit_calibration(
     surface, budget = fit_surface(channel, geometry_at), channel.error_budget()
     # The fitted readings flatter so rich a model, and only the held-out ones show its error. With
     # two readings for each unknown, a fit's own error equals the noise. So the held-out variance is
-    # 2 noise + drift + model, and half of it is the variance of the reflections.
+    # 2 noise + drift + model, and half of it is the variance of the reflections. That is for two
+    # states and one repeat; with more repeats the estimate errs on the large side.
     error = 10 ** (coupled.held_out_db / 10)
     budget["model"] = max(budget["model"], error - 2 * budget["noise"] - budget["drift"])
     depth = float(np.median(modulation_depth(coupled.reflections)))

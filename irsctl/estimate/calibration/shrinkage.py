@@ -57,7 +57,8 @@ def element_reflections(
     if not geometry.trust_positions:
         # The lines hold 2 * len(lit) real numbers. Each parameter that was divided out took one of
         # those degrees of freedom, and so that share of the elements' own variance. The parameters
-        # count half, since the source's offsets and the receiver's act as one.
+        # count half, since the source's offsets and the receiver's act as one. That undercounts the
+        # taper's five, by 0.5 % of the elements' variance on 256 lines.
         fitted = (
             alignment.parameters[n] for t in geometry.terms if not t.is_shared for n in t.priors
         )

@@ -232,16 +232,16 @@ class WiringCheck:
         offset: Floats,
         conjugated: bool,
     ) -> Hypothesis:
-        geometry, along = self._geometry, rearranged(channel, mountings) @ cell.conj()
-        fit = fit_alignment(geometry, along, geometry.offsets_for(offset), self._responds)
+        geometry, factors = self._geometry, rearranged(channel, mountings) @ cell.conj()
+        fit = fit_alignment(geometry, factors, geometry.offsets_for(offset), self._responds)
         if mountings and self._is_binary and (righted := self._with_inversions(mountings, fit)):
-            mountings, along = righted, rearranged(channel, righted) @ cell.conj()
-            fit = fit_alignment(geometry, along, fit.parameters)
-        across = np.sum(np.abs(channel) ** 2) - np.sum(np.abs(along) ** 2)
+            mountings, factors = righted, rearranged(channel, righted) @ cell.conj()
+            fit = fit_alignment(geometry, factors, fit.parameters)
+        unprojected = np.sum(np.abs(channel) ** 2) - np.sum(np.abs(factors) ** 2)
         steps = np.angle(fit.tile_steps * fit.tile_steps.sum().conj()) / TILE_STEP_RAD
         prior = sum(geometry.prior_chi_squares(fit.joint_offset, fit.scatter)) + steps @ steps
         prior += sum(self._penalty(number, one) for number, one in enumerate(mountings))
-        return Hypothesis(mountings, conjugated, along, fit, fit.misfit + across, prior)
+        return Hypothesis(mountings, conjugated, factors, fit, fit.misfit + unprojected, prior)
 
     def _with_inversions(
         self, mountings: tuple[Mounting, ...], fit: Alignment

@@ -32,7 +32,11 @@ Evaluated = tuple[np.ndarray, dict[str, Matrix]]
 
 
 class Factor(IntEnum):
-    """The symbols of the equation. The comments give the length of each value."""
+    """The symbols of the equation. The comments give the length of each value.
+
+    The alignment fit sees only the product of the two illuminations. It multiplies its terms
+    whatever their factor, with a value for each control line instead of each element.
+    """
 
     DIRECT = auto()  # readings: the path that the states do not change
     GAIN = auto()  # readings: of the cables and the receiver

@@ -4,7 +4,8 @@ To add a term, write a function here that returns a `Term`, and add it to the li
 should use it. `tests/estimate/test_terms.py` checks every term's Jacobian by finite differences,
 and fails until the new term is listed there too.
 
-Priors assume readings that are scaled to an rms variation of about 1.
+Priors assume readings of about unit size. Stage 3 of a calibration scales them to an rms variation
+of 1, and stage 1 scales readings of power to a median amplitude of 1.
 """
 
 import numpy as np
