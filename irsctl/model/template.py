@@ -1,13 +1,16 @@
 """A command or reply of a described protocol: written for some outputs, or found in bytes."""
 
+import math
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from irsctl.model.placeholders import CARRY_STATES, Placeholder, TileFacts
 
 _TOKEN = re.compile(r"""(?s)\$\$|\$\{((?:'[^']*'|"[^"]*"|[^}'"])*)}|\$|[^$]+""")
 _NOT_TEXT = re.compile(rb"[^\t\r\n -~]")
+_MAX_SPLITS = 100_000  # of a reply's digits among its numbers; a search may have to try each one
 
 
 class Match(NamedTuple):
@@ -49,6 +52,8 @@ class Template:
         self.starts_line = whole_line and self._parts[:1] != [None]
         self.ends_line = whole_line and self._parts[-1:] != [None]
         self._parts = _without_outer_gaps(self._parts)
+        if is_reply and _count_splits(self._parts) > _MAX_SPLITS:
+            raise ValueError("its numbers run together. Give each a width=, or put text between")
         self.placeholders = [part for part in self._parts if isinstance(part, Placeholder)]
         self.depends_on_states = any(
             placeholder.depends_on_states for placeholder in self.placeholders
@@ -128,6 +133,16 @@ def _parts(text: str, tile: TileFacts) -> Iterator[bytes | Placeholder | None]:
                 yield Placeholder.parse(token[1], tile)
             except ValueError as error:
                 raise ValueError(f"{token[0]}: {error}") from None
+
+
+def _count_splits(parts: list[bytes | Placeholder | None]) -> int:
+    """In how many ways numbers without a width can end, where a digit may follow them."""
+    return math.prod(
+        part.longest_item
+        for part, following in pairwise(parts)
+        if isinstance(part, Placeholder) and part.is_open_ended
+        if not isinstance(following, bytes) or re.match(b"[%s]" % part.digit_class, following)
+    )
 
 
 def _without_outer_gaps(

@@ -62,3 +62,24 @@ def test_a_width_that_cannot_be_read_back_is_refused():
     custom = {"set": {"send": "${hex}", "expect": "${count width=5000}"}}
     with pytest.raises(irsctl.InputError, match="Lower its width"):
         irsctl.open("sim://", surface(protocol="custom", custom=custom))
+
+
+def test_a_log_with_no_imaginary_part_is_refused(write):
+    rows = "".join(f"0x{n:02x},{n % 7 / 10},0\n" for n in range(40))
+    with (
+        irsctl.open("sim://", surface(2, 4)) as irs,
+        pytest.raises(irsctl.InputError, match="column s21_im, is 0 throughout"),
+    ):
+        irs.fit_log(write("a.csv", f"pattern,s21_re,s21_im\n{rows}"))
+
+
+@pytest.mark.parametrize("text", ["${number}" * 5, "${number}1" * 5, "${count}" * 30])
+def test_a_reply_whose_numbers_run_together_is_refused(text):
+    with pytest.raises(ValueError, match="run together"):
+        Template(text, TileFacts(56, 8, 0), is_reply=True)
+
+
+@pytest.mark.parametrize("text", ["${tile}${number}${crc32}\n", "${number}," * 5])
+def test_a_reply_with_a_few_such_numbers_or_with_separators_is_kept(text):
+    template, packed = Template(text, TileFacts(4, 1, 0), is_reply=True), b"\x50"
+    assert next(template.scan(template.write(packed))).packed == packed

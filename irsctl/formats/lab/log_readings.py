@@ -72,6 +72,11 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
         raise _unclear(log, [one for one in choices if one != name], f"{said} never changes")
     if found.imag.any():
         return found, f"{said}, as complex values"
+    if len(choices[name]) == 2:
+        raise InputError(
+            f"{log.path}: the imaginary part, column {choices[name][1]}, is 0 throughout. Log both "
+            "parts of each reading, or its power in dB."
+        )
     return _decibels(log, name, found.real, sign, said)
 
 
