@@ -65,7 +65,7 @@ def test_a_width_that_cannot_be_read_back_is_refused():
 
 
 def test_a_log_with_no_imaginary_part_is_refused(write):
-    rows = "".join(f"0x{n:02x},{n % 7 / 10},0\n" for n in range(40))
+    rows = "".join(f"0x{n * 37 % 256:02x},{n % 7 / 10},0\n" for n in range(90))
     with (
         irsctl.open("sim://", surface(2, 4)) as irs,
         pytest.raises(irsctl.InputError, match="column s21_im, is 0 throughout"),
