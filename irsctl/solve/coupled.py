@@ -98,10 +98,8 @@ class Switching:
         for i in self._members[line].tolist():
             if self._pending == _MAX_PENDING_UPDATES:
                 self._flush()
-            change, rows = (
-                self._isolated[i, state] - self._reflections[i],
-                self._rows[: self._pending],
-            )
+            change = self._isolated[i, state] - self._reflections[i]
+            rows = self._rows[: self._pending]
             root = (change / (1 - change * self._diagonal[i])) ** 0.5  # of g
             row = root * (self._m[i] + rows[:, i] @ rows)
             self._b += (root * self._b[:, i, None]) * row

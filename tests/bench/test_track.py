@@ -22,8 +22,14 @@ def readings_to_recover(link, steps):
     return np.inf
 
 
+# While the direct path's phase slips, about a quarter of first searches outlast their budget, and
+# then go on. Which seeds do so depends on the processor's rounding.
+MAY_SEARCH_LONGER = pytest.mark.filterwarnings("ignore:no receiver was found in 64 readings")
+
+
 @pytest.mark.parametrize(
-    ("setting", "most_db"), [({}, 1), ({"near": 0.2}, 1), ({"slip_deg": 20}, 1.6)]
+    ("setting", "most_db"),
+    [({}, 1), ({"near": 0.2}, 1), pytest.param({"slip_deg": 20}, 1.6, marks=MAY_SEARCH_LONGER)],
 )
 @pytest.mark.statistical
 def test_the_beam_stays_on_a_moving_receiver(setting, most_db, stack):

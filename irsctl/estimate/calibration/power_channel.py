@@ -137,9 +137,8 @@ def _fit(
         varied = int((is_fitted & ~observations.is_reference).sum())
         sensitivity = _sensitivities(now.fields[is_fitted], aperture.surface.states)
         wiener_gain, _ = _shrinkage(sensitivity, varied, len(wave), spread, noise)
-        unknowns = (
-            wiener_gain.sum() * len(wave) + 3 * knots
-        )  # a complex direct path and a real gain
+        # Each knot has three unknowns: a complex direct path and a real gain.
+        unknowns = wiener_gain.sum() * len(wave) + 3 * knots
         share = max(_LEAST_RESIDUAL_SHARE, 1 - unknowns / varied)
         outliers = worst_outliers(observations, residuals[:, None], variation.var()[None], share)
         observations = replace(observations, is_outlier=observations.is_outlier | outliers)

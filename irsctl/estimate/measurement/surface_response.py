@@ -55,9 +55,8 @@ class SurfaceResponse:
         element_states = line_states[:, aperture.line_of] if aperture.grouped else line_states
         self._entries: np.ndarray = element_states + np.arange(size, dtype=np.int32) * states
         """For each reading and element, the entry of `reflections` that was in use."""
-        self._t = (neighbours.isolated(reflections) if neighbours else reflections).astype(
-            self._kind
-        )
+        isolated = neighbours.isolated(reflections) if neighbours else reflections
+        self._t = isolated.astype(self._kind)
         self.arriving: np.ndarray = self._ends[:, None]
         """b_tx and b_rx: (2, readings, elements), or (2, 1, elements) without coupling."""
         if neighbours and neighbours.terms.any():

@@ -29,9 +29,8 @@ class Unknowns:
         self._entry_of = np.repeat(np.arange(len(parts)), parts)
         """For each unknown, the entry of the joined parameters that it moves."""
         self.sigmas = self.spread(p.sigma * np.ones(p.mean.shape) for p in priors.values())
-        self._directions = np.where(
-            np.diff(self._entry_of, prepend=-1), 1, 1j
-        )  # 1j: imaginary part
+        self._directions = np.where(np.diff(self._entry_of, prepend=-1), 1, 1j)
+        """For each unknown, 1 for a real part and 1j for an imaginary one."""
         self._edges = np.searchsorted(
             self._entry_of, np.cumsum([0, *(start[n].size for n in priors)])
         )
