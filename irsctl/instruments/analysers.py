@@ -15,7 +15,7 @@ from irsctl.instruments.dialects import (
 )
 from irsctl.instruments.instrument import Borrowed, InstrumentSettings, describe_sweep
 from irsctl.instruments.visa import LONGER, NEXT_ERROR, NoAnswerError, Visa
-from irsctl.model.units import MAX_READING
+from irsctl.model.markers import MAX_READING
 from irsctl.support.arrays import Complexes, Floats
 
 _SWEEPS = 4  # for one reading: error correction sweeps from each port

@@ -12,8 +12,8 @@ from pydantic import AfterValidator, Field, model_validator
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.instruments.dialects import DIALECTS
 from irsctl.model import units
+from irsctl.model.markers import MAX_DECIBELS, MAX_READING
 from irsctl.model.request import Band
-from irsctl.model.units import MAX_DECIBELS, MAX_READING
 from irsctl.model.validation import Checked
 from irsctl.support.arrays import Floats
 

@@ -1,19 +1,17 @@
-"""Recognising the numbers that instruments give in place of a reading.
+"""Recognising an instrument's markers (`model/markers.py`) among the readings of a sweep.
 
-SCPI reserves 9.9E37 for an overload and 9.91E37 for no reading. Other instruments, and drivers,
-fill the field with nines: 999.9, -999 or 9.99999E+10. A sweep may log numbers of any kind, so a
-row of nines is judged by the earlier numbers in the same place of the reading.
+A sweep may log numbers of any kind, so a row of nines is judged by the earlier numbers in the same
+place of the reading.
 """
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
 import numpy as np
 
-from irsctl.model.units import MAX_DECIBELS, MAX_READING
+from irsctl.model.markers import MAX_DECIBELS, MAX_READING, MIN_NINES, count_nines
 
 _MAX_CELLS = 256  # of one reading are looked at, so that a long trace does not slow a sweep
 _MAX_DEPTH = 4  # of lists and mappings within each other
@@ -48,18 +46,10 @@ class OverloadCheck:
         """Whether a number that lies beyond the range of dB is a marker instead of a reading."""
         if abs(value) > MAX_READING or (self._in_db and not place):
             return True
-        if place in self._not_db or (nines := _count_nines(value)) < 3:
+        if place in self._not_db or (nines := count_nines(value)) < MIN_NINES:
             return False
         may_be_count = value > 0 and value.is_integer() and nines < _NINES_OF_NO_COUNT
         return place in self._like_db or not may_be_count
-
-
-def _count_nines(value: float) -> int:
-    """Its significant digits if all are nines, in single or double precision; otherwise 0."""
-    for digits in (6, 15):
-        if found := re.match(r"9\.(9*)0*e", f"{abs(value):.{digits - 1}e}"):
-            return 1 + len(found[1])
-    return 0
 
 
 def _cells(reading: object, place: _Place) -> Iterator[tuple[_Place, object]]:

@@ -7,7 +7,7 @@ import numpy as np
 from irsctl.errors import DeviceError, warn
 from irsctl.instruments.instrument import Instrument, checked_reading
 from irsctl.instruments.visa import NEXT_ERROR, NoAnswerError, Visa
-from irsctl.model.units import MAX_DECIBELS
+from irsctl.model.markers import MAX_DECIBELS
 
 _NUMBER = re.compile(r"(?i)([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(?:dbm?)?")
 # SCPI's errors "Init ignored" and "Trigger deadlock": the cause, and the command that removes it.

@@ -8,8 +8,6 @@ from typing import Annotated
 from pydantic import Field
 
 LIGHT_M_PER_S = 299_792_458.0
-MAX_DECIBELS = 300  # no power is further from 0 dB
-MAX_READING = 1e30  # no quantity at all is larger, but SCPI's markers of an overload are
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 
 Seconds = Annotated[float, Field(ge=0, le=86400)]

@@ -10,7 +10,7 @@ import numpy as np
 from irsctl.errors import InputError, warn
 from irsctl.formats.lab.logs import Log, markers_in
 from irsctl.formats.text.numbers import complex_number
-from irsctl.model.units import MAX_DECIBELS
+from irsctl.model.markers import MAX_DECIBELS
 
 _LEAST_HZ = 1e6  # a column of larger numbers holds frequencies or times, and no readings
 _SAME_FREQUENCY = 1e-3  # relative; an analyser's peak search wanders a little

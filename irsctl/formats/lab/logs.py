@@ -15,8 +15,8 @@ from irsctl.formats.text.encodings import decode
 from irsctl.formats.text.heading_rows import split_headings, stacked_headings
 from irsctl.formats.text.numbers import real_number
 from irsctl.model.aperture import Aperture
+from irsctl.model.markers import MAX_DECIBELS, MAX_READING, MIN_NINES, count_nines
 from irsctl.model.states import check_count, from_hex
-from irsctl.model.units import MAX_DECIBELS, MAX_READING
 from irsctl.support.files import MEGABYTE, PathLike, read_bytes
 
 MAX_BYTES = 256 * MEGABYTE
@@ -158,7 +158,5 @@ def markers_in(column: np.ndarray) -> np.ndarray:
     """
     is_huge = np.abs(column) > MAX_READING
     is_beyond = (np.abs(column) > MAX_DECIBELS) & ~is_huge
-    # 15 digits show a number in double precision, and 6 digits one in single precision.
-    written = (f"{value:.14e} {value:.5e}" for value in column[is_beyond])
-    are_nines = all(re.search(r"9\.99+0*e", text) for text in written)
+    are_nines = all(count_nines(value) >= MIN_NINES for value in column[is_beyond])
     return np.asarray(is_huge | (is_beyond & are_nines))
