@@ -387,6 +387,25 @@ class Controller:
             progress=progress,
         )
 
+    def fit_calibration(
+        self,
+        runs: Iterable[PathLike] | PathLike,
+        output: PathLike,
+        *,
+        trust_positions: bool = False,
+        coupling: bool | None = None,
+    ) -> Calibrated:
+        """Join the finished `runs` of `calibrate` into the calibration file `output`.
+
+        With runs from several places, each place checks the others, and the verdict is measured.
+        No tile is touched. This controller's surface corrects the runs' mounting, and its
+        calibration replaces their unit cell; the demo surface and ideal states change nothing.
+        """
+        from irsctl.bench.refit import fit_for_aperture
+
+        fitting = {"trust_positions": trust_positions, "coupling": coupling}
+        return fit_for_aperture(self._rig.current(), runs, output, fitting)
+
     def close(self) -> None:
         """Free the ports. The tiles keep their states."""
         self._rig.tiles.close()

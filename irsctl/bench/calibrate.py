@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.bench.calibrated import Calibrated, fit_run
+from irsctl.bench.calibrated import Calibrated
 from irsctl.bench.loop import Loop
 from irsctl.bench.probing import AnyRig
 from irsctl.bench.run_plan import (
     Fitting,
+    Readings,
     aperture_of,
     cell_of,
     check_coupling,
@@ -69,6 +70,8 @@ def run_calibration(
     `paths`, `plan` and `fitting` are the user's keys for `Paths`, `Header` and `Fitting`. They
     are checked before any port opens.
     """
+    from irsctl.bench.run_fit import fit_runs  # it loads SciPy, which a plain steer does without
+
     check_callable(measure)
     if frequencies_hz is None:
         measure = without_repeats(measure)
@@ -83,7 +86,8 @@ def run_calibration(
         )
         header = started.header.model_copy(update={"surface": wanted.surface, "tiles": tiles.names})
         chosen = np.flatnonzero(np.isin(header.frequencies_hz, wanted.frequencies_hz))
-        return replace(fit_run(started, output, header, chosen, how), warnings=tuple(notes))
+        result = fit_runs([Readings(started, header, chosen)], output, how)
+        return replace(result, warnings=tuple(notes))
 
 
 def check_paths(paths: Paths) -> None:

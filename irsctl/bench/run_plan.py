@@ -1,6 +1,7 @@
 """What a calibration run's header stands for: its aperture, its plan, and their limits."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from irsctl.model.reflections import ReflectionTable, ideal_table
 from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked
+from irsctl.support.arrays import Ints
 from irsctl.support.files import MEGABYTE, PathLike, check_room
 
 MAX_STATES = 600_000_000  # readings times control lines, a byte each
@@ -28,6 +30,14 @@ MAX_COUPLED_IN_ALL = 160_000_000  # times frequencies, which sets its time
 class Fitting(Checked):
     trust_positions: bool = False
     coupling: bool | None = None  # None: wherever it can be tried
+
+
+class Readings(NamedTuple):
+    """A finished run, as it is to be fitted."""
+
+    run: Run
+    header: Header  # the run's, with any corrections
+    chosen: Ints  # indices of its frequencies
 
 
 def cell_of(aperture: Aperture, frequencies_hz: tuple[float, ...]) -> dict[str, object]:

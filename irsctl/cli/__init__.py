@@ -56,10 +56,11 @@ _calibration = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 _calibration.command("import")(calibration_commands.import_)
 _calibration.command()(calibration_commands.show)
 _calibration.command()(measure_command.measure)
+_calibration.command()(measure_command.fit)
 app.add_typer(
     _calibration,
     name="calibration",
-    help="Import, inspect or measure a calibration.\n\n"
+    help="Import, inspect, measure or fit a calibration.\n\n"
     "\b\nExample:\n  irsctl calibration show cal.csv",
 )
 

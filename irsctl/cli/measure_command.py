@@ -1,9 +1,9 @@
-"""irsctl calibration measure."""
+"""irsctl calibration measure and fit."""
 
 from dataclasses import asdict, replace
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import irsctl
 from irsctl.assembly import load_aperture
@@ -21,8 +21,14 @@ from irsctl.cli.options import (
     with_groups,
 )
 from irsctl.errors import DeviceError, InputError, warn
+from irsctl.formats.native.run_file import Header, Run
+from irsctl.model.aperture import Aperture
 from irsctl.model.request import Paths
 from irsctl.model.validation import validated
+
+TrustPositions = Annotated[
+    bool, Option("--trust-positions", help="Keep the ramp, curvature and taper.")
+]
 
 
 @with_groups
@@ -37,9 +43,7 @@ def measure(
     repeats: Annotated[int, Option(metavar="N", help="Times through the patterns.")] = 1,
     seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
     settle: Settle = 0,
-    trust_positions: Annotated[
-        bool, Option("--trust-positions", help="Keep the ramp, curvature and taper.")
-    ] = False,
+    trust_positions: TrustPositions = False,
     as_json: Json = False,
 ) -> None:
     """Calibrate every element over the air. --calibration names the unit cell's table, if any.
@@ -55,7 +59,6 @@ def measure(
     """
     from irsctl.bench.calibrate import check_paths, run_path
     from irsctl.bench.run_plan import is_finished
-    from irsctl.formats.native.run_file import Run
 
     protect([to_file], [model.surface, model.calibration])
     path, ends = run_path(to_file, run), given(receiver, source)
@@ -70,9 +73,7 @@ def measure(
         stored = earlier.header
         paths = validated(Paths, _merged(stored.paths, receiver, source))
         surface = None if model.surface == "demo" else load_surface(model.surface).surface
-        cell = None
-        if model.calibration:
-            cell = load_aperture(stored.surface, model.calibration, stored.frequencies_hz[0])
+        cell = _unit_cell(stored, model.calibration)
         choices = how | {"span": meter.span, "points": meter.points}
         result = refit(earlier, to_file, paths, surface, cell, validated(Refit, choices))
     else:
@@ -94,6 +95,49 @@ def measure(
         _print(result, str(path), to_file, trust_positions)
 
 
+def fit(
+    runs: Annotated[list[str], Argument(help="The .run.jsonl files of calibration measure.")],
+    to_file: Output,
+    surface: Annotated[str | None, text("PRESET|FILE", "Corrects the runs' mounting.")] = None,
+    calibration: Annotated[str | None, text("FILE", "The unit cell; else the runs' own.")] = None,
+    span: Annotated[str | None, text("LO,HI", "Fit only these frequencies.")] = None,
+    points: Annotated[int | None, text("N", "Thin the frequencies to so many.")] = None,
+    coupling: Annotated[
+        bool | None, Option(help="By default, if it clearly helps.", show_default=False)
+    ] = None,
+    trust_positions: TrustPositions = False,
+    as_json: Json = False,
+) -> None:
+    """Join runs from several places into one calibration, and check it at each place.
+
+    Move both antennas between the runs, in height too. What the runs share is the surface.
+
+    \b
+    Example:
+      irsctl calibration fit a.run.jsonl b.run.jsonl c.run.jsonl -o cal.csv
+    """
+    from irsctl.bench.refit import Refit, fit_files
+    from irsctl.formats.native.surface_file import load_surface
+
+    protect([to_file], [surface, calibration])
+    how = {"trust_positions": trust_positions, "coupling": coupling, "span": span, "points": points}
+    result = fit_files(
+        runs,
+        to_file,
+        load_surface(surface).surface if surface else None,
+        lambda run: _unit_cell(run, calibration),
+        validated(Refit, how),
+    )
+    if as_json:
+        output.print_json(asdict(result) | {"runs": runs})
+    else:
+        _print(result, " and ".join(runs), to_file, trust_positions)
+
+
+def _unit_cell(run: Header, calibration: str | None) -> Aperture | None:
+    return load_aperture(run.surface, calibration, run.frequencies_hz[0]) if calibration else None
+
+
 def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions: bool) -> None:
     output.print_field("Readings", f"{result.readings}, kept in {run}")
     if wild := result.wild_readings:
@@ -105,9 +149,15 @@ def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions:
     output.print_dead(result.suspected_dead)
     for part in result.set_up:
         output.print_field("Kept" if trust_positions else "Removed", part)
+    for echoes in result.room:
+        output.print_field("Room", echoes)
+    if result.bow:
+        output.print_field("Board", f"all places show {result.bow}. The file corrects it.")
     for tile in result.wiring:
         output.print_field("Wiring", tile)
     output.print_field("Coupling", result.coupling)
+    for check in result.checks:
+        output.print_field("Check", check)
     output.print_field("Verdict", result.verdict)
     output.print_files([written])
     output.print_known(result.confirmation)

@@ -26,6 +26,8 @@ SITTING = np.arange(READINGS) // 120
 OBSERVATIONS = Observations.of(STATES, random_complex(RNG, READINGS), sitting=SITTING)
 REFLECTIONS = APERTURE.reflections * (1 + 0.1 * random_complex(RNG, 12, 3))
 STEERING = Steering(LATTICE.centres_m, APERTURE.wavenumber)
+ECHO = {"echo_amplitudes": np.array([0.3j]), "echo_directions": np.array([[0, -0.3]])}
+ECHO["echo_curvatures"] = np.zeros(1)
 TERMS = {
     "known": terms.known(Factor.REFLECTION, REFLECTIONS),
     "direct_path": terms.direct_path(SITTING, Prior(np.array([1j, 2]), 1)),
@@ -38,9 +40,14 @@ TERMS = {
         Prior(np.array([[0.3, 0.1], [-0.4, 0.2]]), 0.02),
         Prior(np.array([1.0, 0]), 0.1),
     ),
-    "antenna_offset": terms.antenna_offset(
-        Factor.SOURCE, STEERING, np.array([-0.3, 0.2, 2]), np.array([0.02, 0.02, 0.1])
+    "echoes": terms.echoes(Factor.SOURCE, STEERING, ECHO, np.array([0.02, 0.02, 0.1])),
+    "echo_changes": terms.echo_changes(
+        Factor.RECEIVER, random_complex(RNG, 12, 2), np.array([0.3, 0.1j]), np.full(2, 0.1)
     ),
+    "antenna_offsets": terms.antenna_offsets(
+        STEERING, np.array([[-0.3, 0.2, 2], [0.5, 0, 1]]), np.outer([1, 2], [0.02, 0.02, 0.1])
+    ),
+    "bow": terms.bow(LATTICE.centres_m, 200),
     "taper": terms.taper(Factor.SOURCE, LATTICE.centres_m, 0.2, has_phase=True),
     "tile_steps": terms.tile_steps(np.arange(12) % 4 // 2, 2),
     "illumination_level": terms.illumination_level(12, 0.02j),

@@ -98,9 +98,12 @@ class RealBench:
         cosines = -rays[:, 2] / distances
         return beam * np.sqrt(cosines) * np.exp(-1j * self.wavenumber * distances) / distances
 
+    def _reflected(self, states):
+        return self.path @ self.truth[np.arange(len(states)), states]
+
     def s21(self):
         states = self.shown(self.irs.read_states()).ravel()
-        field = self.static + self.path @ self.truth[np.arange(len(states)), states]
+        field = self.static + self._reflected(states)
         field *= (1 + 0.02 * np.sin(self.calls / 400)) * np.exp(0.1j * np.sin(self.calls / 700))
         field += self.noise * random_complex(self.rng) / 2**0.5
         if self.rng.random() < self.wild:
@@ -122,10 +125,13 @@ class RealBench:
         """The median over 40 other directions, against the best states for the hidden truth."""
         rng = np.random.default_rng(7)
         targets = np.c_[rng.uniform(10, 60, 40), rng.uniform(0, 360, 40)]
-        theta, phi = np.radians(targets).T
-        uv = np.sin(theta) * np.array([np.cos(phi), np.sin(phi)])
-        z = np.exp(1j * self.wavenumber * self.places[:, :2] @ uv).T
+        z = self._towards(*np.radians(targets).T)
         with irsctl.open("sim://", described or self.described, calibration) as irs:
             states = irs.codebook(targets).states.reshape(40, -1)
         reached = (self.truth[np.arange(z.shape[1]), states] * z).sum(axis=1)
         return np.median(20 * np.log10(np.abs(irsctl.kopa(z, self.truth).value / reached)))
+
+    def _towards(self, theta, phi):
+        """The cascaded channels from straight ahead to these directions, (directions, elements)."""
+        uv = np.sin(theta) * np.array([np.cos(phi), np.sin(phi)])
+        return np.exp(1j * self.wavenumber * self.places[:, :2] @ uv).T

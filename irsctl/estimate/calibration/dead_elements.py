@@ -19,3 +19,8 @@ def is_dead(depths: Floats, expected: Floats | None = None) -> Bools:
     """Against the depth that is `expected` of each element; by default, that of a typical one."""
     usual = np.percentile(depths, _TYPICAL_PERCENTILE) if expected is None else expected
     return np.asarray(depths <= DEAD_BELOW * usual)
+
+
+def dead_elements(reflections: Complexes) -> Bools:
+    """(rows, columns), from a calibration's (frequencies, rows, columns, states)."""
+    return is_dead(modulation_depth(reflections).mean(axis=0))

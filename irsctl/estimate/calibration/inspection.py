@@ -4,12 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from irsctl.estimate.calibration.alignment import first_alignment, significant_alignment
 from irsctl.estimate.calibration.dead_elements import is_dead, modulation_depth
-from irsctl.estimate.calibration.illumination import (
-    NominalGeometry,
-    fit_alignment,
-    significant_alignment,
-)
+from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.calibration.ramp_search import RampGrid
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction
@@ -67,7 +64,7 @@ def without_ramp(aperture: Aperture) -> tuple[Aperture, float] | None:
         geometry.offsets_for(ramps.best(np.abs(ramps.sums(own)))),
         own * geometry.stated,
     )
-    alignment = significant_alignment(geometry, channel, fit_alignment(geometry, channel, start))
+    alignment = significant_alignment(geometry, first_alignment(geometry, channel, start), noise=0)
     steering = Steering(geometry.positions_m, aperture.wavenumber, paraxial=True)
     if (phases := steering.phases(alignment.joint_offset)).std() < _HARMLESS_RAD:
         return None
@@ -145,8 +142,9 @@ def _usable_band(frequencies: Floats | None, gains_db: Floats) -> tuple[float, f
     return edges[0], edges[1]
 
 
-def gain_over_ideal(aperture: Aperture) -> dict[str, float]:
-    return _gains_over(aperture, _ideal(aperture))[0]
+def gain_over_ideal(aperture: Aperture, truth: Aperture | None = None) -> dict[str, float]:
+    """What its beams gain on the `truth`. By default its own reflections are taken as true."""
+    return _gains_over(aperture, _ideal(aperture), truth=truth)[0]
 
 
 def _ideal(aperture: Aperture) -> Aperture:
@@ -154,7 +152,9 @@ def _ideal(aperture: Aperture) -> Aperture:
     return Aperture(aperture.name, surface, ideal_table(surface.states), aperture.frequency_hz)
 
 
-def _gains_over(aperture: Aperture, *others: Aperture) -> list[dict[str, float]]:
+def _gains_over(
+    aperture: Aperture, *others: Aperture, truth: Aperture | None = None
+) -> list[dict[str, float]]:
     """The gain of its own beams over those that each other aperture would choose, uncoupled."""
     source, directions = Direction(0, 0), _DIRECTIONS
     if aperture.neighbours and aperture.surface.size > _ALL_DIRECTIONS_UP_TO:
@@ -163,7 +163,7 @@ def _gains_over(aperture: Aperture, *others: Aperture) -> list[dict[str, float]]
     for direction in directions:
         z = aperture.terms(source, [direction])
         chosen = [aperture.best_beams(z, source), *(other.best_states(z) for other in others)]
-        levels = _db(aperture.field(np.concatenate(chosen), z, source))
+        levels = _db((truth or aperture).field(np.concatenate(chosen), z, source))
         gains.append(levels[0] - levels[1:])
     return [
         {"median": float(np.median(column)), "largest": float(column.max())}

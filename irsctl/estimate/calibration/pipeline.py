@@ -4,12 +4,13 @@
    drift. Complex readings need no geometry for that (`complex_channel.py`). Readings of power take
    their start and their prior from the stated one (`power_channel.py`).
 2. The surface (`surface_fit.py`): the channel is factored into the tiles' mountings (`wiring.py`),
-   the antennas' illumination (`illumination.py`) and the elements' reflections (`shrinkage.py`).
+   the illumination with the room's echoes (`illumination.py`) and the elements' reflections
+   (`shrinkage.py`).
 3. Coupling (`coupling.py`): the antennas' offsets and the tiles' steps stay as stage 2 found them,
    and all other terms are fitted together. If coupling is kept, stages 1 and 2 run again on the
    readings that uncoupled elements would have given, to judge the set-up and the noise.
 
-`verdict.py` then says whether to trust the result.
+`places.py` then joins the calibrations of several runs, and `verdict.py` judges the result.
 """
 
 from dataclasses import replace
@@ -29,6 +30,7 @@ from irsctl.estimate.observations import Observations
 from irsctl.estimate.sittings import prepared
 from irsctl.model.aperture import Aperture
 from irsctl.model.coupling import Coupling
+from irsctl.support.arrays import Complexes
 
 # Judgements, checked by `tests/bench/test_sittings.py`.
 _MOST_LEFT_OUT = 0.3  # of the readings, in short sittings; the rest must outnumber the unknowns
@@ -44,13 +46,18 @@ class Calibration(NamedTuple):
     about_coupling: str  # what it gains, or why there is none
 
 
-def geometries(observations: Observations, cell: Aperture, trust_positions: bool) -> GeometryAt:
+def geometries(
+    observations: Observations,
+    cell: Aperture,
+    trust_positions: bool,
+    shared_columns: Complexes | None = None,
+) -> GeometryAt:
     """The unit `cell`'s aperture between the antennas, at each frequency, for a single run."""
     ((source, receiver),) = observations.antennas
 
     def geometry_at(column: int) -> NominalGeometry:
         aperture = cell.at(float(observations.frequencies_hz[column]))
-        return NominalGeometry(aperture, source, receiver, trust_positions)
+        return NominalGeometry(aperture, source, receiver, trust_positions, shared_columns)
 
     return lru_cache(4)(geometry_at)
 

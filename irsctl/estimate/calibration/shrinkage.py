@@ -11,8 +11,11 @@ import numpy as np
 from scipy.special import softmax
 
 from irsctl.estimate.calibration.dead_elements import is_dead, modulation_depth
-from irsctl.estimate.calibration.illumination import Alignment, NominalGeometry
+from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.measurement.channel import channel_of, coefficients_of
+from irsctl.estimate.measurement.equation import Parameters
+from irsctl.estimate.measurement.terms import ECHO_PARAMETERS
+from irsctl.model.aperture import Aperture
 from irsctl.support.arrays import Complexes, Floats
 
 # Judgements, checked by `benchmarks/calibration.py over_the_air`. Variances and errors are against
@@ -25,6 +28,8 @@ _FIRST_SHARES = np.array([0.9, 0.05, 0.05])
 _MOST_DIRECTIONS = 4  # however many states a line has, most of its deviation lies in a few
 _EXTRA_SHRINKAGE = 1.3  # times Ledoit and Wolf's amount: an isotropic covariance is the safer
 _LEAST_SHARED = 0.1  # of the lines' own power, as the power of the cell that they share
+_FADE_BELOW = 0.5  # of the mean power of the illumination
+_DEEP_FADE = 10  # times the median variance of a line
 _LIT_LINE, _SEEN_TILE = 0.1, 0.2  # of the strongest; weaker ones do not count for the agreement
 
 
@@ -37,58 +42,94 @@ class Elements(NamedTuple):
     agreement: float  # how alike the elements of the worst tile are, from 0 to 1
 
 
-def element_reflections(
-    geometry: NominalGeometry, channel: Complexes, variance: float, alignment: Alignment
-) -> Elements:
-    """reflection = (differences between the states + the cell's mean) * what is built in.
+class Lines(NamedTuple):
+    """The control lines at one frequency, as measured: without the set-up, and not yet shrunk."""
 
-    Switching hides the states' common part, and the differences' overall size and phase. All three
-    are taken from the unit cell.
+    differences: Complexes  # (lines, states), at a modulation depth of 1
+    variances: Floats  # of the error of each line's entries
+    built_in: Complexes  # a further factor of each line, such as its tile's step
+    coherence: Floats  # how far a group's elements added in phase, from 0 to 1
+    lost_share: float  # of the elements' own variance, which the set-up's fit has absorbed
+
+
+def deembedded(
+    geometry: NominalGeometry,
+    channel: Complexes,
+    variance: float,
+    parameters: Parameters,
+    ripple: float,
+) -> Lines:
+    """The channel over each line's illumination. A line in a fade gets a large variance.
+
+    `ripple` is the illumination's own error: a variance, against its mean power.
     """
-    aperture, built_in = geometry.aperture, geometry.built_in(alignment.parameters)[:, None]
-    lit = geometry.illumination(alignment.parameters)
-    differences, error_variance, spread = _posterior_means(*_deembedded(channel, variance, lit))
-    agreement = _agreement(geometry, differences)
-    if aperture.grouped and (sound := ~is_dead(modulation_depth(differences))).any():
-        # A beam adds a group's elements in phase. In the run they were not in phase, so their
-        # errors added otherwise: the two sums are alike only as far as the coherence squared.
-        usual, alike = differences[sound].mean(axis=0), geometry.coherence[sound, None] ** 2
-        differences[sound] = usual + (differences[sound] - usual) * alike
-    if not geometry.trust_positions:
-        # The lines hold 2 * len(lit) real numbers. Each parameter that was divided out took one of
-        # those degrees of freedom, and so that share of the elements' own variance. The parameters
-        # count half, since the source's offsets and the receiver's act as one. That undercounts the
-        # taper's five, by 0.5 % of the elements' variance on 256 lines.
-        fitted = (
-            alignment.parameters[n] for t in geometry.terms if not t.is_shared for n in t.priors
-        )
-        parameters = sum(map(np.count_nonzero, fitted)) / 2
-        error_variance += spread * parameters / (2 * len(lit))
-    cell, depths = aperture.average_cell(), modulation_depth(differences * built_in)
-    size = cell.std() / (1 if is_dead(depths).all() else depths[~is_dead(depths)].mean())
-    phase = np.angle(np.vdot(differences.sum(axis=0), cell - cell.mean()))
-    lines = (differences * size * np.exp(1j * phase) + cell.mean()) * built_in
-    # If each state errs on its own, the differences' scatter tells that of the common part.
-    scatter = (differences * built_in).var(axis=0).mean() + error_variance
-    common_mode_error = size * (scatter / (len(cell) - 1)) ** 0.5
-    reflections = lines[aperture.line_of] * aperture.prephases[:, None]
-    return Elements(reflections, size * error_variance**0.5, common_mode_error, agreement)
-
-
-def unmeasured(geometry: NominalGeometry) -> Elements:
-    """The unit cell, for a frequency at which the readings say nothing."""
-    error = _UNMEASURED_ERROR * float(geometry.aperture.average_cell().std())
-    return Elements(geometry.aperture.reflections, error, error, 1)
-
-
-def _deembedded(channel: Complexes, variance: float, lit: Complexes) -> tuple[Complexes, Floats]:
-    """The channel over each line's illumination, and its variance, at a modulation depth of 1."""
+    lit = geometry.illumination(parameters)
     weights, lines = np.abs(lit) ** 2, channel / lit[:, None]
     shared = np.mean(np.abs(weights @ lines / weights.sum()) ** 2)
     # For lines that share little, the mean power of each is the better measure.
     each = np.average(np.abs(lines).mean(axis=1) ** 2, weights=weights)
     square = max(shared, _LEAST_SHARED * each, 1e-60)
-    return lines / square**0.5, variance / weights / square
+    # The ripple lies along one of a line's states - 1 dimensions, and the noise along all of them.
+    ripple *= min(channel.shape[1] - 1, _MOST_DIRECTIONS / 2) * weights.mean()
+    # In a fade the illumination is a small difference of large waves, and is less certain still.
+    ripples = ripple * np.maximum(1, _FADE_BELOW * weights.mean() / weights)
+    # The lines hold 2 * len(lit) real numbers, and each parameter of the set-up took one of them.
+    names = [n for term in geometry.terms if not term.is_shared for n in term.priors]
+    names = [*ECHO_PARAMETERS, *([] if geometry.trust_positions else names)]
+    lost_share = sum(np.count_nonzero(parameters[n].view(float)) for n in names) / (2 * len(lit))
+    variances, built_in = (variance / square + ripples) / weights, geometry.built_in(parameters)
+    return Lines(lines / square**0.5, variances, built_in, geometry.coherence, float(lost_share))
+
+
+def element_reflections(geometry: NominalGeometry, measured: Lines | None) -> Elements:
+    """reflection = (differences between the states + the cell's mean) * what is built in.
+
+    Switching hides the states' common part, and the differences' overall size and phase. All three
+    are taken from the unit cell. The cell also stands in where nothing was `measured`.
+    """
+    aperture = geometry.aperture
+    if not measured:
+        error = _UNMEASURED_ERROR * float(aperture.average_cell().std())
+        return Elements(aperture.reflections, error, error, 1)
+    differences, error_variance, spread = _posterior_means(measured.differences, measured.variances)
+    agreement, built_in = _agreement(geometry, differences), measured.built_in[:, None]
+    if aperture.grouped and (sound := ~is_dead(modulation_depth(differences))).any():
+        # A beam adds a group's elements in phase. In the run they were not in phase, so their
+        # errors added otherwise: the two sums are alike only as far as the coherence squared.
+        usual, alike = differences[sound].mean(axis=0), measured.coherence[sound, None] ** 2
+        differences[sound] = usual + (differences[sound] - usual) * alike
+    error_variance += spread * measured.lost_share
+    reflections, size = _with_unit_cell(aperture, differences, built_in)
+    # If each state errs on its own, the differences' scatter tells that of the common part.
+    scatter = (differences * built_in).var(axis=0).mean() + error_variance
+    common_mode_error = size * (scatter / (differences.shape[1] - 1)) ** 0.5
+    return Elements(reflections, size * error_variance**0.5, common_mode_error, agreement)
+
+
+def unshrunk(geometry: NominalGeometry, measured: Lines) -> Complexes:
+    """The reflections as measured, (elements, states). Only a line in a deep fade is shrunk."""
+    usual = np.average(measured.differences, axis=0, weights=1 / measured.variances)
+    kept = np.minimum(1, _DEEP_FADE * np.median(measured.variances) / measured.variances)
+    differences = usual + (measured.differences - usual) * kept[:, None]
+    return _with_unit_cell(geometry.aperture, differences, measured.built_in[:, None])[0]
+
+
+def _with_unit_cell(
+    aperture: Aperture, differences: Complexes, built_in: Complexes
+) -> tuple[Complexes, float]:
+    """The elements' reflections, and the factor by which the differences were scaled."""
+    cell, depths = aperture.average_cell(), modulation_depth(differences * built_in)
+    size = cell.std() / (1 if is_dead(depths).all() else depths[~is_dead(depths)].mean())
+    phase = np.angle(np.vdot(differences.sum(axis=0), cell - cell.mean()))
+    lines = (differences * size * np.exp(1j * phase) + cell.mean()) * built_in
+    return lines[aperture.line_of] * aperture.prephases[:, None], size
+
+
+def stacked(each: list[Elements], geometry: NominalGeometry) -> tuple[Complexes, float, float]:
+    """The reflections as (frequencies, rows, columns, states), and the medians of both errors."""
+    reflections, uncertainties, common_mode_errors, _ = zip(*each, strict=True)
+    grids = np.reshape(reflections, (len(each), *geometry.aperture.surface.shape, -1))
+    return grids, float(np.median(uncertainties)), float(np.median(common_mode_errors))
 
 
 def _agreement(geometry: NominalGeometry, lines: Complexes) -> float:

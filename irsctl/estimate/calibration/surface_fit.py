@@ -11,20 +11,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from irsctl.estimate.calibration.channel_fit import ChannelFit
-from irsctl.estimate.calibration.dead_elements import is_dead, modulation_depth
-from irsctl.estimate.calibration.illumination import (
-    BLUNDER,
+from irsctl.estimate.calibration.alignment import (
     Alignment,
-    GeometryAt,
-    NominalGeometry,
-    describe_alignment,
+    offset_chi_squares,
     significant_alignment,
 )
+from irsctl.estimate.calibration.bow import ApparentBow, apparent_bow
+from irsctl.estimate.calibration.channel_fit import ChannelFit
+from irsctl.estimate.calibration.dead_elements import dead_elements
+from irsctl.estimate.calibration.echoes import echoes_for, unexplained_ripple, worst_loss_db
+from irsctl.estimate.calibration.illumination import BLUNDER, GeometryAt, NominalGeometry
 from irsctl.estimate.calibration.inspection import shared_differences
 from irsctl.estimate.calibration.mountings import changed_keys, rearranged
-from irsctl.estimate.calibration.shrinkage import element_reflections, unmeasured
+from irsctl.estimate.calibration.set_up_words import describe_alignment
+from irsctl.estimate.calibration.shrinkage import Lines, deembedded, element_reflections, stacked
+from irsctl.estimate.calibration.stripes import COLUMNS, stripes
 from irsctl.estimate.calibration.wiring import Hypothesis, WiringCheck
+from irsctl.estimate.measurement.equation import Parameters
 from irsctl.model.geometry import End
 from irsctl.model.surface import Surface
 from irsctl.model.unit_checks import distance_warnings
@@ -65,6 +68,10 @@ class SurfaceFit:
     common_mode_error: float  # the rms error of the part that is common to all states
     agreement: float  # how alike the elements of the worst tile are, from 0 to 1
     alignment: Alignment
+    parameters: list[Parameters]  # the alignment's at each frequency, where the echoes differ
+    lines: list[Lines | None]  # at each frequency that is usable
+    bow: ApparentBow
+    worst_loss_db: float  # against no calibration, if the room is as bad as the lines allow
     set_up: Sequence[str] = ()  # the alignment, in words
     wiring: Sequence[str] = ()  # each wrong tile, with its lines for the surface file
     fault: Fault | None = None
@@ -72,7 +79,7 @@ class SurfaceFit:
     @property
     def dead(self) -> Bools:
         """(rows, columns)."""
-        return is_dead(modulation_depth(self.reflections).mean(axis=0))
+        return dead_elements(self.reflections)
 
 
 def wrong_unit(antennas: Sequence[End]) -> str | None:
@@ -80,30 +87,44 @@ def wrong_unit(antennas: Sequence[End]) -> str | None:
     return f"{found[0]} If it really is that far, give its direction." if found else None
 
 
-def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
-    geometry, channel = geometry_at(fit.clearest), fit.channel[..., fit.clearest]
-    silent = _silent_tiles(geometry, channel, fit.variance[fit.clearest])
-    responds, surface = ~np.isin(geometry.tile_of, silent), geometry.aperture.surface
-    check, hypotheses = WiringCheck(geometry, responds), []
+def column_errors(fit: ChannelFit, geometry: NominalGeometry) -> Complexes:
+    """For each line, what its whole column seems to err by before any echo is fitted."""
+    best = _ranked_hypotheses(fit, geometry, WiringCheck(geometry))[0]
+    return stripes(geometry, best.alignment, {COLUMNS})
+
+
+def _ranked_hypotheses(
+    fit: ChannelFit, geometry: NominalGeometry, check: WiringCheck
+) -> list[Hypothesis]:
+    channel, hypotheses = fit.channel[..., fit.clearest], []
     for conjugated in (False,) if fit.observations.is_complex else (False, True):
         seen = channel.conj() if conjugated else channel
         hypotheses += check.hypotheses(seen, _shared_cell(geometry, seen), conjugated)
-    best, *others = ranked = check.ranked(hypotheses)
+    return check.ranked(hypotheses)
+
+
+def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
+    geometry, channel = geometry_at(fit.clearest), fit.channel[..., fit.clearest]
+    silent = _silent_tiles(geometry, channel, fit.variance[fit.clearest])
+    check, surface = (
+        WiringCheck(geometry, ~np.isin(geometry.tile_of, silent)),
+        geometry.aperture.surface,
+    )
+    ranked = check.in_a_room(_ranked_hypotheses(fit, geometry, check), _factor_noise(fit))
+    best, *others = ranked
     wrong = check.wrong_tiles(best)
-    result = _under(best, fit, geometry_at, responds)
+    result = _under(best, fit, geometry_at)
 
     # Where power leaves the conjugation in doubt, the two answers are averaged by their chances.
     mirrored = (one for one in others if one.conjugated != best.conjugated)
     conjugate = next((one for one in mirrored if check.wrong_tiles(one) == wrong), None)
     chance = expit((conjugate.cost - best.cost) / 2) if conjugate else 1
     if conjugate and chance < _SETTLED:
-        other = _under(conjugate, fit, geometry_at, responds)
+        other = _under(conjugate, fit, geometry_at)
         result.reflections = chance * result.reflections + (1 - chance) * other.reflections
 
-    result.set_up = describe_alignment(geometry, result.alignment)
-    ramp, curvature = geometry.prior_chi_squares(
-        result.alignment.joint_offset, best.alignment.scatter
-    )
+    result.set_up = describe_alignment(geometry, result.alignment, result.bow)
+    ramp, curvature = offset_chi_squares(geometry, result.alignment)
     needed = _AGREEING_GROUPS if geometry.aperture.grouped else _CONVINCING if wrong else _AGREEING
     if silent:
         finding = f"tile {silent[0]} does not respond. Check its supply and its cables."
@@ -125,26 +146,36 @@ def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
     return result
 
 
-def _under(
-    hypothesis: Hypothesis, fit: ChannelFit, geometry_at: GeometryAt, responds: Bools
-) -> SurfaceFit:
+def _factor_noise(fit: ChannelFit) -> float:
+    """The variance of a line's factor. The errors of its k entries span k - 1 dimensions."""
+    states = fit.channel.shape[1]
+    return float(fit.variance[fit.clearest] * states / (states - 1))
+
+
+def _under(hypothesis: Hypothesis, fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
     """The elements' reflections at every frequency, if this hypothesis holds."""
-    clearest = geometry_at(fit.clearest)
-    alignment = significant_alignment(
-        clearest, hypothesis.line_factors, hypothesis.alignment, responds
-    )
+    clearest, noise = geometry_at(fit.clearest), _factor_noise(fit)
+    alignment = significant_alignment(clearest, hypothesis.alignment, noise)
+    ripple = unexplained_ripple(clearest, alignment, noise)
     channel = fit.channel.conj() if hypothesis.conjugated else fit.channel
-    channel = rearranged(channel, hypothesis.mountings)
-    each = [
-        element_reflections(geometry_at(at), channel[..., at], variance, alignment)
-        if fit.is_usable[at]
-        else unmeasured(geometry_at(at))
-        for at, variance in enumerate(fit.variance)
-    ]
-    reflections, uncertainties, common_mode_errors, agreements = zip(*each, strict=True)
-    grids = np.reshape(reflections, (len(each), *clearest.aperture.surface.shape, -1))
-    errors = np.median([uncertainties, common_mode_errors], axis=1).tolist()
-    return SurfaceFit(grids, errors[0], errors[1], agreements[fit.clearest], alignment)
+    channel, parameters, lines, each = rearranged(channel, hypothesis.mountings), [], [], []
+    for column, variance in enumerate(fit.variance):
+        geometry, own, found = geometry_at(column), channel[..., column], alignment.parameters
+        if column != fit.clearest and len(alignment.echoes):
+            found = echoes_for(geometry, own @ shared_differences(own)[0].conj(), found)
+        parameters.append(found)
+        is_usable = fit.is_usable[column]
+        lines.append(deembedded(geometry, own, variance, found, ripple) if is_usable else None)
+        each.append(element_reflections(geometry, lines[-1]))
+    return SurfaceFit(
+        *stacked(each, clearest),
+        agreement=each[fit.clearest].agreement,
+        alignment=alignment,
+        parameters=parameters,
+        lines=lines,
+        bow=apparent_bow(clearest, alignment, noise),
+        worst_loss_db=worst_loss_db(alignment, noise, ripple),
+    )
 
 
 def _silent_tiles(geometry: NominalGeometry, channel: Complexes, variance: float) -> list[int]:

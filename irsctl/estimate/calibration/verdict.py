@@ -1,8 +1,26 @@
-"""Whether to trust a calibration, what it is worth, and what limits it."""
+"""Which runs to use, whether to trust their calibration, what it is worth, and what limits it.
 
+Held-out patterns show how well a run's link was fitted. They cannot show whether a ripple belongs
+to the elements or to the room, since the link is the same either way. Only another place can.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from irsctl.estimate.calibration.inspection import gain_over_ideal
 from irsctl.estimate.calibration.pipeline import Calibration
+from irsctl.estimate.calibration.places import (
+    FittedRun,
+    JoinedSurface,
+    aperture_of,
+    excess_variances,
+    left_out_gains_db,
+    places_of,
+    unmoved_antenna,
+)
+from irsctl.estimate.calibration.set_up_words import suggest_place
 from irsctl.model.reflections import DISTRUSTED
 
 # An element's rms error before shrinking, against its modulation depth. At 0.3 it is as large as a
@@ -11,6 +29,14 @@ _MOST_ERROR = 0.3
 _MOST_BIAS = 0.1  # the same as a variance: of errors that more readings would not lower
 _SLIGHT = 1 / 3  # of those limits in amplitude, so that under a tenth of the possible gain is lost
 _STRONG_DIRECT_DB = 12  # a judgement: 4 degrees of drift in such a path come near the limit above
+_BIASES = "settling time", "model"
+# The rest are judgements, checked by `benchmarks/rooms.py`. From one place, this share of the fit's
+# own gain is promised. It is what remains if an eighth of the elements' variance is the room's.
+_UNCHECKED_SHARE = 0.75
+_MOST_HARM_DB = 0.05  # against no calibration
+# A run disagrees if its excess variance is above this, or 8 degrees rms; and, among three or more,
+# if it is also so many times that of the others.
+_MOST_EXCESS, _STANDS_OUT = 0.02, 3
 
 _CURES = {
     "noise": "Give more repeats, more power or a narrower IF bandwidth.",
@@ -26,26 +52,126 @@ _CURES = {
 
 class Verdict(NamedTuple):
     trusted: bool
-    limited_by: str  # a key of `_CURES`, where "static path" is the direct path; or a fault's cause
+    # A key of `_CURES`, where "static path" is the direct path; a fault's cause; or "room".
+    limited_by: str
     text: str
+    gain_db: float  # to expect over no calibration
+    gains_db: dict[str, float]  # for each run's name: what the other places' fit gains there
 
 
-def judge(calibration: Calibration, relative_error: float, gain_db: float) -> Verdict:
+def usable_runs(runs: Sequence[FittedRun]) -> tuple[list[FittedRun], dict[str, str]]:
+    """The runs to join, and why each other one is left out.
+
+    A fault in the wiring is the surface's. The other places may just be blind to it, so the run
+    that shows it stands alone.
+    """
+    for run in runs:
+        if (fault := run.calibration.surface.fault) and fault.cause == "wiring":
+            names = (one.name for one in runs if one is not run)
+            return [run], dict.fromkeys(names, f"{run.name} shows a fault in the wiring")
+    left_out = {run.name: why for run in runs if (why := _objection(run.calibration))}
+    if not (used := [run for run in runs if run.name not in left_out]):
+        return list(runs), {}
+    while len(places_of(used)) > 2:
+        *others, worst = np.sort(excess := excess_variances(used))
+        if worst < max(_MOST_EXCESS, _STANDS_OUT * np.median(others)):
+            break
+        left_out[used.pop(int(excess.argmax())).name] = (
+            f"it disagrees with the other runs by {_degrees(worst)}. Check that it measured this "
+            "surface, and that nothing stood near the surface or between it and an antenna"
+        )
+    return used, left_out
+
+
+def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verdict:
+    """The gains are those at the frequency in `column`."""
+    for run in runs:
+        if fault := run.calibration.surface.fault:
+            text = f"{DISTRUSTED}. The {fault.cause} limits it: {fault.finding}"
+            return Verdict(False, fault.cause, text, 0.0, {})
+    trusted, cause, limit = _by_the_readings([run.calibration for run in runs], column)
+    if len(places := places_of(runs)) == 1:
+        aperture = aperture_of(runs[0], column, joined.reflections[column], joined.coupling)
+        gain_db, gains_db = _UNCHECKED_SHARE * gain_over_ideal(aperture)["median"], {}
+        doubt, check = _doubt_of_one_place(runs), _unchecked(runs[0])
+    else:
+        each_db = left_out_gains_db(runs, column)
+        gains_db = {
+            run.name: db for place, db in zip(places, each_db, strict=True) for run in place
+        }
+        gain_db, doubt = float(np.mean(each_db)), _doubt_of_places(runs, gains_db)
+        check = f"That gain was measured at each of {len(places)} places, with the others' fit."
+        if antenna := unmoved_antenna([run.geometry for run in runs]):
+            check += f" The {antenna} never moved, so errors on its side are unchecked."
+    if trusted and doubt:
+        trusted, cause, limit = False, "room", doubt
+    worth = f"Expect {max(gain_db, 0):.2f} dB over no calibration."
+    text = f"{'trust it' if trusted else DISTRUSTED}. {worth} {limit} {check}"
+    return Verdict(trusted, cause, text, gain_db, gains_db)
+
+
+def _objection(calibration: Calibration) -> str | None:
+    """An error of one run that averaging would not remove."""
     if fault := calibration.surface.fault:
-        text = f"{DISTRUSTED}. The {fault.cause} limits it: {fault.finding}"
-        return Verdict(False, fault.cause, text)
-    budget, direct_db = calibration.error_budget, calibration.channel.direct_db
-    cause, biased_by = (
-        max(budget, key=budget.__getitem__),
-        max(("settling time", "model"), key=budget.__getitem__),
-    )
+        return fault.finding.rstrip(".")
+    cause = max(_BIASES, key=calibration.error_budget.__getitem__)
+    if calibration.error_budget[cause] < _MOST_BIAS:
+        return None
+    return f"the {cause} limits it. {_CURES[cause].rstrip('.')}"
+
+
+def _by_the_readings(calibrations: Sequence[Calibration], column: int) -> tuple[bool, str, str]:
+    """Whether the readings are good enough, what limits them, and that in words."""
+    errors = (one.channel.relative_errors for one in calibrations)
+    precisions = [max(each[column], np.median(each)) ** -2.0 for each in errors]
+    relative_error = sum(precisions) ** -0.5
+    budget = {
+        cause: np.average([one.error_budget[cause] for one in calibrations], weights=precisions)
+        for cause in calibrations[0].error_budget
+    }
+    direct_db = np.average([one.channel.direct_db for one in calibrations], weights=precisions)
+    cause, biased_by = max(budget, key=budget.__getitem__), max(_BIASES, key=budget.__getitem__)
     trusted = bool(relative_error < _MOST_ERROR and budget[biased_by] < _MOST_BIAS)
     if not trusted and relative_error < _MOST_ERROR:
         cause = biased_by
     if cause in ("noise", "drift") and direct_db > _STRONG_DIRECT_DB:
         cause = "static path"
-    limit = f"The {cause} limits it. {_CURES[cause].format(direct_db=direct_db)}"
     if relative_error < _SLIGHT * _MOST_ERROR and budget[biased_by] < _SLIGHT**2 * _MOST_BIAS:
-        limit = f"The {cause} limits it only slightly."
-    worth = f"Expect {max(gain_db, 0):.2f} dB over no calibration."
-    return Verdict(trusted, cause, f"{'trust it' if trusted else DISTRUSTED}. {worth} {limit}")
+        return trusted, cause, f"The {cause} limits it only slightly."
+    return trusted, cause, f"The {cause} limits it. {_CURES[cause].format(direct_db=direct_db)}"
+
+
+def _doubt_of_one_place(runs: Sequence[FittedRun]) -> str | None:
+    if min(run.calibration.surface.worst_loss_db for run in runs) > _MOST_HARM_DB:
+        return (
+            "The elements seem to differ about as much in magnitude as in phase. Clutter in the "
+            "room looks like that too, and one place cannot tell the two apart."
+        )
+    return _doubt_of_places(runs, {})
+
+
+def _doubt_of_places(runs: Sequence[FittedRun], gains_db: dict[str, float]) -> str | None:
+    excess = excess_variances(runs)
+    names = [run.name for run, own in zip(runs, excess, strict=True) if own > _MOST_EXCESS]
+    if names and len(places_of(runs)) <= 2:
+        return (
+            f"{' and '.join(names)} disagree by {_degrees(2 * excess.mean())}, so the room or the "
+            "surface changed in a way that is not fitted. A run from a third place can tell which "
+            "is wrong."
+        )
+    if gains_db and (worst_db := min(gains_db.values())) < -_MOST_HARM_DB:
+        name = min(gains_db, key=gains_db.__getitem__)
+        return f"The other places' fit loses {-worst_db:.2f} dB at the place of {name}."
+    return None
+
+
+def _unchecked(run: FittedRun) -> str:
+    return (
+        "It is unchecked, since all readings come from one place. To check it, move "
+        f"{suggest_place(run.geometry)}, measure a second run, and join both with "
+        "irsctl calibration fit."
+    )
+
+
+def _degrees(variance: float) -> str:
+    return f"as much as {np.degrees(variance**0.5):.0f} degrees rms in each element"

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from irsctl.estimate.calibration.dead_elements import modulation_depth
-from irsctl.estimate.calibration.illumination import NominalGeometry
+from irsctl.estimate.calibration.illumination import NO_ECHOES, NominalGeometry
 from irsctl.estimate.calibration.surface_fit import SurfaceFit
 from irsctl.estimate.measurement import terms
 from irsctl.estimate.measurement.channel import Link
@@ -80,7 +80,11 @@ class WholeEquation:
         offsets: Floats,
     ) -> list[Term]:
         """The terms of a_rx, R and a_tx."""
-        aperture, alignment = self.aperture, uncoupled.alignment
+        aperture, alignment, parameters = (
+            self.aperture,
+            uncoupled.alignment,
+            uncoupled.parameters[column],
+        )
         lattice = aperture.surface.geometry
         built_in = aperture.prephases * geometry.built_in(alignment.parameters)
         found = uncoupled.reflections[column].reshape(len(built_in), -1)
@@ -90,23 +94,24 @@ class WholeEquation:
         self.depth = depth = float(modulation_depth(reflections).mean()) + 1e-9
 
         ends = np.array([lattice.factors(aperture.wavenumber, e) for e in observations.antennas[0]])
-        tapers = []
+        of_each_antenna = _echo_terms(geometry, parameters)
         if not geometry.trust_positions:
             # Only the product of the two illuminations was measured. The source takes half of the
-            # joint offset. The receiver takes the other half, and all else that was divided out.
+            # joint offset. The receiver takes the other half, and all else but for the echoes.
             half = geometry.correction(geometry.offsets_for(alignment.joint_offset / 2))
-            ends *= [half, geometry.divided_out(alignment.parameters) / half]
+            smooth = geometry.correction(parameters | NO_ECHOES) / geometry.built_in(parameters)
+            ends *= [half, smooth / half]
             # Coupling distorted stage 2's taper, so a residual taper is fitted, with a phase too.
             # Both antennas' terms use the same parameters.
             for antenna in (Factor.SOURCE, Factor.RECEIVER):
-                tapers.append(
+                of_each_antenna.append(
                     terms.taper(antenna, lattice.centres_m, _RESIDUAL_TAPER_SIGMA, has_phase=True)
                 )
         ends /= (np.sum(np.abs(ends.prod(axis=0)) ** 2) * cell.var() + 1e-60) ** 0.25
         return [
             terms.known(Factor.SOURCE, ends[0]),
             terms.known(Factor.RECEIVER, ends[1]),
-            *tapers,
+            *of_each_antenna,
             terms.known(Factor.REFLECTION, reflections),
             terms.unit_cell(cell, built_in, depth),
             terms.element_deviations(reflections, self.deviation_sigmas(self.is_dead)),
@@ -146,3 +151,17 @@ class WholeEquation:
             values - predicted_readings(fit.fields, values) + predicted_readings(fields, values)
         )
         return predicted_readings(values * self._unit, like=values)
+
+
+def _echo_terms(geometry: NominalGeometry, parameters: Parameters) -> list[Term]:
+    """Coupling depends on which leg has an echo, but stage 2 saw only the product of the two legs.
+
+    So the echoes start on the receiver's leg, and their amplitudes are free on both.
+    """
+    if not len(amplitudes := parameters["echo_amplitudes"]):
+        return []
+    vectors = geometry.echo_term(parameters).evaluate(parameters)[1]["echo_amplitudes"]
+    return [
+        terms.echo_changes(Factor.SOURCE, vectors, 0 * amplitudes, np.abs(amplitudes)),
+        terms.echo_changes(Factor.RECEIVER, vectors, amplitudes, np.abs(amplitudes)),
+    ]

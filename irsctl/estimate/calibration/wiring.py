@@ -3,7 +3,8 @@
 A hypothesis gives each tile a mounting. Its cost is a chi-square: the misfit of its alignment fit,
 the prior chi-squares of the antennas' offsets and the tiles' steps, and a penalty for each tile
 that it calls wrong. A quick search over ramps proposes a few hypotheses, and each is then fitted in
-full.
+full. In a room with echoes, the best few are fitted again with those. Echoes can imitate a turned
+tile, so each echo has a penalty too, and a strong wave must still lie in the stated direction.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +15,9 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from irsctl.estimate.calibration.illumination import Alignment, NominalGeometry, fit_alignment
+from irsctl.estimate.calibration.alignment import Alignment, first_alignment, offset_chi_squares
+from irsctl.estimate.calibration.echoes import with_echoes
+from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.calibration.mountings import (
     Mounting,
     changed_keys,
@@ -36,6 +39,7 @@ _USUAL_SCATTER, _LEAST_SCATTER = 0.12, 0.01  # of the elements, as variances: 20
 _UNMODELLED = 0.02**2  # a variance that all of a tile's elements share, and so never average out
 _CLEARLY_LESS = 0.99  # of a misfit; two fits that end in one minimum differ by less
 _MOST_PROPOSALS = 4  # with one change each
+_RIVALS_WITH_ECHOES = 3  # beside the best hypothesis and the stated one
 _INVERTED_RAD = np.radians(120)  # with two states, a smaller step is taken for a real one
 _SEARCHED_SIGMAS, _PLAUSIBLE_SIGMAS = 4, 3  # of the tape measure's error
 
@@ -44,11 +48,16 @@ _SEARCHED_SIGMAS, _PLAUSIBLE_SIGMAS = 4, 3  # of the tape measure's error
 class Hypothesis:
     mountings: tuple[Mounting, ...]  # of each tile; none if the tiles cannot be judged
     conjugated: bool  # readings of power leave that open
-    line_factors: Complexes  # each line's channel, projected on the states that all lines share
+    channel: Complexes  # (lines, states), as it was fitted or its conjugate
+    cell: Complexes  # the differences between the states that all lines share, with a norm of 1
     alignment: Alignment
-    misfit: float  # of the alignment, plus the part of the channel that the projection left out
-    prior_chi_square: float  # with the penalties
     cost: float = 0.0
+
+    @property
+    def misfit(self) -> float:
+        """Of the alignment, plus the part of the channel that does not lie along the cell."""
+        along = np.sum(np.abs(self.alignment.factors) ** 2)
+        return float(self.alignment.misfit + np.sum(np.abs(self.channel) ** 2) - along)
 
 
 class WiringCheck:
@@ -74,10 +83,14 @@ class WiringCheck:
         far_offset, found = self._far_offset(channel @ cell.conj()), dict[object, Hypothesis]()
         for base in [NO_OFFSET, far_offset] if far_offset.any() else [NO_OFFSET]:
             for mountings, offset in self._proposals(channel, cell, base):
-                one = self._fitted(channel, cell, mountings, offset, conjugated)
-                key = tuple(mounting.tile for mounting in mountings)
-                if key not in found or one.misfit < _CLEARLY_LESS * found[key].misfit:
-                    found[key] = one
+                factors = rearranged(channel, mountings) @ cell.conj()
+                start = self._geometry.offsets_for(offset)
+                fit = first_alignment(self._geometry, factors, start, self._responds)
+                proposed = Hypothesis(mountings, conjugated, channel, cell, fit)
+                for one in (proposed, *self._with_inversions(proposed)):
+                    key = tuple(mounting.tile for mounting in one.mountings)
+                    if key not in found or one.misfit < _CLEARLY_LESS * found[key].misfit:
+                        found[key] = one
         return list(found.values())
 
     def ranked(self, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
@@ -85,8 +98,34 @@ class WiringCheck:
         best = min(hypotheses, key=lambda one: one.misfit).alignment
         floor = np.mean(np.abs(best.predicted) ** 2) * (_LEAST_SCATTER + self._shared_variance)
         variance = best.misfit / len(best.predicted) + floor + 1e-60
-        costed = [replace(h, cost=h.misfit / variance + h.prior_chi_square) for h in hypotheses]
+        costed = [replace(one, cost=self._cost(one, variance)) for one in hypotheses]
         return sorted(costed, key=lambda one: one.cost)
+
+    def in_a_room(self, ranked: list[Hypothesis], noise: float) -> list[Hypothesis]:
+        """The likeliest few, fitted with echoes and ranked again. Without echoes, all as they are.
+
+        `noise` is the variance of a line's factor.
+        """
+
+        def add(one: Hypothesis) -> None:
+            to_beat = min((rival.alignment.misfit for rival in found), default=np.inf)
+            one = replace(one, alignment=with_echoes(self._geometry, one.alignment, noise, to_beat))
+            found.extend([one, *self._with_inversions(one)])
+
+        (best, *others), found = ranked, list[Hypothesis]()
+        add(best)
+        if not len(found[0].alignment.echoes):
+            return ranked
+        ramp = offset_chi_squares(self._geometry, found[0].alignment)[0]
+        if self.wrong_tiles(best) or ramp > _PLAUSIBLE_SIGMAS**2:
+            stated = [one for one in others if not self.wrong_tiles(one)]
+            rivals = [*stated, *[one for one in others if one not in stated][:_RIVALS_WITH_ECHOES]]
+        else:
+            close = [one for one in others if one.cost < best.cost + _PENALTY]
+            rivals = close[:_RIVALS_WITH_ECHOES]
+        for rival in rivals:
+            add(rival)
+        return self.ranked(found)
 
     def wrong_tiles(self, hypothesis: Hypothesis) -> dict[int, str]:
         return {
@@ -224,41 +263,35 @@ class WiringCheck:
             return _PENALTY / 2  # a swap is one mistake of two tiles
         return _PENALTY + len(changed) if changed else 0
 
-    def _fitted(
-        self,
-        channel: Complexes,
-        cell: Complexes,
-        mountings: tuple[Mounting, ...],
-        offset: Floats,
-        conjugated: bool,
-    ) -> Hypothesis:
-        geometry, factors = self._geometry, rearranged(channel, mountings) @ cell.conj()
-        fit = fit_alignment(geometry, factors, geometry.offsets_for(offset), self._responds)
-        if mountings and self._is_binary and (righted := self._with_inversions(mountings, fit)):
-            mountings, factors = righted, rearranged(channel, righted) @ cell.conj()
-            fit = fit_alignment(geometry, factors, fit.parameters)
-        unprojected = np.sum(np.abs(channel) ** 2) - np.sum(np.abs(factors) ** 2)
+    def _cost(self, hypothesis: Hypothesis, variance: float) -> float:
+        fit = hypothesis.alignment
         steps = np.angle(fit.tile_steps * fit.tile_steps.sum().conj()) / TILE_STEP_RAD
-        prior = sum(geometry.prior_chi_squares(fit.joint_offset, fit.scatter)) + steps @ steps
-        prior += sum(self._penalty(number, one) for number, one in enumerate(mountings))
-        return Hypothesis(mountings, conjugated, factors, fit, fit.misfit + unprojected, prior)
+        prior = sum(offset_chi_squares(self._geometry, fit)) + steps @ steps
+        prior += sum(self._penalty(n, one) for n, one in enumerate(hypothesis.mountings))
+        # A weak echo costs no more than leaving it out would.
+        shares = np.abs(fit.echoes) ** 2 / (1 + np.sum(np.abs(fit.echoes) ** 2))
+        prior += np.minimum(shares * np.sum(np.abs(fit.predicted) ** 2) / variance, _PENALTY).sum()
+        return float(hypothesis.misfit / variance + prior)
 
-    def _with_inversions(
-        self, mountings: tuple[Mounting, ...], fit: Alignment
-    ) -> tuple[Mounting, ...] | None:
-        """Tiles whose step is near 180 degrees against a reference tile are taken as inverted.
+    def _with_inversions(self, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
+        """A further hypothesis, if some tiles step by about 180 degrees against a reference tile.
 
         Only differences between tiles show. So the reference is a tile of the majority, and in a
         tie the first one that is otherwise mounted as stated.
         """
+        mountings, fit = hypothesis.mountings, hypothesis.alignment
         steps = fit.tile_steps[[self._geometry.tile_of[one.real[0]] for one in mountings]]
-        if not (opposed := np.abs(np.angle(steps[:, None] * steps.conj())) > _INVERTED_RAD).any():
-            return None
+        opposed = np.abs(np.angle(steps[:, None] * steps.conj())) > _INVERTED_RAD
+        if not (self._is_binary and opposed.any()):
+            return
         doubts = [(opposed[n].sum(), self._penalty(n, one)) for n, one in enumerate(mountings)]
-        return tuple(
+        righted = tuple(
             one.inverted() if flips and isinstance(one.tile.inverted, bool) else one
             for one, flips in zip(mountings, opposed[doubts.index(min(doubts))], strict=True)
         )
+        factors = rearranged(hypothesis.channel, righted) @ hypothesis.cell.conj()
+        fit = first_alignment(self._geometry, factors, fit.parameters)
+        yield replace(hypothesis, mountings=righted, alignment=fit)
 
 
 def _is_common(stated: Tile, real: Tile) -> bool:

@@ -64,3 +64,22 @@ class Likelihood:
         is_matrix = self.whitening.ndim == 2
         whitened = self.whitening @ parts if is_matrix else self.whitening[:, None] * parts
         return np.asarray(whitened.reshape(-1, columns.shape[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class PolarLikelihood(Likelihood):
+    """For complex values whose magnitudes and phases scatter by different amounts.
+
+    `whitening` is (2, values): 1 / sigma along each of the `directions`, and across it.
+    """
+
+    directions: Complexes  # of magnitude 1
+
+    def adjoint(self, fields: Complexes, residuals: Floats) -> Complexes:
+        along, across = residuals.reshape(2, -1) * self.whitening
+        return np.asarray((along - 1j * across) * self.directions.conj())
+
+    def _whitened(self, columns: np.ndarray) -> Floats:
+        turned = columns * self.directions.conj()[:, None]
+        along, across = self.whitening[..., None]
+        return np.vstack([turned.real * along, turned.imag * across])

@@ -20,6 +20,9 @@ UNKNOWN = 30.0  # a sigma so far beyond any plausible value that the prior only 
 # The rms phase step of one tile against the tiles' mean, or 21 degrees; steps in log magnitude are
 # half as large. A judgement, checked by `benchmarks/calibration.py wiring`.
 TILE_STEP_RAD = 0.37
+ECHO_PARAMETERS = "echo_amplitudes", "echo_directions", "echo_curvatures"
+# Judgements. An echo may be as strong as the line of sight, and a bow may turn a corner by a turn.
+_ECHO_SIGMA, _BOW_RAD = 1.0, 6.0
 # The prior sigmas of coupling, relative to the modulation depth, and the power of the distance by
 # which they narrow. Tuned on the full-wave dipoles of `benchmarks/coupling.py`.
 _NEAREST_COUPLING, _COUPLING_FADING, _STRUCTURAL_SIGMA, _CELL_SIGMA = 0.2, 1.75, 0.7, 0.2
@@ -78,7 +81,7 @@ def waves(steering: Steering, amplitudes: Prior, directions: Prior, curvatures: 
         by_wave = derivatives.transpose(1, 0, 2) * weights[:, None]  # (elements, waves, 3)
         return weights @ vectors, {
             "wave_amplitudes": vectors.T,
-            "wave_directions": by_wave[..., :2].reshape(len(by_wave), -1),
+            "wave_directions": by_wave[..., :2].reshape(len(by_wave), 2 * len(weights)),
             "wave_curvatures": by_wave[..., 2],
         }
 
@@ -87,24 +90,62 @@ def waves(steering: Steering, amplitudes: Prior, directions: Prior, curvatures: 
     return Term(Factor.RECEIVER, priors, evaluate)
 
 
-def antenna_offset(antenna: Factor, steering: Steering, stated: Floats, sigmas: Floats) -> Term:
-    """How a wave changes if its antenna is not where it was `stated` to be, as (u, v, c).
+def echoes(antenna: Factor, steering: Steering, found: Parameters, sigmas: Floats) -> Term:
+    """What a room does to an illumination: the factor 1 + a sum of waves.
 
-    An offset in direction gives a phase ramp across the surface, and one in range a curvature.
+    Each wave is an echo over the line of sight, so its amplitude, direction and curvature are all
+    relative to that. `found` has the three `ECHO_PARAMETERS` from a search, and `sigmas` are those
+    of (u, v, c). The term can be evaluated for any number of echoes.
     """
-    direction, curvature = (
-        f"{antenna.name.lower()}_{p}_offset" for p in ("direction", "curvature")
-    )
-    as_stated = steering.vector(stated)
+    amplitudes, directions, curvatures = (found[name] for name in ECHO_PARAMETERS)
+    priors = Prior(0 * amplitudes, _ECHO_SIGMA), Prior(directions, sigmas[:2])
+    summed = waves(steering, *priors, Prior(0 * curvatures, sigmas[2]))
+    names = dict(zip(summed.priors, ECHO_PARAMETERS, strict=True))
 
     def evaluate(parameters: Parameters) -> Evaluated:
-        offset = np.concatenate([parameters[direction], parameters[curvature]])
-        vector, derivatives = steering.with_derivatives(stated + offset)
-        jacobian = derivatives / as_stated[:, None]
-        return vector / as_stated, {direction: jacobian[:, :2], curvature: jacobian[:, 2:]}
+        value, jacobians = summed.evaluate({old: parameters[new] for old, new in names.items()})
+        return 1 + value, {new: jacobians[old] for old, new in names.items()}
 
-    priors = {direction: Prior(np.zeros(2), sigmas[:2]), curvature: Prior(np.zeros(1), sigmas[2:])}
-    return Term(antenna, priors, evaluate)
+    return Term(antenna, {new: summed.priors[old] for old, new in names.items()}, evaluate)
+
+
+def echo_changes(
+    antenna: Factor, vectors: Complexes, amplitudes: Complexes, sigmas: Floats
+) -> Term:
+    """One antenna's factor 1 + a sum of known waves, (elements, waves), whose amplitudes change."""
+    name, prior = f"{antenna.name.lower()}_echo_changes", Prior(0 * amplitudes, sigmas)
+    return _linear(name, antenna, vectors, prior, constant=1 + vectors @ amplitudes)
+
+
+def antenna_offsets(steering: Steering, stated: Floats, sigmas: Floats) -> Term:
+    """How both antennas' waves change if they are not where they were `stated` to be.
+
+    `stated` and `sigmas` have a row of (u, v, c) for each antenna. Readings depend only on the sum
+    of the two offsets, so the parameters are that sum: a `ramp` from the directions, and a
+    `curvature` from the ranges. Each antenna takes its likeliest share. Two free offsets would
+    move the antennas far in opposite directions, and so imitate a bowed board.
+    """
+    shares = sigmas**2 / (sigmas**2).sum(axis=0)
+    as_stated = steering.vector(stated).prod(axis=0)
+
+    def evaluate(parameters: Parameters) -> Evaluated:
+        offset = np.concatenate([parameters["ramp"], parameters["curvature"]])
+        vectors, derivatives = steering.with_derivatives(stated + shares * offset)
+        value = vectors.prod(axis=0) / as_stated
+        by_offset = (derivatives * shares[:, None] * (vectors[::-1] / as_stated)[..., None]).sum(0)
+        return value, {"ramp": by_offset[:, :2], "curvature": by_offset[:, 2:]}
+
+    joint = np.hypot(*sigmas)
+    priors = {"ramp": Prior(np.zeros(2), joint[:2]), "curvature": Prior(np.zeros(1), joint[2:])}
+    return Term(Factor.SOURCE, priors, evaluate)
+
+
+def bow(positions_m: Floats, phase_per_m: float) -> Term:
+    """A board whose height is a x^2 + b y^2 + c x y. The parameters (a, b, c) are in 1/m."""
+    x, y = positions_m.T
+    phases = phase_per_m * np.c_[x * x, y * y, x * y]
+    prior = Prior(np.zeros(3), _BOW_RAD / (phase_per_m * np.max(x * x + y * y) + 1e-9))
+    return _exponential("bow", Factor.SOURCE, 1j * (phases - phases.mean(axis=0)), prior)
 
 
 def taper(antenna: Factor, positions_m: Floats, sigma: float, has_phase: bool) -> Term:
@@ -173,7 +214,9 @@ def structural_reflection(expected: complex, depth: float) -> Term:
     return _linear("structural_reflection", Factor.STRUCTURAL, np.eye(1), prior)
 
 
-def _linear(name: str, factor: Factor, basis: Matrix, prior: Prior, constant: float = 0) -> Term:
+def _linear(
+    name: str, factor: Factor, basis: Matrix, prior: Prior, constant: Complexes | float = 0
+) -> Term:
     """constant + basis @ parameter. It is shared between runs if it describes the surface."""
 
     def evaluate(parameters: Parameters) -> Evaluated:

@@ -12,6 +12,7 @@ from irsctl.estimate.solvers.unknowns import Unknowns
 from irsctl.support.arrays import Floats
 
 _MOST_EVALUATIONS = 40  # a start that needs more lies in the wrong lobe
+_ROUNDING = 1e-12  # added to the Hessian's diagonal, so that rounding cannot make it indefinite
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ def fit_dense(
     tolerance: float,
 ) -> DenseFit:
     """It stops when a step lowers the chi-square by less than the share `tolerance`."""
+    from scipy.linalg import cholesky, solve_triangular
     from scipy.optimize import leastsq
 
     unknowns = Unknowns(start, priors)
@@ -46,13 +48,27 @@ def fit_dense(
         columns = unknowns.by_step(jacobians[name] for name in priors)
         return likelihood.residuals(fields), -likelihood.linearised(fields, columns)
 
-    def residuals(step: Floats) -> Floats:
-        return np.concatenate([linearised(step.tobytes())[0], unknowns.prior_residuals + step])
+    @lru_cache(2)
+    def compressed(step: bytes) -> tuple[Floats, Floats]:
+        """Fewer rows with the same chi-square, gradient and Gauss-Newton Hessian.
 
-    def jacobian(step: Floats) -> Floats:
-        return np.vstack([linearised(step.tobytes())[1], np.eye(len(step))])
+        MINPACK factorises a tall Jacobian ten times more slowly than BLAS forms this Hessian.
+        """
+        (left, by_step), prior = linearised(step), unknowns.prior_residuals + np.frombuffer(step)
+        hessian = by_step.T @ by_step
+        hessian[np.diag_indices_from(hessian)] *= 1 + _ROUNDING
+        triangle = cholesky(hessian + np.eye(len(prior)), check_finite=False)
+        within = solve_triangular(triangle, left @ by_step + prior, "T", check_finite=False)
+        outside = max(left @ left + prior @ prior - within @ within, 0) ** 0.5
+        return np.r_[within, outside], np.vstack([triangle, 0 * prior])
 
-    limits = {"ftol": tolerance, "maxfev": _MOST_EVALUATIONS, "full_output": True}
-    step = leastsq(residuals, np.zeros(len(unknowns)), Dfun=jacobian, **limits)[0]
+    step = leastsq(
+        lambda step: compressed(step.tobytes())[0],
+        np.zeros(len(unknowns)),
+        Dfun=lambda step: compressed(step.tobytes())[1],
+        ftol=tolerance,
+        maxfev=_MOST_EVALUATIONS,
+        full_output=True,  # or it warns at the limit
+    )[0]
     left, by_step = linearised(step.tobytes())
     return DenseFit(unknowns.moved(step), float(left @ left), by_step, unknowns)

@@ -25,6 +25,7 @@ from irsctl.support.files import MEGABYTE, PathLike, refuse_newer
 SurfaceLike = PathLike | Mapping[str, Any]
 
 _MAX_BYTES = 8 * MEGABYTE
+DEMO_TABLE = "synthetic imperfect pairs"  # the name of the demo surface's own calibration
 _PRESETS: dict[str, dict[str, Any]] = {
     "demo": {"frequency_hz": 5.5e9, "rows": 30, "columns": 30, "pitch_m": LIGHT_M_PER_S / 11e9},
     "open-source-ris": {
@@ -111,4 +112,4 @@ def _synthetic_pairs(surface: Surface) -> ReflectionTable:
         (1 - draw() / 4, cmath.rect(1 - draw() / 4, math.radians(180 - 20 * draw())))
         for _ in range(surface.size)
     ]
-    return ReflectionTable("synthetic imperfect pairs", np.array(pairs).reshape(1, 30, 30, 2))
+    return ReflectionTable(DEMO_TABLE, np.array(pairs).reshape(1, 30, 30, 2))

@@ -1,0 +1,93 @@
+"""What the alignment fit found, in the user's terms: centimetres, degrees and decibels."""
+
+import math
+
+import numpy as np
+
+from irsctl.estimate.calibration.alignment import Alignment
+from irsctl.estimate.calibration.bow import ApparentBow, describe_bow
+from irsctl.estimate.calibration.illumination import NominalGeometry
+from irsctl.model.aperture import decibels
+from irsctl.model.geometry import direction_of
+from irsctl.support.arrays import Floats
+
+_STRONG_ECHO_DB = -15  # a judgement: from here on, fades are worth avoiding
+_MOVED_UP, _MOVED_IN = (0.1, 0.25), (0.85, 1)  # of each antenna's distance, for the next place
+
+
+def describe_alignment(
+    geometry: NominalGeometry, alignment: Alignment, bow: ApparentBow
+) -> list[str]:
+    """Each part, as if the receiver alone were off."""
+    (du, dv, dc), (u, v, c), parts = alignment.joint_offset, geometry.antennas[1], []
+    if du or dv:
+        if c:
+            shift = _over_depth(u + du, v + dv) - _over_depth(u, v)
+            x, y = 100 * shift * math.sqrt(max(0, 1 - u * u - v * v)) / c
+            moves = f"{x:+.1f} cm in x and {y:+.1f} cm in y"
+        else:
+            x, y = np.degrees(np.arcsin(np.clip([u + du, v + dv], -1, 1)) - np.arcsin([u, v]))
+            moves = f"{x:+.1f} degrees towards x and {y:+.1f} towards y"
+        parts.append(f"a ramp as if the receiver were moved by {moves}")
+    if alignment.parameters["bow"].any() and bow.significant.any():
+        parts.append(f"a curvature as from {describe_bow(geometry, bow.significant)}")
+    elif dc:
+        away = f"{100 / (c + dc):.0f} cm away" if c + dc > 1e-3 else "beyond any range"
+        parts.append(f"a curvature as if the receiver were {away}")
+    if alignment.parameters["taper"].any():
+        taper = next(term for term in geometry.terms if "taper" in term.priors)
+        taper_db = 20 * np.log10(taper.evaluate(alignment.parameters)[0])
+        parts.append(f"a taper of {np.ptp(taper_db):.1f} dB across the surface")
+    return parts
+
+
+def describe_room(geometry: NominalGeometry, alignment: Alignment) -> str:
+    """The echoes, and what helps against the strongest. Empty if there are none."""
+    if not len(alignment.echoes):
+        return ""
+    strongest = np.abs(alignment.echoes).argmax()
+    level_db = decibels(alignment.echoes[strongest])
+    du, dv = alignment.parameters["echo_directions"][strongest]
+    is_vertical = abs(dv) > abs(du)
+    side = ("below", "above")[int(dv > 0)] if is_vertical else "beside"
+    apart_deg = math.degrees(math.asin(min(1, math.hypot(du, dv))))
+    found = (
+        f"{len(alignment.echoes)} echo(es) were fitted and removed. The strongest is at "
+        f"{level_db:+.0f} dB against the line of sight and arrives about {apart_deg:.0f} degrees "
+        f"{side} it."
+    )
+    if level_db < _STRONG_ECHO_DB:
+        return found
+    cures = (
+        "Bring the antennas closer or use horns with more gain, or put absorber where it reflects"
+    )
+    if side == "below":
+        cures = (
+            "A table or a floor gives such an echo. Stand the surface at the table's edge or lay "
+            "absorber in front of it. Closer antennas and vertical polarisation help too"
+        )
+    return f"{found} Elements in its fades are measured less well. {cures}."
+
+
+def suggest_place(geometry: NominalGeometry) -> str:
+    """The antennas on the other side and higher, so that every echo changes.
+
+    Groups steer in one plane only, and so their antennas keep their heights.
+    """
+    places = []
+    for (u, v, c), up, nearer in zip(geometry.antennas, _MOVED_UP, _MOVED_IN, strict=True):
+        ray = np.array([-u, v, math.sqrt(max(0.01, 1 - u * u - v * v))])
+        if abs(u) < 0.1:  # its mirror image would be the same place
+            ray[0] += 0.3 if geometry.antennas[:, 0].sum() < 0 else -0.3
+        ray = nearer * ray + [0, up * (not geometry.aperture.grouped), 0]
+        if c:
+            places.append("({:.2f} {:.2f} {:.2f}) m".format(*(ray / c)))
+        else:
+            direction = direction_of(*(ray[:2] / np.linalg.norm(ray)))
+            places.append("theta {:.0f} and phi {:.0f} degrees".format(*direction))
+    return "the source to {} and the receiver to {}".format(*places)
+
+
+def _over_depth(u: float, v: float) -> Floats:
+    """x / z and y / z of a direction."""
+    return np.asarray(np.array([u, v]) / math.sqrt(max(1e-4, 1 - u * u - v * v)))
