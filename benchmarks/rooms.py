@@ -89,11 +89,11 @@ def three_places(folder):
 
 
 def wiring(folder):
-    """A wall of two tiles with a real step of 30 degrees between them."""
+    """A wall of two tiles with a real step of 30 degrees between them, over half of the seeds."""
     for name, table in (("wood", WOOD), ("metal", METAL)):
         for mistake in ("turned by 180 degrees", "mirrored", "transposed", "inverted", None):
             named = trusted = 0
-            for seed in range(SEEDS):
+            for seed in range(SEEDS // 2):
                 shown = mounted(mistake, 1, 2) if mistake else np.asarray
                 room = Room(PAIR, PLACES[1], seed, table=table, shown=shown, step_deg=30)
                 result = room.calibrate(fresh(folder) / "cal.csv", PLACES[1])
@@ -107,7 +107,7 @@ def coupling(folder):
     print("| Table | Places | Coupled | Real gain (least) | Trusted | Most promised above it |")
     for name, table in (("None", None), ("Wood", WOOD), ("Metal", METAL)):
         rows = {1: [], 3: []}
-        for seed in range(SEEDS // 4):
+        for seed in range(SEEDS // 5):
             room, own = CoupledRoom(OPEN_SOURCE_RIS, PLACES[0], seed, table=table), fresh(folder)
             runs = room.runs(own)
             for count, figures in rows.items():

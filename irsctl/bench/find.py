@@ -23,6 +23,7 @@ from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
 
 _CONFIRMATIONS = 2
+_REPEATS, _LEAST_FOR_REPEATS = 3, 20  # readings that show the noise, if the budget is this large
 _CLEARLY_MORE = 10 ** (1 / 20)  # 1 dB
 
 
@@ -82,18 +83,27 @@ def find(
     with probing(
         LinkProber(rig, measure, options.settle_s), "Find", options.budget, log, progress
     ) as link:
+        if options.budget >= _LEAST_FOR_REPEATS:
+            look(link, search, spare=_CONFIRMATIONS + _REPEATS)
+            _tell_noise_from_echoes(link, search)
         look(link, search, spare=_CONFIRMATIONS)
         check_changing(link)
         best, location = _confirm(link, search)
         to, error_deg, distance_m, twin = _place(location)
         link.aim = options.aim(to, distance_m) if to else None
         link.show(link.configurations[best])
-    sure = location.explains and location.sure
+    sure = location.explains and location.sure and not location.may_be_an_echo
     if not to:
         warn(
             "the readings fit no direction, so the strongest states that were met are latched. "
             "If the link is noisy, raise the budget; if it has no line of sight, or the surface "
             "file is in doubt, use optimize."
+        )
+    elif location.sure and not sure:
+        warn(
+            f"the direction {to} is unsure: one wave leaves much of the readings unexplained, so "
+            "it may be that of an echo, as from a table. The beam is the strongest that was "
+            "found. To use all paths of the link, use optimize."
         )
     elif not sure:
         warn(
@@ -123,6 +133,14 @@ def look(link: LinkProber, search: ReceiverSearch, spare: int) -> None:
             search.add(states, value)
     if len(search.values) < 2:
         raise DeviceError("the tiles lost their states during nearly every reading. Check them.")
+
+
+def _tell_noise_from_echoes(link: LinkProber, search: ReceiverSearch) -> None:
+    """Repeat the first states, if nothing else speaks against the direction."""
+    if (location := search.location()).sure and location.may_be_an_echo:
+        for states in search.configurations[:_REPEATS]:
+            if link.free > _CONFIRMATIONS and (value := link.value(states)) is not None:
+                search.add(states, value)
 
 
 def _confirm(link: LinkProber, search: ReceiverSearch) -> tuple[int, Location]:
@@ -161,6 +179,7 @@ def _place(
     wave, scales = fit.waves[0], fit.model.scales[:2]
     known = np.array([fit.model.lattice.columns, fit.model.lattice.rows]) > 1
     spread = math.sqrt(fit.errors[:2] ** 2 @ (scales**2 * known))
+    spread = math.hypot(spread, location.pull * (scales * known).max())
     error_deg = math.degrees(spread / math.sqrt(max(1 - wave[:2] @ wave[:2], 2 * spread)))
     twin = direction_to(location.alike[0]) if location.alike else None
     return (

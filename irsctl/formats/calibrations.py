@@ -35,5 +35,5 @@ def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable
         if assignment.states and not re.match(r"(?i)state|volt|bias", assignment.by):
             warn(f"{path}: its states are taken to be the values of {assignment.by}, as they rise.")
     table = tabulate(readings, surface)
-    check_plausible(readings, table)
+    check_plausible(readings, table, is_measured="verdict" in comments.notes)
     return comments.applied_to(replace(table, notes=notes))

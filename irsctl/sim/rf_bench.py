@@ -5,12 +5,12 @@ A reading at the frequency f is
     S21 = gain * exp(-j 2 pi f delay) * ((G + direct path) * exp(j drift) + noise),
 
 where G is the surface's field in the states that the tiles really hold, with the bench's hidden
-reflections, antenna positions, taper and coupling.
+reflections, antenna positions, taper, room and coupling.
 """
 
 import io
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -29,6 +29,7 @@ from irsctl.model.wiring import Wiring, decode
 from irsctl.sim.crosstalk import Crosstalk
 from irsctl.sim.line import Line
 from irsctl.sim.receiver import SimulatedReceiver
+from irsctl.sim.room import check_above_table, echo_factors
 from irsctl.support.arrays import Complexes, Floats, Ints
 
 # These values describe a plausible bench. They are judgements, and were not measured on a real one.
@@ -62,6 +63,9 @@ class Flaws(Checked):
     power: bool = False  # readings are dB, as from a spectrum analyser
     seed: Annotated[int, Field(ge=0)] = 0
     echoes_db: Annotated[tuple[Level, ...], BeforeValidator(numbers), Field(max_length=64)] = ()
+    table: Literal["wood", "metal"] | None = None  # with a table, the bench stands in a room
+    table_m: Annotated[float, Field(gt=0, le=100)] = 0.25  # its depth below the surface's centre
+    bow_m: Annotated[float, Field(ge=-1, le=1)] = 0  # the left and right edges, towards +z
     # The receiver's speed, in beamwidths for each reading.
     speed: Annotated[float, Field(ge=0, le=10)] = 0
     jump_at: Annotated[int, Field(ge=0)] | None = None  # when the receiver jumps, in readings
@@ -102,6 +106,9 @@ class Bench(Instrument):
             0, 0.2, 2
         )  # badly aimed
         self._taper = 10 ** (-flaws.taper_db * (off_axis**2).sum(axis=1) / 20)
+        self._heights_m = flaws.bow_m * (places[:, 0] / (np.abs(places[:, 0]).max() + 1e-9)) ** 2
+        if flaws.table:
+            check_above_table(nominal, stated, flaws.table_m)
         self.readings = 0
         self.tune(np.array([nominal.frequency_hz]))
 
@@ -158,7 +165,7 @@ class Bench(Instrument):
         if self._terms is None or self._terms_for != self._receiver.place:
             self._terms_for = self._receiver.place
             apertures = map(self._nominal.at, self.frequencies_hz)
-            self._paths = [self._receiver.terms(a, self._source) * self._taper for a in apertures]
+            self._paths = [self._path(aperture) for aperture in apertures]
             pairs = zip(self.frequencies_hz, self._paths, strict=True)
             self._terms = np.array([self.truth(f) * z[:, None] for f, z in pairs])
             self._random_rms = np.sqrt((np.abs(self._terms) ** 2).mean(axis=2).sum(axis=1))
@@ -168,6 +175,19 @@ class Bench(Instrument):
             truth, incident = self._truths[column][every, states], self._incident[column]
             self._last[column] = coupling.outgoing(truth, incident) / incident @ self._paths[column]
         return np.asarray(self._last + self._flaws.lag * (before - self._last))
+
+    def _path(self, aperture: Aperture) -> Complexes:
+        """Each element's cascaded channel."""
+        legs = self._leg(aperture, self._source) * self._leg(aperture, self._receiver.place)
+        return np.asarray(self._receiver.terms(aperture, self._source) * self._taper * legs)
+
+    def _leg(self, aperture: Aperture, antenna: End) -> Complexes:
+        """What the bow and the room do to one antenna's wave."""
+        cosine = max(0, 1 - np.hypot(*antenna.uv) ** 2) ** 0.5
+        factors = np.exp(1j * aperture.wavenumber * cosine * self._heights_m)
+        if table := self._flaws.table:
+            factors *= echo_factors(aperture, antenna, table, self._flaws.table_m)
+        return np.asarray(factors)
 
     def _couple(self) -> None:
         """Set up the coupling: of the strength in the flaws, or else the calibration's own."""
@@ -180,7 +200,9 @@ class Bench(Instrument):
         )
         self._truths = [self.truth(one.frequency_hz) for one in apertures]
         self._incident = [
-            one.surface.geometry.factors(one.wavenumber, self._source) for one in apertures
+            one.surface.geometry.factors(one.wavenumber, self._source)
+            * self._leg(one, self._source)
+            for one in apertures
         ]
 
 

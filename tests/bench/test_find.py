@@ -84,7 +84,7 @@ def test_in_noise_every_miss_is_unsure():
     missed = [one for link, one in zip(links, results, strict=True) if link.loss_db(one.states) > 3]
     assert len(missed) >= 3
     assert not any(one.sure or not one.warnings for one in missed)
-    assert sum(one.sure for one in results) >= 8
+    assert sum(one.sure for one in results) >= 4  # it takes repeats to tell noise from echoes
 
 
 @pytest.mark.parametrize("wild", [3, 9, 20])

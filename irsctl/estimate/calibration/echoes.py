@@ -18,7 +18,7 @@ import numpy as np
 from irsctl.estimate.calibration.alignment import Alignment, chi_square, first_alignment, refitted
 from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.calibration.ramp_search import RampGrid
-from irsctl.estimate.calibration.stripes import COLUMNS, striped_axes, stripes, white_axes
+from irsctl.estimate.calibration.stripes import COLUMNS, outlasting_axes, striped_axes, stripes
 from irsctl.estimate.measurement.equation import Parameters
 from irsctl.estimate.measurement.likelihood import Likelihood, PolarLikelihood
 from irsctl.estimate.measurement.terms import ECHO_PARAMETERS
@@ -50,7 +50,8 @@ def with_echoes(
         axes, factors = axes - {COLUMNS}, factors / geometry.shared_columns
     if axes:  # a table's few waves can look like stripes too, but stripes outlast their removal
         sparse = pursued(replace(alignment, factors=factors), _WAVES_OF_A_TABLE, np.inf)
-        factors = factors / stripes(geometry, alignment, axes & white_axes(geometry, sparse))
+        axes &= outlasting_axes(geometry, alignment, sparse)
+        factors = factors / stripes(geometry, alignment, axes)
     best = pursued(replace(alignment, factors=factors), _most_echoes(geometry), to_beat)
     return replace(best, factors=alignment.factors) if len(best.echoes) else alignment
 

@@ -6,6 +6,9 @@ one place is thus known from the others.
 
 Anything that the model lacks shows as a disagreement between the runs. The three-cornered hat
 method shares that out: the variance of the difference of two runs is the sum of their own.
+
+The gains here are those of beams that are chosen without coupling. A search with coupling also
+exploits the fitted model's errors, and so predicts up to a decibel more than it gets.
 """
 
 from collections.abc import Sequence
@@ -145,13 +148,19 @@ def left_out_gains_db(runs: Sequence[FittedRun], column: int) -> list[float]:
         measured = _bowed(
             place, column, measured, run.calibration.surface.bow.coefficients * (bow != 0)
         )
-        truth = aperture_of(run, column, measured, own.coupling)
-        judged = aperture_of(run, column, others.reflections[column], others.coupling)
+        truth = _aperture(run, column, measured, own.coupling)
+        judged = _aperture(run, column, others.reflections[column], None)
         gains_db.append(gain_over_ideal(judged, truth)["median"])
     return gains_db
 
 
-def aperture_of(
+def own_gain_db(run: FittedRun, joined: JoinedSurface, column: int) -> float:
+    """What a calibration gains over none, if it is itself the truth."""
+    truth = _aperture(run, column, joined.reflections[column], joined.coupling)
+    return gain_over_ideal(truth.uncoupled(), truth)["median"]
+
+
+def _aperture(
     run: FittedRun, column: int, reflections: Complexes, coupling: Coupling | None
 ) -> Aperture:
     """The run's surface with these reflections, (rows, columns, states), at one frequency."""

@@ -12,6 +12,7 @@ from irsctl.model.geometry import direction_of
 from irsctl.support.arrays import Floats
 
 _STRONG_ECHO_DB = -15  # a judgement: from here on, fades are worth avoiding
+_FAR_APART = 0.7  # a sine. Beyond it, the angle depends much on which leg has the echo.
 _MOVED_UP, _MOVED_IN = (0.1, 0.25), (0.85, 1)  # of each antenna's distance, for the next place
 
 
@@ -29,11 +30,15 @@ def describe_alignment(
             x, y = np.degrees(np.arcsin(np.clip([u + du, v + dv], -1, 1)) - np.arcsin([u, v]))
             moves = f"{x:+.1f} degrees towards x and {y:+.1f} towards y"
         parts.append(f"a ramp as if the receiver were moved by {moves}")
-    if alignment.parameters["bow"].any() and bow.significant.any():
-        parts.append(f"a curvature as from {describe_bow(geometry, bow.significant)}")
-    elif dc:
-        away = f"{100 / (c + dc):.0f} cm away" if c + dc > 1e-3 else "beyond any range"
-        parts.append(f"a curvature as if the receiver were {away}")
+    causes = []
+    if dc and c + dc > 1e-3 and not alignment.parameters["bow"].any():
+        causes.append(f"as if the receiver were {100 / (c + dc):.0f} cm away")
+    if bow.significant.any():
+        causes.append(f"as from {describe_bow(geometry, bow.significant)}")
+    if causes or dc:
+        parts.append(
+            f"a curvature {', or '.join(causes) or 'as if the receiver were beyond any range'}"
+        )
     if alignment.parameters["taper"].any():
         taper = next(term for term in geometry.terms if "taper" in term.priors)
         taper_db = 20 * np.log10(taper.evaluate(alignment.parameters)[0])
@@ -50,11 +55,12 @@ def describe_room(geometry: NominalGeometry, alignment: Alignment) -> str:
     du, dv = alignment.parameters["echo_directions"][strongest]
     is_vertical = abs(dv) > abs(du)
     side = ("below", "above")[int(dv > 0)] if is_vertical else "beside"
-    apart_deg = math.degrees(math.asin(min(1, math.hypot(du, dv))))
+    sine = math.hypot(du, dv)
+    apart = f"about {math.degrees(math.asin(sine)):.0f} degrees" if sine < _FAR_APART else "far"
+    count = f"{len(alignment.echoes)} echoes were" if len(alignment.echoes) > 1 else "1 echo was"
     found = (
-        f"{len(alignment.echoes)} echo(es) were fitted and removed. The strongest is at "
-        f"{level_db:+.0f} dB against the line of sight and arrives about {apart_deg:.0f} degrees "
-        f"{side} it."
+        f"{count} fitted and removed. The strongest is at {level_db:+.0f} dB against the line of "
+        f"sight, and arrives {apart} {side} it."
     )
     if level_db < _STRONG_ECHO_DB:
         return found
@@ -81,7 +87,7 @@ def suggest_place(geometry: NominalGeometry) -> str:
             ray[0] += 0.3 if geometry.antennas[:, 0].sum() < 0 else -0.3
         ray = nearer * ray + [0, up * (not geometry.aperture.grouped), 0]
         if c:
-            places.append("({:.2f} {:.2f} {:.2f}) m".format(*(ray / c)))
+            places.append("({:.2f}, {:.2f}, {:.2f}) m".format(*(ray / c)))
         else:
             direction = direction_of(*(ray[:2] / np.linalg.norm(ray)))
             places.append("theta {:.0f} and phi {:.0f} degrees".format(*direction))

@@ -28,7 +28,7 @@ _FIRST_SHARES = np.array([0.9, 0.05, 0.05])
 _MOST_DIRECTIONS = 4  # however many states a line has, most of its deviation lies in a few
 _EXTRA_SHRINKAGE = 1.3  # times Ledoit and Wolf's amount: an isotropic covariance is the safer
 _LEAST_SHARED = 0.1  # of the lines' own power, as the power of the cell that they share
-_FADE_BELOW = 0.5  # of the mean power of the illumination
+_FADE_BELOW = 0.3  # of the mean power of the illumination
 _DEEP_FADE = 10  # times the median variance of a line
 _LIT_LINE, _SEEN_TILE = 0.1, 0.2  # of the strongest; weaker ones do not count for the agreement
 

@@ -23,6 +23,7 @@ _WHITE = 2.5  # the median of the phases' spectrum, against that of the lines' o
 # latter, more than half of the former is then the surface's own, and the calibration does no harm.
 _MOSTLY_PHASE = 2
 _MOST_VARIANCE = 0.6  # of the phases, or 44 degrees rms. Beyond that, a fade has wrapped them.
+_OUTLASTS = 0.25  # of the variance. Three waves take about half of that of 16 white stripes.
 _AGREED = 2  # the variance that the places share, against the variance by which each differs
 _LEAST_MAGNITUDE = 0.5  # a weaker stripe is dead, and must not be scaled up
 
@@ -33,6 +34,7 @@ class _Profile(NamedTuple):
     stripe_of: Ints  # for each line
     magnitudes: Floats
     phases: Floats
+    variance: float  # of both together
     is_white: bool
 
     @property
@@ -41,9 +43,17 @@ class _Profile(NamedTuple):
         return bool(_MOSTLY_PHASE * in_magnitude < self.phases.var() < _MOST_VARIANCE)
 
 
-def white_axes(geometry: NominalGeometry, alignment: Alignment) -> set[int]:
-    """The axes whose stripes' phases err at most spatial frequencies."""
-    return {axis for axis in (COLUMNS, ROWS) if _profile(geometry, alignment, axis).is_white}
+def outlasting_axes(geometry: NominalGeometry, before: Alignment, after: Alignment) -> set[int]:
+    """The axes whose errors are still there `after` the strongest few waves were removed."""
+    pairs = {
+        axis: (_profile(geometry, before, axis), _profile(geometry, after, axis))
+        for axis in (COLUMNS, ROWS)
+    }
+    return {
+        axis
+        for axis, (then, now) in pairs.items()
+        if now.is_white and now.variance > _OUTLASTS * then.variance
+    }
 
 
 def striped_axes(geometry: NominalGeometry, alignment: Alignment) -> set[int]:
@@ -66,8 +76,8 @@ def shared_columns(each: Sequence[Complexes]) -> Complexes | None:
 def stripes(geometry: NominalGeometry, alignment: Alignment, axes: set[int]) -> Complexes:
     """Each line's factor from its stripes along these axes."""
     factors = np.ones(len(geometry.stated), complex)
-    for stripe_of, magnitudes, phases, _ in (_profile(geometry, alignment, axis) for axis in axes):
-        factors *= (magnitudes * np.exp(1j * phases))[stripe_of]
+    for one in (_profile(geometry, alignment, axis) for axis in axes):
+        factors *= (one.magnitudes * np.exp(1j * one.phases))[one.stripe_of]
     return factors
 
 
@@ -86,4 +96,6 @@ def _profile(geometry: NominalGeometry, alignment: Alignment, axis: int) -> _Pro
         by_chance = np.mean(np.bincount(stripe_of, residuals**2) / weights**2)
         spectrum = dct(np.angle(means), norm="ortho")[1:] ** 2
         is_white = np.median(spectrum) > _WHITE * chdtri(1, 0.5) * by_chance
-    return _Profile(stripe_of, np.abs(means).clip(_LEAST_MAGNITUDE), np.angle(means), is_white)
+    variance = float(np.average(np.abs(means - 1) ** 2, weights=weights))
+    magnitudes = np.abs(means).clip(_LEAST_MAGNITUDE)
+    return _Profile(stripe_of, magnitudes, np.angle(means), variance, is_white)

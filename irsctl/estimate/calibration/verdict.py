@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.estimate.calibration.inspection import gain_over_ideal
 from irsctl.estimate.calibration.pipeline import Calibration
 from irsctl.estimate.calibration.places import (
     FittedRun,
     JoinedSurface,
-    aperture_of,
     excess_variances,
     left_out_gains_db,
+    own_gain_db,
     places_of,
     unmoved_antenna,
 )
@@ -91,8 +90,7 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
             return Verdict(False, fault.cause, text, 0.0, {})
     trusted, cause, limit = _by_the_readings([run.calibration for run in runs], column)
     if len(places := places_of(runs)) == 1:
-        aperture = aperture_of(runs[0], column, joined.reflections[column], joined.coupling)
-        gain_db, gains_db = _UNCHECKED_SHARE * gain_over_ideal(aperture)["median"], {}
+        gain_db, gains_db = _UNCHECKED_SHARE * own_gain_db(runs[0], joined, column), {}
         doubt, check = _doubt_of_one_place(runs), _unchecked(runs[0])
     else:
         each_db = left_out_gains_db(runs, column)
@@ -106,6 +104,8 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
     if trusted and doubt:
         trusted, cause, limit = False, "room", doubt
     worth = f"Expect {max(gain_db, 0):.2f} dB over no calibration."
+    if joined.coupling:
+        worth += " Steering with the coupling may gain more, which no reading has checked."
     text = f"{'trust it' if trusted else DISTRUSTED}. {worth} {limit} {check}"
     return Verdict(trusted, cause, text, gain_db, gains_db)
 
@@ -166,10 +166,12 @@ def _doubt_of_places(runs: Sequence[FittedRun], gains_db: dict[str, float]) -> s
 
 
 def _unchecked(run: FittedRun) -> str:
+    is_bowed = run.calibration.surface.bow.significant.any() and not run.geometry.trust_positions
+    bow = " The board may be bowed, which one place cannot tell, so the file leaves that out."
     return (
         "It is unchecked, since all readings come from one place. To check it, move "
         f"{suggest_place(run.geometry)}, measure a second run, and join both with "
-        "irsctl calibration fit."
+        f"irsctl calibration fit.{bow if is_bowed else ''}"
     )
 
 

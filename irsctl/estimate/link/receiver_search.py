@@ -2,6 +2,10 @@
 
 The angle posterior chooses the states and proposes waves. Each proposal is then fitted in full, and
 the best fit is compared with its rivals by their chi-squares.
+
+The search follows the strongest wave, which over a table may be an echo. A few dozen readings
+cannot fit the other waves, but they bound them: by the misfit that repeated readings do not put
+down to noise (a lack-of-fit test).
 """
 
 import math
@@ -32,6 +36,12 @@ _MOST_OF_POSTERIOR = 0.9
 _PRECISE, _ELSEWHERE = 0.1, 0.7  # beamwidths
 _BORNE_OUT = 0.7  # of what a beam should add, in its reading
 _SERVED = 0.7  # two waves whose states serve each other this well are one beam
+# Of the wave's power. If a table's echoes on the two legs together outshine the line of sight, the
+# other waves hold at least 0.5 of that. The limit leaves a margin for the error of the estimate.
+_MOST_RIPPLE = 0.4
+# An echo within the beam pulls the direction by about so many beamwidths times its amplitude. The
+# elements' own errors, of about 16 degrees rms, do not. Tuned on `benchmarks/rooms.py finding`.
+_PULL, _OWN_RIPPLE = 0.2, 0.08
 TOO_STRONG = 2.5  # times what a beam should give: the reading is an outlier, or of another link
 
 
@@ -41,6 +51,16 @@ class Location:
     alike: list[Floats]  # image and grating lobes that fit as well, and want the same states
     explains: bool  # whether the wave is the link, and no chance likeness
     sure: bool  # whether every wave that wants other states is ruled out, a stronger one too
+    ripple: float  # the power that neither the wave nor noise explains, against the wave's
+
+    @property
+    def may_be_an_echo(self) -> bool:
+        return self.ripple > _MOST_RIPPLE
+
+    @property
+    def pull(self) -> float:
+        """The rms error that weaker echoes may leave in the direction, in beamwidths."""
+        return _PULL * math.sqrt(max(0, self.ripple - _OWN_RIPPLE))
 
     def bears_out(self, amplitude: float) -> bool:
         """Whether a reading has most of what the wave's beam should add to the direct path."""
@@ -140,11 +160,21 @@ class ReceiverSearch:
             alike=self.grid.directions(served)[1:] if model.source else [],
             explains=signal >= _LEAST_SIGNAL,
             sure=is_alone and signal >= _CLEAR_SIGNAL and _pointing_error(best) < _PRECISE,
+            ripple=max(0, 1 - _noise_of_repeats(some, posterior) / variance) / signal**2,
         )
 
     def _is_possible(self, fit: WaveFit) -> bool:
         """A wave from a receiver curves away from it, never towards it."""
         return bool(self.grid.holds(fit.waves[0])) and fit.curvature_sign >= 0
+
+
+def _noise_of_repeats(some: Observations, posterior: AnglePosterior) -> float:
+    """The variance of a real number, against its expected error; 0 if no states were repeated."""
+    group = np.unique(some.states, axis=0, return_inverse=True)[1].ravel()
+    members = group == np.arange(group.max() + 1)[:, None]
+    means = (members @ some.values / members.sum(axis=1))[group]
+    squares = np.sum(np.abs((some.values - means) / posterior.expected_errors(means)) ** 2)
+    return float(squares / max(1, real_parts(some.values) * (len(group) - len(members))))
 
 
 def _pointing_error(fit: WaveFit) -> float:

@@ -148,15 +148,18 @@ def _elements(readings: Readings, surface: Surface | None) -> tuple[tuple[int, i
     return shape, rows * shape[1] + columns
 
 
-def check_plausible(readings: Readings, table: ReflectionTable) -> None:
-    """Refuses or warns of magnitudes and phases that point to a wrong unit."""
+def check_plausible(readings: Readings, table: ReflectionTable, is_measured: bool = False) -> None:
+    """Refuses or warns of magnitudes and phases that point to a wrong unit.
+
+    In a calibration that `is_measured` over the air, a few large magnitudes are only noise.
+    """
     magnitudes = np.abs(readings.values)
     finding = f"{readings.place(magnitudes.argmax())}: a magnitude is {magnitudes.max():.3g}"
     if not 0 < magnitudes.max() < MAX_MAGNITUDE:
         raise InputError(
             f"{finding}, the largest of all. These are no reflections; check the units."
         )
-    if exceeds_passive(magnitudes):
+    if exceeds_passive(np.median(magnitudes, keepdims=True) if is_measured else magnitudes):
         warn(f"{finding}, but a passive element reflects at most 1. Check the units.")
     elif magnitudes.max() < _FAINT:
         warn(
