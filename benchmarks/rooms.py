@@ -129,7 +129,7 @@ def finding(_):
     """A sure direction is wrong if it, and its twin, miss by over four of its own errors."""
     print("| Table | Sure | Sure, yet wrong | Worst miss of a sure one | Median loss of the link |")
     for name, table in (("None", None), ("Wood", WOOD), ("Metal", METAL)):
-        rooms = [Room(OPEN_SOURCE_RIS, PLACES[0], seed, table=table) for seed in range(5 * SEEDS)]
+        rooms = [Room(OPEN_SOURCE_RIS, PLACES[0], seed, table=table) for seed in range(10 * SEEDS)]
         sure, wrong, miss_deg, loss_db = np.transpose([room.find(PLACES[0]) for room in rooms])
         print(
             f"| {name} | {sure.sum():.0f} | {(sure * wrong).sum():.0f} | "

@@ -22,16 +22,17 @@ from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design
 from irsctl.bench.calibrate import run_calibration
 from irsctl.bench.calibrated import Calibrated
 from irsctl.bench.find import Found
-from irsctl.bench.link_procedures import run_find, run_fit_log, run_optimize, run_track
+from irsctl.bench.link_procedures import run_align, run_find, run_fit_log, run_optimize, run_track
 from irsctl.bench.optimize import Optimum
 from irsctl.bench.step import Step
 from irsctl.bench.sweep import OuterAxis, Timing, run_sweep
 from irsctl.bench.track import Tracked
 from irsctl.devices.driver import Confirmation, TileInfo
-from irsctl.errors import noted, warn
+from irsctl.errors import InputError, noted, warn
 from irsctl.formats.codebooks import load_codebook
 from irsctl.formats.native.surface_file import SurfaceLike
 from irsctl.instruments.instrument import Instrument
+from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.keywords import (
     BeamKeys,
     BookKeys,
@@ -53,6 +54,10 @@ from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
 
 _Entries = Iterable[Numbers | Beam | ArrayLike] | Beam
+
+
+def _reading(settle_s: float, unit: str, discard: Integer) -> dict[str, Any]:
+    return {"settle_s": settle_s, "unit": unit, "discard": discard}
 
 
 @public
@@ -137,7 +142,16 @@ class Controller:
         """The best states for a beam request, without sending them. See `steer`."""
         return Beam(self._rig.solve(validated(BeamRequest, {"to": to, **request})))
 
-    def steer(self, to: OneOrMore | None = None, **request: Unpack[BeamKeys]) -> Beam:
+    def steer(
+        self,
+        to: OneOrMore | None = None,
+        *,
+        measure: Callable[[], Any] | None = None,
+        settle_s: float = 0,
+        unit: str = "dB",
+        discard: Integer = 0,
+        **request: Unpack[BeamKeys],
+    ) -> Beam:
         """Latch the best states for a beam.
 
         The target is `to=(theta, phi)` or `to_azel=(azimuth, elevation)` in degrees, or
@@ -150,8 +164,19 @@ class Controller:
         target, `null=[(theta, phi[, width]), ...]`, `null_azel`, `null_point`, `fair=True`,
         `low_sidelobes=True` and `band=(low_hz, high_hz)`. Nulls and sidelobes may cost
         `max_loss_db` of gain.
+
+        With `measure`, up to 8 readings set a plain beam's phase so that it adds to the direct
+        path, and the beam's `measured_db` is its level. The readings are taken as for `find`.
         """
-        return Beam(self._rig.steer(validated(BeamRequest, {"to": to, **request})))
+        checked, reading = (
+            validated(BeamRequest, {"to": to, **request}),
+            _reading(settle_s, unit, discard),
+        )
+        if measure is not None:
+            return Beam(run_align(self._rig, self._rig.solve(checked), measure, reading))
+        if reading != _reading(0, "dB", 0):
+            raise InputError("settle_s, unit and discard only apply to readings. Give measure too.")
+        return Beam(self._rig.steer(checked))
 
     def apply(self, states: ArrayLike | str) -> None:
         """Latch a (rows, columns) array of states, or their hex."""
@@ -234,6 +259,8 @@ class Controller:
         *,
         dwell_s: float = 0,
         settle_s: float = 0,
+        unit: str = "dB",
+        discard: Integer = 0,
         log: PathLike | None = None,
         progress: bool | None = None,
         on_step: Callable[[Step], object] | None = None,
@@ -249,7 +276,7 @@ class Controller:
         With `positions`, such as a turntable's angles, all steps are taken at each, once
         `move(position)` has returned. A codebook that is stored on the tiles is stepped by index.
         """
-        timing = validated(Timing, {"dwell_s": dwell_s, "settle_s": settle_s})
+        timing = validated(Timing, _reading(settle_s, unit, discard) | {"dwell_s": dwell_s})
         axis = OuterAxis.checked(positions, move)
         return run_sweep(self._rig, steps, request, measure, timing, axis, on_step, log, progress)
 
@@ -286,16 +313,20 @@ class Controller:
         within_azel: Numbers | None = None,
         seed: Integer = 0,
         settle_s: float = 0,
+        unit: str = "dB",
+        discard: Integer = 0,
         log: PathLike | None = None,
         progress: bool | None = None,
         **source: Unpack[SourceKeys],
     ) -> Found:
         """Find a receiver in sight and latch its beam, calling `measure` at most `budget` times.
 
-        `measure()` returns power in dB, or complex S21. The transmitter is given as for `steer`.
+        `measure()` returns power in dB, or complex S21; with `unit="W"` or `"mW"`, linear power,
+        which is reported in dBm. After each update it waits `settle_s`, and drops `discard`
+        readings, which count against the budget. The transmitter is given as for `steer`.
         `within=(theta, phi, radius)` or `within_azel` narrows the search to a cone, in degrees.
         """
-        keys: dict[str, Any] = {"budget": budget, "seed": seed, "settle_s": settle_s}
+        keys = _reading(settle_s, unit, discard) | {"budget": budget, "seed": seed}
         keys |= {"within": within, "within_azel": within_azel}
         return run_find(self._rig, measure, keys | source, log, progress)
 
@@ -308,6 +339,8 @@ class Controller:
         within_azel: Numbers | None = None,
         seed: Integer = 0,
         settle_s: float = 0,
+        unit: str = "dB",
+        discard: Integer = 0,
         dwell_s: float = 0,
         log: PathLike | None = None,
         **source: Unpack[SourceKeys],
@@ -316,7 +349,7 @@ class Controller:
 
         A lost link is searched for again. Readings are at least `dwell_s` seconds apart.
         """
-        keys: dict[str, Any] = {"budget": budget, "seed": seed, "settle_s": settle_s}
+        keys = _reading(settle_s, unit, discard) | {"budget": budget, "seed": seed}
         keys |= {"within": within, "within_azel": within_azel}
         return run_track(self._rig, measure, keys | {"dwell_s": dwell_s} | source, log)
 
@@ -327,6 +360,8 @@ class Controller:
         *,
         seed: Integer = 0,
         settle_s: float = 0,
+        unit: str = "dB",
+        discard: Integer = 0,
         log: PathLike | None = None,
         progress: bool | None = None,
         minimize: bool = False,
@@ -337,9 +372,9 @@ class Controller:
         `measure()` returns power in dB, or complex S21. Of several values, the weakest is raised;
         with `minimize`, the strongest is lowered. An instrument is read at the controller's
         frequency, or across `band=(low_hz, high_hz)`. No positions are needed. The default budget
-        is four readings for each unknown; with a line of sight, a few dozen do.
+        is four readings for each unknown, but ends early once a line of sight explains the link.
         """
-        keys: dict[str, Any] = {"budget": budget, "seed": seed, "settle_s": settle_s}
+        keys = _reading(settle_s, unit, discard) | {"budget": budget, "seed": seed}
         keys |= {"minimize": minimize, "band": band}
         return run_optimize(self._rig, measure, keys, log, progress)
 
@@ -357,6 +392,8 @@ class Controller:
         run: PathLike | None = None,
         frequencies_hz: ArrayLike | None = None,
         settle_s: float = 0,
+        unit: str = "dB",
+        discard: Integer = 0,
         progress: bool | None = None,
         repeats: Integer = 1,
         seed: Integer = 0,
@@ -383,7 +420,7 @@ class Controller:
             paths=paths,
             plan={"repeats": repeats, "seed": seed},
             fitting={"trust_positions": trust_positions, "coupling": coupling},
-            settle_s=validated(Timing, {"settle_s": settle_s}).settle_s,
+            reading=validated(ReadingOptions, _reading(settle_s, unit, discard)),
             progress=progress,
         )
 

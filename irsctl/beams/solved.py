@@ -57,6 +57,14 @@ class SolvedBeam:
             exact, states = states, shape(aperture, request, states, self._obstacles, self._band)
             self.gap_db, self.loss_db = None, self._sum_db(exact) - self._sum_db(states)
         self.states = states
+        self.measured_db: float | None = None
+
+    def with_states(self, states: Ints, measured_db: float) -> "SolvedBeam":
+        """The same request, in other states that a measurement has chosen."""
+        beam = SolvedBeam(self.aperture, self.request, states)
+        beam.loss_db, beam.measured_db = self.gains_db[0] - beam.gains_db[0], measured_db
+        beam.gap_db = None if self.gap_db is None else beam.loss_db
+        return beam
 
     @cached_property
     def gains_db(self) -> list[float]:
@@ -254,6 +262,7 @@ class SolvedBeam:
 
     def to_json(self) -> dict[str, Any]:
         solved = {key: getattr(self, key) for key in ("gap_db", "loss_db", "threshold_gain_db")}
+        solved |= {} if self.measured_db is None else {"measured_db": self.measured_db}
         states = self.states.reshape(self.aperture.surface.shape).tolist()
         return {"states": states} | self.predictions() | solved
 

@@ -28,15 +28,14 @@ from irsctl.devices.identity import same_tile
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, noted, warn
 from irsctl.estimate.calibration.mountings import really_held
-from irsctl.formats.native.run_file import Header, Run
+from irsctl.formats.native.run_file import Header, Run, is_run
 from irsctl.instruments.instrument import (
     Instrument,
-    check_callable,
     check_decibels,
     checked_reading,
-    warn_of_milliwatts,
     without_repeats,
 )
+from irsctl.instruments.readings import ReadingOptions, check_looks_like_db
 from irsctl.model import units
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Paths
@@ -62,7 +61,7 @@ def run_calibration(
     paths: Mapping[str, Any],
     plan: dict[str, Any],
     fitting: Mapping[str, Any],
-    settle_s: float,
+    reading: ReadingOptions,
     progress: bool | None,
 ) -> Calibrated:
     """Take the readings that the run still lacks, fit them, and write the calibration `output`.
@@ -72,7 +71,7 @@ def run_calibration(
     """
     from irsctl.bench.run_fit import fit_runs  # it loads SciPy, which a plain steer does without
 
-    check_callable(measure)
+    measure = reading.reader(measure)
     if frequencies_hz is None:
         measure = without_repeats(measure)
     path, tiles, cell = run_path(output, run), rig.tiles, rig.current()
@@ -82,7 +81,7 @@ def run_calibration(
     with sole_writer(path, "Wait for it to end, or give --run another name."), noted() as notes:
         started = start_or_resume(path, output, wanted, cell, tiles)
         tiles.lock.run(
-            partial(play, started, wanted.surface, tiles, measure, settle_s, output, how, progress)
+            partial(play, started, wanted.surface, tiles, measure, reading, output, how, progress)
         )
         header = started.header.model_copy(update={"surface": wanted.surface, "tiles": tiles.names})
         chosen = np.flatnonzero(np.isin(header.frequencies_hz, wanted.frequencies_hz))
@@ -102,6 +101,8 @@ def run_path(output: PathLike, run: PathLike | None) -> Path:
     chosen = Path(output).with_suffix(".run.jsonl") if run is None else Path(run)
     if os.path.realpath(chosen) == os.path.realpath(output):
         raise InputError(f"{output}: the run and the calibration need different names.")
+    if is_run(output):
+        raise InputError(f"{output}: this holds a run's readings. Write the calibration elsewhere.")
     if not Path(output).absolute().parent.is_dir() or Path(output).is_dir():
         raise InputError(f"{output}: cannot write there. Give a file in a folder that exists.")
     return chosen
@@ -167,7 +168,7 @@ def play(
     surface: Surface,
     tiles: Tiles,
     measure: Callable[[], Any],
-    settle_s: float,
+    reading: ReadingOptions,
     output: PathLike,
     how: Fitting,
     progress: bool | None,
@@ -194,7 +195,7 @@ def play(
     at_once = not tiles.verifies_readings
     with (
         run.appending(),
-        Loop(tiles, show, lambda: _checked(measure(), run), keep, settle_s) as loop,
+        Loop(tiles, show, lambda: _checked(measure(), run), keep, reading.settle_s) as loop,
     ):
         if not run.values:
             loop.take(0, at_once=True)
@@ -205,7 +206,7 @@ def play(
         with progress_bar("Measure", len(plan.states), progress, len(run.values)) as advance:
             for index in range(len(run.values), len(plan.states)):
                 if index == _EARLY_CHECK_READINGS:
-                    _check_early(run)
+                    _check_early(run, reading.unit)
                 loop.take(index, at_once)
                 advance("")
 
@@ -225,14 +226,18 @@ def _checked(given: object, run: Run) -> np.ndarray:
     return values
 
 
-def _check_early(run: Run) -> None:
+def _check_early(run: Run, unit: str) -> None:
     values = np.array(run.values)
     if (values == values[0]).all():
         raise DeviceError(
             "measure: its reading never changes, so the readings do not follow the patterns. "
             "Check that it takes a new sweep; then give a new --run."
         )
-    warn_of_milliwatts(values)
+    if unit == "dB":
+        try:
+            check_looks_like_db(values, of_random_states=True)
+        except InputError as error:
+            raise InputError(f"{error} Then give a new --run.") from None
 
 
 def _check_groups(header: Header) -> None:

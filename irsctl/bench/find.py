@@ -9,11 +9,13 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from irsctl.bench.probing import AnyRig, Budget, LinkProber, check_changing, mean_power_db, probing
+from irsctl.bench.receiver_check import check_receiver, check_smoothing
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.link.angle_posterior import RANDOM_READINGS
 from irsctl.estimate.link.receiver_search import Location, ReceiverSearch
 from irsctl.estimate.link.wave_grid import Cone, WaveGrid
 from irsctl.estimate.link.wave_model import WaveModel
+from irsctl.estimate.observations import linear_values
 from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, azel, direction, direction_of
@@ -24,6 +26,10 @@ from irsctl.support.files import PathLike
 
 _CONFIRMATIONS = 2
 _REPEATS, _LEAST_FOR_REPEATS = 3, 20  # readings that show the noise, if the budget is this large
+# Judgements, checked by `benchmarks/receivers.py`. The readings after which a search should have
+# found its wave, by whether they are complex; and the readings that a check of the receiver needs.
+_CHECKPOINTS = {False: (16, 40), True: (14, 40)}
+_LEAST_FOR_A_CHECK, _MOST_REPEATED, _LEAST_FOR_A_RESTART = 10, 20, 80
 _CLEARLY_MORE = 10 ** (1 / 20)  # 1 dB
 
 
@@ -81,9 +87,9 @@ def find(
         ReceiverSearch(grid, np.random.default_rng(options.seed)),
     )
     with probing(
-        LinkProber(rig, measure, options.settle_s), "Find", options.budget, log, progress
+        LinkProber(rig, measure, options), "Find", options.readings, log, progress
     ) as link:
-        if options.budget >= _LEAST_FOR_REPEATS:
+        if options.readings >= _LEAST_FOR_REPEATS:
             look(link, search, spare=_CONFIRMATIONS + _REPEATS)
             _tell_noise_from_echoes(link, search)
         look(link, search, spare=_CONFIRMATIONS)
@@ -92,6 +98,8 @@ def find(
         to, error_deg, distance_m, twin = _place(location)
         link.aim = options.aim(to, distance_m) if to else None
         link.show(link.configurations[best])
+    if location.explains:
+        check_smoothing(link, location.fit.link)
     sure = location.explains and location.sure and not location.may_be_an_echo
     if not to:
         warn(
@@ -128,18 +136,33 @@ def find(
 
 def look(link: LinkProber, search: ReceiverSearch, spare: int) -> None:
     """Take the readings that tell most, until `spare` are left."""
-    while link.free > spare:
+    while link.free_values > spare:
         if (value := link.value(states := search.next_states())) is not None:
             search.add(states, value)
+            if link.kept in _CHECKPOINTS[link.is_complex]:
+                _check_progress(link, search)
     if len(search.values) < 2:
         raise DeviceError("the tiles lost their states during nearly every reading. Check them.")
+
+
+def _check_progress(link: LinkProber, search: ReceiverSearch) -> None:
+    """A search that should have found its wave by now may be misled by the receiver."""
+    if link.has_checked_receiver or link.delay or link.free < _LEAST_FOR_A_CHECK:
+        return
+    location = search.location()
+    if not (location.sure and not location.may_be_an_echo):
+        check_receiver(link, _MOST_REPEATED)
+        search.restart(link.configurations, linear_values(np.array(link.readings)[:, 0]))
+    if link.free >= _LEAST_FOR_A_RESTART and (count := check_smoothing(link, location.fit.link)):
+        link.allow_for_delay(count)  # waiting so long lets the states before fade out
+        search.restart([], np.zeros(0))
 
 
 def _tell_noise_from_echoes(link: LinkProber, search: ReceiverSearch) -> None:
     """Repeat the first states, if nothing else speaks against the direction."""
     if (location := search.location()).sure and location.may_be_an_echo:
         for states in search.configurations[:_REPEATS]:
-            if link.free > _CONFIRMATIONS and (value := link.value(states)) is not None:
+            if link.free_values > _CONFIRMATIONS and (value := link.value(states)) is not None:
                 search.add(states, value)
 
 
@@ -149,10 +172,11 @@ def _confirm(link: LinkProber, search: ReceiverSearch) -> tuple[int, Location]:
     Returns the better reading's number, and the location. That explains nothing unless a reading
     bears it out. One reading alone, which may have faded, does not overturn a sure location.
     """
-    location, sizes = search.location(), dict(enumerate(np.abs(search.values)))
+    location, amplitudes = search.location(), np.abs(linear_values(np.array(link.readings)[:, 0]))
+    sizes = dict(enumerate(amplitudes))
     first, strongest = link.kept, max(sizes, key=sizes.__getitem__)
     states = location.fit.states
-    while link.free and (value := link.value(states)) is not None:
+    while link.free_values and (value := link.value(states)) is not None:
         sizes[link.kept - 1] = abs(value)
         if location.bears_out(abs(value)) or not location.sure:
             search.add(states, value)

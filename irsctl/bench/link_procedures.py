@@ -1,4 +1,4 @@
-"""Starting `find`, `track`, `optimize` and `fit_log` from the arguments that a user gave.
+"""Starting `find`, `track`, `optimize`, `fit_log` and an aligned `steer` from the arguments that a user gave.
 
 Each procedure checks its options and chooses the instrument's points before any port opens.
 """
@@ -8,13 +8,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+from irsctl.beams.solved import SolvedBeam
+from irsctl.bench.align import align, check_alignable
+from irsctl.bench.exploration import Goal
 from irsctl.bench.find import Found, Search, find
 from irsctl.bench.log_fit import fit_log
-from irsctl.bench.optimize import Goal, Optimum, optimize
-from irsctl.bench.probing import AnyRig
+from irsctl.bench.optimize import Optimum, optimize
+from irsctl.bench.probing import MAX_BUDGET, AnyRig
 from irsctl.bench.track import Tracked, Tracking, track
 from irsctl.errors import noted
 from irsctl.instruments.instrument import at_one_frequency, chosen_points
+from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.aperture import Aperture
 from irsctl.model.keywords import Integer
 from irsctl.model.validation import validated
@@ -36,7 +40,7 @@ def run_find(
 ) -> Found:
     """Find a receiver. `keys` are those of `Search`, not yet checked."""
     options = validated(Search, keys)
-    read = at_one_frequency(measure, rig.aperture.frequency_hz)
+    read = at_one_frequency(options.reader(measure), rig.aperture.frequency_hz)
     grid = options.grid(rig.current())
     return _run_exclusively(rig, partial(find, rig, grid, read, options, log, progress))
 
@@ -46,7 +50,7 @@ def run_track(
 ) -> Iterator[Tracked]:
     """Follow a receiver. `keys` are those of `Tracking`, and are checked before the first item."""
     options = validated(Tracking, keys)
-    read = at_one_frequency(measure, rig.aperture.frequency_hz)
+    read = at_one_frequency(options.reader(measure), rig.aperture.frequency_hz)
     grid = options.grid(rig.current())
     rig.tiles.connect()
     return track(rig, grid, read, options, log)
@@ -61,11 +65,27 @@ def run_optimize(
 ) -> Optimum:
     """Optimise a link. `keys` are those of `Goal`, where a budget of None means the default."""
     if keys["budget"] is None:
-        keys = {**keys, "budget": _default_budget(rig.aperture)}
+        discard = validated(ReadingOptions, {"discard": keys["discard"]}).discard
+        budget = min(_default_budget(rig.aperture) * (1 + discard), MAX_BUDGET)
+        keys = {**keys, "budget": budget, "stops_when_done": True}
     goal = validated(Goal, keys)
-    read, frequencies_hz = chosen_points(measure, rig.aperture.frequency_hz, goal.band)
+    read, frequencies_hz = chosen_points(goal.reader(measure), rig.aperture.frequency_hz, goal.band)
     best = _run_exclusively(rig, partial(optimize, rig, read, goal, log, progress))
     return replace(best, frequencies_hz=frequencies_hz)
+
+
+def run_align(
+    rig: AnyRig,
+    plain: SolvedBeam,
+    measure: Callable[[], Any],
+    keys: Mapping[str, Any],
+) -> SolvedBeam:
+    """Align the `plain` beam. `keys` are those of `ReadingOptions`."""
+    options = validated(ReadingOptions, keys)
+    check_alignable(plain.request)
+    read = at_one_frequency(options.reader(measure), plain.aperture.frequency_hz)
+    rig.tiles.connect()
+    return rig.tiles.lock.run(partial(align, rig, plain, read, options))
 
 
 def run_fit_log(

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from irsctl.bench.optimize import NULL_STEPS, Optimum
+from irsctl.bench.exploration import NULL_STEPS
+from irsctl.bench.optimize import Optimum
 from irsctl.bench.probing import mean_power_db
 from irsctl.errors import InputError, warn
 from irsctl.estimate.link.goals import quietest_states

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +17,7 @@ from irsctl.bench.run_plan import Fitting, Readings, aperture_of, cell_of, corre
 from irsctl.devices.identity import same_tile
 from irsctl.errors import InputError, noted, warn
 from irsctl.estimate.calibration.surface_fit import wrong_unit
-from irsctl.formats.native.run_file import MAX_BYTES, Header, Run
+from irsctl.formats.native.run_file import MAX_BYTES, Header, Run, is_run
 from irsctl.formats.native.surface_file import DEMO_TABLE
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Band, Paths
@@ -26,6 +27,8 @@ from irsctl.model.validation import as_plain, validated
 from irsctl.support.arrays import Floats
 from irsctl.support.files import MEGABYTE, PathLike
 
+CellFor = Callable[[Surface, float], Aperture | None]
+"""For a surface and a frequency: the unit cell that replaces the runs' own, if any."""
 MAX_RUNS = 16
 _SAME_HZ, _SAME_PITCH = (
     1,
@@ -52,27 +55,29 @@ def refit(
     output: PathLike,
     paths: Paths,
     surface: Surface | None,
-    cell: Aperture | None,
+    cell_for: CellFor,
     how: Refit,
 ) -> Calibrated:
-    """`paths`, and any `surface` and `cell`, replace those that the run was started with."""
+    """`paths`, and any `surface` and unit cell, replace those that the run was started with."""
     check_paths(paths)
-    return _fit([run], [run.header.model_copy(update={"paths": paths})], output, surface, cell, how)
+    return _fit(
+        [run], [run.header.model_copy(update={"paths": paths})], output, surface, cell_for, how
+    )
 
 
 def fit_files(
     paths: Sequence[PathLike],
     output: PathLike,
     surface: Surface | None,
-    cell_for: Callable[[Header], Aperture | None],
+    cell_for: CellFor,
     how: Refit,
 ) -> Calibrated:
-    """Join the runs in these files. `cell_for` the first run may give another unit cell."""
+    """Join the runs in these files."""
     _check_files(paths, output)
     with noted() as notes:
         runs = [run for path in paths if (run := Run.load(path))]
         headers = [run.header for run in runs]
-        result = _fit(runs, headers, output, surface, cell_for(headers[0]), how)
+        result = _fit(runs, headers, output, surface, cell_for, how)
         return replace(result, warnings=tuple(notes))
 
 
@@ -85,7 +90,7 @@ def fit_for_aperture(
         raise InputError(f"runs: give a list of run files, not {runs!r:.60}.")
     surface = None if aperture.name == "demo" else aperture.surface
     cell = None if aperture.table.is_ideal or aperture.table.name == DEMO_TABLE else aperture
-    return fit_files(paths, output, surface, lambda _: cell, validated(Refit, keys))
+    return fit_files(paths, output, surface, lambda *_: cell, validated(Refit, keys))
 
 
 def _fit(
@@ -93,7 +98,7 @@ def _fit(
     headers: Sequence[Header],
     output: PathLike,
     surface: Surface | None,
-    cell: Aperture | None,
+    cell_for: CellFor,
     how: Refit,
 ) -> Calibrated:
     for run, header in zip(runs, headers, strict=True):
@@ -101,11 +106,17 @@ def _fit(
             raise InputError(f"{run.path}: it is unfinished. Repeat the command that started it.")
         if message := wrong_unit([header.paths.transmitter, *header.paths.targets]):
             warn(message if len(runs) == 1 else f"{run.path}: {message}")
+    for first, second in combinations(runs, 2):
+        if first.times_s == second.times_s and np.array_equal(first.values, second.values):
+            raise InputError(
+                f"{second.path}: this run is given twice, also as {first.path}. Name each run once."
+            )
     _check_alike(runs, headers, _other_surface)
     if surface:
         headers = [_corrected(run, h, surface) for run, h in zip(runs, headers, strict=True)]
     _check_alike(runs, headers, _other_tiles)
     frequencies_hz = _chosen_frequencies(runs, how)
+    cell = cell_for(headers[0].surface, frequencies_hz[0])
     if not cell and len(runs) > 1:  # one unit cell for all: the first that a run was given
         cell = next((aperture_of(header) for header in headers if header.cell), None)
     each = []
@@ -122,12 +133,11 @@ def _fit(
 def _check_files(paths: Sequence[PathLike], output: PathLike) -> None:
     if not 1 <= len(paths) <= MAX_RUNS:
         raise InputError(f"runs: give 1 to {MAX_RUNS} files, and not {len(paths)}.")
-    for number, path in enumerate(paths):
+    for path in paths:
+        if not is_run(path):
+            what = "this is no measurement run" if os.path.isfile(path) else "there is no such run"  # noqa: PTH113
+            raise InputError(f"{path}: {what}. Name the .run.jsonl file of a calibration.")
         run_path(output, path)
-        if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for too long a name
-            raise InputError(f"{path}: there is no such run. Name the .run.jsonl of a calibration.")
-        if any(os.path.samefile(path, other) for other in paths[:number]):  # noqa: PTH121
-            raise InputError(f"{path}: this run is given twice. Name each run once.")
     if sum(Path(path).stat().st_size for path in paths) > MAX_BYTES:
         raise InputError(f"runs: together they exceed {MAX_BYTES // MEGABYTE} MB. Give fewer.")
 
@@ -181,6 +191,8 @@ def _chosen_frequencies(runs: Sequence[Run], how: Refit) -> Floats:
         grid = grid[is_shared]
     low, high = how.span or (0, np.inf)
     if not len(inside := np.flatnonzero((grid >= low - _SAME_HZ) & (grid <= high + _SAME_HZ))):
+        if len(runs) > 1:
+            raise InputError(f"span: the runs share no frequency in it, but only {_span(grid)}.")
         raise InputError(f"span: {runs[0].path} has no frequency in it. It covers {_span(grid)}.")
     if max(len(run.header.frequencies_hz) for run in runs) > len(grid):
         warn(

@@ -1,10 +1,12 @@
 """From finished runs to a calibration file, with its verdict."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from irsctl.bench.calibrated import Calibrated
+from irsctl.bench.receiver_check import FREE_PHASE, describe_delay
 from irsctl.bench.run_plan import (
     Fitting,
     Readings,
@@ -18,6 +20,7 @@ from irsctl.bench.run_report import notes_of, result_of
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.calibration.channel_fit import ChannelFit
 from irsctl.estimate.calibration.illumination import GeometryAt
+from irsctl.estimate.calibration.mending import plausible_mendings
 from irsctl.estimate.calibration.mountings import really_held
 from irsctl.estimate.calibration.pipeline import fit_calibration, fit_channel, geometries
 from irsctl.estimate.calibration.places import FittedRun, columns_of_all, join
@@ -31,13 +34,14 @@ from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
 
-_ALIKE = 0.2  # of the readings' variance. A judgement of when some readings are plainly alike.
+_Channel = tuple[ChannelFit, GeometryAt]  # a run after stage 1
 
 
 def fit_runs(each: Sequence[Readings], output: PathLike, how: Fitting) -> Calibrated:
     """The runs are of one surface, and their `chosen` frequencies are the same."""
 
-    runs = _fitted(each, how)
+    each, channels = _following(each, [_channel(readings, how) for readings in each])
+    runs = _fitted(each, channels, how)
     used, left_out = usable_runs(runs)
     joined, frequencies = join(used), runs[0].calibration.channel.observations.frequencies_hz
     nearest = int(np.abs(frequencies - each[0].header.surface.frequency_hz).argmin())
@@ -67,10 +71,28 @@ def fit_runs(each: Sequence[Readings], output: PathLike, how: Fitting) -> Calibr
     return result
 
 
-def _fitted(each: Sequence[Readings], how: Fitting) -> list[FittedRun]:
+def _following(
+    each: Sequence[Readings], channels: list[_Channel]
+) -> tuple[list[Readings], list[_Channel]]:
+    """The runs whose readings follow their patterns."""
+    check = "Check that the antennas face the surface, the trace, the settling time and the noise"
+    kept = [
+        (one, channel) for one, channel in zip(each, channels, strict=True) if channel[0].follows
+    ]
+    for (run, _, _), (channel, _) in zip(each, channels, strict=True):
+        finding = f"the readings do not follow the patterns (held-out error {channel.held_out_db():.1f} dB)"
+        if not kept:
+            raise DeviceError(
+                f"{run.path}: {finding}, so no calibration is written. {check}; then measure a new run."
+            )
+        if not channel.follows:
+            warn(f"{run.path} is left out: {finding}. {check}.")
+    return [one for one, _ in kept], [channel for _, channel in kept]
+
+
+def _fitted(each: Sequence[Readings], channels: list[_Channel], how: Fitting) -> list[FittedRun]:
     """Each run is calibrated by itself, once all have shown which columns err."""
-    channels, runs = [_channel(readings, how) for readings in each], []
-    shared_columns = columns_of_all(channels)
+    shared_columns, runs = columns_of_all(channels), []
     for (run, header, _), (channel, _) in zip(each, channels, strict=True):
         observations, why_not = channel.observations, "it is turned off"
         if how.coupling is not False:
@@ -83,18 +105,21 @@ def _fitted(each: Sequence[Readings], how: Fitting) -> list[FittedRun]:
     return runs
 
 
-def _channel(readings: Readings, how: Fitting) -> tuple[ChannelFit, GeometryAt]:
+def _channel(readings: Readings, how: Fitting) -> _Channel:
     run, header, chosen = readings
     observations = _observations(run, header, _thinned(header, chosen))
     geometry_at = geometries(observations, aperture_of(header), how.trust_positions)
     check_coupling(_as_fitted(header, observations), run.is_power, how)
-    channel = fit_channel(observations, geometry_at, resumed=bool(run.resumed_at))
-    if not channel.follows:
-        raise DeviceError(
-            f"{run.path}: the readings do not follow the patterns (held-out error "
-            f"{channel.held_out_db():.1f} dB), so no calibration is written. "
-            f"{_advice(observations)}; then give a new --run."
-        )
+    fit = partial(fit_channel, geometry_at=geometry_at, resumed=bool(run.resumed_at))
+    if (channel := fit(observations)).follows:
+        return channel, geometry_at
+    for mended, delay in plausible_mendings(observations):
+        if (other := fit(mended)).follows:
+            if delay:
+                warn(f"{run.path}: {describe_delay(delay, 0)}")
+            if mended.is_complex != observations.is_complex:
+                warn(f"{run.path}: {FREE_PHASE} A new run with --repeats 3 would be less noisy.")
+            return other, geometry_at
     return channel, geometry_at
 
 
@@ -136,11 +161,3 @@ def _observations(run: Run, header: Header, chosen: Ints) -> Observations:
         frequencies_hz=np.array(header.frequencies_hz)[chosen],
         antennas=((header.paths.transmitter, header.paths.targets[0]),),
     )
-
-
-def _advice(observations: Observations) -> str:
-    """If readings lag their states, those that follow the repeated reference are all alike."""
-    after_references = observations.values[1:][observations.is_reference[:-1]]
-    if after_references.var(axis=0).sum() < _ALIKE * observations.values.var(axis=0).sum():
-        return "Each reading shows the states before its own. Give a longer settling time"
-    return "Check that the antennas face the surface, the trace, the settling time and the noise"

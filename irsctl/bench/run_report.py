@@ -31,7 +31,8 @@ def result_of(
     fits, channels = [run.calibration for run in used], [run.calibration.channel for run in runs]
     rooms = [(run, describe_room(run.geometry, run.calibration.surface.alignment)) for run in used]
     checks = {
-        n: f"the other places' fit gains {db:.2f} dB here" for n, db in verdict.gains_db.items()
+        n: f"the other places' fit gains {db:.2f} dB over no calibration here"
+        for n, db in verdict.gains_db.items()
     }
     checks |= {name: f"left out: {why}" for name, why in left_out.items()}
     is_outlier = np.concatenate([channel.observations.is_outlier for channel in channels])

@@ -21,10 +21,10 @@ from irsctl.errors import InputError, noted, warn
 from irsctl.formats.native.row_log import RowLog, states_columns
 from irsctl.instruments.instrument import Instrument, at_one_frequency
 from irsctl.instruments.overloads import OverloadCheck
+from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.book import Book
 from irsctl.model.states import to_hex
 from irsctl.model.units import Seconds, plain
-from irsctl.model.validation import Checked
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 
@@ -32,9 +32,8 @@ _LONG_DWELL_S = 0.05  # a judgement: a longer dwell has room to ask the tiles af
 MAX_STEPS = 1_000_000
 
 
-class Timing(Checked):
+class Timing(ReadingOptions):
     dwell_s: Seconds = 0  # from one step to the next
-    settle_s: Seconds = 0  # from a step's confirmation to its measurement
 
 
 @dataclass(frozen=True)
@@ -71,9 +70,9 @@ def run_sweep(
     progress: bool | None,
 ) -> list[Step]:
     """Sweep `steps`: a codebook, its file, or entries that are first solved under `request`."""
-    in_db = isinstance(measure, Instrument)
+    in_db = isinstance(measure, Instrument) or timing.unit != "dB"
     if measure is not None:
-        measure = at_one_frequency(measure, rig.aperture.frequency_hz)
+        measure = at_one_frequency(timing.reader(measure), rig.aperture.frequency_hz)
     with noted() as notes:
         if not isinstance(steps, Codebook | str | os.PathLike):
             book = any_codebook(rig.current(), steps, request)

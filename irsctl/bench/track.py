@@ -11,6 +11,7 @@ import numpy as np
 
 from irsctl.bench.find import Search, direction_to, warn_of_grating_lobes
 from irsctl.bench.probing import AnyRig, LinkProber
+from irsctl.bench.receiver_check import check_receiver
 from irsctl.bench.sweep import Metronome
 from irsctl.errors import noted, warn
 from irsctl.estimate.link.tracking import TrackingState
@@ -44,13 +45,15 @@ def track(
     rig: AnyRig, grid: WaveGrid, measure: Callable[[], Any], options: Tracking, log: PathLike | None
 ) -> Iterator[Tracked]:
     """Between two items, other threads and clients may use the tiles."""
-    tracker = TrackingState(grid, options.budget, np.random.default_rng(options.seed))
-    link = LinkProber(rig, measure, options.settle_s)
+    tracker = TrackingState(grid, options.readings, np.random.default_rng(options.seed))
+    link = LinkProber(rig, measure, options)
     with nullcontext() if log is None else RowLog(log) as rows:
         step = partial(rig.tiles.lock.run, partial(_step, link, tracker, options, rows))
         with noted() as notes:
-            while tracker.status == "searching" and link.kept < options.budget:
+            while tracker.status == "searching" and link.kept < options.readings:
                 step()
+                if tracker.status == "searching" and link.kept == options.readings:
+                    rig.tiles.lock.run(partial(_check, link, tracker))
             if tracker.status == "searching":
                 warn(
                     f"no receiver was found in {options.budget} readings, and the search goes on. "
@@ -78,6 +81,13 @@ def track(
                 warnings=(*notes, *more),
             )
             notes = []
+
+
+def _check(link: LinkProber, tracker: TrackingState) -> None:
+    """A first search that fails may be misled by the receiver."""
+    with link.loop:
+        if not link.has_checked_receiver and check_receiver(link, link.kept):
+            tracker.search_afresh()
 
 
 def _step(link: LinkProber, tracker: TrackingState, options: Tracking, rows: RowLog | None) -> None:

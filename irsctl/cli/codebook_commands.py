@@ -172,6 +172,7 @@ def sweep(
                 log=log,
                 on_step=echo if measure and not log else None,
                 **outer_axis,
+                **meter.keywords,
             )
     if as_json:
         rows = [asdict(step) for step in done]

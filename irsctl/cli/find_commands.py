@@ -59,7 +59,7 @@ def find(
       irsctl find --surface open-source-ris --source -20,0 --instrument sim:// --to 35,20
     """
     with _bench(model, device, meter, source, receiver) as (rig, read):
-        found = irsctl.Controller(rig).find(read, **vars(search), **given(source))
+        found = irsctl.Controller(rig).find(read, **vars(search), **meter.keywords, **given(source))
     if as_json:
         output.print_json(_to_json(found) | rig.tiles.to_json())
         return
@@ -105,7 +105,9 @@ def track(
       irsctl track --surface open-source-ris --instrument sim://?speed=0.05 --readings 200
     """
     with _bench(model, device, meter, source, receiver) as (rig, read):
-        steps = irsctl.Controller(rig).track(read, **vars(search), **given(source), dwell_s=dwell)
+        steps = irsctl.Controller(rig).track(
+            read, **vars(search), **meter.keywords, **given(source), dwell_s=dwell
+        )
         shown: tuple[float, str] = -_PRINT_EVERY_S, ""
         for count, step in enumerate(islice(steps, readings), 1):
             if as_json:

@@ -1,5 +1,6 @@
 """irsctl calibration measure and fit."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Annotated, Any
 
@@ -21,9 +22,10 @@ from irsctl.cli.options import (
     with_groups,
 )
 from irsctl.errors import DeviceError, InputError, warn
-from irsctl.formats.native.run_file import Header, Run
+from irsctl.formats.native.run_file import Run
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Paths
+from irsctl.model.surface import Surface
 from irsctl.model.validation import validated
 
 TrustPositions = Annotated[
@@ -73,9 +75,15 @@ def measure(
         stored = earlier.header
         paths = validated(Paths, _merged(stored.paths, receiver, source))
         surface = None if model.surface == "demo" else load_surface(model.surface).surface
-        cell = _unit_cell(stored, model.calibration)
         choices = how | {"span": meter.span, "points": meter.points}
-        result = refit(earlier, to_file, paths, surface, cell, validated(Refit, choices))
+        result = refit(
+            earlier,
+            to_file,
+            paths,
+            surface,
+            _unit_cell(model.calibration),
+            validated(Refit, choices),
+        )
     else:
         check_paths(validated(Paths, ends))
         cell = replace(model, coupling=None).aperture  # here the option is about the result
@@ -83,7 +91,7 @@ def measure(
             plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
             try:
                 result = irsctl.Controller(rig).calibrate(
-                    read, to_file, run=path, **how, **plan, **ends
+                    read, to_file, run=path, **how, **plan, **meter.keywords, **ends
                 )
             except (KeyboardInterrupt, DeviceError):
                 if (kept := Run.load(path)) and not is_finished(kept):
@@ -110,7 +118,7 @@ def fit(
 ) -> None:
     """Join runs from several places into one calibration, and check it at each place.
 
-    Move both antennas between the runs, in height too. What the runs share is the surface.
+    Move both antennas between the runs, if possible in height too. What the runs share is the surface.
 
     \b
     Example:
@@ -125,7 +133,7 @@ def fit(
         runs,
         to_file,
         load_surface(surface).surface if surface else None,
-        lambda run: _unit_cell(run, calibration),
+        _unit_cell(calibration),
         validated(Refit, how),
     )
     if as_json:
@@ -134,8 +142,10 @@ def fit(
         _print(result, " and ".join(runs), to_file, trust_positions)
 
 
-def _unit_cell(run: Header, calibration: str | None) -> Aperture | None:
-    return load_aperture(run.surface, calibration, run.frequencies_hz[0]) if calibration else None
+def _unit_cell(calibration: str | None) -> Callable[[Surface, float], Aperture | None]:
+    return lambda surface, hertz: (
+        load_aperture(surface, calibration, hertz) if calibration else None
+    )
 
 
 def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions: bool) -> None:
@@ -152,7 +162,7 @@ def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions:
     for echoes in result.room:
         output.print_field("Room", echoes)
     if result.bow:
-        output.print_field("Board", f"all places show {result.bow}. The file corrects it.")
+        output.print_field("Board", f"the places agree on {result.bow}. The file corrects it.")
     for tile in result.wiring:
         output.print_field("Wiring", tile)
     output.print_field("Coupling", result.coupling)

@@ -49,6 +49,13 @@ class MeterOptions:
         float,
         Option(metavar="S", min=0.001, max=3600, help="For each reading, beyond a sweep's time."),
     ] = 30.0
+    unit: Annotated[str, Option(metavar="UNIT", help="Of the readings: dB, W or mW.")] = "dB"
+    discard: Annotated[int, Option(metavar="N", help="Readings to drop after each update.")] = 0
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """For any call that takes readings."""
+        return {"unit": self.unit, "discard": self.discard}
 
     @contextmanager
     def reader(

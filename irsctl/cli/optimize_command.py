@@ -17,7 +17,9 @@ def optimize(
     model: SurfaceOptions,
     device: DeviceOptions,
     meter: MeterOptions,
-    budget: Annotated[int | None, text("N", "The most readings; else 4 for each unknown.")] = None,
+    budget: Annotated[
+        int | None, text("N", "The most readings; else up to 4 for each unknown.")
+    ] = None,
     seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
     settle: Settle = 0,
     log: Annotated[str | None, text("FILE", "A new CSV file for the readings.")] = None,
@@ -40,14 +42,28 @@ def optimize(
     with device.rig(model.aperture) as rig:
         irs = irsctl.Controller(rig)
         if from_log:
-            if meter.instrument or meter.measure or budget or log or band:
+            if (
+                meter.instrument
+                or meter.measure
+                or budget
+                or log
+                or band
+                or meter.keywords != MeterOptions().keywords
+            ):
                 raise InputError("--from-log takes no new readings. Drop the options for them.")
             best = irs.fit_log(from_log, column, minimize=minimize)
             irs.apply(best.states)
         else:
             with meter.required(rig, device, {}) as read:
                 best = irs.optimize(
-                    read, budget, seed=seed, settle_s=settle, log=log, minimize=minimize, band=band
+                    read,
+                    budget,
+                    seed=seed,
+                    settle_s=settle,
+                    log=log,
+                    minimize=minimize,
+                    band=band,
+                    **meter.keywords,
                 )
     if as_json:
         output.print_json(vars(best) | {"states": best.states.tolist()} | rig.tiles.to_json())

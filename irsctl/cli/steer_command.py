@@ -2,8 +2,13 @@
 
 from typing import Annotated
 
+from typer import Option
+
 from irsctl.beams.solved import SolvedBeam
+from irsctl.bench.align import check_alignable
+from irsctl.bench.link_procedures import run_align
 from irsctl.cli import output
+from irsctl.cli.meter import MeterOptions, Settle
 from irsctl.cli.options import (
     DeviceOptions,
     GoalOptions,
@@ -16,7 +21,7 @@ from irsctl.cli.options import (
     text,
     with_groups,
 )
-from irsctl.errors import warn
+from irsctl.errors import InputError, warn
 from irsctl.model.request import BeamRequest
 from irsctl.model.units import show_frequency
 from irsctl.model.validation import validated
@@ -30,6 +35,11 @@ def steer(
     radios: RadioOptions,
     model: SurfaceOptions,
     device: DeviceOptions,
+    meter: MeterOptions,
+    align: Annotated[
+        bool, Option("--align", help="Set the beam's phase from up to 8 readings.")
+    ] = False,
+    settle: Settle = 0,
     plot: Annotated[str | None, text("FILE", "Draw it as .png, .svg or .pdf.")] = None,
     as_json: Json = False,
 ) -> None:
@@ -39,12 +49,24 @@ def steer(
     Example:
       irsctl steer --to 30,0 --source -20,0 --surface open-source-ris --device /dev/ttyUSB0
     """
+    request = validated(BeamRequest, given(targets, source, goals))
+    if align:
+        check_alignable(request)
+    elif meter != MeterOptions() or settle:
+        raise InputError("steer takes readings only to set the beam's phase. Give --align too.")
     with device.rig(model.aperture) as rig:
-        beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
+        beam = rig.solve(request)
         power = radios.figures(beam.path_gain_db)
         if plot:  # first, so that a bad file name leaves the tiles alone
             beam.pattern().save(plot)
-        rig.tiles.show(beam.states)
+        if align:
+            with meter.required(rig, device, given(targets, source)) as read:
+                beam = run_align(rig, beam, read, meter.keywords | {"settle_s": settle})
+            power = radios.figures(beam.path_gain_db)
+            if plot:
+                beam.pattern().save(plot)
+        else:
+            rig.tiles.show(beam.states)
     if as_json:
         output.print_json(beam.to_json() | power | rig.tiles.to_json())
     else:
@@ -52,6 +74,10 @@ def steer(
         output.print_model(model.aperture)
         print_beam(beam)
         output.print_budget(beam.rcs_dbsm, beam.path_gain_db, **power)
+        if beam.measured_db is not None:
+            output.print_field(
+                "Measured", f"{beam.measured_db:.1f} dB, with the beam's phase aligned"
+            )
         output.print_confirmation(rig)
     for message in beam.remarks:
         warn(message)

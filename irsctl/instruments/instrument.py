@@ -87,19 +87,6 @@ def check_decibels(values: np.ndarray) -> None:
         )
 
 
-def warn_of_milliwatts(values: np.ndarray) -> bool:
-    """Warn if readings of random states look linear, and return whether they do.
-
-    In dB, they would not crowd just above zero.
-    """
-    if np.iscomplexobj(values) or (values == values.flat[0]).all():
-        return False
-    has_long_tail = values.min() >= 0 and np.median(values) < values.max() / 3
-    if looks_so := np.abs(values).max() < 1.5 or has_long_tail:
-        warn("measure: these look like milliwatts or magnitudes, but are taken as power in dB.")
-    return bool(looks_so)
-
-
 class Instrument(ABC):
     """Call it for a new sweep: one complex value for each of `frequencies_hz`.
 
@@ -108,6 +95,7 @@ class Instrument(ABC):
 
     name: str
     frequencies_hz: Floats
+    _is_taken_as_db = True  # unless a procedure was told that its readings are linear
 
     @abstractmethod
     def __call__(self) -> Any: ...

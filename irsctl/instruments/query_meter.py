@@ -91,7 +91,8 @@ class QueryMeter(Instrument):
                 "query for one number, in dB or dBm."
             )
         value = float(checked_reading(float(number[1]))[0])
-        self._warn_of_watts(value)
+        if self._is_taken_as_db:
+            self._warn_of_watts(value)
         return value
 
     def _warn_of_watts(self, value: float) -> None:
@@ -105,5 +106,5 @@ class QueryMeter(Instrument):
             self._like_watts = None
             warn(
                 f"{self._visa.address}: {value:g} looks like watts or milliwatts, but is taken as "
-                "dB. Set the instrument's unit to dBm."
+                "dB. Set the instrument's unit to dBm, or give --unit."
             )

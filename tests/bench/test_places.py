@@ -28,6 +28,7 @@ def joined(runs, described="demo", **options):
     [{"bow_m": 0.005}, {"columns_deg": 15, "columns_db": 1.5}],
     ids=["a bow", "errors of columns"],
 )
+@pytest.mark.filterwarnings("ignore:.*do not trust it.*one place cannot tell")
 def test_what_the_places_share_is_the_surface(flaws, tmp_path):
     room, path = Room(OPEN_SOURCE_RIS, PLACES[0], 0, **flaws), tmp_path / "cal.csv"
     result = joined(room.runs(tmp_path, kinds=("s21", "power_db", "s21")))
@@ -152,7 +153,7 @@ class TestWhichRunsJoin:
         run, short = run_of("a"), tmp_path / "short.jsonl"
         short.write_text("".join(run.read_text().splitlines(True)[:20]))
         for files, words in [
-            ([run, run], "given twice"),
+            ([run, shutil.copy(run, tmp_path / "copy.jsonl")], "given twice"),
             ([run, tmp_path / "b.jsonl"], "no such run"),
             ([run, tmp_path / "a.csv"], "no measurement run"),
             ([run, short], "unfinished"),
@@ -161,6 +162,18 @@ class TestWhichRunsJoin:
             done = cli("calibration", "fit", *files, "-o", tmp_path / "cal.csv")
             assert (done.status, words in done.err) == (2, True), done.err
         assert "different names" in cli("calibration", "fit", run, "-o", run).err
+        assert "holds a run's readings" in cli("calibration", "fit", run, "-o", short).err
+
+    def test_three_runs_of_three_boards_are_not_trusted(self, run_of):
+        boards = SMALL | {"rows": 8, "columns": 8}
+        result = joined([run_of(f"{n}", boards, n, f"sim://?seed={n}") for n in range(3)])
+        assert (result.trusted, "disagree" in result.verdict) == (False, True)
+
+    def test_a_run_of_mere_noise_is_left_out(self, run_of, tmp_path):
+        with pytest.raises(irsctl.DeviceError, match="do not follow"):
+            run_of("c", place=2, bench="sim://?noise_db=20")
+        result = joined([run_of("a"), run_of("b", place=1), tmp_path / "c.run.jsonl"])
+        assert (result.trusted, "c.run.jsonl is left out" in result.warnings[0]) == (True, True)
 
     @pytest.mark.parametrize("sample", ["run-1.jsonl", "run-2.jsonl"])
     def test_a_released_run_joins_a_new_one(self, sample, tmp_path):

@@ -154,3 +154,16 @@ def test_find_is_not_sure_of_a_metal_tables_echo():
     missed = [room for room, miss in zip(rooms, miss_deg, strict=True) if miss > 15]
     assert all(room.found.warnings for room in missed)
     assert any("echo" in room.found.warnings[0] for room in missed)
+
+
+def test_an_echo_that_hides_at_one_frequency_is_found_at_the_others(path):
+    """Eight rows hardly resolve the table, so its echo can pass for a taper and a ramp."""
+    described = {"frequency_hz": 5.5e9, "rows": 8, "columns": 8, "pitch_m": 0.027}
+    ends = {"source_point": (0.1, 0.4, 1.2), "to_point": (0.7, 0.1, 1.1)}
+    with irsctl.open("sim://", described) as irs:
+        bench = irs.instrument("sim://?table=wood&bow_m=0.004", span=(5e9, 6e9), points=5, **ends)
+        irs.calibrate(bench, path, coupling=False, **ends)
+    for hertz in bench.frequencies_hz:
+        found = np.diff(irsctl.open("sim://", described, path, frequency_hz=hertz).reflections)
+        true = np.diff(bench.truth(hertz))
+        assert abs(np.vdot(found, true)) / np.linalg.norm(found) / np.linalg.norm(true) > 0.98

@@ -50,6 +50,11 @@ class ChannelFit:
     def is_usable(self) -> Bools:
         return self.relative_errors < _USELESS_ERROR
 
+    def factor_noise(self, column: int) -> float:
+        """The variance of a line's factor. The errors of its k entries span k - 1 dimensions."""
+        states = self.channel.shape[1]
+        return float(self.variance[column] * states / (states - 1))
+
     def held_out_db(self, columns: list[int] | slice = slice(None)) -> float:
         """At some of the frequencies, or at all."""
         residuals, variation = self.residuals[:, columns], self.variation[:, columns]

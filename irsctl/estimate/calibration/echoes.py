@@ -16,12 +16,13 @@ from functools import partial
 import numpy as np
 
 from irsctl.estimate.calibration.alignment import Alignment, chi_square, first_alignment, refitted
-from irsctl.estimate.calibration.illumination import NominalGeometry
+from irsctl.estimate.calibration.illumination import NO_ECHOES, NominalGeometry
 from irsctl.estimate.calibration.ramp_search import RampGrid
 from irsctl.estimate.calibration.stripes import COLUMNS, outlasting_axes, striped_axes, stripes
 from irsctl.estimate.measurement.equation import Parameters
 from irsctl.estimate.measurement.likelihood import Likelihood, PolarLikelihood
 from irsctl.estimate.measurement.terms import ECHO_PARAMETERS
+from irsctl.support.arrays import Complexes
 
 # Judgements, checked by `benchmarks/rooms.py`.
 _MOST_ECHOES, _LINES_PER_ECHO = 12, 10
@@ -33,6 +34,8 @@ _HARMLESS = 0.025  # the amplitude of an echo that costs 0.003 dB, and ends the 
 _WAVES_OF_A_TABLE = 3
 _HOPELESS = 1.5  # times a rival's misfit, once more than those waves are fitted
 _SMOOTH_PARTS: tuple[str, ...] = "taper", "bow", "tile_steps"
+# Variances. The first costs 0.05 dB. The second is 1.9 dB rms, which sound elements do not differ by.
+_HARMFUL, _TOO_ROUGH = 0.0115, 0.05
 _STRONG = 0.4  # of the strongest wave's amplitude; a weaker wave is not the line of sight
 
 
@@ -124,27 +127,44 @@ def unexplained_ripple(geometry: NominalGeometry, alignment: Alignment, noise: f
     return float(min(2 * variances.min(), np.inf if was_cut_short else count * each))
 
 
-def worst_loss_db(alignment: Alignment, noise: float, ripple: float) -> float:
-    """What a calibration would lose against none, if all magnitudes' variance were the room's.
+def may_be_clutter(alignment: Alignment, noise: float, ripple: float) -> bool:
+    """Whether the calibration would do harm, if all of the magnitudes' variance were the room's.
 
     As much of the phases' variance is then the room's too, and only the rest is the elements'. A
     phase error of variance s costs a beam the factor exp(-s). `ripple` is allowed for already.
     """
     in_magnitude, in_phase = alignment.polar_variances(noise)
     of_the_room = min(in_magnitude, in_phase)
-    return float(10 * np.log10(np.e) * (of_the_room - ripple / 2 - (in_phase - of_the_room)))
+    net_variance = of_the_room - ripple / 2 - (in_phase - of_the_room)
+    return bool(net_variance > _HARMFUL or of_the_room > _TOO_ROUGH)
 
 
-def echoes_for(geometry: NominalGeometry, factors: np.ndarray, found: Parameters) -> Parameters:
-    """At another frequency, where the echoes have the same directions but other phases."""
-    plain = geometry.illumination(found | {"echo_amplitudes": 0 * found["echo_amplitudes"]})
+def at_another_frequency(
+    geometry: NominalGeometry, factors: Complexes, near: Alignment
+) -> Alignment:
+    """From the alignment at a `near` one: the echoes have the same directions, but other phases."""
+    found = near.parameters
+    plain = geometry.illumination(found | NO_ECHOES)
     waves = geometry.echo_term(found).evaluate(found)[1]["echo_amplitudes"]
-    columns = np.c_[plain, plain[:, None] * waves]
+    columns = np.c_[plain, plain[:, None] * waves] * near.responds[:, None]
     # A slight ridge keeps two echoes that the surface cannot resolve from cancelling each other.
     gram = columns.conj().T @ columns
     gram += np.diag(1e-4 * np.diag(gram))
-    amplitudes = np.linalg.solve(gram, columns.conj().T @ factors)
-    return found | {"echo_amplitudes": amplitudes[1:] / (amplitudes[0] + 1e-60)}
+    level, *amplitudes = np.linalg.solve(gram, columns.conj().T @ factors) + 1e-60
+    found = found | {
+        "illumination_level": np.array([level]),
+        "echo_amplitudes": np.array(amplitudes, complex) / level,
+    }
+    predicted = level * geometry.illumination(found)
+    return Alignment(replace(near.fit, parameters=found), factors, predicted, near.responds)
+
+
+def leftover_score(geometry: NominalGeometry, alignment: Alignment, noise: float) -> float:
+    """What one more echo or another taper would explain, against what an echo must."""
+    likelihood = alignment.likelihood(noise)
+    by_echo = _with_next_echo(geometry, RampGrid(geometry), alignment, likelihood)[1]
+    by_taper = _score_of_part(geometry, "taper", alignment, likelihood)
+    return max(by_echo, by_taper) / _needed_chi_square(geometry)
 
 
 def _most_echoes(geometry: NominalGeometry) -> int:

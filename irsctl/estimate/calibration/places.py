@@ -34,6 +34,7 @@ from irsctl.support.arrays import Complexes, Floats
 # An antenna has moved if its direction or its distance differs by about 3 degrees or 5 %. A
 # judgement: that is twice a tape measure's error, and turns a table's echo by a radian at 5 GHz.
 _MOVED = 0.05
+_COMPARED = 5  # frequencies, at most, at which the runs are compared
 
 
 class FittedRun(NamedTuple):
@@ -115,12 +116,23 @@ def join(runs: Sequence[FittedRun]) -> JoinedSurface:
     return JoinedSurface(reflections, errors[0], errors[1], coupling, bow)
 
 
+def clearest_for_all(runs: Sequence[FittedRun]) -> list[int]:
+    """The columns of the frequencies, from that at which the noisiest run is clearest."""
+    worst = np.max([run.calibration.channel.relative_errors for run in runs], axis=0)
+    return [int(column) for column in worst.argsort()]
+
+
 def excess_variances(runs: Sequence[FittedRun]) -> Floats:
     """For each run, the variance of a line beyond its known errors, against the modulation depth.
 
     Two runs alone cannot tell which of them is wrong, and get half each.
     """
-    column, pairs, variances = runs[0].calibration.channel.clearest, [], []
+    each = [_excess_at(runs, column) for column in clearest_for_all(runs)[:_COMPARED]]
+    return np.asarray(np.median(each, axis=0))
+
+
+def _excess_at(runs: Sequence[FittedRun], column: int) -> Floats:
+    pairs, variances = [], []
     for (i, first), (j, second) in combinations(enumerate(_lines_at(runs, column)), 2):
         if first and second:
             known = first.variances + second.variances

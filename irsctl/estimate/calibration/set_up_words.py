@@ -60,7 +60,7 @@ def describe_room(geometry: NominalGeometry, alignment: Alignment) -> str:
     count = f"{len(alignment.echoes)} echoes were" if len(alignment.echoes) > 1 else "1 echo was"
     found = (
         f"{count} fitted and removed. The strongest is at {level_db:+.0f} dB against the line of "
-        f"sight, and arrives {apart} {side} it."
+        f"sight, and comes from a direction {apart} {side} that."
     )
     if level_db < _STRONG_ECHO_DB:
         return found
@@ -78,14 +78,14 @@ def describe_room(geometry: NominalGeometry, alignment: Alignment) -> str:
 def suggest_place(geometry: NominalGeometry) -> str:
     """The antennas on the other side and higher, so that every echo changes.
 
-    Groups steer in one plane only, and so their antennas keep their heights.
+    Whole columns or rows steer in one plane only, and so their antennas stay in that plane.
     """
-    places = []
+    places, (steers_in_x, steers_in_y) = [], np.ptp(geometry.positions_m, axis=0) > 1e-9
     for (u, v, c), up, nearer in zip(geometry.antennas, _MOVED_UP, _MOVED_IN, strict=True):
         ray = np.array([-u, v, math.sqrt(max(0.01, 1 - u * u - v * v))])
-        if abs(u) < 0.1:  # its mirror image would be the same place
+        if abs(u) < 0.1 and steers_in_x:  # its mirror image would be the same place
             ray[0] += 0.3 if geometry.antennas[:, 0].sum() < 0 else -0.3
-        ray = nearer * ray + [0, up * (not geometry.aperture.grouped), 0]
+        ray = nearer * ray + [0, up * steers_in_y, 0]
         if c:
             places.append("({:.2f}, {:.2f}, {:.2f}) m".format(*(ray / c)))
         else:

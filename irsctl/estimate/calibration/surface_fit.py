@@ -1,6 +1,6 @@
 """A calibration's second stage: from the channel to the wiring, the antennas and the elements.
 
-The wiring and the antennas' offsets are found at the clearest frequency, and serve for all.
+The wiring is found at the clearest frequency, and serves for all.
 """
 
 import json
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from irsctl.estimate.calibration.across_the_band import alignments
 from irsctl.estimate.calibration.alignment import (
     Alignment,
     offset_chi_squares,
@@ -19,7 +20,7 @@ from irsctl.estimate.calibration.alignment import (
 from irsctl.estimate.calibration.bow import ApparentBow, apparent_bow
 from irsctl.estimate.calibration.channel_fit import ChannelFit
 from irsctl.estimate.calibration.dead_elements import dead_elements
-from irsctl.estimate.calibration.echoes import echoes_for, unexplained_ripple, worst_loss_db
+from irsctl.estimate.calibration.echoes import may_be_clutter, unexplained_ripple
 from irsctl.estimate.calibration.illumination import BLUNDER, GeometryAt, NominalGeometry
 from irsctl.estimate.calibration.inspection import shared_differences
 from irsctl.estimate.calibration.mountings import changed_keys, rearranged
@@ -71,7 +72,7 @@ class SurfaceFit:
     parameters: list[Parameters]  # the alignment's at each frequency, where the echoes differ
     lines: list[Lines | None]  # at each frequency that is usable
     bow: ApparentBow
-    worst_loss_db: float  # against no calibration, if the room is as bad as the lines allow
+    may_be_clutter: bool  # whether the room may have given so much ripple that the file does harm
     set_up: Sequence[str] = ()  # the alignment, in words
     wiring: Sequence[str] = ()  # each wrong tile, with its lines for the surface file
     fault: Fault | None = None
@@ -110,7 +111,9 @@ def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
         WiringCheck(geometry, ~np.isin(geometry.tile_of, silent)),
         geometry.aperture.surface,
     )
-    ranked = check.in_a_room(_ranked_hypotheses(fit, geometry, check), _factor_noise(fit))
+    ranked = check.in_a_room(
+        _ranked_hypotheses(fit, geometry, check), fit.factor_noise(fit.clearest)
+    )
     best, *others = ranked
     wrong = check.wrong_tiles(best)
     result = _under(best, fit, geometry_at)
@@ -146,35 +149,34 @@ def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
     return result
 
 
-def _factor_noise(fit: ChannelFit) -> float:
-    """The variance of a line's factor. The errors of its k entries span k - 1 dimensions."""
-    states = fit.channel.shape[1]
-    return float(fit.variance[fit.clearest] * states / (states - 1))
-
-
 def _under(hypothesis: Hypothesis, fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
     """The elements' reflections at every frequency, if this hypothesis holds."""
-    clearest, noise = geometry_at(fit.clearest), _factor_noise(fit)
+    clearest, noise = geometry_at(fit.clearest), fit.factor_noise(fit.clearest)
     alignment = significant_alignment(clearest, hypothesis.alignment, noise)
     ripple = unexplained_ripple(clearest, alignment, noise)
     channel = fit.channel.conj() if hypothesis.conjugated else fit.channel
-    channel, parameters, lines, each = rearranged(channel, hypothesis.mountings), [], [], []
-    for column, variance in enumerate(fit.variance):
-        geometry, own, found = geometry_at(column), channel[..., column], alignment.parameters
-        if column != fit.clearest and len(alignment.echoes):
-            found = echoes_for(geometry, own @ shared_differences(own)[0].conj(), found)
-        parameters.append(found)
-        is_usable = fit.is_usable[column]
-        lines.append(deembedded(geometry, own, variance, found, ripple) if is_usable else None)
-        each.append(element_reflections(geometry, lines[-1]))
+    channel, found = rearranged(channel, hypothesis.mountings), {}
+    for column, own in alignments(fit, channel, geometry_at, alignment):
+        geometry, lines = geometry_at(column), None
+        if fit.is_usable[column]:
+            more = (
+                unexplained_ripple(geometry, own, fit.factor_noise(column))
+                if len(own.echoes)
+                else 0
+            )
+            lines = deembedded(
+                geometry, channel[..., column], fit.variance[column], own.parameters, more
+            )
+        found[column] = own.parameters, lines, element_reflections(geometry, lines)
+    parameters, each_lines, elements = map(list, zip(*map(found.get, sorted(found)), strict=True))
     return SurfaceFit(
-        *stacked(each, clearest),
-        agreement=each[fit.clearest].agreement,
+        *stacked(elements, clearest),
+        agreement=elements[fit.clearest].agreement,
         alignment=alignment,
         parameters=parameters,
-        lines=lines,
+        lines=each_lines,
         bow=apparent_bow(clearest, alignment, noise),
-        worst_loss_db=worst_loss_db(alignment, noise, ripple),
+        may_be_clutter=may_be_clutter(alignment, noise, ripple),
     )
 
 

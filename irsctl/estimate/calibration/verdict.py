@@ -13,6 +13,7 @@ from irsctl.estimate.calibration.pipeline import Calibration
 from irsctl.estimate.calibration.places import (
     FittedRun,
     JoinedSurface,
+    clearest_for_all,
     excess_variances,
     left_out_gains_db,
     own_gain_db,
@@ -21,6 +22,7 @@ from irsctl.estimate.calibration.places import (
 )
 from irsctl.estimate.calibration.set_up_words import suggest_place
 from irsctl.model.reflections import DISTRUSTED
+from irsctl.model.units import show_frequency
 
 # An element's rms error before shrinking, against its modulation depth. At 0.3 it is as large as a
 # usual surface's own spread, so that half of what the calibration holds would be noise.
@@ -35,7 +37,7 @@ _UNCHECKED_SHARE = 0.75
 _MOST_HARM_DB = 0.05  # against no calibration
 # A run disagrees if its excess variance is above this, or 8 degrees rms; and, among three or more,
 # if it is also so many times that of the others.
-_MOST_EXCESS, _STANDS_OUT = 0.02, 3
+_MOST_EXCESS, _STANDS_OUT, _FEW_LINES = 0.02, 3, 32
 
 _CURES = {
     "noise": "Give more repeats, more power or a narrower IF bandwidth.",
@@ -73,7 +75,7 @@ def usable_runs(runs: Sequence[FittedRun]) -> tuple[list[FittedRun], dict[str, s
         return list(runs), {}
     while len(places_of(used)) > 2:
         *others, worst = np.sort(excess := excess_variances(used))
-        if worst < max(_MOST_EXCESS, _STANDS_OUT * np.median(others)):
+        if worst < max(_most_excess(used), _STANDS_OUT * np.median(others)):
             break
         left_out[used.pop(int(excess.argmax())).name] = (
             f"it disagrees with the other runs by {_degrees(worst)}. Check that it measured this "
@@ -91,22 +93,25 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
     trusted, cause, limit = _by_the_readings([run.calibration for run in runs], column)
     if len(places := places_of(runs)) == 1:
         gain_db, gains_db = _UNCHECKED_SHARE * own_gain_db(runs[0], joined, column), {}
-        doubt, check = _doubt_of_one_place(runs), _unchecked(runs[0])
+        worth, caveat = f"Expect {max(gain_db, 0):.2f} dB over no calibration.", _unchecked(runs[0])
     else:
-        each_db = left_out_gains_db(runs, column)
-        gains_db = {
-            run.name: db for place, db in zip(places, each_db, strict=True) for run in place
-        }
-        gain_db, doubt = float(np.mean(each_db)), _doubt_of_places(runs, gains_db)
-        check = f"That gain was measured at each of {len(places)} places, with the others' fit."
-        if antenna := unmoved_antenna([run.geometry for run in runs]):
-            check += f" The {antenna} never moved, so errors on its side are unchecked."
-    if trusted and doubt:
+        if not all(run.calibration.channel.is_usable[column] for run in runs):
+            column = clearest_for_all(runs)[0]
+        each = zip(places, left_out_gains_db(runs, column), strict=True)
+        gains_db = {run.name: gain_db for place, gain_db in each for run in place}
+        gain_db = float(np.mean([gains_db[place[0].name] for place in places]))
+        frequency = show_frequency(runs[0].geometry_at(column).aperture.frequency_hz)
+        worth = (
+            f"Expect {gain_db:.2f} dB over no calibration, as measured at {frequency} by leaving "
+            f"out each of the {len(places)} places in turn."
+        )
+        antenna = unmoved_antenna([run.geometry for run in runs])
+        caveat = f"The {antenna} never moved, so errors on its side are unchecked." if antenna else ""
+    if trusted and (doubt := _doubt(runs, gains_db)):
         trusted, cause, limit = False, "room", doubt
-    worth = f"Expect {max(gain_db, 0):.2f} dB over no calibration."
     if joined.coupling:
         worth += " Steering with the coupling may gain more, which no reading has checked."
-    text = f"{'trust it' if trusted else DISTRUSTED}. {worth} {limit} {check}"
+    text = f"{'trust it' if trusted else DISTRUSTED}. {worth} {limit} {caveat}".rstrip()
     return Verdict(trusted, cause, text, gain_db, gains_db)
 
 
@@ -141,28 +146,33 @@ def _by_the_readings(calibrations: Sequence[Calibration], column: int) -> tuple[
     return trusted, cause, f"The {cause} limits it. {_CURES[cause].format(direct_db=direct_db)}"
 
 
-def _doubt_of_one_place(runs: Sequence[FittedRun]) -> str | None:
-    if min(run.calibration.surface.worst_loss_db for run in runs) > _MOST_HARM_DB:
+def _doubt(runs: Sequence[FittedRun], gains_db: dict[str, float]) -> str | None:
+    """What speaks against a calibration whose readings are good. One place has no `gains_db`."""
+    if not gains_db and all(run.calibration.surface.may_be_clutter for run in runs):
         return (
             "The elements seem to differ about as much in magnitude as in phase. Clutter in the "
             "room looks like that too, and one place cannot tell the two apart."
         )
-    return _doubt_of_places(runs, {})
-
-
-def _doubt_of_places(runs: Sequence[FittedRun], gains_db: dict[str, float]) -> str | None:
-    excess = excess_variances(runs)
-    names = [run.name for run, own in zip(runs, excess, strict=True) if own > _MOST_EXCESS]
-    if names and len(places_of(runs)) <= 2:
-        return (
-            f"{' and '.join(names)} disagree by {_degrees(2 * excess.mean())}, so the room or the "
-            "surface changed in a way that is not fitted. A run from a third place can tell which "
-            "is wrong."
+    excess, places = excess_variances(runs), len(places_of(runs))
+    names = [run.name for run, own in zip(runs, excess, strict=True) if own > _most_excess(runs)]
+    if len(names) > 1 or (names and places <= 2):
+        who = (
+            f"{' and '.join(names)} disagree" if names[1:] else f"{names[0]} differs from the rest"
         )
+        cause = "the room or the surface changed in a way that is not fitted"
+        if runs[0].geometry.trust_positions:
+            cause += ", or the positions are not as exact as --trust-positions assumes"
+        advice = " A run from a third place can tell which is wrong." * (len(runs) == places == 2)
+        return f"{who} by {_degrees(np.sort(excess)[-2:].sum())}, so {cause}.{advice}"
     if gains_db and (worst_db := min(gains_db.values())) < -_MOST_HARM_DB:
         name = min(gains_db, key=gains_db.__getitem__)
-        return f"The other places' fit loses {-worst_db:.2f} dB at the place of {name}."
+        return f"At the place of {name}, the other places' fit loses {-worst_db:.2f} dB."
     return None
+
+
+def _most_excess(runs: Sequence[FittedRun]) -> float:
+    """On few lines, each place's alignment absorbs another large part of the elements' errors."""
+    return _MOST_EXCESS * (1 + _FEW_LINES / len(runs[0].geometry.stated))
 
 
 def _unchecked(run: FittedRun) -> str:

@@ -86,7 +86,7 @@ class WholeEquation:
             uncoupled.parameters[column],
         )
         lattice = aperture.surface.geometry
-        built_in = aperture.prephases * geometry.built_in(alignment.parameters)
+        built_in = aperture.prephases * geometry.built_in(parameters)
         found = uncoupled.reflections[column].reshape(len(built_in), -1)
         cell, given = (found / built_in[:, None]).mean(axis=0), aperture.average_cell()
         cell = given.mean() + (cell - cell.mean()) * given.std() / (cell.std() + 1e-30)
@@ -126,7 +126,8 @@ class WholeEquation:
 
     def start(self, parameters: Parameters) -> Parameters:
         """These parameters without drift, and with the direct path and the gain that suit them."""
-        kept = {name: value for name, value in parameters.items() if name in self.quick.priors}
+        shapes = {name: prior.mean.shape for name, prior in self.quick.priors.items()}
+        kept = {name: one for name, one in parameters.items() if one.shape == shapes.get(name)}
         (run,), sittings = self.quick.predict(kept).runs, len(self.equation.observations.sittings)
         direct, gain = direct_paths_and_gains(run.surface, self.quick.observations, sittings)
         return kept | {"direct_path": direct, "gain": gain}

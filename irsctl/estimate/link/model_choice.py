@@ -11,7 +11,7 @@ from irsctl.estimate.link.wave_model import WaveModel
 from irsctl.estimate.measurement.channel import Link, count_unknowns
 from irsctl.estimate.measurement.likelihood import predicted_readings
 from irsctl.estimate.observations import Observations
-from irsctl.estimate.solvers.linear import fit_linear
+from irsctl.estimate.solvers.linear import fit_levels, fit_linear
 from irsctl.estimate.solvers.phase_retrieval import USUAL_NOISE, retrieve_phases
 from irsctl.model.aperture import Aperture, decibels
 
@@ -30,6 +30,7 @@ class LinkEstimator:
         self.aperture, self._states = aperture, aperture.surface.states
         self.unknowns = count_unknowns(len(aperture.lines), self._states)
         self.waves: WaveFit | None = None  # those of the last fit
+        self.fits_levels = False  # as suits a strong direct path and a noisy receiver
         self._last: Link | None = None
         self._has_given_up = self._is_borne_out = False
 
@@ -71,8 +72,14 @@ class LinkEstimator:
     def by_lines(self, observations: Observations) -> Link:
         if observations.is_complex:
             return fit_linear(observations.states, observations.values, self._states)
+        if self.fits_levels:
+            return fit_levels(observations.states, observations.values, self._states)
         self._last = retrieve_phases(
-            observations.states, observations.values, self._states, self._last
+            observations.states,
+            observations.values,
+            self._states,
+            self._last,
+            weights=observations.weights,
         )
         return self._last
 

@@ -9,6 +9,7 @@ down to noise (a lack-of-fit test).
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,7 @@ _BORNE_OUT = 0.7  # of what a beam should add, in its reading
 _SERVED = 0.7  # two waves whose states serve each other this well are one beam
 # Of the wave's power. If a table's echoes on the two legs together outshine the line of sight, the
 # other waves hold at least 0.5 of that. The limit leaves a margin for the error of the estimate.
-_MOST_RIPPLE = 0.4
+_MOST_RIPPLE = 0.3
 # An echo within the beam pulls the direction by about so many beamwidths times its amplitude. The
 # elements' own errors, of about 16 degrees rms, do not. Tuned on `benchmarks/rooms.py finding`.
 _PULL, _OWN_RIPPLE = 0.2, 0.08
@@ -73,10 +74,16 @@ class ReceiverSearch:
 
     def __init__(self, grid: WaveGrid, rng: np.random.Generator, memory: float = 1) -> None:
         self.grid, self._rng, self._memory = grid, rng, memory
+        self.restart([], np.zeros(0))
+
+    def restart(self, configurations: Sequence[Ints], values: np.ndarray) -> None:
+        """Forget all readings but these."""
         self.configurations: list[Ints] = []
         self.values: list[complex] = []
         self.posterior: AnglePosterior | None = None
         self._random_readings = RANDOM_READINGS
+        for line_states, value in zip(configurations, values.tolist(), strict=True):
+            self.add(line_states, value)
 
     def next_states(self) -> Ints:
         if self.posterior:

@@ -73,8 +73,11 @@ class TrackingState:
             if not self._is_returning:
                 self._search.add(line_states, amplitude)
             if len(self._search.values) >= max(_AFRESH * self._budget, 2 * _LEAST_READINGS):
-                self._search = ReceiverSearch(self._grid, self._rng, _MEMORY)
+                self.search_afresh()
             self._weak_readings += 1
+
+    def search_afresh(self) -> None:
+        self._filter, self._search = None, ReceiverSearch(self._grid, self._rng, _MEMORY)
 
     def _follow(self, particles: ParticleFilter, line_states: Ints, amplitude: float) -> None:
         assert self._last
@@ -83,7 +86,7 @@ class TrackingState:
             0 if _is_as_expected(self._last, amplitude) else self._weak_readings + 1
         )
         if self._weak_readings >= _PATIENCE:
-            self._filter, self._search = None, ReceiverSearch(self._grid, self._rng, _MEMORY)
+            self.search_afresh()
         if self._weak_readings:
             return
         fit, self._speed = particles.fit, particles.speed

@@ -12,6 +12,7 @@ SIGNAL_TO_NOISE = np.geomspace(1e-2, 1e6, 33)
 # With fewer than 1.5 readings for each unknown, the design is nearly singular. The ridge then
 # assumes noise 17 dB below the signal. A judgement, checked by `benchmarks/finding.py optimising`.
 _WELL_POSED, _ASSUMED_NOISE = 1.5, 0.02
+_DEEPEST = 0.3  # of the median amplitude; the level of a deeper fade is far from linear
 
 
 def fit_linear(configurations: np.ndarray, fields: Complexes, states: int) -> Link:
@@ -24,6 +25,20 @@ def fit_linear(configurations: np.ndarray, fields: Complexes, states: int) -> Li
     right_side = real_times(matrix.T, fields[:, None])
     coefficients = np.linalg.solve(gram, right_side.view(float)).view(complex)
     return Link(fields.mean() - centre @ coefficients, channel_of(coefficients, states))
+
+
+def fit_levels(configurations: np.ndarray, amplitudes: Floats, states: int) -> Link:
+    """Ridge regression of the levels in dB, for a direct path far above the surface's reflection.
+
+    The level is then linear in the channel's part that is in phase with the direct path. The part
+    in quadrature hardly shows, and a fit that lets it grow only follows the noise. So it is left 0.
+    """
+    matrix, typical = design_matrix(configurations, states), float(np.median(amplitudes))
+    levels = np.log(np.maximum(amplitudes / typical, _DEEPEST))
+    centre = matrix.mean(axis=0)
+    slopes = fit_by_evidence(matrix - centre, levels - levels.mean()).solution
+    direct = typical * np.exp(levels.mean() - centre @ slopes)
+    return Link(np.array([direct], complex), channel_of(direct * slopes[:, None] + 0j, states))
 
 
 class RidgeFit(NamedTuple):

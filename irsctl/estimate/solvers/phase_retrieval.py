@@ -29,16 +29,18 @@ def retrieve_phases(
     states: int,
     previous: Link | None = None,
     noise: float = USUAL_NOISE,
+    weights: Floats | float = 1.0,
 ) -> Link:
     """Expectation-maximisation (EM) over the unseen phases. Of several starts, the best fit wins.
 
     Each round gives every reading the phase of its prediction, and fits those complex readings by
     ridge regression. That is the Gerchberg-Saxton iteration, but for a factor I1(x) / I0(x) of
-    Bessel functions, which discounts weak readings because their phase is uncertain.
+    Bessel functions, which discounts weak readings because their phase is uncertain. Each reading's
+    `weights` is the inverse of its rms noise, relative to the others'.
     """
     unit = amplitudes.max() + 1e-300
-    target = amplitudes[:, None] / unit
-    matrix = np.c_[np.ones(len(target)), design_matrix(configurations, states)]
+    target = (amplitudes * weights)[:, None] / unit
+    matrix = (np.c_[np.ones(len(target)), design_matrix(configurations, states)].T * weights).T
     count, size = matrix.shape
     gram = matrix.T @ matrix
     ridge = noise * size * min(1, _WELL_POSED * size / count) ** 2

@@ -36,6 +36,17 @@ MAX_VALUES = 16_000_000  # readings times frequencies
 # The first line of a resumed sitting is indented. JSON ignores that, so every reader of formats 1
 # and 2 accepts the mark, whereas they would refuse a new key.
 _RESUMED = b" "
+_MARK = b'"calibration run"'  # near the start of the first line
+
+
+def is_run(path: PathLike) -> bool:
+    try:
+        if not Path(path).is_file():
+            return False
+        with Path(path).open("rb") as file:
+            return _MARK in file.readline(MEGABYTE)
+    except (OSError, ValueError):  # such as for a name that no file can have
+        return False
 
 
 class Header(Checked):
@@ -88,7 +99,7 @@ class Run:
         if not Path(path).exists():
             return None
         lines = whole_lines(path, MAX_BYTES)
-        if b'"calibration run"' not in (head := next(lines, b"")):
+        if _MARK not in (head := next(lines, b"")):
             raise InputError(f"{path}: this is no measurement run. Give --run another name.")
         first = load_json(head.decode("utf-8-sig", "replace"), f"{path}, line 1")
         refuse_newer(path, isinstance(first, dict) and first.get("format"), FORMAT)
