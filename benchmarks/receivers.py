@@ -1,8 +1,8 @@
-"""The direct path and real receivers, by `tests/support/receivers.py`. All but the logs is synthetic.
+"""The direct path and real receivers, by `tests/support/receivers.py`. Only `array` is real.
 
     python benchmarks/receivers.py [aligning] [delays] [prompt] [noise] [stopping] [array FOLDER]
 
-Losses are in dB against the best states for the hidden truth: the median, and (the 90th percentile).
+A loss is in dB against the best states for the hidden truth: the median and (90th percentile).
 """
 
 import sys
@@ -60,6 +60,7 @@ def delays():
         ("A free phase", "optimize", 256),
     ]
     cases += [("A running mean of 3", "find", budget) for budget in (128, 32)]
+    cases.append(("A running mean of 3", "optimize", 512))
     kinds["A free phase"] = receivers.free_phase, "oscillator"
     kinds["A running mean of 3"] = lambda link: receivers.running_mean(link.power_db, 3), "running"
     for name, call, budget in cases:

@@ -19,6 +19,7 @@ from irsctl.assembly import (
 from irsctl.beams.beam import Beam
 from irsctl.beams.codebook import Codebook, any_codebook, walking_codebook
 from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design_prephase
+from irsctl.bench.align import check_alignable
 from irsctl.bench.calibrate import run_calibration
 from irsctl.bench.calibrated import Calibrated
 from irsctl.bench.find import Found
@@ -173,6 +174,7 @@ class Controller:
             _reading(settle_s, unit, discard),
         )
         if measure is not None:
+            check_alignable(checked)
             return Beam(run_align(self._rig, self._rig.solve(checked), measure, reading))
         if reading != _reading(0, "dB", 0):
             raise InputError("settle_s, unit and discard only apply to readings. Give measure too.")

@@ -20,7 +20,7 @@ class Beam:
         """No states raise the weighted sum of the beams by more. None where there is no proof:
         after a search, and with coupling."""
         self.loss_db = solved.loss_db
-        """How far a search, or the choice of its phase, left that sum below the exact solution's."""
+        """How far a search, or aligning, left that sum below the exact solution's."""
         self.measured_db = solved.measured_db
         """The reading in these states, if `steer` was given `measure`; otherwise None."""
 

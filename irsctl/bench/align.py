@@ -4,8 +4,8 @@ A beam can be formed at any overall phase for nearly the same gain. The receiver
 
     amplitude = gain * |direct + G|,
 
-where G is the beam's predicted field. Four beams a quarter of a turn apart give the direct path, and
-the beam that suits it is then measured. Only amplitudes are used, so any receiver will do.
+where G is the beam's predicted field. Four beams a quarter of a turn apart give the direct path,
+and the beam that suits it is then measured. Only amplitudes are used, so any receiver will do.
 """
 
 from collections.abc import Callable
@@ -24,11 +24,11 @@ from irsctl.support.arrays import Complexes, Floats, Ints
 
 MOST_READINGS = 8
 _PHASES, _COUPLED_PHASES = 72, 12  # of the beams to choose from; each coupled one takes a search
-# The direct paths that are tried, against the plain beam's field: -34 to +34 dB, in steps of 3 degrees.
+# The direct paths that are tried, against the plain beam's field: -34 to +34 dB, at 120 phases.
 _DIRECT_PATHS = np.outer(
     np.geomspace(0.02, 50, 69), np.exp(2j * np.pi * np.arange(120) / 120)
 ).ravel()
-_UNSTEADY_DB = 5  # between two readings of one beam. A judgement: noise of 1 dB seldom gives it.
+_UNSTEADY_DB = 4  # between two readings of one beam. A judgement: noise of 1 dB seldom gives it.
 
 
 def check_alignable(request: BeamRequest) -> None:
@@ -100,7 +100,7 @@ def _best_beam(fields: Complexes, tried: list[int], amplitudes: Floats) -> int:
     directs = _DIRECT_PATHS * fields[0]
     predicted = np.abs(directs[:, None] + fields[tried])
     explained = (predicted @ amplitudes) ** 2 / np.sum(predicted**2, axis=1)
-    # A direct path of r times the beam fits about as well as one of 1 / r, and suits the same phase.
+    # A direct path of r times the beam fits about as well as one of 1 / r, at the same phase.
     return int(np.abs(directs[explained.argmax()] + fields).argmax())
 
 

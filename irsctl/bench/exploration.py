@@ -25,6 +25,7 @@ from irsctl.estimate.link.wave_grid import WaveGrid
 from irsctl.estimate.measurement.channel import Link
 from irsctl.estimate.observations import Observations, linear_values
 from irsctl.estimate.solvers.outliers import gross_outliers
+from irsctl.estimate.solvers.phase_retrieval import USUAL_NOISE
 from irsctl.model.request import Band
 from irsctl.support.arrays import Floats, Ints
 
@@ -43,6 +44,7 @@ _NULL_REDRAWN = 6  # lines that are drawn anew for each such trial, and the step
 _BEFORE_CHECK, _MOST_REPEATED = 18, 24  # readings, before and in the check of the receiver
 _REPEATS, _LEAST_FOR_REPEATS = 7, 200  # of one pattern, to see the noise; in a budget this large
 _STRONG_DIRECT = 3.3  # the mean amplitude of random states over its scatter: a path at about +8 dB
+_NOISE_MARGIN = 3  # times the noise is allowed for in a fit, or it follows what hardly shows
 _NOISY = 0.5  # the noise of a strong reading, against that scatter
 _WAVES_TRIED_AT = 96, 224  # random readings, with the default budget
 # It stops if the elements' own errors could add less than this for each further reading, or in all.
@@ -81,7 +83,6 @@ class Exploration:
         link.probe(self._drawn(), at_once=True)
         self.models += [LinkEstimator(model.aperture) for _ in link.readings[0][1:]]
         small = min(_SMALL_SHARE * model.unknowns, _SMALL_BUDGET / (2 if link.is_complex else 1))
-        fit: Link | None
         has_one_beam = len(self.models) == 1 and not self._goal.minimize
         if self._goal.readings < small and has_one_beam and model.grid:
             fit = self._explore_wave(model.grid)
@@ -89,19 +90,15 @@ class Exploration:
         self._check_receiver()
         if self._goal.minimize:
             return self._explore_null()
-        if not (
-            has_one_beam and self._goal.stops_when_done and (fit := self._explained_by_waves())
-        ):
-            fit = self._explore_linear() if link.is_complex else self._explore_power()
+        early = self._explained_by_waves() if has_one_beam and self._goal.stops_when_done else None
+        fit = early or (self._explore_linear() if link.is_complex else self._explore_power())
         return fit, fairest_states(fit)
 
     def _check_receiver(self) -> None:
         """Unless repeated states would leave too few new ones to determine the link."""
         link, model = self._link, self.models[0]
-        spare = link.free - (
-            model.unknowns if link.is_complex and link.free > model.unknowns else 0
-        )
-        if link.free < 2 * _BEFORE_CHECK or spare < _MOST_REPEATED:
+        is_just_enough = link.is_complex and 0 < link.free - model.unknowns < _MOST_REPEATED
+        if link.free < 2 * _BEFORE_CHECK or is_just_enough:
             return
         while link.kept < _BEFORE_CHECK and link.free:
             link.probe(self._drawn(), at_once=True)
@@ -122,8 +119,11 @@ class Exploration:
         if not model.waves:
             return None
         noise = self._repeated(configurations[np.abs(observations.values).argmax()]).var(ddof=1)
-        left = error_db(model.waves.link, observations), observations.values.var()
-        own = max(0, 10 ** (left[0] / 10) * left[1] - noise) * (1 if link.is_complex else 2)
+        unexplained = (
+            10 ** (error_db(model.waves.link, observations) / 10) * observations.values.var()
+        )
+        # An amplitude shows half of the power of the elements' own errors.
+        own = max(0, unexplained - noise) * (1 if link.is_complex else 2)
         gain_db = 10 * np.log10(1 + own / model.waves.random_rms**2)
         if gain_db > min(_WORTH_ANY_DB, _WORTH_A_READING_DB * link.free):
             return None
@@ -150,6 +150,8 @@ class Exploration:
         if strong.std(ddof=1) < _NOISY * amplitudes.std():
             return
         self._noise = ReceiverNoise.of(self._repeated(self._drawn()), strong)
+        usual = float(self._noise.variances(np.median(amplitudes)))
+        self.models[0].noise = max(USUAL_NOISE, _NOISE_MARGIN * usual / amplitudes.var())
         self.models[0].fits_levels = amplitudes.mean() > _STRONG_DIRECT * amplitudes.std()
 
     def _near(self, centre: Ints) -> Ints:
@@ -217,13 +219,13 @@ class Exploration:
     def _explore_power(self, spare: int = 0) -> Link:
         link, fit, model = self._link, None, self.models[0]
         total = link.free + link.kept - self._search_readings - spare
-        is_unknown = link.free >= _LEAST_FOR_REPEATS and len(self.models) == 1
+        may_learn_noise = link.free >= _LEAST_FOR_REPEATS and len(self.models) == 1
         for share in np.linspace(_RANDOM_SHARE, 1, _ROUNDS + 1):
             # A null needs both parts of the channel, and a strong link shows only one.
             centre = fairest_states(fit) if fit and not self._goal.minimize else None
-            if centre is not None and is_unknown and not model.waves:
+            if centre is not None and may_learn_noise and not model.waves:
                 self._learn_noise(centre)
-                is_unknown = False
+                may_learn_noise = False
             while link.free > spare + round(total * (1 - share)):
                 link.probe(
                     self._drawn() if centre is None or model.fits_levels else self._near(centre)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from irsctl.bench.probing import AnyRig, Budget, LinkProber, check_changing, mean_power_db, probing
-from irsctl.bench.receiver_check import check_receiver, check_smoothing
+from irsctl.bench.receiver_check import check_receiver
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.link.angle_posterior import RANDOM_READINGS
 from irsctl.estimate.link.receiver_search import Location, ReceiverSearch
@@ -28,8 +28,9 @@ _CONFIRMATIONS = 2
 _REPEATS, _LEAST_FOR_REPEATS = 3, 20  # readings that show the noise, if the budget is this large
 # Judgements, checked by `benchmarks/receivers.py`. The readings after which a search should have
 # found its wave, by whether they are complex; and the readings that a check of the receiver needs.
-_CHECKPOINTS = {False: (16, 40), True: (14, 40)}
-_LEAST_FOR_A_CHECK, _MOST_REPEATED, _LEAST_FOR_A_RESTART = 10, 20, 80
+_FIRST_CHECK = {False: 17, True: 14}
+_LEAST_FOR_A_CHECK, _MOST_REPEATED, _BETWEEN_CHECKS = 8, 21, 3
+_CONVERGING = 0.65  # the posterior's share in one beam, which late readings seldom reach
 _CLEARLY_MORE = 10 ** (1 / 20)  # 1 dB
 
 
@@ -98,8 +99,6 @@ def find(
         to, error_deg, distance_m, twin = _place(location)
         link.aim = options.aim(to, distance_m) if to else None
         link.show(link.configurations[best])
-    if location.explains:
-        check_smoothing(link, location.fit.link)
     sure = location.explains and location.sure and not location.may_be_an_echo
     if not to:
         warn(
@@ -139,7 +138,7 @@ def look(link: LinkProber, search: ReceiverSearch, spare: int) -> None:
     while link.free_values > spare:
         if (value := link.value(states := search.next_states())) is not None:
             search.add(states, value)
-            if link.kept in _CHECKPOINTS[link.is_complex]:
+            if link.kept >= _FIRST_CHECK[link.is_complex]:
                 _check_progress(link, search)
     if len(search.values) < 2:
         raise DeviceError("the tiles lost their states during nearly every reading. Check them.")
@@ -149,13 +148,12 @@ def _check_progress(link: LinkProber, search: ReceiverSearch) -> None:
     """A search that should have found its wave by now may be misled by the receiver."""
     if link.has_checked_receiver or link.delay or link.free < _LEAST_FOR_A_CHECK:
         return
-    location = search.location()
-    if not (location.sure and not location.may_be_an_echo):
+    was_just_checked = link.repeats and link.kept - link.repeats[-1][1] <= _BETWEEN_CHECKS
+    if was_just_checked or len(link.repeats) >= 2 * _MOST_REPEATED:
+        return
+    if search.posterior and search.posterior.share_of_best_beam() < _CONVERGING:
         check_receiver(link, _MOST_REPEATED)
         search.restart(link.configurations, linear_values(np.array(link.readings)[:, 0]))
-    if link.free >= _LEAST_FOR_A_RESTART and (count := check_smoothing(link, location.fit.link)):
-        link.allow_for_delay(count)  # waiting so long lets the states before fade out
-        search.restart([], np.zeros(0))
 
 
 def _tell_noise_from_echoes(link: LinkProber, search: ReceiverSearch) -> None:

@@ -1,4 +1,4 @@
-"""Starting `find`, `track`, `optimize`, `fit_log` and an aligned `steer` from the arguments that a user gave.
+"""Starting `find`, `track`, `optimize`, `fit_log` and an aligned `steer` from a user's arguments.
 
 Each procedure checks its options and chooses the instrument's points before any port opens.
 """
@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from irsctl.beams.solved import SolvedBeam
-from irsctl.bench.align import align, check_alignable
+from irsctl.bench.align import align
 from irsctl.bench.exploration import Goal
 from irsctl.bench.find import Found, Search, find
 from irsctl.bench.log_fit import fit_log
@@ -80,9 +80,8 @@ def run_align(
     measure: Callable[[], Any],
     keys: Mapping[str, Any],
 ) -> SolvedBeam:
-    """Align the `plain` beam. `keys` are those of `ReadingOptions`."""
+    """Align the `plain` beam, which `check_alignable` has passed. `keys` are those of `ReadingOptions`."""
     options = validated(ReadingOptions, keys)
-    check_alignable(plain.request)
     read = at_one_frequency(options.reader(measure), plain.aperture.frequency_hz)
     rig.tiles.connect()
     return rig.tiles.lock.run(partial(align, rig, plain, read, options))

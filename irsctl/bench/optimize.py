@@ -8,7 +8,6 @@ import numpy as np
 
 from irsctl.bench.exploration import Exploration, Goal
 from irsctl.bench.probing import AnyRig, LinkProber, check_changing, mean_power_db, probing
-from irsctl.bench.receiver_check import check_smoothing
 from irsctl.errors import warn
 from irsctl.estimate.link.model_choice import LinkEstimator
 from irsctl.model.aperture import decibels
@@ -49,7 +48,6 @@ def optimize(
         prober.reserved = 2 * rounds
         fit, fitted = work.explore()
         check_changing(prober)
-        check_smoothing(prober, fit)
         seen, configurations = np.delete(work.levels_db(), work.outliers), work.sound_readings()[0]
         strongest = configurations[(work.sign * seen).argmax()]
         best, measured_db = _better_of(work, prober, [fitted, strongest], rounds)

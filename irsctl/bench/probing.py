@@ -73,17 +73,18 @@ class LinkProber:
         self.loop = Loop(rig.tiles, self._show_step, self._read, self._keep, options.settle_s)
         self.on_reading: Callable[[], None] = lambda: None
         self.aim: Paths | None = None  # what the states are for, if they are a beam
-        self.calls = self.kept = 0
+        self.calls = self.kept = self.rows = 0  # `rows` also counts the readings since forgotten
         self.reserved = 0  # readings that `free` holds back, for a confirmation at the end
         self.delay = 0  # the updates by which the readings come late
         self.time_s = 0.0  # of the last reading
         self.configurations: list[Ints] = []
         self.readings: list[np.ndarray] = []
+        self.repeats: list[tuple[int, int]] = []  # pairs of readings that checked the receiver
         self.is_logged = self.has_checked_receiver = False
         self._awaited = deque[Ints | None]()  # the states of the readings still to come, if wanted
         self._held: bool | None = None
         self._has_complex_values: bool | None = None
-        self._uses_magnitudes = self._has_warned = False
+        self._uses_magnitudes = self._has_warned = self._holds = False
 
     @property
     def is_complex(self) -> bool:
@@ -92,14 +93,17 @@ class LinkProber:
     @property
     def free(self) -> int:
         """How often the budget still allows `probe`."""
-        return int(
-            max(0, min(self.loop.calls_left, sys.maxsize) - self.reserved * (1 + self.delay))
-        )
+        return self.free_values if self._holds else self._free_calls
 
     @property
     def free_values(self) -> int:
         """How often it still allows `value`, which waits for a late reading."""
-        return self.free // (1 + self.delay)
+        return self._free_calls // (1 + self.delay)
+
+    @property
+    def _free_calls(self) -> int:
+        calls = int(min(self.loop.calls_left, sys.maxsize))
+        return max(0, calls - self.reserved * (1 + self.delay))
 
     def levels_db(self) -> Floats:
         """The readings in dB, as (readings, values)."""
@@ -107,7 +111,9 @@ class LinkProber:
 
     def probe(self, line_states: Ints, at_once: bool = False) -> None:
         """Latch these states and read, unless the budget is spent. A late reading is kept later."""
-        if self.loop.calls_left >= 1:
+        if self._holds:
+            self.wait_for(line_states)
+        elif self.loop.calls_left >= 1:
             self.loop.take((line_states, True), at_once)
 
     def wait_for(self, line_states: Ints) -> bool:
@@ -127,10 +133,17 @@ class LinkProber:
         return value if self.is_complex else 10 ** (value / 20)
 
     def allow_for_delay(self, delay: int) -> None:
-        """Pair the readings so far, and all later ones, with the states of `delay` updates before."""
+        """Pair the readings so far, and later ones, with the states of `delay` updates before."""
         self.delay, self._awaited = delay, deque(self.configurations[-delay:])
         del self.configurations[-delay:], self.readings[:delay]
         self.kept -= delay
+
+    def restart_with_holding(self, readings: int) -> None:
+        """Forget the readings so far, and from now on hold all states for so many more readings."""
+        states, self.delay, self._holds = self.configurations[0], readings, True
+        self.configurations, self.readings, self.repeats, self.kept = [], [], [], 0
+        while self.free and not self.wait_for(states):
+            pass
 
     def use_magnitudes(self) -> None:
         self.readings, self._uses_magnitudes = list(self.levels_db()), True
@@ -143,7 +156,7 @@ class LinkProber:
         values = self._as_read
         digits = to_hex(self._aperture.spread(self.configurations[-1]), self._aperture.surface)
         return {
-            "index": self.kept + self.delay - 1,
+            "index": self.rows - 1,
             "time_s": self.time_s,
             **(more or {}),
             **reading_columns(values.item() if len(values) == 1 else values),
@@ -179,6 +192,7 @@ class LinkProber:
         self.configurations.append(its_states)
         self._as_read, self.time_s, self._held, self.kept = *timed, held, self.kept + 1
         self.readings.append(levels_db(timed[0]) if self._uses_magnitudes else timed[0])
+        self.rows += 1
         self.on_reading()
         if len(self.readings) in _UNIT_CHECKS_AT and held and not self._has_warned:
             is_stated = self.options.unit != "dB" or self._uses_magnitudes

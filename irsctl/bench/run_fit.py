@@ -80,10 +80,12 @@ def _following(
         (one, channel) for one, channel in zip(each, channels, strict=True) if channel[0].follows
     ]
     for (run, _, _), (channel, _) in zip(each, channels, strict=True):
-        finding = f"the readings do not follow the patterns (held-out error {channel.held_out_db():.1f} dB)"
+        finding = "the readings do not follow the patterns"
+        finding += f" (held-out error {channel.held_out_db():.1f} dB)"
         if not kept:
             raise DeviceError(
-                f"{run.path}: {finding}, so no calibration is written. {check}; then measure a new run."
+                f"{run.path}: {finding}, so no calibration is written. {check}; "
+                "then measure a new run."
             )
         if not channel.follows:
             warn(f"{run.path} is left out: {finding}. {check}.")

@@ -71,7 +71,7 @@ def track(
                 has_warned = has_warned or warn_of_grating_lobes(tracker.waves)
             to, twin = _directions(tracker)
             yield Tracked(
-                index=link.kept - 1,
+                index=link.rows - 1,
                 time_s=link.time_s,
                 status=tracker.status,
                 to=to,

@@ -118,7 +118,7 @@ def fit(
 ) -> None:
     """Join runs from several places into one calibration, and check it at each place.
 
-    Move both antennas between the runs, if possible in height too. What the runs share is the surface.
+    Move both antennas between the runs. What the runs share is the surface.
 
     \b
     Example:

@@ -26,7 +26,7 @@ from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.model.wiring import Wiring, wirings_of
 from irsctl.solve.alphabet import Alphabet, best_of_terms, dot
 from irsctl.solve.coupled import Switching, maximise_beams
-from irsctl.support.arrays import Complexes, Floats, Ints
+from irsctl.support.arrays import Bools, Complexes, Floats, Ints
 
 _GROUPED_BLOCK = 1 << 18  # terms that are solved together, which bounds the memory
 # The effort of a search with coupling. It is a judgement, which
@@ -104,9 +104,9 @@ class Aperture:
         return self.surface.geometry.lobe_widths(self.wavenumber)
 
     @property
-    def fixed_lines(self) -> int:
-        """How many control lines are always sent one state, as their element is dead or stuck."""
-        return len(self._fixed[0])
+    def is_fixed_line(self) -> Bools:
+        """Whether each control line is always sent one state, as its element is dead or stuck."""
+        return np.isin(self.lines, self._fixed[0])
 
     def average_cell(self) -> Complexes:
         """The table's mean reflections, (states,), without any prephase."""

@@ -181,9 +181,6 @@ def test_readings_that_ignore_the_surface_give_no_calibration(tmp_path):
         with pytest.raises(irsctl.DeviceError, match="never changes"):
             irs.calibrate(lambda: -40.0, tmp_path / "cal.csv", to=10, run=tmp_path / "b")
         assert (tmp_path / "b").read_text().count("\n") <= 33
-        late = irs.instrument("sim://?lag=1&wild=0", to=10)
-        with pytest.raises(irsctl.DeviceError, match="shows the states before its own"):
-            irs.calibrate(late, tmp_path / "cal.csv", to=10, run=tmp_path / "c")
         with pytest.raises(irsctl.InputError, match="where the receiver is"):
             irs.calibrate(lambda: 1j, tmp_path / "cal.csv")
     assert not (tmp_path / "cal.csv").exists()

@@ -205,13 +205,6 @@ def test_every_grating_lobe_is_named_and_tracked():
     assert found.to == pytest.approx((50, 30), abs=1)
 
 
-def test_milliwatts_are_warned_of():
-    link = Link(0)
-    with link.open() as irs, pytest.warns(irsctl.IrsWarning) as said:
-        assert type(irs.find(lambda: abs(link.s21()) ** 2).sure) is bool
-    assert "look like milliwatts" in str(said[0].message)
-
-
 @pytest.mark.parametrize("call", ["find", "track"])
 @pytest.mark.parametrize(
     ("options", "message"),

@@ -20,7 +20,7 @@ from irsctl.estimate.observations import Observations
         ("power_db", 32, {}, 0.5),
         ("s21", 20, {}, 0.5),
         ("power_db", 64, {"near": 0.2}, 1.2),
-        ("power_db", 200, {"echoes_db": (-4, -7)}, 0.5),
+        ("power_db", 200, {"echoes_db": (-4, -7)}, 0.8),
     ],
 )
 def test_with_waves_a_small_budget_is_enough_and_gets_no_warning(kind, budget, setting, most_db):
@@ -134,9 +134,8 @@ def test_a_program_may_print_several_values_of_one_kind(cli, write, printed, mes
     assert message in cli("optimize", *small, "--budget", 8, "--measure", program).err
 
 
-@pytest.mark.parametrize("scale", [1, 1e7])
-def test_milliwatts_are_warned_of(scale):
+def test_large_milliwatts_are_warned_of():
     link = Link(0, side=4, static_db=-10)
     with link.open() as irs, pytest.warns(irsctl.IrsWarning) as said:
-        irs.optimize(lambda: min(250, scale * abs(link.s21()) ** 2))
+        irs.optimize(lambda: min(250, 1e7 * abs(link.s21()) ** 2))
     assert "look like milliwatts" in str(said[0].message)

@@ -19,7 +19,7 @@ def rows_of(path):
 
 
 def array_links(folder, which=slice(None)):
-    """For each link: the dB by which the beam nearest `fit_log`'s states is short; and any warning."""
+    """For each link: how far the beam nearest `fit_log`'s states is short, and if it warned."""
     patterns = [pattern for _, pattern in rows_of(folder / "patterns.csv")]
     steps = np.radians([float(step) for _, step in rows_of(folder / "dft_steps.csv")])
     beams = np.exp(1j * np.outer(steps, np.arange(36)))

@@ -10,7 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from irsctl.estimate.calibration.alignment import Alignment, first_alignment, refitted, significant_alignment
+from irsctl.estimate.calibration.alignment import (
+    Alignment,
+    first_alignment,
+    refitted,
+    significant_alignment,
+)
 from irsctl.estimate.calibration.channel_fit import ChannelFit
 from irsctl.estimate.calibration.echoes import at_another_frequency, leftover_score, with_echoes
 from irsctl.estimate.calibration.illumination import GeometryAt, NominalGeometry
@@ -42,7 +47,9 @@ def alignments(
             yield column, near
 
 
-def _renewed(geometry: NominalGeometry, near: Alignment, noise: float, usual_score: float) -> Alignment:
+def _renewed(
+    geometry: NominalGeometry, near: Alignment, noise: float, usual_score: float
+) -> Alignment:
     """`usual_score` is what is left at any frequency, such as by errors of whole columns."""
     if len(near.echoes) or leftover_score(geometry, near, noise) > _SUSPECT * (1 + usual_score):
         without = () if near.parameters["tile_steps"].any() else ("tile_steps",)

@@ -34,7 +34,7 @@ _HARMLESS = 0.025  # the amplitude of an echo that costs 0.003 dB, and ends the 
 _WAVES_OF_A_TABLE = 3
 _HOPELESS = 1.5  # times a rival's misfit, once more than those waves are fitted
 _SMOOTH_PARTS: tuple[str, ...] = "taper", "bow", "tile_steps"
-# Variances. The first costs 0.05 dB. The second is 1.9 dB rms, which sound elements do not differ by.
+# Variances. The first costs 0.05 dB. The second is 1.9 dB rms, too much for sound elements.
 _HARMFUL, _TOO_ROUGH = 0.0115, 0.05
 _STRONG = 0.4  # of the strongest wave's amplitude; a weaker wave is not the line of sight
 

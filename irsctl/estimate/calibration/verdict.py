@@ -106,7 +106,9 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
             f"out each of the {len(places)} places in turn."
         )
         antenna = unmoved_antenna([run.geometry for run in runs])
-        caveat = f"The {antenna} never moved, so errors on its side are unchecked." if antenna else ""
+        caveat = (
+            f"The {antenna} never moved, so errors on its side are unchecked." if antenna else ""
+        )
     if trusted and (doubt := _doubt(runs, gains_db)):
         trusted, cause, limit = False, "room", doubt
     if joined.coupling:

@@ -119,6 +119,9 @@ class AnglePosterior:
         shares = np.exp(scores - scores.max())
         return float(shares[gains > _MAIN_LOBE * gains.max()].sum() / shares.sum())
 
+    def share_of_best_beam(self) -> float:
+        return self.share_served(self.guesses(1)[0].states)
+
     def most_informative_states(self, rng: np.random.Generator) -> Ints:
         """Of some beams that each light a share of the likely waves, the one that tells most."""
         grid, model, scores = self.grid, self.grid.model, self.log_posterior()

@@ -30,6 +30,7 @@ class LinkEstimator:
         self.aperture, self._states = aperture, aperture.surface.states
         self.unknowns = count_unknowns(len(aperture.lines), self._states)
         self.waves: WaveFit | None = None  # those of the last fit
+        self.noise = USUAL_NOISE  # of a reading of weight 1, against what random states reflect
         self.fits_levels = False  # as suits a strong direct path and a noisy receiver
         self._last: Link | None = None
         self._has_given_up = self._is_borne_out = False
@@ -79,7 +80,8 @@ class LinkEstimator:
             observations.values,
             self._states,
             self._last,
-            weights=observations.weights,
+            self.noise,
+            observations.weights,
         )
         return self._last
 

@@ -23,7 +23,7 @@ MOST_READINGS = 1024  # the latest are used; with more, a free channel needs no 
 _SEARCHED_READINGS = 256  # about so many give the first guesses
 # Tuned on `benchmarks/finding.py optimising` with other seeds than it reports, and on its real log.
 _GUESSES, _MOST_WAVES, _READINGS_PER_WAVE = 8, 3, 20
-_MARGIN = 8  # of the log-likelihood, beyond what chance gives
+_MARGIN, _SLIGHT_MARGIN = 8, 2  # of the log-likelihood, beyond what chance gives
 _SPENT = 4  # the readings that are set against a wave's own unknowns
 _LEAST_SHARE = 0.5  # of the reflected power, that the waves must explain
 _SMOOTH = 0.3  # the prior's rms for a wave's taper or curvature, against that of all deviations
@@ -61,6 +61,27 @@ def fit_sparse_link(
             break
         found = _with_deviations(best, evidence)
     return _blended(found.waves, evidence) if found.share > _LEAST_SHARE else None
+
+
+def likeliest_wave(grid: WaveGrid, observations: Observations) -> WaveFit | None:
+    """One wave that is only just likelier than the best of the grid would be by chance.
+
+    A false direct path can hide so faint a wave, so starts without any are tried too.
+    """
+    latest = observations.select(slice(-_SEARCHED_READINGS, None))
+    evidence, model = _Evidence(latest, grid.model.lit.shape[1]), grid.model
+    guesses = AnglePosterior(grid, latest.states, latest.values).guesses(_GUESSES)
+    if not latest.is_complex:
+        products = squares = np.zeros(len(grid.points))
+        for states, amplitude in zip(latest.states, latest.values, strict=True):
+            predicted = np.abs(grid.array_factors(model.excitation(states)))
+            products, squares = products + amplitude * predicted, squares + predicted**2
+        for best in np.argsort(-(products**2) / squares)[:_GUESSES, None]:
+            amplitude = products[best] / squares[best] / grid.rms[best] + 0j
+            guesses.append(WaveFit(model, grid.points[best], amplitude, 0))
+    fit = max((evidence.refined(guess, like=None) for guess in guesses), key=evidence.of)
+    by_chance = math.log(len(grid.points)) + _SLIGHT_MARGIN
+    return fit if evidence.of(fit) > evidence.of(None) + by_chance else None
 
 
 class _Evidence:

@@ -112,7 +112,7 @@ class TrackingState:
         posterior, count = self._search.posterior, len(self._search.values)
         if not posterior or count < min(_LEAST_READINGS, self._budget - 2):
             return None
-        if posterior.share_served(posterior.guesses(1)[0].states) < _WORTH_TRYING:
+        if posterior.share_of_best_beam() < _WORTH_TRYING:
             return None
         return location.fit if (location := self._search.location()).explains else None
 
