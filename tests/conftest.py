@@ -95,7 +95,7 @@ def rough_pictures(monkeypatch):
 
 @pytest.fixture
 def few_judged_beams(monkeypatch):
-    """For a test that does not read a coupled calibration's expected gain, which takes searches."""
+    """For a test that does not read what `calibration show` says coupling gains, by searches."""
     monkeypatch.setattr("irsctl.estimate.calibration.inspection._ALL_DIRECTIONS_UP_TO", 0)
 
 

@@ -80,7 +80,9 @@ def test_the_tutorial_ends_in_a_calibrated_beam(follow):
     assert max(readings, key=readings.get) == 30
     assert "Verdict      trust it" in calibrated
     assert re.search("Received .* dBm(.|\n)*Verified by read-back", steered)
-    assert names["measured_dbm"] > readings[30] - 1
+    assert names["beam"].measured_db > readings[30] - 1
+    measured_db = float(re.search(r"Measured +(\S+) dB", steered)[1])
+    assert names["beam"].measured_db == pytest.approx(measured_db, abs=0.5)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

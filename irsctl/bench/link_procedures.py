@@ -80,7 +80,7 @@ def run_align(
     measure: Callable[[], Any],
     keys: Mapping[str, Any],
 ) -> SolvedBeam:
-    """Align the `plain` beam, which `check_alignable` has passed. `keys` are those of `ReadingOptions`."""
+    """Align a beam that `check_alignable` has passed. `keys` are those of `ReadingOptions`."""
     options = validated(ReadingOptions, keys)
     read = at_one_frequency(options.reader(measure), plain.aperture.frequency_hz)
     rig.tiles.connect()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import receivers
-from helpers import SAMPLES, surface
+from helpers import SAMPLES, daemon, posix_only, surface
 from line_of_sight import SOURCE
 from oracles import db
 
@@ -99,3 +99,21 @@ def test_a_coupled_beam_is_aligned_too():
         before_db = db(bench()[0])
         assert irs.steer(25, measure=bench).measured_db == pytest.approx(db(bench()[0]), abs=0.1)
         assert db(bench()[0]) > before_db - 0.1
+
+
+@posix_only
+def test_through_a_daemon_the_aligned_states_stay_latched(tmp_path):
+    with (
+        daemon(tmp_path, "--surface", "open-source-ris") as served,
+        irsctl.connect(served.url) as irs,
+    ):
+        plain = irs.solve((30, 20))
+
+        def level_db():
+            return db(
+                irs.pattern(irs.read_states()).field(30, 20) - 0.2 * plain.pattern().field(30, 20)
+            )
+
+        beam = irs.steer((30, 20), measure=level_db)
+        assert np.array_equal(irs.read_states(), beam.states)
+        assert beam.measured_db == pytest.approx(plain.gain_db + db(1.2), abs=0.2)
