@@ -1,4 +1,4 @@
-"""The direct path and real receivers, by `tests/support/receivers.py`. Only `array` is real.
+"""The direct path and receivers, by `tests/support/flawed_receivers.py`. Only `array` is real.
 
     python benchmarks/receivers.py [aligning] [delays] [prompt] [noise] [stopping] [array FOLDER]
 
@@ -16,7 +16,7 @@ import irsctl
 
 sys.path.append(str(Path(__file__).parent.parent / "tests" / "support"))
 
-import receivers
+import flawed_receivers as receivers
 from line_of_sight import SOURCE, Link
 from phased_array import array_links
 

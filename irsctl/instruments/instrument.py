@@ -110,6 +110,11 @@ class Instrument(ABC):
         self.close()
 
 
+def expect_unit(instrument: Instrument, unit: str) -> None:
+    """A meter warns of readings that look like watts, unless it is told that they are."""
+    instrument._is_taken_as_db = unit == "dB"  # noqa: SLF001 - no part of its public face
+
+
 class Borrowed(Instrument):
     """An instrument whose settings irsctl changes.
 

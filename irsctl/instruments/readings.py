@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from irsctl.errors import InputError, warn
-from irsctl.instruments.instrument import Instrument, check_callable, checked_reading
+from irsctl.instruments.instrument import Instrument, check_callable, checked_reading, expect_unit
 from irsctl.model.units import Seconds
 from irsctl.model.validation import Checked
 
@@ -37,7 +37,7 @@ class ReadingOptions(Checked):
 
         if not isinstance(measure, Instrument):
             return read
-        measure._is_taken_as_db = self.unit == "dB"  # noqa: SLF001 - no part of its public face
+        expect_unit(measure, self.unit)
         return _Converted(measure, read)
 
 

@@ -1,8 +1,8 @@
 """Setting a beam's phase against the direct path, with the truth of `line_of_sight.py`."""
 
+import flawed_receivers as receivers
 import numpy as np
 import pytest
-import receivers
 from helpers import SAMPLES, daemon, posix_only, surface
 from line_of_sight import SOURCE
 from oracles import db

@@ -1,8 +1,8 @@
-"""Late, smoothed, free-running, coarse and linear receivers, by `receivers.py`."""
+"""Late, smoothed, free-running, coarse and linear receivers, by `flawed_receivers.py`."""
 
+import flawed_receivers as receivers
 import numpy as np
 import pytest
-import receivers
 from helpers import real_file, rows_of, surface
 from line_of_sight import SOURCE, Link
 from oracles import bit_string

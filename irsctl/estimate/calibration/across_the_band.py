@@ -7,6 +7,7 @@ again if there is any sign of a room, and the search is repeated if that leaves 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from irsctl.estimate.calibration.alignment import (
     significant_alignment,
 )
 from irsctl.estimate.calibration.channel_fit import ChannelFit
-from irsctl.estimate.calibration.echoes import at_another_frequency, leftover_score, with_echoes
-from irsctl.estimate.calibration.illumination import GeometryAt, NominalGeometry
+from irsctl.estimate.calibration.echoes import leftover_score, with_echoes
+from irsctl.estimate.calibration.illumination import NO_ECHOES, GeometryAt, NominalGeometry
 from irsctl.estimate.calibration.inspection import shared_differences
 from irsctl.support.arrays import Complexes
 
@@ -41,10 +42,32 @@ def alignments(
         for column in outwards:
             if fit.is_usable[column] and (is_tested[column] or len(near.echoes)):
                 geometry, own = geometry_at(column), channel[..., column]
-                near = at_another_frequency(geometry, own @ shared_differences(own)[0].conj(), near)
+                near = _at_another_frequency(
+                    geometry, own @ shared_differences(own)[0].conj(), near
+                )
                 if is_tested[column]:
                     near = _renewed(geometry, near, fit.factor_noise(column), usual_score)
             yield column, near
+
+
+def _at_another_frequency(
+    geometry: NominalGeometry, factors: Complexes, near: Alignment
+) -> Alignment:
+    """From the alignment at a `near` one: the echoes have the same directions, but other phases."""
+    found = near.parameters
+    plain = geometry.illumination(found | NO_ECHOES)
+    waves = geometry.echo_term(found).evaluate(found)[1]["echo_amplitudes"]
+    columns = np.c_[plain, plain[:, None] * waves] * near.responds[:, None]
+    # A slight ridge keeps two echoes that the surface cannot resolve from cancelling each other.
+    gram = columns.conj().T @ columns
+    gram += np.diag(1e-4 * np.diag(gram))
+    level, *amplitudes = np.linalg.solve(gram, columns.conj().T @ factors) + 1e-60
+    found = found | {
+        "illumination_level": np.array([level]),
+        "echo_amplitudes": np.array(amplitudes, complex) / level,
+    }
+    predicted = level * geometry.illumination(found)
+    return Alignment(replace(near.fit, parameters=found), factors, predicted, near.responds)
 
 
 def _renewed(

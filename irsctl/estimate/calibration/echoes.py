@@ -16,13 +16,12 @@ from functools import partial
 import numpy as np
 
 from irsctl.estimate.calibration.alignment import Alignment, chi_square, first_alignment, refitted
-from irsctl.estimate.calibration.illumination import NO_ECHOES, NominalGeometry
+from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.calibration.ramp_search import RampGrid
 from irsctl.estimate.calibration.stripes import COLUMNS, outlasting_axes, striped_axes, stripes
 from irsctl.estimate.measurement.equation import Parameters
 from irsctl.estimate.measurement.likelihood import Likelihood, PolarLikelihood
 from irsctl.estimate.measurement.terms import ECHO_PARAMETERS
-from irsctl.support.arrays import Complexes
 
 # Judgements, checked by `benchmarks/rooms.py`.
 _MOST_ECHOES, _LINES_PER_ECHO = 12, 10
@@ -137,26 +136,6 @@ def may_be_clutter(alignment: Alignment, noise: float, ripple: float) -> bool:
     of_the_room = min(in_magnitude, in_phase)
     net_variance = of_the_room - ripple / 2 - (in_phase - of_the_room)
     return bool(net_variance > _HARMFUL or of_the_room > _TOO_ROUGH)
-
-
-def at_another_frequency(
-    geometry: NominalGeometry, factors: Complexes, near: Alignment
-) -> Alignment:
-    """From the alignment at a `near` one: the echoes have the same directions, but other phases."""
-    found = near.parameters
-    plain = geometry.illumination(found | NO_ECHOES)
-    waves = geometry.echo_term(found).evaluate(found)[1]["echo_amplitudes"]
-    columns = np.c_[plain, plain[:, None] * waves] * near.responds[:, None]
-    # A slight ridge keeps two echoes that the surface cannot resolve from cancelling each other.
-    gram = columns.conj().T @ columns
-    gram += np.diag(1e-4 * np.diag(gram))
-    level, *amplitudes = np.linalg.solve(gram, columns.conj().T @ factors) + 1e-60
-    found = found | {
-        "illumination_level": np.array([level]),
-        "echo_amplitudes": np.array(amplitudes, complex) / level,
-    }
-    predicted = level * geometry.illumination(found)
-    return Alignment(replace(near.fit, parameters=found), factors, predicted, near.responds)
 
 
 def leftover_score(geometry: NominalGeometry, alignment: Alignment, noise: float) -> float:
