@@ -72,10 +72,14 @@ class Exploration:
     def enough(self) -> int:
         return self.models[0].enough(self._link.is_complex) + 2  # and the confirmations
 
-    @property
-    def random_readings(self) -> int:
-        """How many of the first readings are of random states."""
-        return self._random_readings or max(1, int(_RANDOM_SHARE * self._link.kept))
+    def random_levels_db(self) -> Floats:
+        """Of the first readings, which are of random states; but for outliers and repeats."""
+        link = self._link
+        count = self._random_readings or max(1, int(_RANDOM_SHARE * link.kept))
+        repeats = [second for _, second in link.repeats]
+        return self.levels_db()[:count][
+            ~np.isin(range(min(count, link.kept)), repeats + self.outliers)
+        ]
 
     def explore(self) -> tuple[Link, Ints]:
         """Spends all but the last readings. Returns the fit, and the states that it proposes."""

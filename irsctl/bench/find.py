@@ -30,6 +30,7 @@ _REPEATS, _LEAST_FOR_REPEATS = 3, 20  # readings that show the noise, if the bud
 # found its wave, by whether they are complex; and the readings that a check of the receiver needs.
 _FIRST_CHECK = {False: 17, True: 14}
 _LEAST_FOR_A_CHECK, _MOST_REPEATED, _BETWEEN_CHECKS = 8, 21, 3
+_SHARE_REPEATED = 0.2  # of the budget; once so much was repeated, no further check begins
 _CONVERGING = 0.65  # the posterior's share in one beam, which late readings seldom reach
 _CLEARLY_MORE = 10 ** (1 / 20)  # 1 dB
 
@@ -149,7 +150,7 @@ def _check_progress(link: LinkProber, search: ReceiverSearch) -> None:
     if link.has_checked_receiver or link.delay or link.free < _LEAST_FOR_A_CHECK:
         return
     was_just_checked = link.repeats and link.kept - link.repeats[-1][1] <= _BETWEEN_CHECKS
-    if was_just_checked or len(link.repeats) >= 2 * _MOST_REPEATED:
+    if was_just_checked or len(link.repeats) >= _SHARE_REPEATED * (link.kept + link.free):
         return
     if search.posterior and search.posterior.share_of_best_beam() < _CONVERGING:
         check_receiver(link, _MOST_REPEATED)

@@ -54,7 +54,7 @@ def optimize(
         prober.show(best)
     predicted = np.abs(fit.predict(best[None]))
     predicted_db = decibels(predicted.max() if goal.minimize else predicted.min())
-    random_db = mean_power_db(seen[: work.random_readings])
+    random_db = mean_power_db(work.random_levels_db())
     waves = min(len(model.waves.waves) if model.waves else 0 for model in work.models)
     if not waves and goal.readings < work.enough:
         warn(

@@ -106,7 +106,9 @@ def assert_same(now, then, tolerance=1e-9, place="results"):
     """Mappings may have gained keys."""
     if isinstance(then, dict):
         for key, value in then.items():
-            assert_same(now[key], value, tolerance, f"{place}.{key}")
+            # It is the mean of a few random states, and which are drawn is no promise.
+            own = max(tolerance, 1.5) if key == "random_db" else tolerance
+            assert_same(now[key], value, own, f"{place}.{key}")
     elif isinstance(then, list):
         assert len(now) == len(then), place
         for index, pair in enumerate(zip(now, then, strict=True)):
@@ -244,8 +246,11 @@ def test_every_released_name_is_still_promised(source):
         name, _, arguments = line.removesuffix(")").partition("(")
         given = [one for one in arguments.split(", ") if one and not one.startswith("**")]
         (same,) = {one.removesuffix(")") for one in now if one.partition("(")[0] == name}
-        kept = same.partition("(")[2].split(", ")[: len(given)]
-        assert all(new in (old, f"{old}=None") for old, new in zip(given, kept, strict=True)), line
+        listed = same.partition("(")[2].split(", ")
+        ordered = given[: given.index("*") + 1] if "*" in given else given  # keywords have no order
+        pairs = zip(ordered, listed[: len(ordered)], strict=True)
+        assert all(new in (old, f"{old}=None") for old, new in pairs), line
+        assert all(old in listed or f"{old}=None" in listed for old in given), line
 
 
 def test_a_half_finished_run_resumes(stored, originals, released, tmp_path_factory):

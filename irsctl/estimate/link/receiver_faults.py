@@ -32,9 +32,9 @@ _FOLLOWS_PRIOR, _PROMPT_PRIOR, _SURELY, _SURELY_FAULTY = 3.0, 1.5, 4.0, 5.5
 _SMOOTHING_DOUBT = 3.0  # likewise. A search tries like states in a row, which looks like smoothing.
 _STRONG_OR_WEAK = 1, 1, -1, 1, -1, -1, 1  # a maximal-length sequence, which no shift reproduces
 _REUSED = 0.8  # what a state is worth for each time that it was used; a few should take turns
-_LEAST_PAIRS, _PAIRS_FOR_A_CLAIM = 3, 4  # of complex readings
+_LEAST_PAIRS, _PAIRS_FOR_A_CLAIM = 3, 5  # of complex readings
 _STEADY_RAD, _WANDERING_RAD = 0.6, 0.8  # the turn of the phase between two such readings
-_ACROSS_OVER_ALONG = 8  # the power of their difference in phase, against that in magnitude
+_ACROSS_OVER_ALONG = 12  # the power of their difference in phase, against that in magnitude
 
 
 class ResponseTest:
