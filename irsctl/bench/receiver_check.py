@@ -15,6 +15,7 @@ from irsctl.estimate.observations import linear_values
 
 _LEAST_FOR_A_RESTART = 14  # states that a search needs, if the readings so far are of no use
 _UNLIKELY = -2.5  # the log odds of a delay. A judgement, checked by `benchmarks/receivers.py`.
+_MOSTLY_AT_FLOOR = 0.3  # of the readings. At a meter's floor they agree at any delay.
 FREE_PHASE = (
     "the readings' phase changes while the states do not, as if the source and the receiver had no "
     "common oscillator. Only their magnitudes are used."
@@ -33,7 +34,9 @@ def check_receiver(link: LinkProber, most: int) -> bool:
 
     A small budget is spent only while a delay is likely. The check may then be taken up again.
     """
-    pairs, before = link.repeats, len(link.repeats)
+    pairs, before, levels = link.repeats, len(link.repeats), link.levels_db()[:, 0]
+    if np.mean(levels == levels.min()) > _MOSTLY_AT_FLOOR:
+        return False
     while True:
         values = linear_values(np.array(link.readings)[:, 0])
         test = ResponseTest(np.abs(values), pairs)
