@@ -16,7 +16,7 @@ import numpy as np
 from irsctl.beams.solved import SolvedBeam
 from irsctl.bench.probing import AnyRig, LinkProber, probing
 from irsctl.errors import DeviceError, InputError, warn
-from irsctl.instruments.readings import ReadingOptions
+from irsctl.instruments.readings import PLAINLY_LINEAR, ReadingOptions
 from irsctl.model.aperture import decibels
 from irsctl.model.request import BeamRequest, aim_of
 from irsctl.solve.coupled import maximise_beams
@@ -104,13 +104,13 @@ def _best_beam(fields: Complexes, tried: list[int], amplitudes: Floats) -> int:
     return int(np.abs(directs[explained.argmax()] + fields).argmax())
 
 
-def _doubt(levels_db: Floats, tried: list[int], is_in_db: bool) -> str | None:
+def _doubt(levels_db: Floats, tried: list[int], is_unit_known: bool) -> str | None:
     if not np.ptp(levels_db):
         return (
             "measure: its reading never changed, so the beam is not aligned. Unless there is no "
             "direct path, check that it takes a new sweep."
         )
-    if not is_in_db and 0 <= levels_db.min() <= levels_db.max() < 0.5:
+    if not is_unit_known and 0 <= levels_db.min() <= levels_db.max() < PLAINLY_LINEAR:
         return (
             'measure: these look like watts or milliwatts. If so, give unit="W" or "mW" (--unit).'
         )

@@ -145,7 +145,7 @@ class Exploration:
         for _ in range(_REPEATS + link.delay):
             link.probe(states)
         link.loop.check()
-        return linear_values(np.array(link.readings)[min(first, link.kept - 2) :, 0])
+        return link.first_values()[min(first, link.kept - 2) :]
 
     def _learn_noise(self, best: Ints) -> None:
         """From the strong readings of the `best` states so far, and weak ones of random states."""

@@ -15,7 +15,6 @@ from irsctl.estimate.link.angle_posterior import RANDOM_READINGS
 from irsctl.estimate.link.receiver_search import Location, ReceiverSearch
 from irsctl.estimate.link.wave_grid import Cone, WaveGrid
 from irsctl.estimate.link.wave_model import WaveModel
-from irsctl.estimate.observations import linear_values
 from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, azel, direction, direction_of
@@ -154,7 +153,7 @@ def _check_progress(link: LinkProber, search: ReceiverSearch) -> None:
         return
     if search.posterior and search.posterior.share_of_best_beam() < _CONVERGING:
         check_receiver(link, _MOST_REPEATED)
-        search.restart(link.configurations, linear_values(np.array(link.readings)[:, 0]))
+        search.restart(link.configurations, link.first_values())
 
 
 def _tell_noise_from_echoes(link: LinkProber, search: ReceiverSearch) -> None:
@@ -171,7 +170,7 @@ def _confirm(link: LinkProber, search: ReceiverSearch) -> tuple[int, Location]:
     Returns the better reading's number, and the location. That explains nothing unless a reading
     bears it out. One reading alone, which may have faded, does not overturn a sure location.
     """
-    location, amplitudes = search.location(), np.abs(linear_values(np.array(link.readings)[:, 0]))
+    location, amplitudes = search.location(), np.abs(link.first_values())
     sizes = dict(enumerate(amplitudes))
     first, strongest = link.kept, max(sizes, key=sizes.__getitem__)
     states = location.fit.states

@@ -13,6 +13,7 @@ from pydantic import Field, model_validator
 from irsctl.bench.loop import Loop
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError
+from irsctl.estimate.observations import linear_values
 from irsctl.formats.native.row_log import RowLog, reading_columns, states_columns
 from irsctl.instruments.instrument import check_decibels, checked_reading
 from irsctl.instruments.readings import ReadingOptions, check_looks_like_db
@@ -108,6 +109,10 @@ class LinkProber:
     def levels_db(self) -> Floats:
         """The readings in dB, as (readings, values)."""
         return levels_db(self.readings) if self.is_complex else np.array(self.readings)
+
+    def first_values(self) -> np.ndarray:
+        """The first value of each reading: complex, or as an amplitude."""
+        return linear_values(np.array(self.readings)[:, 0])
 
     def probe(self, line_states: Ints, at_once: bool = False) -> None:
         """Latch these states and read, unless the budget is spent. A late reading is kept later."""

@@ -11,7 +11,6 @@ from irsctl.estimate.link.receiver_faults import (
     has_free_phase,
     pairs_at,
 )
-from irsctl.estimate.observations import linear_values
 
 _LEAST_FOR_A_RESTART = 14  # states that a search needs, if the readings so far are of no use
 _UNLIKELY = -2.5  # the log odds of a delay. A judgement, checked by `benchmarks/receivers.py`.
@@ -38,7 +37,7 @@ def check_receiver(link: LinkProber, most: int) -> bool:
     if np.mean(levels == levels.min()) > _MOSTLY_AT_FLOOR:
         return False
     while True:
-        values = linear_values(np.array(link.readings)[:, 0])
+        values = link.first_values()
         test = ResponseTest(np.abs(values), pairs)
         repeats = values[pairs_at(pairs, test.likeliest.first, len(values))]
         is_free = has_free_phase(repeats) if link.is_complex else False

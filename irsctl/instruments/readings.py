@@ -16,7 +16,7 @@ _DBM_OF_ONE = {"W": 30, "mW": 0}
 _LEAST_POWER = 1e-20  # in either unit. It stands in for 0, which has no level in dB.
 # Judgements. No real link stays between 0 and 0.5 dB as its states change. And for random states,
 # the strongest tenth of the readings begins about 5 dB above the median.
-_PLAINLY_LINEAR, _DOUBTFUL, _WIDEST_TAIL_DB = 0.5, 1.5, 12
+PLAINLY_LINEAR, _DOUBTFUL, _WIDEST_TAIL_DB = 0.5, 1.5, 12
 _GIVE_UNIT = 'If they are, give unit="W" or "mW" (--unit); otherwise convert them to dB.'
 
 
@@ -26,7 +26,7 @@ class ReadingOptions(Checked):
     discard: Annotated[int, Field(ge=0, le=MAX_DISCARD)] = 0  # readings, after each update
 
     def reader(self, measure: Callable[[], Any]) -> Callable[[], Any]:
-        """One that drops the stale readings, and gives dB or dBm. An instrument stays one."""
+        """`measure` without its stale readings, and in dB or dBm. An instrument keeps its name."""
         check_callable(measure)
 
         def read() -> Any:
@@ -79,7 +79,7 @@ def check_looks_like_db(values: np.ndarray, of_random_states: bool) -> bool:
     is_positive, (median, high) = values.min() >= 0, np.percentile(values, [50, 90])
     has_long_tail = is_positive and median < values.max() / 3
     is_too_wide = has_long_tail and of_random_states and high - median > _WIDEST_TAIL_DB
-    if is_too_wide or (is_positive and values.max() < _PLAINLY_LINEAR):
+    if is_too_wide or (is_positive and values.max() < PLAINLY_LINEAR):
         raise InputError(
             f"measure: its readings run from {values.min():.3g} to {values.max():.3g}, which is no "
             f"power in dB. They look like watts or milliwatts. {_GIVE_UNIT}"

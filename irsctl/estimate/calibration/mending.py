@@ -25,7 +25,8 @@ def plausible_mendings(observations: Observations) -> Iterator[tuple[Observation
     if observations.is_complex:
         kinds.append(replace(observations, values=np.abs(observations.values)))
     for kind in kinds:
-        delays = range(kind is observations, MOST_DELAY + 1)
+        least = 1 if kind is observations else 0  # the record as it is has failed already
+        delays = range(least, MOST_DELAY + 1)
         unsteadiness = {delay: _unsteadiness(_delayed(kind, delay)) for delay in delays}
         for delay in sorted(delays, key=unsteadiness.__getitem__):
             if unsteadiness[delay] < _STEADY:

@@ -144,13 +144,13 @@ def _excess_at(runs: Sequence[FittedRun], column: int) -> Floats:
     return np.asarray(np.linalg.lstsq(np.array(pairs, float), variances)[0].clip(0))
 
 
-def left_out_gains_db(runs: Sequence[FittedRun], column: int) -> list[float]:
+def left_out_gains_db(runs: Sequence[FittedRun], bow: Floats, column: int) -> list[float]:
     """For each place: what the other places' calibration gains over none, on this place's elements.
 
     Those are taken as measured, since shrinking would hide a part of the gain. Their noise is
-    independent of the beams that are judged, and so averages out.
+    independent of the beams that are judged, and so averages out. `bow` is that of all the runs.
     """
-    bow, gains_db = join(runs).bow, []
+    gains_db = []
     for place in places_of(runs):
         others, run = join([one for one in runs if one not in place]), place[0]
         own = join(place)

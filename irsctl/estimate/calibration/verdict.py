@@ -97,7 +97,7 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
     else:
         if not all(run.calibration.channel.is_usable[column] for run in runs):
             column = clearest_for_all(runs)[0]
-        each = zip(places, left_out_gains_db(runs, column), strict=True)
+        each = zip(places, left_out_gains_db(runs, joined.bow, column), strict=True)
         gains_db = {run.name: gain_db for place, gain_db in each for run in place}
         gain_db = float(np.mean([gains_db[place[0].name] for place in places]))
         frequency = show_frequency(runs[0].geometry_at(column).aperture.frequency_hz)
