@@ -381,10 +381,18 @@ class Controller:
         return run_optimize(self._rig, measure, keys, log, progress)
 
     def fit_log(
-        self, path: PathLike, column: str | Integer | None = None, *, minimize: bool = False
+        self,
+        path: PathLike,
+        column: str | Integer | None = None,
+        *,
+        minimize: bool = False,
+        patterns: PathLike | None = None,
     ) -> Optimum:
-        """The best states by an existing log of hex states and readings. Sends nothing."""
-        return run_fit_log(self._rig.aperture, path, column, minimize)
+        """The best states by an existing log of states and readings. Sends nothing.
+
+        The log gives each pattern as hex, or by its number in the codebook file `patterns`.
+        """
+        return run_fit_log(self._rig.aperture, path, column, minimize, patterns)
 
     def calibrate(
         self,

@@ -88,10 +88,14 @@ def run_align(
 
 
 def run_fit_log(
-    aperture: Aperture, path: PathLike, column: str | Integer | None, minimize: bool
+    aperture: Aperture,
+    path: PathLike,
+    column: str | Integer | None,
+    minimize: bool,
+    patterns: PathLike | None,
 ) -> Optimum:
     """Fit an existing log. No tile is touched."""
-    return _with_warnings(partial(fit_log, aperture, path, column, minimize))
+    return _with_warnings(partial(fit_log, aperture, path, column, minimize, patterns))
 
 
 def _default_budget(aperture: Aperture) -> int:

@@ -15,6 +15,7 @@ from irsctl.estimate.measurement.channel import Link, count_unknowns, design_mat
 from irsctl.estimate.observations import Observations, linear_values
 from irsctl.formats.lab.log_readings import readings_in
 from irsctl.formats.lab.logs import read_log
+from irsctl.formats.lab.pattern_numbers import read_numbered_log
 from irsctl.model.aperture import Aperture, decibels, levels_db
 from irsctl.support.arrays import Floats
 from irsctl.support.files import PathLike
@@ -32,8 +33,14 @@ _USELESS_DB = -3  # a held-out error: half of the variation is left unexplained
 _AT_FLOOR, _FLOOR_GAP_DB = 0.07, 3  # the share of equal lowest readings, and the gap above them
 
 
-def fit_log(aperture: Aperture, path: PathLike, column: object, minimize: bool) -> Optimum:
-    log = read_log(path, aperture, by_number=str(column).lstrip("+-").isdecimal())
+def fit_log(
+    aperture: Aperture, path: PathLike, column: object, minimize: bool, codebook: PathLike | None
+) -> Optimum:
+    by_number = str(column).lstrip("+-").isdecimal()
+    if codebook is None:
+        log = read_log(path, aperture, by_number)
+    else:
+        log = read_numbered_log(path, aperture, codebook, by_number)
     patterns = _Patterns(aperture, log.tried)
     if not (patterns.identifies_lines or patterns.may_show_waves):
         raise patterns.refusal(path)

@@ -25,6 +25,9 @@ def optimize(
     log: Annotated[str | None, text("FILE", "A new CSV file for the readings.")] = None,
     from_log: Annotated[str | None, text("FILE", "Fit logged readings instead.")] = None,
     column: Annotated[str | None, text("NAME|N", "That log's readings; -NAME for a loss.")] = None,
+    patterns: Annotated[
+        str | None, text("FILE", "The codebook that its pattern numbers refer to.")
+    ] = None,
     minimize: Annotated[bool, Option("--minimize", help="Lower the link instead.")] = False,
     band: Annotated[
         str | None, text("LO,HI", "The worst of the instrument's points there.")
@@ -39,6 +42,8 @@ def optimize(
     Example:
       irsctl optimize --surface open-source-ris --instrument sim:// --budget 600
     """
+    if patterns and not from_log:
+        raise InputError("--patterns only applies to --from-log.")
     with device.rig(model.aperture) as rig:
         irs = irsctl.Controller(rig)
         if from_log:
@@ -51,7 +56,7 @@ def optimize(
                 or meter.keywords != MeterOptions().keywords
             ):
                 raise InputError("--from-log takes no new readings. Drop the options for them.")
-            best = irs.fit_log(from_log, column, minimize=minimize)
+            best = irs.fit_log(from_log, column, minimize=minimize, patterns=patterns)
             irs.apply(best.states)
         else:
             with meter.required(rig, device, {}) as read:

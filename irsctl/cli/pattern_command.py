@@ -39,7 +39,7 @@ class View:
         str, Option(metavar="WHAT", help="overview, states, cut, hemisphere, azel or partition.")
     ] = "overview"
     phi: Annotated[
-        float | None, text("DEG", "The cut's plane; else the beam's, or 0 with --measured.")
+        float | None, text("DEG", "The cut's plane; else the beam's or the measured one.")
     ] = None
     step: Annotated[float | None, text("DEG", "In a CSV file; else 1, or 0.25 in a cut.")] = None
     element_cosine: Annotated[
@@ -47,6 +47,12 @@ class View:
     ] = 0
     measured: Annotated[
         str | None, text("FILE", "Compare with a sweep's log, or columns of angle and dB.")
+    ] = None
+    columns: Annotated[
+        list[str] | None, text("NAMES", "That file's columns, such as azimuth,pattern,dbm.")
+    ] = None
+    patterns: Annotated[
+        str | None, text("FILE", "The codebook that its pattern numbers refer to.")
     ] = None
     both_ends: Annotated[
         bool, Option("--both-ends", help="The surface turned between two fixed antennas.")
@@ -77,9 +83,13 @@ def pattern(
       irsctl pattern --to -30,0 --incident -45,180 -o pattern.png
     """
     check_pictures(outputs)
-    model.protect(outputs, states, view.measured)
-    if view.both_ends and not view.measured:
-        raise InputError("--both-ends only applies to --measured.")
+    model.protect(outputs, states, view.measured, view.patterns)
+    for option in ("both_ends", "columns", "patterns"):
+        if getattr(view, option) and not view.measured:
+            raise InputError(f"--{option.replace('_', '-')} only applies to --measured.")
+    columns = view.columns[0] if view.columns else None
+    if len(view.columns or ()) > 1:
+        raise InputError("--columns: give it once, with commas between the names.")
     rig, beam, ends = model.offline(), None, {}
     if states is None:
         beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
@@ -95,8 +105,10 @@ def pattern(
     if view.measured:
         from irsctl.formats.lab.measured_cut import read_measured_cut
 
-        levels = read_measured_cut(view.measured, model.aperture, grid.ravel())
-        compared = found.compare(*levels, view.phi or 0, both_ends=view.both_ends)
+        cut = read_measured_cut(
+            view.measured, model.aperture, grid.ravel(), view.phi, view.patterns, columns
+        )
+        compared = found.compare(*cut, both_ends=view.both_ends)
     for path in outputs or ():
         if compared and view.show in ("overview", "cut") and Path(path).suffix.lower() != ".csv":
             compared.save(path)

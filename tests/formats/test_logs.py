@@ -74,7 +74,7 @@ def test_the_reading_is_found_and_named(fit, heading, row, read_as):
         ("hex,loss_db", "{hex},{db}", "called a loss, but is negative", "+loss_db"),
         ("pattern path loss (dB)", "{hex} {loss}", "it speaks of a loss", "-2"),
         ("", "{hex},{loss}", "positive like a loss", "-2"),
-        ("hex,power_nW", "{hex},{loss}", "does not seem to be in dB", None),
+        ("hex,power_lin", "{hex},{loss}", "does not seem to be in dB", None),
         ("hex,power_dbm,level", "{hex},-10,{db}", "power_dbm never changes", "level"),
         ("hex,power,time", "{hex},{n},{db},{n}", "3 headings over 4 values", "3"),
         ("hex,s21_phase", "{hex},{deg}", "no column seems to hold", None),

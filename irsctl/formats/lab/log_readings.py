@@ -8,32 +8,33 @@ from itertools import product
 import numpy as np
 
 from irsctl.errors import InputError, warn
+from irsctl.formats.lab.level_units import LINEAR_UNITS, in_decibels, level_unit
 from irsctl.formats.lab.logs import Log, markers_in
 from irsctl.formats.text.numbers import complex_number
 from irsctl.model.markers import MAX_DECIBELS
 
-_LEAST_HZ = 1e6  # a column of larger numbers holds frequencies or times, and no readings
-_SAME_FREQUENCY = 1e-3  # relative; an analyser's peak search wanders a little
+LEAST_HZ = 1e6  # a column of larger numbers holds frequencies or times, and no readings
+SAME_FREQUENCY = 1e-3  # relative; an analyser's peak search wanders a little
 _MOST_LINEAR = 1.5  # positive numbers below this are magnitudes rather than dB
 _WIDEST_SPREAD_DB = 100  # from the 10th to the 90th percentile; phases in degrees spread further
 
 
-def _words(long: str, short: str) -> re.Pattern[str]:
+def words(long: str, short: str) -> re.Pattern[str]:
     """Matches the `long` words anywhere in a heading, and the `short` ones only as whole words."""
     return re.compile(rf"{long}|(?<![a-z])({short})(?![a-z])")
 
 
 _LIKELY = re.compile(r"^reading$|power|dbm|s21|rssi")
-_HIGHER = _words("reading|power|dbm|s21|rssi|rsr|gain|level|pegel|signal|si?nr|mag|amp|rx", "p|pr")
-_LOSS = _words("loss|atten|dämpf|isol|evm", "pl|il|rl|l|att|attn|(pl|il)db|ber")
-_PHASE = _words("phase|angle|degree|radian", "deg|rad|ph|pha|phs|ang|arg|^(?!.*db).*°.*")
-_SET_UP = _words(
+_HIGHER = words("reading|power|dbm|s21|rssi|rsr|gain|level|pegel|signal|si?nr|mag|amp|rx", "p|pr")
+LOSS = words("loss|atten|dämpf|isol|evm", "pl|il|rl|l|att|attn|(pl|il)db|ber")
+_PHASE = words("phase|angle|degree|radian", "deg|rad|ph|pha|phs|ang|arg|^(?!.*db).*°.*")
+SET_UP = words(
     "transmit|txp|source|generator|supply|forward|noise|best|predict|expect|time|date|temp|azim"
     "|elev|theta|dist|posit|index|count|iter|step|seed|delay|error|thresh|freq",
     "tx|ptx|pt|gen|sg|pa|fwd|dc|nf|set|phi|std|no|nr|id|idx|az|el",
 )
-_DOUBTFUL = _words("input|output|target", "pin|pout|ref|n|x|y|z")  # unless nothing else varies
-_LINEAR = _words("(?<!log)(?<!log )mag|amp|lin|volt|watt", "[munp]?[wv]")
+_DOUBTFUL = words("input|output|target", "pin|pout|ref|n|x|y|z")  # unless nothing else varies
+_LINEAR = words("(?<!log)(?<!log )mag|amp|lin|volt|watt", "[munp]?[wv]")
 _FREQUENCY = re.compile(r"^(?!.*(offset|err|shift))(.*freq|.*hz|f$|fc$|\d+$)")
 _PARTS = {
     r"(?<![a-z])re(?![a-z])|re$|^re(?=s\d)": ["im"],
@@ -50,7 +51,7 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
     """
     table = {name: np.array([*map(_number, cells)], complex) for name, cells in log.columns.items()}
     numeric = [name for name, values in table.items() if np.isfinite(values).mean() > 0.5]
-    in_hertz = [n for n in numeric if "freq" in n or np.nanmedian(np.abs(table[n])) >= _LEAST_HZ]
+    in_hertz = [n for n in numeric if "freq" in n or np.nanmedian(np.abs(table[n])) >= LEAST_HZ]
     _check_one_frequency(log, {name: table[name] for name in in_hertz if _FREQUENCY.search(name)})
     choices = _choices([name for name in table if name not in in_hertz], numeric)
     sign, given = re.findall(r"(?s)([-+]?)(.*)", str(wanted).strip().lower())[0]
@@ -61,9 +62,7 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
         if (name := given if given in choices else by_number.get(given, "")) not in choices:
             raise _unclear(log, list(choices), f"it has no column {given:.40} of numbers")
     for column in choices[name]:
-        _refuse_where(log, column, ~np.isfinite(table[column]), "not a finite number")
-        is_marker = markers_in(table[column].real) | markers_in(table[column].imag)
-        _refuse_where(log, column, is_marker, "an instrument's marker of an overload or no reading")
+        _check_readings(log, column, table[column])
     found = table[choices[name][0]]
     said = "column " + " and ".join(choices[name])
     if len(choices[name]) == 2:
@@ -78,6 +77,19 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
             "parts of each reading, or its power in dB."
         )
     return _decibels(log, name, found.real, sign, said)
+
+
+def column_readings(log: Log, name: str) -> np.ndarray:
+    """One column's readings as complex numbers, in whichever unit they were logged."""
+    values = np.array([*map(_number, log.columns[name])], complex)
+    _check_readings(log, name, values)
+    return values
+
+
+def _check_readings(log: Log, name: str, values: np.ndarray) -> None:
+    log.refuse_where(name, ~np.isfinite(values), "not a finite number")
+    is_marker = markers_in(values.real) | markers_in(values.imag)
+    log.refuse_where(name, is_marker, "an instrument's marker of an overload or no reading")
 
 
 def _choices(names: list[str], numeric: list[str]) -> dict[str, tuple[str, ...]]:
@@ -96,13 +108,13 @@ def _choices(names: list[str], numeric: list[str]) -> dict[str, tuple[str, ...]]
 
 def _evident(log: Log, table: dict[str, np.ndarray], choices: dict[str, tuple[str, ...]]) -> str:
     """The only choice whose heading and values suit a received level."""
-    if {"states", "simulated", "format"} <= table.keys():  # ours, whose gain_db is a prediction
+    if log.is_ours:  # its gain_db is a prediction
         possible = [name for name in choices if name.startswith("reading")]
     else:
         possible = [
             name
             for name, columns in choices.items()
-            if len(columns) == 2 or not (_PHASE.search(name) or _SET_UP.search(name))
+            if len(columns) == 2 or not (_PHASE.search(name) or SET_UP.search(name))
         ]
         possible = [n for n in possible if _LIKELY.search(n) or _varies(table[choices[n][0]])]
         plain = [n for n in possible if not _DOUBTFUL.search(n) and _varies(table[choices[n][0]])]
@@ -131,7 +143,9 @@ def _decibels(
     log: Log, name: str, found: np.ndarray, sign: str, said: str
 ) -> tuple[np.ndarray, str]:
     """The column as levels in dB, in which higher is stronger, and the phrase that says so."""
-    is_loss = bool(_LOSS.search(name))
+    if (unit := level_unit(name)) in LINEAR_UNITS and sign != "-" and found.min() > 0:
+        return in_decibels(found, unit), f"{said}, converted to dB"
+    is_loss = bool(LOSS.search(name))
     is_small = ((found > 0) & (found < _MOST_LINEAR)).all()
     looks_linear = is_small or (_LINEAR.search(name) and found.min() >= 0)
     like_phases = np.subtract(*np.percentile(found, [90, 10])) > _WIDEST_SPREAD_DB
@@ -140,12 +154,12 @@ def _decibels(
         raise InputError(
             f"{log.path}: column {name} does not seem to be in dB. Convert it, or call it power_db."
         )
-    _refuse_where(log, name, is_beyond, "which is no level in dB")
+    log.refuse_where(name, is_beyond, "which is no level in dB")
     bracketed = np.array([cell.startswith("(") for cell in log.columns[name]])
     if bracketed.any():
         has_minus = np.array(["-" in cell[:2] for cell in log.columns[name]])
         if has_minus.any():
-            _refuse_where(log, name, bracketed, "but others have a minus, so its sign is unclear")
+            log.refuse_where(name, bracketed, "but others have a minus, so its sign is unclear")
         found = np.where(bracketed, -found, found)
         said += ", with brackets for a minus"
     higher, lower = (_quoted(f"--column={mark}{name}") for mark in "+-")
@@ -153,7 +167,7 @@ def _decibels(
     if not sign and is_loss and np.median(found) < 0:
         raise InputError(f"{log.path}: column {name} is called a loss, but is negative. {settle}")
     if not (sign or is_loss or _HIGHER.search(name)) and found.min() > 0:
-        if _LOSS.search(log.title):
+        if LOSS.search(log.title):
             raise InputError(
                 f"{log.path}: it speaks of a loss, which may be column {name}. {settle}"
             )
@@ -166,7 +180,7 @@ def _decibels(
 def _check_one_frequency(log: Log, columns: dict[str, np.ndarray]) -> None:
     for name, values in columns.items():
         hertz = values[np.isfinite(values)].real
-        if np.ptp(hertz) > _SAME_FREQUENCY * hertz.max():
+        if np.ptp(hertz) > SAME_FREQUENCY * hertz.max():
             raise InputError(
                 f"{log.path}: column {name} seems to hold several frequencies. Copy the lines of "
                 "one to a file of their own; or, if it holds something else, name it so."
@@ -177,15 +191,6 @@ def _unclear(log: Log, choices: list[str], cause: str) -> InputError:
     if not choices:
         return InputError(f"{log.path}: {cause}. Log a reading beside each pattern.")
     return InputError(f"{log.path}: {cause}. Name theirs with --column: {' or '.join(choices)}.")
-
-
-def _refuse_where(log: Log, name: str, bad: np.ndarray, why: str) -> None:
-    if bad.any():
-        cell = log.columns[name][bad.argmax()]
-        raise InputError(
-            f"{log.path}, line {log.line_numbers[bad.argmax()]}: column {name} is "
-            f"{repr(cell[:40]) if cell else 'empty'}, {why}. Correct it, or start the line with #."
-        )
 
 
 def _number(cell: str) -> complex:

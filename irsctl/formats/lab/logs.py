@@ -1,8 +1,8 @@
-"""The rows and columns of a log of states and readings, whether a lab's or irsctl's own."""
+"""The rows and columns of a log of readings, whether a lab's or irsctl's own."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -13,7 +13,7 @@ from irsctl.formats.lab.state_lists import hex_cell
 from irsctl.formats.text.cells import COMMENT, delimiter_of, filled_lines, filled_width, split
 from irsctl.formats.text.encodings import decode
 from irsctl.formats.text.heading_rows import split_headings, stacked_headings
-from irsctl.formats.text.numbers import real_number
+from irsctl.formats.text.numbers import NUMBER, real_number
 from irsctl.model.aperture import Aperture
 from irsctl.model.markers import MAX_DECIBELS, MAX_READING, MIN_NINES, count_nines
 from irsctl.model.states import check_count, from_hex
@@ -22,16 +22,41 @@ from irsctl.support.files import MEGABYTE, PathLike, read_bytes
 MAX_BYTES = 256 * MEGABYTE
 _HEADING = re.compile(r"pattern|config|state|hex|power|dbm|rssi|s21|loss|_db|\(db")
 _LEVEL = re.compile(r"power|db|rssi|s21|loss")
+_ANGLE = re.compile(r"angle|azim|theta|phi|deg|posit")
 _UNIT = re.compile(r"(?i)\W*+(hex|db.?|[kmg]?hz|deg|rad|[mun]?[swv])?\W*")
+_LONGEST_NUMBER = 13  # digits: a frequency in hertz, or a time in milliseconds
+HEX_CELL = "0x"  # stands in a log's columns for a pattern, which is in `Log.tried`
+
+_Lines = list[tuple[int, str]]  # each with its number from 1
 
 
 @dataclass(frozen=True)
 class Log:
     path: PathLike
-    tried: np.ndarray  # (rows, control lines)
+    tried: np.ndarray  # (rows, control lines); (rows, 0) for a table without hex patterns
     columns: dict[str, list[str]]  # the other cells, by heading or by number from 1
     line_numbers: list[int]
     title: str  # the lines above the rows, apart from the headings
+    settings: dict[int, str]  # the comments such as `# phi = 90`, by line number
+
+    @property
+    def has_headings(self) -> bool:
+        return not all(name.isdecimal() for name in self.columns)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether irsctl wrote it."""
+        return {"states", "simulated", "format"} <= self.columns.keys()
+
+    def refuse_where(self, name: str, bad: np.ndarray, why: str) -> None:
+        """Raises an error that quotes the first cell of this column for which `bad` holds."""
+        if bad.any():
+            cell = self.columns[name][bad.argmax()]
+            raise InputError(
+                f"{self.path}, line {self.line_numbers[bad.argmax()]}: column {name:.60} is "
+                f"{repr(cell[:40]) if cell else 'empty'}, {why}. Correct it, or start the line "
+                "with #."
+            )
 
 
 def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log:
@@ -40,19 +65,33 @@ def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log
     `by_number` says that the user chose the readings' column by its number. Headings that do not
     fit the rows are then passed over.
     """
+    return hex_rows(path, filled_lines(_text(path)), aperture, by_number)
+
+
+def read_any_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log:
+    """Like `read_log`, but the rows may also be plain numbers, without hex patterns."""
     lines = filled_lines(_text(path))
+    digits = (aperture.surface.size * aperture.surface.bits + 3) // 4
+    bare = rf"|(?<![\w.])[0-9a-f]{{{digits},{digits + 1}}}(?![\w.])" * (digits > _LONGEST_NUMBER)
+    pattern = re.compile(rf"(?i)(?<![\w.])0x[0-9a-f]{bare}")
+    if any(pattern.search(line) for _, line in lines if not COMMENT.match(line)):
+        return hex_rows(path, lines, aperture, by_number)
+    return _number_rows(path, lines, by_number)
+
+
+def hex_rows(path: PathLike, lines: _Lines, aperture: Aperture, by_number: bool) -> Log:
+    """The log in these lines, whose rows start at the first hex pattern."""
     check_count(len(lines) - 1, aperture.surface, str(path))
     plain = [line for _, line in lines if not COMMENT.match(line)]
     delimiter = delimiter_of(plain[len(plain) // 2] if plain else "")
-    above: list[tuple[int, str]] = []
-    tried, rows, numbers = [], [], []
+    above: _Lines = []
+    tried, rows = [], {}
     for number, line in lines:
         place = f"{path}, line {number}"
-        cells = [] if COMMENT.match(line) else [cell.strip() for cell in split(line, delimiter)]
+        cells = _cells(line, delimiter)
         if cells and (found := hex_cell(cells, place, aperture.surface)):
             tried.append(from_hex(found, aperture, place)[aperture.lines].astype(np.uint8))
-            rows.append(["0x" if cell in (found, *found.split()) else cell for cell in cells])
-            numbers.append(number)
+            rows[number] = [HEX_CELL if cell in (found, *found.split()) else cell for cell in cells]
         elif not tried:
             above.append((number, line))
         elif cells and line not in (text for _, text in above):
@@ -61,8 +100,48 @@ def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log
             )
     if not tried:
         raise InputError(
-            f"{path}: no line has a hex pattern. Give a pattern and a reading on each."
+            f"{path}: no line has a hex pattern. Give a pattern and a reading on each; or, if the "
+            "lines name patterns by number, give their codebook with --patterns."
         )
+    return _log(path, lines, delimiter, rows, np.array(tried), by_number)
+
+
+def _number_rows(path: PathLike, lines: _Lines, by_number: bool) -> Log:
+    """The log in these lines, whose rows start at the first line of numbers."""
+    plain = [(number, line) for number, line in lines if not COMMENT.match(line)]
+    delimiter = delimiter_of(plain[-1][1] if plain else "")
+    table = [_cells(line, delimiter) for _, line in plain]
+    width = Counter(map(filled_width, table)).most_common(1)[0][0] if table else 0
+
+    def is_row(cells: list[str]) -> bool:
+        has_numbers = sum(bool(NUMBER.match(cell)) for cell in cells) > 1
+        has_width = filled_width(cells) == width
+        return (has_numbers and has_width) or all(map(NUMBER.fullmatch, filter(None, cells)))
+
+    if (start := next((at for at, cells in enumerate(table) if is_row(cells)), None)) is None:
+        raise InputError(f"{path}: it has no rows of numbers. Give one reading on each line.")
+    if start and any(map(NUMBER.fullmatch, before := table[start - 1])):
+        start -= filled_width(before) == width  # a damaged first row must not pass for headings
+    above = {line for _, line in plain[:start]}
+    rows = {n: cells for (n, line), cells in zip(plain, table, strict=True) if line not in above}
+    return _log(path, lines, delimiter, rows, np.zeros((len(rows), 0), np.uint8), by_number)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return [] if COMMENT.match(line) else [cell.strip() for cell in split(line, delimiter)]
+
+
+def _log(
+    path: PathLike,
+    lines: _Lines,
+    delimiter: str,
+    by_line: dict[int, list[str]],
+    tried: np.ndarray,
+    by_number: bool,
+) -> Log:
+    """Puts the rows, which are given by line number, under their headings."""
+    numbers, rows = list(by_line), list(by_line.values())
+    above = [(number, line) for number, line in lines if number < numbers[0]]
     width = Counter(map(filled_width, rows)).most_common(1)[0][0]
     names, title = _names(path, above, delimiter, width, rows, by_number)
     for number, row in zip(numbers, rows, strict=True):
@@ -75,7 +154,8 @@ def read_log(path: PathLike, aperture: Aperture, by_number: bool = False) -> Log
         name: [row[index] if index < len(row) else "" for row in rows]
         for index, name in enumerate(names)
     }
-    return _without_unsound_rows(Log(path, np.array(tried), columns, numbers, title))
+    settings = {number: line for number, line in lines if "=" in line and COMMENT.match(line)}
+    return _without_unsound_rows(Log(path, tried, columns, numbers, title, settings))
 
 
 def _text(path: PathLike) -> str:
@@ -89,7 +169,7 @@ def _text(path: PathLike) -> str:
 
 def _names(
     path: PathLike,
-    above: list[tuple[int, str]],
+    above: _Lines,
     delimiter: str,
     width: int,
     rows: list[list[str]],
@@ -106,8 +186,12 @@ def _names(
     def fits(line: str) -> bool:
         cells = cells_of(line)
         has_words = any(map(_HEADING.search, cells))
+        if HEX_CELL not in rows[0]:  # any two words of a comment would fit two columns
+            has_words = any(map(_ANGLE.search, cells)) or (has_words and delimiter != " ")
         if len(cells) > max(map(len, rows)):  # the last columns may be empty throughout
-            is_over_states = _LEVEL.search(cells[rows[0].index("0x")]) if "0x" in rows[0] else True
+            is_over_states = HEX_CELL not in rows[0] or _LEVEL.search(
+                cells[rows[0].index(HEX_CELL)]
+            )
             return has_words and delimiter != " " and not is_over_states
         return len(cells) >= width and (has_words or not COMMENT.match(line))
 
@@ -117,7 +201,12 @@ def _names(
         if len(cells := cells_of(line)) > 1 and delimiter != " " and _HEADING.search(line.lower()):
             raise InputError(
                 f"{path}, line {number}: there are {len(cells)} headings over {width} values. "
-                "Check for decimal commas; or give --column the number of the readings' column."
+                "Check for decimal commas; or "
+                + (
+                    "give --column the number of the readings' column."
+                    if HEX_CELL in rows[0]
+                    else "start that line with #."
+                )
             )
     names = [""] * width
     if used:
@@ -148,7 +237,8 @@ def _without_unsound_rows(log: Log) -> Log:
     warn(f"{log.path}: {unsound.sum()} {what} are left out.")
     kept = ~unsound
     columns = {name: list(compress(cells, kept)) for name, cells in log.columns.items()}
-    return Log(log.path, log.tried[kept], columns, [*compress(log.line_numbers, kept)], log.title)
+    numbers = list(compress(log.line_numbers, kept))
+    return replace(log, tried=log.tried[kept], columns=columns, line_numbers=numbers)
 
 
 def markers_in(column: np.ndarray) -> np.ndarray:
