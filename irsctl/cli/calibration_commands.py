@@ -25,6 +25,7 @@ from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.model.validation import validated
 from irsctl.plots.calibration_plots import draw_band, draw_coupling, draw_map, draw_reflections
 from irsctl.plots.canvas import canvas
+from irsctl.support.level_text import show_level
 
 Output = Annotated[str, text("FILE", "The calibration file to write.", "-o", "--output")]
 AnySurface = Annotated[str | None, text("PRESET|FILE", "The surface that it belongs to.")]
@@ -38,7 +39,10 @@ class Answers:
     )
     magnitude_unit: Annotated[str | None, text("UNIT", "db or linear, if not stated.")] = None
     phase_unit: Annotated[str | None, text("UNIT", "deg or rad, if not stated.")] = None
-    columns: Annotated[str | None, text("A,B", "Headings, as freq_ghz,re,im; - skips one.")] = None
+    columns: Annotated[
+        list[str] | None,
+        text("A,B", "Headings, as freq_ghz,re,im; - skips one. Once, or for each file."),
+    ] = None
     axes: Annotated[str | None, text("A,B", "An array's axes, as row,column,state.")] = None
     frequencies: Annotated[str | None, text("F,F", "An array's: all, or the first and last.")] = (
         None
@@ -75,8 +79,9 @@ def import_(
     listed = list_files(files, pattern)
     protect([to], [*(name for name, _ in listed), reference, surface])
     described = load_surface(surface).surface if surface else None
-    how = validated(ReadOptions, given(answers))
-    table, origins = import_table(listed, how, described, reference, conjugate)
+    how = validated(ReadOptions, given(replace(answers, columns=None)))
+    headings = answers.columns or ()
+    table, origins = import_table(listed, how, described, reference, conjugate, headings)
     write_calibration(to, table)
     if as_json:
         grid, (_, rows, columns, states) = table.frequencies_hz, table.values.shape
@@ -128,7 +133,8 @@ def show(
     for state, (level, phase) in enumerate(
         zip(found.mean_magnitude_db, found.mean_phase_difference_deg, strict=True)
     ):
-        output.print_field(f"State {state}", f"{level:6.2f} dB, {phase:5.1f} degrees from state 0")
+        reflection = f"{show_level(level, 2):>9}, {phase:5.1f} degrees from state 0"
+        output.print_field(f"State {state}", reflection)
     if found.usable_band_hz:
         band = " to ".join(show_frequency(round(edge, -6)) for edge in found.usable_band_hz)
         output.print_field("Usable band", f"{band}, within {USABLE_DB:g} dB of the best beam gain")

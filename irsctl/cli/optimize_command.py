@@ -10,6 +10,7 @@ from irsctl.cli.meter import MeterOptions, Settle
 from irsctl.cli.options import DeviceOptions, Json, SurfaceOptions, text, with_groups
 from irsctl.errors import InputError
 from irsctl.model.units import show_frequency
+from irsctl.support.level_text import show_level
 
 
 @with_groups
@@ -84,9 +85,9 @@ def optimize(
         output.print_field("Frequency", f"{count} points, {low} to {high}" if count > 1 else low)
     waves = f"{best.waves} wave(s), and each element's departure from them"
     output.print_field("Model", waves if best.waves else "each element's own terms")
-    output.print_field("Predicted", f"{best.predicted_db:.1f} dB")
+    output.print_field("Predicted", show_level(best.predicted_db))
     if best.measured_db is not None:
-        output.print_field("Measured", f"{best.measured_db:.1f} dB")
+        output.print_field("Measured", show_level(best.measured_db))
     if best.held_out_error_db is not None:
         output.print_field(
             "Held out", f"{best.held_out_error_db:.1f} dB of error on unseen patterns"

@@ -10,6 +10,7 @@ from irsctl.model.geometry import Direction, End
 from irsctl.model.surface import Surface
 from irsctl.rig import Rig
 from irsctl.support.arrays import Ints
+from irsctl.support.level_text import show_level
 
 _MAX_PRINTED_SIDE = 128  # rows or columns; a larger grid of states is not printed
 _KNOWN = {
@@ -41,11 +42,13 @@ def print_budget(
     rcs_dbsm: float | None, path_db: float | None, received_dbm: float | None = None
 ) -> None:
     if path_db is not None:
-        print_field("Path gain", f"{path_db:.1f} dB between isotropic antennas")
+        print_field("Path gain", f"{show_level(path_db)} between isotropic antennas")
     elif rcs_dbsm is not None:
-        print_field("RCS", f"{rcs_dbsm:.1f} dBsm")
+        print_field("RCS", show_level(rcs_dbsm, unit="dBsm"))
     if received_dbm is not None:
-        print_field("Received", f"{received_dbm:.1f} dBm, by way of the surface alone")
+        print_field(
+            "Received", f"{show_level(received_dbm, unit='dBm')}, by way of the surface alone"
+        )
 
 
 def print_files(paths: list[str] | None) -> None:

@@ -31,6 +31,7 @@ from irsctl.model.validation import given_keys, validated
 from irsctl.radiation.comparison import Comparison
 from irsctl.radiation.grating import listed
 from irsctl.radiation.pattern import Metrics, Pattern, metrics_json
+from irsctl.support.level_text import show_level
 
 
 @dataclass
@@ -160,7 +161,7 @@ def _figures(found: Pattern, metrics: Metrics, compared: Comparison | None) -> d
 def _print(found: Pattern, metrics: Metrics, compared: Comparison | None) -> None:
     field, amount = output.print_field, output.amount
     in_cut = f"in the cut at phi = {metrics.cut_phi_deg:.4g}"
-    field("Peak", f"{metrics.peak_gain_db:.2f} dB at {output.place(metrics.peak)}")
+    field("Peak", f"{show_level(metrics.peak_gain_db, 2)} at {output.place(metrics.peak)}")
     field("Error", amount(metrics.error_deg, "degrees from the target"))
     field("Beamwidth", amount(metrics.beamwidth_deg, f"degrees {in_cut}"))
     field("Sidelobes", amount(metrics.sidelobe_db, "dB over the hemisphere"))
@@ -168,7 +169,7 @@ def _print(found: Pattern, metrics: Metrics, compared: Comparison | None) -> Non
     for heading, some in (("Lobe", found.grating_lobes), ("In theory", found.predicted_lobes)):
         for lobe in some[:8]:
             where = output.place(Direction(*lobe[:2]))
-            field(heading, f"{round(lobe.level_db, 1) + 0} dB at {where}, {lobe.kind}")
+            field(heading, f"{show_level(round(lobe.level_db, 1) + 0)} at {where}, {lobe.kind}")
     for caveat in found.warnings:
         field("Caveat", caveat)
     if compared:

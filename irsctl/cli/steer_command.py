@@ -25,6 +25,7 @@ from irsctl.errors import InputError, warn
 from irsctl.model.request import BeamRequest
 from irsctl.model.units import show_frequency
 from irsctl.model.validation import validated
+from irsctl.support.level_text import NULL_DB, show_level
 
 
 @with_groups
@@ -76,7 +77,7 @@ def steer(
         output.print_budget(beam.rcs_dbsm, beam.path_gain_db, **power)
         if beam.measured_db is not None:
             output.print_field(
-                "Measured", f"{beam.measured_db:.1f} dB, with the beam's phase aligned"
+                "Measured", f"{show_level(beam.measured_db)}, with the beam's phase aligned"
             )
         output.print_confirmation(rig)
     for message in beam.remarks:
@@ -92,20 +93,20 @@ def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
         margin_db = round(beam.gains_db[0] - beam.threshold_gain_db, 2) + 0
         field("Target", output.place(request.targets[0]))
         over = "" if request.needs_search else f", {margin_db:.2f} dB over thresholding"
-        field("Gain", f"{beam.gains_db[0]:.2f} dB{over}")
+        field("Gain", f"{show_level(beam.gains_db[0], 2)}{over}")
     else:
         for target, gain_db in zip(request.targets, beam.gains_db, strict=True):
-            field("Gain", f"{gain_db:.2f} dB to {output.place(target)}")
+            field("Gain", f"{show_level(gain_db, 2)} to {output.place(target)}")
         if beam.gap_db is not None:
             field("Their sum", f"proved within {beam.gap_db:.3f} dB of the best possible")
     if request.band:
         band = " to ".join(map(show_frequency, request.band))
-        field("Worst gain", f"{beam.worst_gain_db:.2f} dB from {band}")
+        field("Worst gain", f"{show_level(beam.worst_gain_db, 2)} from {band}")
     if sidelobes and request.low_sidelobes and beam.sidelobe_db is not None:
-        field("Sidelobes", f"{beam.sidelobe_db:.1f} dB over the hemisphere")
+        field("Sidelobes", f"{show_level(beam.sidelobe_db)} over the hemisphere")
     for null, depth in zip(request.nulls, beam.nulls, strict=True):
-        expected = f"expect {depth.expected_db:.1f} dB on a bench"
-        field("Null", f"{depth.level_db:.1f} dB at {null.end} in the model; {expected}")
+        expected = f"expect {show_level(depth.expected_db)} on a bench"
+        field("Null", f"{show_level(depth.level_db)} at {null.end} in the model; {expected}")
     if beam.nulls:
         assumed = request.uncertainty is None and beam.aperture.table.uncertainty is None
         error = f"with an rms error of {beam.uncertainty:.2g} in each reflection"
@@ -123,5 +124,6 @@ def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
 def print_sector(beam: SolvedBeam) -> None:
     field = output.print_field
     field("Sector", beam.request.sector)
-    field("Gain", f"{beam.worst_gain_db:.2f} dB at worst, with {beam.ripple_db:.1f} dB of ripple")
-    field("", f"{beam.gains_db[0]:.2f} dB at its centre, to which any link budget refers")
+    ripple = f", with {beam.ripple_db:.1f} dB of ripple" if beam.worst_gain_db >= NULL_DB else ""
+    field("Gain", f"{show_level(beam.worst_gain_db, 2)} at worst{ripple}")
+    field("", f"{show_level(beam.gains_db[0], 2)} at its centre, to which any link budget refers")

@@ -22,6 +22,7 @@ _NAMES = (
     "states for its hex; freq_hz or freq_ghz; db, dbm, mw, w, v, linear_power or linear_field for "
     "the level; and - for a column to skip."
 )
+_NEEDS_PATTERNS = "If it names patterns by number, also give their codebook with --patterns FILE."
 _SOUNDS_LINEAR = re.compile(r"(?<!log)(?<!log )mag|amp|abs|lin|volt|\[ *]")  # [] is HFSS's unit 1
 _MOST_LINEAR = 1.5  # positive numbers below this are magnitudes rather than dB
 # Positive levels in dB that span this factor would have to come within a fraction of a dB of 0.
@@ -46,7 +47,7 @@ def headings_of(log: Log, columns: Columns, has_patterns: bool) -> dict[str, Hea
     if len(own) == 2 and unknown and not roles.intersection(ANGLES) and not log.tried.size:
         own[unknown.pop(0)] = Heading(Role.ANGLE)
     elif not roles.intersection(ANGLES):
-        bare = f"line {log.line_numbers[0]}: there are {len(own)} values, and no headings"
+        bare = f"there are {len(own)} values, and no headings"
         cause = "no heading names an angle" if log.has_headings else bare
         raise unclear_columns(log, cause, has_patterns)
     if len(own) == 2 and Role.PATTERN in roles:  # here the word means a radiation pattern
@@ -97,14 +98,12 @@ def unclear_columns(log: Log, cause: str, has_patterns: bool) -> InputError:
             guess.append("-" if "pattern" in guess else "pattern")
         else:
             guess.append(next(angles, "-"))
-    codebook = "" if has_patterns or log.tried.size else f" {NEEDS_PATTERNS}"
+    codebook = "" if has_patterns or log.tried.size else f" {_NEEDS_PATTERNS}"
+    place = log.path if log.has_headings else f"{log.path}, line {log.line_numbers[0]}"
     return InputError(
-        f"{log.path}{',' if cause.startswith('line ') else ':'} {cause}. Name the {len(guess)} columns in order, for example with "
+        f"{place}: {cause}. Name the {len(guess)} columns in order, for example with "
         f"--columns {','.join(guess)}.{codebook} {_NAMES}"
     )
-
-
-NEEDS_PATTERNS = "If it names patterns by number, also give their codebook with --patterns FILE."
 
 
 def level_columns(log: Log, headings: dict[str, Heading]) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsctl.errors import InputError, warn
+from irsctl.formats.native.frequency_jumps import describe_jump
 from irsctl.model.reflections import ReflectionTable, exceeds_passive
 from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
@@ -149,7 +150,7 @@ def _elements(readings: Readings, surface: Surface | None) -> tuple[tuple[int, i
 
 
 def check_plausible(readings: Readings, table: ReflectionTable, is_measured: bool = False) -> None:
-    """Refuses or warns of magnitudes and phases that point to a wrong unit.
+    """Refuses or warns of magnitudes and phases that point to a wrong unit or sign.
 
     In a calibration that `is_measured` over the air, a few large magnitudes are only noise.
     """
@@ -168,3 +169,5 @@ def check_plausible(readings: Readings, table: ReflectionTable, is_measured: boo
     spread = np.abs(table.values - table.values[..., :1]).max()
     if table.values.shape[-1] > 1 and spread < _LEAST_CONTRAST * magnitudes.max():
         warn(f"{readings.name}: its states hardly differ. Check the phase column and its unit.")
+    if not is_measured and (jump := describe_jump(table)):
+        warn(f"{readings.name}: {jump}")

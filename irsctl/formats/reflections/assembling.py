@@ -1,11 +1,13 @@
 """The one place where the traces of any files become a list of readings."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from irsctl.errors import InputError
 from irsctl.formats.native.tabulation import Readings
+from irsctl.formats.reflections.common_grid import on_common_grid
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import complex_traces
 from irsctl.formats.reflections.state_assignment import StateAssignment, assign_states, selected
@@ -21,6 +23,10 @@ def assemble(
     """
     found = complex_traces([_without_0_hz(trace) for trace in selected(traces, how)], how)
     assignment = assign_states(found, how, in_order)
+    if assignment.states:
+        assignment = replace(
+            assignment, traces=on_common_grid(assignment.traces, assignment.states)
+        )
     return _joined(assignment), assignment
 
 

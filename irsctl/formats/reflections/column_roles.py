@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from irsctl.formats.reflections.headings import VALUE_ROLES, Heading
-from irsctl.formats.reflections.vendor_headers import RUN_NUMBER
+from irsctl.formats.reflections.vendor_headers import RUN_NUMBER, original_of
 
 WHOLE = ({"complex"}, {"re", "im"}, {"magnitude", "phase"})  # the best first
 _DIRECTION = re.compile(
@@ -27,6 +27,11 @@ def read_together(headings: Sequence[Heading], repeats: Callable[[int], bool]) -
 
     `repeats(column)` says whether a column's values recur, as those of a setting do.
     """
+    originals = {original_of(heading.text) for heading in headings if heading.state == 1}
+    headings = [
+        h._replace(state=0) if h.trace and h.state is None and h.text in originals else h
+        for h in headings
+    ]
     numbers = {heading.bracketed for heading in headings} - {None}
     if len(numbers) > 1 and not any(RUN_NUMBER.search(h.text) for h in headings):
         headings = [

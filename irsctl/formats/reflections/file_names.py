@@ -13,9 +13,11 @@ from irsctl.errors import InputError, warn
 from irsctl.formats.reflections.labels import STATE, state_value
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.traces import Trace
+from irsctl.model.surface import Surface
 
 MAX_FILES = 100_000
 _MAX_FIELDS = 8  # with the wildcards of a pattern; more could make the matching slow
+_PLATE = re.compile(r"ref(?!l)|plate|metal|copper|(?<![a-z])pec(?![a-z])")
 Named = dict[str, int]  # what a file's name says: its row, column, element or state
 
 
@@ -46,6 +48,32 @@ def list_files(paths: Sequence[str], pattern: str | None) -> list[tuple[str, Nam
     if unmatched:
         warn(f"{len(unmatched)} file(s) do not match the pattern and are left out: {unmatched[0]}.")
     return found
+
+
+def without_reference(
+    files: Sequence[tuple[str, Named]], reference: str, surface: Surface | None
+) -> Sequence[tuple[str, Named]]:
+    """The files without the reference, where a wildcard has listed that as well.
+
+    A lab may also normalise to one of the states, so the reference is only left out on evidence:
+    the surface's number of states, a plate's name, or a name outside the others' series.
+    """
+    real = os.path.realpath(reference)
+    others = [file for file in files if file[1] or os.path.realpath(file[0]) != real]
+    if len(others) in (0, len(files)):
+        return files
+    own, *series = (
+        re.sub(r"\d+|(?<![a-z])(on|off)(?![a-z])", "#", Path(name).stem.lower())
+        for name in (reference, *(name for name, _ in others))
+    )
+    is_apart = own not in series and (_PLATE.search(own) or len(set(series)) == 1 < len(series))
+    if surface and surface.states in (len(files), len(others)):
+        is_apart = surface.states == len(others)
+    if is_apart:
+        warn(f"{reference} is the reference, so it is not taken as a state as well.")
+        return others
+    warn(f"{reference} is both the reference and a state. If it is no state, do not list it.")
+    return files
 
 
 def _expanded(path: str) -> list[str]:

@@ -18,7 +18,7 @@ from irsctl.formats.native.tabulation import Readings, check_plausible, check_si
 from irsctl.formats.reflections.array_files import read_arrays
 from irsctl.formats.reflections.assembling import assemble
 from irsctl.formats.reflections.citifile import is_citifile, read_citifile
-from irsctl.formats.reflections.file_names import Named, with_named_place
+from irsctl.formats.reflections.file_names import Named, with_named_place, without_reference
 from irsctl.formats.reflections.mdif import is_mdif, read_mdif
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import stem
@@ -43,9 +43,20 @@ def import_table(
     surface: Surface | None,
     reference: str | None,
     conjugate: bool,
+    columns: Sequence[str] = (),
 ) -> tuple[ReflectionTable, list[str]]:
-    """The table, and for each state a line that says where it came from."""
-    how = how.model_copy(update={"surface": surface})
+    """The table, and for each state a line that says where it came from.
+
+    `columns` has the headings for all the files, or those for each.
+    """
+    files = without_reference(files, reference, surface) if reference else files
+    if len(columns) != len(files) and len(set(columns)) > 1:
+        raise InputError(
+            f"--columns is given {len(columns)} times, for {len(files)} file(s). Give it once for "
+            "all the files, or once for each file in their order."
+        )
+    shared = columns[0] if len(set(columns)) == 1 else None
+    how = how.model_copy(update={"surface": surface, "columns": shared})
     in_order = len(files) == 1 or not any(named for _, named in files)
     one_each = in_order and (
         len({stem(name) for name, _ in files}) > 1 or len({name for name, _ in files}) < len(files)
@@ -55,8 +66,10 @@ def import_table(
     notes: dict[str, str] = {}
     with progress_bar("Import", len(files), None if len(files) > _MANY_FILES else False) as advance:
         count = 0.0
-        for name, named in files:
-            own, own_notes = _read(name, how, one_each or "state" in named)
+        for index, (name, named) in enumerate(files):
+            is_own = len(columns) > 1 and not shared
+            own_how = how.model_copy(update={"columns": columns[index]}) if is_own else how
+            own, own_notes = _read(name, own_how, one_each or "state" in named)
             listings[name] += 1
             if listings[name] > 1:  # two states may be alike
                 own = [replace(trace, file=f"{name} ({listings[name]})") for trace in own]

@@ -12,6 +12,7 @@ class Vendor(NamedTuple):
     trace: str = ""  # a pattern for a trace's name, in a heading in lower case
     respelling: tuple[str, str] | None = None  # a pattern in a heading, and its plain spelling
     run_number: str = ""  # a pattern that shows a number in brackets to be a run, and no state
+    copy_suffix: str = ""  # a pattern for what numbers a trace's repeats; the first has none
     # The headings, from the text above a BEGIN line.
     from_preamble: Callable[[str], list[str] | None] | None = None
     # The headings, from the file's own and the lines above them.
@@ -62,6 +63,7 @@ VENDORS = (
         "HFSS",
         trace=r"(?<![a-z])[szy]t?\([^()]*,[^()]*\)",  # S(FloquetPort1:1,FloquetPort1:1)
         respelling=(r"(?i)(?<=db)[12]0(?=\()|\(\d+ ?ohms?\)", ""),  # dB20(...); a reference
+        copy_suffix=r"(?<=\))_\d+",  # dB(S(1,1))_1
     ),
     Vendor(
         "CST",
@@ -79,6 +81,11 @@ def respelled(heading: str) -> str:
     for pattern, spelling in (one.respelling for one in VENDORS if one.respelling):
         heading = re.sub(pattern, spelling, heading)
     return heading
+
+
+def original_of(heading: str) -> str:
+    """The heading of the trace that this one repeats."""
+    return re.sub("|".join(one.copy_suffix for one in VENDORS if one.copy_suffix), "", heading)
 
 
 def completed(names: list[str], above: Sequence[str]) -> list[str]:

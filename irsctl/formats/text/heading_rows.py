@@ -15,6 +15,7 @@ def split_headings(line: str, delimiter: str, width: int) -> list[str]:
         for gap in (r" {2,}", r" {2,}|(?<=\)) (?=[A-Za-z])"):  # a long name fills its column
             if len(spaced := re.split(gap, line.strip())) == width:
                 return spaced
+        line = re.sub(r"(?<=\w) ++(?=\[)", "", line)  # CST pads a name up to its unit
         line = re.sub(r" (?=[(\[/])|(?<=/) ", "", line)
     names: list[str] = []
     open_brackets = 0
