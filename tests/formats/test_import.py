@@ -55,7 +55,7 @@ def test_files_are_states_in_order_and_a_plate_reflects_minus_one(imported, writ
     assert imported(*normalised) == pytest.approx([0.9, 0.8j, -0.7, -0.6j])
     assert imported(*normalised, "--conjugate") == pytest.approx([0.9, -0.8j, -0.7, 0.6j])
     assert "# reference: plate.s1p" in Path("last.csv").read_text()
-    assert "has no state 1 at 2 GHz" in imported(files[0], write("b.s1p", "# GHz S RI\n3 1 0"))
+    assert "over one band" in imported(files[0], write("b.s1p", "# GHz S RI\n30 1 0"))
 
 
 def test_a_folder_of_elements_counted_from_one(imported, write):

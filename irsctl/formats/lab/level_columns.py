@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from irsctl.errors import InputError, warn
-from irsctl.formats.lab.level_headings import ANGLES, Heading, Role, understand
+from irsctl.formats.lab.level_headings import ANGLES, LENGTH, Heading, Role, understand
 from irsctl.formats.lab.level_units import LINEAR_UNITS, in_decibels
 from irsctl.formats.lab.log_readings import LEAST_HZ, LOSS, column_readings
 from irsctl.formats.lab.logs import HEX_CELL, Log
@@ -43,13 +43,14 @@ def headings_of(log: Log, columns: Columns, has_patterns: bool) -> dict[str, Hea
         if cells[0] == HEX_CELL or (log.is_ours and not is_read):
             own[name] = Heading(Role.ASIDE)
     unknown = [name for name, heading in own.items() if heading.role is Role.UNKNOWN]
+    unknown = [name for name in unknown if own[name].unit != LENGTH]
     roles = {heading.role for heading in own.values()}
     if len(own) == 2 and unknown and not roles.intersection(ANGLES) and not log.tried.size:
         own[unknown.pop(0)] = Heading(Role.ANGLE)
     elif not roles.intersection(ANGLES):
         bare = f"there are {len(own)} values, and no headings"
         cause = "no heading names an angle" if log.has_headings else bare
-        raise unclear_columns(log, cause, has_patterns)
+        raise unclear_columns(log, cause, ask_for_patterns=not has_patterns)
     if len(own) == 2 and Role.PATTERN in roles:  # here the word means a radiation pattern
         unknown = [name for name, heading in own.items() if heading.role is Role.PATTERN]
     if Role.LEVEL not in roles and len(unknown) == 1:
@@ -83,7 +84,7 @@ def _as_given(
     return headings
 
 
-def unclear_columns(log: Log, cause: str, has_patterns: bool) -> InputError:
+def unclear_columns(log: Log, cause: str, ask_for_patterns: bool = False) -> InputError:
     """A refusal that names every option that the file needs, with a guess from its numbers."""
     angles, guess = iter(("azimuth", "elevation")), []
     for cells in log.columns.values():
@@ -98,10 +99,10 @@ def unclear_columns(log: Log, cause: str, has_patterns: bool) -> InputError:
             guess.append("-" if "pattern" in guess else "pattern")
         else:
             guess.append(next(angles, "-"))
-    codebook = "" if has_patterns or log.tried.size else f" {_NEEDS_PATTERNS}"
+    codebook = f" {_NEEDS_PATTERNS}" if ask_for_patterns and not log.tried.size else ""
     place = log.path if log.has_headings else f"{log.path}, line {log.line_numbers[0]}"
     return InputError(
-        f"{place}: {cause}. Name the {len(guess)} columns in order, for example with "
+        f"{place}: {cause}. Name its columns in order, for example with "
         f"--columns {','.join(guess)}.{codebook} {_NAMES}"
     )
 
@@ -109,9 +110,11 @@ def unclear_columns(log: Log, cause: str, has_patterns: bool) -> InputError:
 def level_columns(log: Log, headings: dict[str, Heading]) -> list[str]:
     """The columns that may hold the received level."""
     found = [name for name, heading in headings.items() if heading.role is Role.LEVEL]
-    found = [name for name in found if not headings[name].is_secondary] or found
-    changing = [n for n in found if headings[n].stated or len(set(log.columns[n])) > 1]
-    return changing or found
+    found = [name for name in found if not headings[name].is_of_set_up] or found
+    found = [name for name in found if not headings[name].is_component] or found
+    found = [n for n in found if headings[n].stated or len(set(log.columns[n])) > 1] or found
+    in_db = [name for name in found if headings[name].unit == "db"]
+    return in_db if len(in_db) == 1 and not (log.tried.size or headings[in_db[0]].stated) else found
 
 
 def column_levels_db(log: Log, name: str, heading: Heading) -> Floats:

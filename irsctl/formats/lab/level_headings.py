@@ -25,18 +25,24 @@ class Role(StrEnum):
 
 
 ANGLES = (Role.ANGLE, Role.AZIMUTH, Role.ELEVATION, Role.THETA, Role.PHI)
+LENGTH = "length"  # the unit of a position that is no angle
 
 
 class Heading(NamedTuple):
     role: Role
-    unit: str | None = None  # rad, a key of HERTZ, or what `level_unit` gives
+    unit: str | None = None  # rad, LENGTH, a key of HERTZ, or what `level_unit` gives
     stated: tuple[tuple[Role, float], ...] = ()  # for its whole column, as by Phi='90deg' or p3_dbm
     quantity: str = ""  # the heading without those
 
     @property
-    def is_secondary(self) -> bool:
-        """Whether the level is one polarisation or belongs to the set-up, so that others lead."""
-        return bool(_COMPONENT.search(self.quantity) or SET_UP.search(self.quantity))
+    def is_component(self) -> bool:
+        """Whether it names one polarisation, such as a solver lists beside the total."""
+        return bool(_COMPONENT.search(self.quantity))
+
+    @property
+    def is_of_set_up(self) -> bool:
+        """Whether it names a level that is not received, such as the transmitter's power."""
+        return bool(SET_UP.search(self.quantity)) and not self.is_component
 
     def in_plain_unit(self, value: float) -> float:
         """An angle in degrees, or a frequency in hertz if its unit is stated."""
@@ -63,6 +69,7 @@ _ROLES = {
     Role.ANGLE: words("angle|winkel|position|degree|°", "deg|rad|ang|pos"),
 }
 _COMPONENT = words("theta|phi|cross|left|right|[lr]hcp|horiz|verti", "xpol|x-pol")
+_LENGTH = re.compile(r"[(\[_/] ?(mm|cm|m|inch)\W*$")
 _SETTING = re.compile(rf"(?<![a-z])([a-z]\w{{0,30}}) ?= ?'?({DECIMAL}) ?(deg|rad|[kmgt]?hz)?'?")
 _NUMBERED = re.compile(rf"(?<![a-z\d])(?:p|{_PATTERN})[ _#]?(\d{{1,9}})(?![\d.])")
 
@@ -81,6 +88,8 @@ def understand(text: str) -> Heading:
         role, text = Role.LEVEL, text.replace(numbered[0], " ")
     if role is Role.UNKNOWN and LOSS.search(text):
         role = Role.LEVEL
+    if role in (*ANGLES, Role.UNKNOWN) and _LENGTH.search(text):
+        return Heading(Role.UNKNOWN, LENGTH, quantity=text)
     if role in (Role.LEVEL, Role.UNKNOWN):
         return Heading(role, level_unit(text), tuple(stated), text)
     unit = re.search(r"[kmgt]?hz|(?<![a-z])rad(?=ians?|(?![a-z]))", text)

@@ -4,15 +4,23 @@ A table may give one reading on each row, or several under headings such as `p3_
 `Phi='90deg'`. Either becomes a list of readings, each with its angles, frequency and pattern.
 """
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from irsctl.errors import InputError
-from irsctl.formats.lab import level_columns as columns_of
+from irsctl.errors import InputError, warn
+from irsctl.formats.lab.level_columns import (
+    Columns,
+    column_levels_db,
+    headings_of,
+    level_columns,
+    unclear_columns,
+)
 from irsctl.formats.lab.level_headings import ANGLES, Heading, Role
-from irsctl.formats.lab.log_readings import LEAST_HZ, readings_in
+from irsctl.formats.lab.log_readings import LEAST_HZ, column_readings, evident_columns
 from irsctl.formats.lab.logs import Log, read_any_log
 from irsctl.formats.lab.pattern_numbers import numbered_states, pattern_numbers, warn_of_unused
 from irsctl.formats.text.numbers import real_number
@@ -46,13 +54,14 @@ class LevelTable:
 
 
 def read_level_table(
-    path: PathLike, aperture: Aperture, patterns: PathLike | None, columns: columns_of.Columns
+    path: PathLike, aperture: Aperture, patterns: PathLike | None, columns: Columns
 ) -> LevelTable:
     """`patterns` is the codebook that numbers refer to, and `columns` replaces the headings."""
     log = read_any_log(path, aperture, by_number=columns is not None)
-    headings = columns_of.headings_of(log, columns, has_patterns=patterns is not None)
-    levels, stated = _levels(log, headings, may_search=columns is None)
+    headings = headings_of(log, columns, has_patterns=patterns is not None)
+    levels, names = _levels(log, headings, may_search=columns is None)
     count = levels.shape[1]
+    stated = [dict(headings[name].stated) for name in names[:count]]
     axes = {role: np.repeat(values, count) for role, values in _axes(log, headings).items()}
     for role in stated[0].keys() - axes.keys():
         axes[role] = np.tile([own[role] for own in stated], len(levels))
@@ -64,28 +73,37 @@ def read_level_table(
     elif patterns is not None:
         if Role.PATTERN not in axes:
             cause = f"no column holds the number of a pattern in {patterns}"
-            raise columns_of.unclear_columns(log, cause, has_patterns=True)
+            raise unclear_columns(log, cause)
         tried = numbered_states(path, axes[Role.PATTERN], patterns, aperture)
-    unknown = {name: np.repeat(cells, count) for name, cells in _unknown(log, headings).items()}
+    unread = {name: heading for name, heading in headings.items() if name not in names}
+    unknown = {name: np.repeat(cells, count) for name, cells in _unknown(log, unread).items()}
     return LevelTable(path, levels.ravel(), axes, tried, unknown)
 
 
 def _levels(
     log: Log, headings: dict[str, Heading], may_search: bool
-) -> tuple[Floats, list[dict[Role, float]]]:
-    """(rows, columns of levels) in dB, and what each of those columns' headings states."""
-    names = columns_of.level_columns(log, headings)
+) -> tuple[Floats, Sequence[str]]:
+    """(rows, readings on each row) in dB, and the columns that they come from."""
+    names: Sequence[str] = level_columns(log, headings)
+    if len(names) != 1 and not _are_side_by_side(log, headings, names):
+        if not (log.tried.size and may_search):
+            several = f"columns {' and '.join(names[:3])} could each be the level"
+            raise unclear_columns(log, several if names else "no column holds a level")
+        if len(names := evident_columns(log)) == 2:
+            real, imaginary = (column_readings(log, name) for name in names)
+            return levels_db(real + 1j * imaginary)[:, None], names
+    return np.transpose([column_levels_db(log, name, headings[name]) for name in names]), names
+
+
+def _are_side_by_side(log: Log, headings: dict[str, Heading], names: Sequence[str]) -> bool:
+    """Whether the headings tell these columns apart, by something that no other column gives."""
     stated = [dict(headings[name].stated) for name in names]
-    is_distinct = len({headings[name].stated for name in names}) == len(names)
-    if is_distinct and len({(*sorted(own),) for own in stated}) == 1:
-        levels = [columns_of.column_levels_db(log, name, headings[name]) for name in names]
-        return np.transpose(levels), stated
-    if log.tried.size and may_search:  # as for `optimize`, which also finds complex readings
-        readings = readings_in(log, None)[0]
-        return (levels_db(readings) if np.iscomplexobj(readings) else readings)[:, None], [{}]
-    listed = " and ".join(names[:3])
-    cause = f"columns {listed} could each be the level" if names else "no column holds a level"
-    raise columns_of.unclear_columns(log, cause, has_patterns=True)
+    if len({frozenset(own) for own in stated}) != 1:
+        return False
+    given = {heading.role for heading in headings.values()}
+    given |= {Role.PATTERN} if log.tried.size else set()
+    roles = sorted(stated[0].keys() - given)
+    return len({tuple(own[role] for role in roles) for own in stated}) == len(names)
 
 
 def _axes(log: Log, headings: dict[str, Heading]) -> dict[Role, Floats]:
@@ -98,18 +116,27 @@ def _axes(log: Log, headings: dict[str, Heading]) -> dict[Role, Floats]:
             continue
         if len(names) > 1:
             cause = f"columns {' and '.join(names)} vary, and could each be the {role}"
-            raise columns_of.unclear_columns(log, cause, has_patterns=True)
+            raise unclear_columns(log, cause)
         cells = log.columns[name := names[0]]
-        values = np.array([headings[name].in_plain_unit(real_number(cell)) for cell in cells])
+        values = np.array([_value(cell, headings[name]) for cell in cells])
         if np.isnan(values).all() and len(set(cells)) == 1:
-            continue  # a remark, such as the name of the one pattern
+            if cells[0] and role is not Role.PATTERN:  # the one pattern may go by a name
+                warn(f"{log.path}: column {name} is not used, as {cells[0]!r:.40} is no number.")
+            continue
         if role is Role.PATTERN:
             values = pattern_numbers(log, name)
         log.refuse_where(name, ~np.isfinite(values), "not a number")
         axes[role] = values
     if not axes.keys() & {*ANGLES}:
-        raise columns_of.unclear_columns(log, "no column holds an angle", has_patterns=True)
+        raise unclear_columns(log, "no column holds an angle")
     return axes
+
+
+def _value(cell: str, heading: Heading) -> float:
+    """In degrees or hertz. A frequency may have its unit in the cell."""
+    if heading.role is Role.FREQUENCY and (unit := re.search("[kmgt]?hz$", cell.lower())):
+        return real_number(cell[: unit.start()]) * HERTZ[unit[0]]
+    return heading.in_plain_unit(real_number(cell))
 
 
 def _in_hertz(path: PathLike, frequencies: Floats, expected_hz: float) -> Floats:
@@ -122,16 +149,19 @@ def _in_hertz(path: PathLike, frequencies: Floats, expected_hz: float) -> Floats
     return frequencies * min(HERTZ.values(), key=lambda unit: abs(np.log(unit * ratio)))
 
 
-def _unknown(log: Log, headings: dict[str, Heading]) -> dict[str, np.ndarray]:
+def _unknown(log: Log, unread: dict[str, Heading]) -> dict[str, np.ndarray]:
     """The columns that vary and have no meaning, apart from a count of the rows.
 
     Comments that set a value between the rows count as one more such column.
     """
     found = {
-        f"column {name}": np.array(cells)
-        for name, cells in log.columns.items()
-        if headings[name].role is Role.UNKNOWN
-        and not (np.diff([*map(real_number, cells)]) == 1).all()
+        f"column {name}": np.array(log.columns[name])
+        for name, heading in unread.items()
+        if (
+            heading.role is Role.UNKNOWN
+            or (heading.role is Role.LEVEL and not heading.is_component)
+        )
+        and not (np.diff([*map(real_number, log.columns[name])]) == 1).all()
     }
     texts = np.array(["", *log.settings.values()])
     found["the setting in its comments"] = texts[np.searchsorted([*log.settings], log.line_numbers)]

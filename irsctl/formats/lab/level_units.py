@@ -20,7 +20,15 @@ LINEAR_UNITS = {
     "linear_power": (10, 0),
     "linear_field": (20, 0),
 }
-_SPELLINGS = {"[µμ]|micro": "u", "milli": "m", "watts?": "w", "volts?(?!a)": "v", r"m\^2|m²": "m2"}
+_SPELLINGS = {
+    "[µμ]|micro": "u",
+    "milli": "m",
+    "nano": "n",
+    "watts?": "w",
+    "volts?(?!a)": "v",
+    r"m\^2|m²": "m2",
+    r"(?<![a-z])([munp])[ _-](?=[wv](?![a-z]))": r"\1",  # a prefix that was parted from its unit
+}
 _UNIT = re.compile(rf"(?<![a-z])({'|'.join(LINEAR_UNITS)})(?![a-z\d])")
 
 

@@ -49,11 +49,8 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
     `wanted` is a column's name or number, or None to find the column. A + before it says that
     higher is stronger, and a - that lower is.
     """
-    table = {name: np.array([*map(_number, cells)], complex) for name, cells in log.columns.items()}
-    numeric = [name for name, values in table.items() if np.isfinite(values).mean() > 0.5]
-    in_hertz = [n for n in numeric if "freq" in n or np.nanmedian(np.abs(table[n])) >= LEAST_HZ]
+    table, choices, in_hertz = _survey(log)
     _check_one_frequency(log, {name: table[name] for name in in_hertz if _FREQUENCY.search(name)})
-    choices = _choices([name for name in table if name not in in_hertz], numeric)
     sign, given = re.findall(r"(?s)([-+]?)(.*)", str(wanted).strip().lower())[0]
     if wanted is None:
         name = _evident(log, table, choices)
@@ -77,6 +74,20 @@ def readings_in(log: Log, wanted: object) -> tuple[np.ndarray, str]:
             "parts of each reading, or its power in dB."
         )
     return _decibels(log, name, found.real, sign, said)
+
+
+def evident_columns(log: Log) -> tuple[str, ...]:
+    """The column that holds the readings, or those of their real and imaginary parts."""
+    table, choices, _ = _survey(log)
+    return choices[_evident(log, table, choices)]
+
+
+def _survey(log: Log) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]], list[str]]:
+    """Each column's numbers, the possible readings, and the columns of frequencies or times."""
+    table = {name: np.array([*map(_number, cells)], complex) for name, cells in log.columns.items()}
+    numeric = [name for name, values in table.items() if np.isfinite(values).mean() > 0.5]
+    in_hertz = [n for n in numeric if "freq" in n or np.nanmedian(np.abs(table[n])) >= LEAST_HZ]
+    return table, _choices([name for name in table if name not in in_hertz], numeric), in_hertz
 
 
 def column_readings(log: Log, name: str) -> np.ndarray:

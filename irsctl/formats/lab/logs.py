@@ -13,7 +13,7 @@ from irsctl.formats.lab.state_lists import hex_cell
 from irsctl.formats.text.cells import COMMENT, delimiter_of, filled_lines, filled_width, split
 from irsctl.formats.text.encodings import decode
 from irsctl.formats.text.heading_rows import split_headings, stacked_headings
-from irsctl.formats.text.numbers import NUMBER, real_number
+from irsctl.formats.text.numbers import NUMBER, is_numeric, real_number
 from irsctl.model.aperture import Aperture
 from irsctl.model.markers import MAX_DECIBELS, MAX_READING, MIN_NINES, count_nines
 from irsctl.model.states import check_count, from_hex
@@ -109,19 +109,20 @@ def hex_rows(path: PathLike, lines: _Lines, aperture: Aperture, by_number: bool)
 def _number_rows(path: PathLike, lines: _Lines, by_number: bool) -> Log:
     """The log in these lines, whose rows start at the first line of numbers."""
     plain = [(number, line) for number, line in lines if not COMMENT.match(line)]
-    delimiter = delimiter_of(plain[-1][1] if plain else "")
+    delimiter = delimiter_of(next((line for _, line in plain[::-1] if re.search(r"\d", line)), ""))
     table = [_cells(line, delimiter) for _, line in plain]
     width = Counter(map(filled_width, table)).most_common(1)[0][0] if table else 0
 
     def is_row(cells: list[str]) -> bool:
-        has_numbers = sum(bool(NUMBER.match(cell)) for cell in cells) > 1
-        has_width = filled_width(cells) == width
-        return (has_numbers and has_width) or all(map(NUMBER.fullmatch, filter(None, cells)))
+        has_numbers = sum(bool(NUMBER.match(cell.lstrip("("))) for cell in cells) > 1
+        fits = filled_width(cells) == width or NUMBER.fullmatch(cells[0])
+        return bool(has_numbers and fits) or all(map(NUMBER.fullmatch, filter(None, cells)))
 
     if (start := next((at for at, cells in enumerate(table) if is_row(cells)), None)) is None:
         raise InputError(f"{path}: it has no rows of numbers. Give one reading on each line.")
-    if start and any(map(NUMBER.fullmatch, before := table[start - 1])):
-        start -= filled_width(before) == width  # a damaged first row must not pass for headings
+    # Damaged first rows must not pass for headings.
+    while start and filled_width(row := table[start - 1]) == width and any(map(is_numeric, row)):
+        start -= 1
     above = {line for _, line in plain[:start]}
     rows = {n: cells for (n, line), cells in zip(plain, table, strict=True) if line not in above}
     return _log(path, lines, delimiter, rows, np.zeros((len(rows), 0), np.uint8), by_number)

@@ -9,13 +9,12 @@ from irsctl.errors import InputError, warn
 from irsctl.formats.lab.level_headings import Role, understand
 from irsctl.formats.lab.logs import HEX_CELL, Log, read_any_log
 from irsctl.formats.lab.state_files import read_state_file
-from irsctl.formats.text.numbers import real_number
 from irsctl.model.aperture import Aperture
 from irsctl.model.states import check_count
 from irsctl.support.arrays import Floats
 from irsctl.support.files import PathLike
 
-_WHOLE = re.compile(r"\s*\[?(\d{1,15})(?:[.,]0*)?]?\s*")
+_NUMBER = re.compile(r"(?i)\s*(?:(?:p|pattern)[ _]?|\[)?(\d{1,15})(?:[.,]0*)?]?\s*")
 
 
 def read_numbered_log(
@@ -48,9 +47,9 @@ def warn_of_unused(path: PathLike, patterns: PathLike) -> None:
 
 def pattern_numbers(log: Log, name: str) -> Floats:
     """The numbers in a column, whose cells may also be written as `p3` or `pattern 3`."""
-    cells = (re.sub(r"(?i)^(p|pattern)[ _]?", "", cell) for cell in log.columns[name])
-    numbers = np.array([*map(real_number, cells)])
-    log.refuse_where(name, ~(numbers >= 0) | (numbers % 1 != 0), "not the number of a pattern")
+    matches = map(_NUMBER.fullmatch, log.columns[name])
+    numbers = np.array([float(found[1]) if found else np.nan for found in matches])
+    log.refuse_where(name, np.isnan(numbers), "not the number of a pattern")
     return numbers
 
 
@@ -61,10 +60,9 @@ def numbered_states(
     check_count(len(numbers), aperture.surface, str(path))
     book, lists = read_state_file(patterns, aperture)
     count = len(book.states)
-    matches = ([_WHOLE.fullmatch(str(cell)) for cell in cells] for cells in lists)
-    stated = {tuple(int(m[1]) for m in one if m) for one in matches if all(one)}
-    stated = {ids for ids in stated if len(ids) == count and (count == 1 or len(set(ids)) > 1)}
-    if len(stated) > 1 or any(len(set(ids)) < count for ids in stated):
+    matches = ([_NUMBER.fullmatch(str(cell)) for cell in cells] for cells in lists)
+    stated = {tuple(int(found[1]) for found in one if found) for one in matches} - {()}
+    if len(stated) > 1 or any(not len(set(ids)) == len(ids) == count for ids in stated):
         raise InputError(
             f"{patterns}: it does not give each pattern one number of its own. Keep one column "
             "`id`, in which no number repeats."

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import Any
 
 from irsctl.errors import InputError
@@ -10,15 +9,15 @@ from irsctl.formats.binary.variables import holds_variables
 from irsctl.formats.binary.workbook import is_workbook, sheet_texts
 from irsctl.formats.lab.logs import hex_rows
 from irsctl.formats.lab.state_arrays import states_in
-from irsctl.formats.lab.state_lists import book_of, from_json, from_lines, json_in
+from irsctl.formats.lab.state_lists import book_of, from_json, from_lines, hex_cell, json_in
 from irsctl.formats.native.codebook_file import MAX_BYTES, codebook_from
-from irsctl.formats.text.cells import filled_lines
+from irsctl.formats.text.cells import COMMENT, filled_lines, split_at_any_delimiter
 from irsctl.formats.text.encodings import decode
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
 from irsctl.support.files import PathLike, load_json, read_bytes
 
-_ID = re.compile(r"(?i)(pattern|config|code|beam)?[\W_]*(id|no|nr|n|num|number|index|idx|\d*)\W*")
+_ID = re.compile(r"(?i)(pattern|config|code|beam)?[\W_]*(id|no|nr|num|number|index|idx|\d*)\W*")
 
 
 def read_state_file(path: PathLike, aperture: Aperture) -> tuple[Book, Iterator[Sequence[object]]]:
@@ -37,12 +36,13 @@ def read_state_file(path: PathLike, aperture: Aperture) -> tuple[Book, Iterator[
             for title, text in sheets.items()
             for states, label in from_lines(text, f"{name}, sheet {title}", aperture)
         )
-        return book_of(found, name, aperture), _id_columns("\n".join(sheets.values()), aperture)
+        book = book_of(found, name, aperture)
+        return book, _id_columns(name, "\n".join(sheets.values()), aperture)
     if holds_variables(name, data):
         return book_of(states_in(name, data, aperture, variable or None), name, aperture), iter(())
     if (plain := json_in(text := decode(data, name))) is None:
         book = book_of(from_lines(text, name, aperture), name, aperture)
-        return book, _id_columns(text, aperture)
+        return book, _id_columns(name, text, aperture)
     if isinstance(content := load_json(plain, name), dict) and "irsctl" in content:
         book = codebook_from(content, name, aperture)
         return book, iter([range(len(book.states))])
@@ -50,11 +50,27 @@ def read_state_file(path: PathLike, aperture: Aperture) -> tuple[Book, Iterator[
     return book, (list(_json_ids(node)) for node in [content])
 
 
-def _id_columns(text: str, aperture: Aperture) -> Iterator[Sequence[object]]:
-    """The columns beside hex patterns that are headed as ids are, or that have no heading."""
-    with suppress(InputError):  # the patterns are grids, or the lines are no table
-        columns = hex_rows("", filled_lines(text), aperture, by_number=True).columns
-        yield from (cells for name, cells in columns.items() if _ID.fullmatch(name))
+def _id_columns(name: str, text: str, aperture: Aperture) -> Iterator[Sequence[object]]:
+    """The columns beside hex patterns that are headed as ids are, have no heading, or count."""
+    lines = filled_lines(text)
+    rows = (split_at_any_delimiter(line) for _, line in lines if not COMMENT.match(line))
+    if not any(
+        (found := hex_cell(cells, name, aperture.surface))
+        and any(re.search(r"\d", cell) for cell in cells if cell not in found.split())
+        for cells in rows
+    ):
+        return
+    try:
+        columns = hex_rows(name, lines, aperture, by_number=True).columns
+    except InputError as error:
+        raise InputError(
+            f"{name}: its lines do not all have the same columns, so the patterns' numbers are "
+            "unclear. Give each line an id and a hex pattern, under the headings id,pattern."
+        ) from error
+    for heading, cells in columns.items():
+        counts = ({str(first + row) for row in range(len(cells))} for first in (0, 1))
+        if _ID.fullmatch(heading) or set(cells) in counts:
+            yield cells
 
 
 def _json_ids(node: Any) -> Iterator[object]:
