@@ -43,6 +43,7 @@ from irsctl.model.keywords import (
     OneOrMore,
     PathKeys,
     SourceKeys,
+    TurntableKeys,
     ViewKeys,
 )
 from irsctl.model.request import BeamRequest, Illumination
@@ -441,16 +442,20 @@ class Controller:
         *,
         trust_positions: bool = False,
         coupling: bool | None = None,
+        **turntable: Unpack[TurntableKeys],
     ) -> Calibrated:
         """Join the finished `runs` of `calibrate` into the calibration file `output`.
 
         With runs from several places, each place checks the others, and the verdict is measured.
         No tile is touched. This controller's surface corrects the runs' mounting, and its
         calibration replaces their unit cell; the demo surface and ideal states change nothing.
+
+        One table of a turntable's readings, in place of the runs, gives this surface's unit cell.
+        The other keywords describe that turntable, and where its antennas are at `zero_deg`.
         """
         from irsctl.bench.refit import fit_for_aperture
 
-        fitting = {"trust_positions": trust_positions, "coupling": coupling}
+        fitting = {"trust_positions": trust_positions, "coupling": coupling, **turntable}
         return fit_for_aperture(self._rig.current(), runs, output, fitting)
 
     def close(self) -> None:

@@ -5,6 +5,7 @@ from irsctl.model.keywords import Hertz
 from irsctl.radiation.grating import GratingLobe
 from irsctl.radiation.pattern import Pattern
 from irsctl.support.arrays import Ints
+from irsctl.support.level_text import show_level
 from irsctl.support.signatures import public
 
 
@@ -92,9 +93,9 @@ class Beam:
 
     def __repr__(self) -> str:
         if sector := self._solved.request.sector:
-            return f"<Beam over {sector}: at least {self.worst_gain_db:.2f} dB>"
+            return f"<Beam over {sector}: at least {show_level(self.worst_gain_db or 0, 2)}>"
         targets = ", ".join(map(str, self._solved.request.targets))
-        return f"<Beam to {targets}: {self.gain_db:.2f} dB>"
+        return f"<Beam to {targets}: {show_level(self.gain_db, 2)}>"
 
 
 def solved_of(beam: Beam) -> SolvedBeam:

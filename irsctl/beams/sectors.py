@@ -17,6 +17,7 @@ from irsctl.model.sector import Sector
 from irsctl.radiation.field import FarField
 from irsctl.solve.coverage import anneal, raise_weakest
 from irsctl.support.arrays import Floats, Ints
+from irsctl.support.level_text import show_level
 
 # These settings, and the numbers of steps in `cover`, are judgements. tests/beams/test_sectors.py
 # checks what they reach, and benchmarks/sectors.py measures it.
@@ -105,7 +106,7 @@ def holes_between(targets: Sequence[End], field: FarField, weakest_db: float) ->
         return []
     return [
         f"between the beams, at {direction_of(*between[levels.argmin()])}, the gain falls to "
-        f"{levels.min():.0f} dB. To cover that too, give a sector."
+        f"{show_level(levels.min(), 0)}. To cover that too, give a sector."
     ]
 
 

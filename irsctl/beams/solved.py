@@ -18,6 +18,7 @@ from irsctl.radiation.mirror import is_mirror, mirror_caveat
 from irsctl.radiation.pattern import Pattern
 from irsctl.radiation.peaks import find_peaks, searchable
 from irsctl.support.arrays import Complexes, Floats, Ints
+from irsctl.support.level_text import show_level
 
 _LOBES_EXPLAINED = 3
 # The rms error of a reflection, where nothing states it. Shared equally between phase and
@@ -204,8 +205,8 @@ class SolvedBeam:
         ]
         if (self.ripple_db or 0) > _MAX_RIPPLE_DB:
             messages.append(
-                f"the sector falls to {self.worst_gain_db:.0f} dB. Narrow it, above all along "
-                "any groups of elements."
+                f"the sector falls to {show_level(self.worst_gain_db or 0, 0)}. Narrow it, "
+                "above all along any groups of elements."
             )
         source = self.request.transmitter
         if any(is_mirror(self.aperture, source, null.end) for null in self.request.nulls):

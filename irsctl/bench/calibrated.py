@@ -25,3 +25,6 @@ class Calibrated:
     room: list[str] = field(default_factory=list)  # each run's echoes, and what helps
     bow: str = ""  # of the board, if several places show it; the file then holds it
     checks: list[str] = field(default_factory=list)  # of each run, by the other places
+    cell: list[str] = field(default_factory=list)  # each state's reflection, from a turntable
+    unknowable: list[str] = field(default_factory=list)  # what a turntable's levels cannot fix
+    picture: str | None = None  # the file that shows a turntable's readings over the prediction

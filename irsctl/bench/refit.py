@@ -14,6 +14,7 @@ from irsctl.bench.calibrate import check_paths, run_path, unplugged
 from irsctl.bench.calibrated import Calibrated
 from irsctl.bench.run_fit import evenly, fit_runs
 from irsctl.bench.run_plan import Fitting, Readings, aperture_of, cell_of, corrections, is_finished
+from irsctl.bench.turntable_fit import fit_table
 from irsctl.devices.identity import same_tile
 from irsctl.errors import InputError, noted, warn
 from irsctl.estimate.calibration.surface_fit import wrong_unit
@@ -81,6 +82,37 @@ def fit_files(
         return replace(result, warnings=tuple(notes))
 
 
+def is_table(paths: Sequence[PathLike]) -> bool:
+    """Whether the one file is a turntable's table of levels, and not a run of `calibrate`."""
+    if len(paths) != 1 or is_run(path := paths[0]) or str(path).lower().endswith(".jsonl"):
+        return False
+    return os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises for an impossible name
+
+
+def for_runs(keys: Mapping[str, Any]) -> Refit:
+    """The keywords of a fit that the user gave, if they all apply to runs."""
+    given = _given(keys)
+    if others := sorted(given.keys() - Refit.model_fields.keys()):
+        raise InputError(
+            f"{others[0]}: it applies only to a turntable's table, since a run holds its own "
+            "set-up. Drop it."
+        )
+    return validated(Refit, given)
+
+
+def for_table(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of a fit that the user gave, if they all apply to a turntable's table."""
+    given = _given(keys)
+    if others := sorted(given.keys() & Refit.model_fields.keys() - {"coupling"}):
+        raise InputError(f"{others[0]}: it applies only to runs, and not to a table. Drop it.")
+    return given
+
+
+def _given(keys: Mapping[str, Any]) -> dict[str, Any]:
+    unset = {key for key, value in keys.items() if value is None or value is False}
+    return {key: value for key, value in keys.items() if key not in unset or key == "coupling"}
+
+
 def fit_for_aperture(
     aperture: Aperture, runs: Any, output: PathLike, keys: Mapping[str, Any]
 ) -> Calibrated:
@@ -88,9 +120,11 @@ def fit_for_aperture(
     paths = list(runs) if isinstance(runs, Iterable) and not isinstance(runs, str) else [runs]
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError(f"runs: give a list of run files, not {runs!r:.60}.")
+    if is_table(paths):
+        return fit_table(paths[0], output, aperture, for_table(keys))
     surface = None if aperture.name == "demo" else aperture.surface
     cell = None if aperture.table.is_ideal or aperture.table.name == DEMO_TABLE else aperture
-    return fit_files(paths, output, surface, lambda *_: cell, validated(Refit, keys))
+    return fit_files(paths, output, surface, lambda *_: cell, for_runs(keys))
 
 
 def _fit(
@@ -136,7 +170,10 @@ def _check_files(paths: Sequence[PathLike], output: PathLike) -> None:
     for path in paths:
         if not is_run(path):
             what = "this is no measurement run" if os.path.isfile(path) else "there is no such run"  # noqa: PTH113
-            raise InputError(f"{path}: {what}. Name the .run.jsonl file of a calibration.")
+            raise InputError(
+                f"{path}: {what}. Name the .run.jsonl files of a calibration, or else just one "
+                "table of a turntable's readings."
+            )
         run_path(output, path)
     if sum(Path(path).stat().st_size for path in paths) > MAX_BYTES:
         raise InputError(f"runs: together they exceed {MAX_BYTES // MEGABYTE} MB. Give fewer.")

@@ -14,6 +14,7 @@ from irsctl.cli import (
     calibration_commands,
     codebook_commands,
     find_commands,
+    fit_command,
     measure_command,
     optimize_command,
     pattern_command,
@@ -56,7 +57,7 @@ _calibration = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 _calibration.command("import")(calibration_commands.import_)
 _calibration.command()(calibration_commands.show)
 _calibration.command()(measure_command.measure)
-_calibration.command()(measure_command.fit)
+_calibration.command()(fit_command.fit)
 app.add_typer(
     _calibration,
     name="calibration",

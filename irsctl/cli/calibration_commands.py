@@ -1,8 +1,11 @@
 """irsctl calibration import and show."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
@@ -169,20 +172,25 @@ def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
     apart = found.phase_difference_deg[..., far]
     if not dead.all() and np.ptp(apart[~dead]) > 1:  # measured pairs are always opposite
         maps.append((f"Phase of state {far} less state 0", "degrees", "coolwarm", apart))
-    shape = (2, 3 if found.coupling else len(maps)) if table.per_element else (1, 2)
-    with canvas(path, *shape, caption) as panels:
-        plane, band, *spare = panels[-shape[1] :]
-        for axes, one in zip(panels[: -shape[1]], maps, strict=False):
-            draw_map(axes, *one, dead)
-        if found.coupling:
-            terms = np.array([[t["columns"], t["rows"], t["level_db"]] for t in found.coupling])
-            draw_coupling(spare.pop(), terms[:, :2], terms[:, 2], aperture.surface.pitch_m)
-        for axes in spare + panels[len(maps) : -shape[1]]:
+    panels: list[Callable[[Any], None]] = [
+        partial(draw_map, title=title, unit=unit, colours=colours, values=values, dead=dead)
+        for title, unit, colours, values in (maps if table.per_element else [])
+    ]
+    reflections = table.at(frequency_hz).reshape(-1, aperture.surface.states)
+    panels.append(partial(draw_reflections, reflections=reflections))
+    if (grid := table.frequencies_hz) is not None and len(grid) > 1:
+        band = grid, found.beam_gain_db, found.usable_band_hz
+        panels.append(lambda axes: draw_band(axes, *band, f"within {USABLE_DB:g} dB of the best"))
+    if found.coupling:
+        terms = np.array([[t["columns"], t["rows"], t["level_db"]] for t in found.coupling])
+        coupling = terms[:, :2], terms[:, 2], aperture.surface.pitch_m
+        panels.append(lambda axes: draw_coupling(axes, *coupling))
+    rows = 1 if len(panels) <= 3 else 2
+    with canvas(path, rows, math.ceil(len(panels) / rows), caption) as grid_of_axes:
+        for draw, axes in zip(panels, grid_of_axes, strict=False):
+            draw(axes)
+        for axes in grid_of_axes[len(panels) :]:
             axes.remove()
-        draw_reflections(plane, table.at(frequency_hz).reshape(-1, aperture.surface.states))
-        grid = np.array([frequency_hz]) if table.frequencies_hz is None else table.frequencies_hz
-        label = f"within {USABLE_DB:g} dB of the best"
-        draw_band(band, grid, found.beam_gain_db, found.usable_band_hz, label)
 
 
 def _aperture_for(file: str | None, surface: str | None, frequency: str | None) -> Aperture:

@@ -27,6 +27,7 @@ from irsctl.formats.exports.codebook_export import check_suffix
 from irsctl.formats.native.row_log import reading_columns
 from irsctl.model.states import check_count
 from irsctl.rig import Rig
+from irsctl.support.level_text import show_level
 
 
 @dataclass
@@ -127,7 +128,10 @@ def codebook(
         return
     output.print_model(model.aperture)
     gains = [gain for gain in book.gains_db if gain is not None]
-    span = f", with gains from {min(gains):.2f} to {max(gains):.2f} dB" if gains else ""
+    span = ""
+    if gains:
+        lowest = show_level(min(gains), 2).removesuffix(" dB")
+        span = f", with gains from {lowest} to {show_level(max(gains), 2)}"
     output.print_field("Patterns", f"{len(book)}{span}")
     output.print_files(outputs)
     if store:

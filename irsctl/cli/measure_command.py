@@ -1,10 +1,10 @@
-"""irsctl calibration measure and fit."""
+"""irsctl calibration measure."""
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import irsctl
 from irsctl.assembly import load_aperture
@@ -81,7 +81,7 @@ def measure(
             to_file,
             paths,
             surface,
-            _unit_cell(model.calibration),
+            unit_cell(model.calibration),
             validated(Refit, choices),
         )
     else:
@@ -100,55 +100,18 @@ def measure(
     if as_json:
         output.print_json(asdict(result) | {"run": str(path)})
     else:
-        _print(result, str(path), to_file, trust_positions)
+        print_calibrated(result, str(path), to_file, trust_positions)
 
 
-def fit(
-    runs: Annotated[list[str], Argument(help="The .run.jsonl files of calibration measure.")],
-    to_file: Output,
-    surface: Annotated[str | None, text("PRESET|FILE", "Corrects the runs' mounting.")] = None,
-    calibration: Annotated[str | None, text("FILE", "The unit cell; else the runs' own.")] = None,
-    span: Annotated[str | None, text("LO,HI", "Fit only these frequencies.")] = None,
-    points: Annotated[int | None, text("N", "Thin the frequencies to so many.")] = None,
-    coupling: Annotated[
-        bool | None, Option(help="By default, if it clearly helps.", show_default=False)
-    ] = None,
-    trust_positions: TrustPositions = False,
-    as_json: Json = False,
-) -> None:
-    """Join runs from several places into one calibration, and check it at each place.
-
-    Move both antennas between the runs. What the runs share is the surface.
-
-    \b
-    Example:
-      irsctl calibration fit a.run.jsonl b.run.jsonl c.run.jsonl -o cal.csv
-    """
-    from irsctl.bench.refit import Refit, fit_files
-    from irsctl.formats.native.surface_file import load_surface
-
-    protect([to_file], [surface, calibration])
-    how = {"trust_positions": trust_positions, "coupling": coupling, "span": span, "points": points}
-    result = fit_files(
-        runs,
-        to_file,
-        load_surface(surface).surface if surface else None,
-        _unit_cell(calibration),
-        validated(Refit, how),
-    )
-    if as_json:
-        output.print_json(asdict(result) | {"runs": runs})
-    else:
-        _print(result, " and ".join(runs), to_file, trust_positions)
-
-
-def _unit_cell(calibration: str | None) -> Callable[[Surface, float], Aperture | None]:
+def unit_cell(calibration: str | None) -> Callable[[Surface, float], Aperture | None]:
     return lambda surface, hertz: (
         load_aperture(surface, calibration, hertz) if calibration else None
     )
 
 
-def _print(result: "irsctl.Calibrated", run: str, written: str, trust_positions: bool) -> None:
+def print_calibrated(
+    result: "irsctl.Calibrated", run: str, written: str, trust_positions: bool
+) -> None:
     output.print_field("Readings", f"{result.readings}, kept in {run}")
     if wild := result.wild_readings:
         output.print_field("Wild", f"{len(wild)} left out, counted from 0: {wild[:100]}")

@@ -15,7 +15,13 @@ from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 from irsctl.support.files import PathLike
 
+_NAMED_CELLS = Path(__file__).with_name("cells")  # each NAME.csv there can be given as NAME
 _NEEDS_IMPORT = re.compile(r"(?i)\.(s\d+p|ts|npy|npz|mat|xls[xmb]?|ods|ci?ti|mdi?f)")
+
+
+def named_cells() -> list[str]:
+    """The measured unit cells that come with the package."""
+    return sorted(file.stem for file in _NAMED_CELLS.glob("*.csv"))
 
 
 def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable:
@@ -23,6 +29,8 @@ def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable
 
     If its rows were edited so that they depart from that, they are read as a lab's table is.
     """
+    if (cell := Path(path).name) in named_cells() and not Path(path).exists():
+        return replace(read_calibration(_NAMED_CELLS / f"{cell}.csv", surface), name=cell)
     if _NEEDS_IMPORT.fullmatch(Path(path).suffix) or Path(path).is_dir():
         raise InputError(f"{path}: this is no plain table. Convert it with {IMPORT} first.")
     name, text, notes = str(path), read_text(path, MAX_BYTES), {}

@@ -32,6 +32,7 @@ _GROUPED_BLOCK = 1 << 18  # terms that are solved together, which bounds the mem
 # The effort of a search with coupling. It is a judgement, which
 # test_the_search_meets_brute_force_where_the_exact_solver_does_not checks.
 _STARTS_TIMES_ELEMENTS = 4096
+_NEARLY_ALL_OFF = 0.25  # the share that is on; beams away from the mirror direction have about half
 
 
 class Aperture:
@@ -180,10 +181,22 @@ class Aperture:
     def best_states(self, z: Complexes) -> Ints:
         """The states with the largest |G| for each row of `z`: exact, and without coupling."""
         if not self.grouped:
-            return self._with_fixed(self.alphabet.best_states(z, self._tie_breaker))
+            return self._with_fixed(
+                self._on_for_off(self.alphabet.best_states(z, self._tie_breaker))
+            )
         rows = max(1, _GROUPED_BLOCK // self.reflections.size)
         blocks = (self.line_terms(z[i : i + rows]) for i in range(0, len(z), rows))
-        return self.spread(np.concatenate([best_of_terms(b, self._tie_breaker) for b in blocks]))
+        best = np.concatenate([best_of_terms(b, self._tie_breaker) for b in blocks])
+        return self.spread(self._on_for_off(best))
+
+    def _on_for_off(self, states: Ints) -> Ints:
+        """With ideal states, a pattern ties with its inverse. But on a real Open Source RIS, all
+        off measured up to 14 dB below all on. So a pattern that is nearly all off is inverted.
+        """
+        surface = self.surface
+        if surface.protocol == "open-source-ris" and self.table.is_ideal and not surface.stuck:
+            states ^= states.mean(axis=1, keepdims=True) < _NEARLY_ALL_OFF
+        return states
 
     def threshold_states(self, z: Complexes) -> Ints:
         """The states nearest to the continuous solution, (n,); on average, within a group."""

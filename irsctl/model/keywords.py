@@ -5,6 +5,8 @@ from typing import Any, SupportsFloat, TypedDict
 
 import numpy as np
 
+from irsctl.support.files import PathLike
+
 Integer = int | np.integer[Any]
 Numbers = SupportsFloat | str | Sequence[SupportsFloat]  # 30, (30, 0), "30,0" or an array
 OneOrMore = Numbers | Sequence[Numbers]
@@ -32,6 +34,21 @@ class _PointKeys(SourceKeys, total=False):
 class PathKeys(_PointKeys, total=False):
     to: OneOrMore | None
     """A target's direction, (theta, phi) in degrees; or a list of them."""
+
+
+class TurntableKeys(PathKeys, total=False):
+    both_ends: bool
+    """The surface turned between two fixed antennas. Otherwise the source turned with it."""
+    zero_deg: float
+    """The turntable's reading when the antennas are at their stated places."""
+    phi_deg: float
+    """A rising azimuth moves the antennas towards this phi; by default towards +x."""
+    patterns: PathLike | None
+    """The codebook that the table's pattern numbers refer to."""
+    columns: str | Sequence[str] | None
+    """The names of the table's columns, in place of its headings."""
+    plot: PathLike | None
+    """The picture of measured over predicted levels; by default beside the calibration."""
 
 
 class ViewKeys(PathKeys, total=False):

@@ -93,7 +93,7 @@ def test_a_dead_element_needs_no_lines(read):
         (CLEAN.replace("\n0,1,", "\n1,2,").replace("\n0,0,", "\n1,1,"), "--one-based"),
         (CLEAN.replace("3e9", "3"), "line 2: .*no radio frequency"),
         (CLEAN.replace("_hz", "").replace("3e9", "3"), "no unit.*--frequency-unit"),
-        ("# irsctl calibration, format 3\n" + CLEAN, "format 3 is newer"),
+        ("# irsctl calibration, format 4\n" + CLEAN, "format 4 is newer"),
         ("state,mag,phase\n0,1,0\n1,1,3.1", "'phase' has no unit.*--phase-unit"),
         ("state,mag,phase_deg\n0,-1,0\n1,-2,170", "'mag' has no unit.*--magnitude-unit"),
         ("state,Amplitude loss (dB),phase_deg\n0,.5,0\n1,3,170", "'loss' .* sign or scale"),

@@ -39,6 +39,7 @@ class LevelTable:
     axes: dict[Role, Floats]  # angles in degrees, frequencies in hertz, and patterns' numbers
     tried: np.ndarray | None  # (readings, control lines), if the states are known
     unknown: dict[str, np.ndarray]  # the text of whatever varies and was not understood
+    is_synthetic: bool  # whether it is our own log of simulated tiles
 
     def select(self, rows: np.ndarray) -> Self:
         return replace(
@@ -77,7 +78,8 @@ def read_level_table(
         tried = numbered_states(path, axes[Role.PATTERN], patterns, aperture)
     unread = {name: heading for name, heading in headings.items() if name not in names}
     unknown = {name: np.repeat(cells, count) for name, cells in _unknown(log, unread).items()}
-    return LevelTable(path, levels.ravel(), axes, tried, unknown)
+    is_synthetic = log.is_ours and "1" in log.columns["simulated"]
+    return LevelTable(path, levels.ravel(), axes, tried, unknown, is_synthetic)
 
 
 def _levels(

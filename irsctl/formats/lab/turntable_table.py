@@ -26,6 +26,7 @@ class TurntableTable:
     states: Ints  # (readings, elements)
     levels_db: Floats
     frequency_hz: float | None  # None if the table states none
+    is_synthetic: bool
 
 
 def read_turntable(
@@ -54,7 +55,8 @@ def read_turntable(
     if (largest := np.abs([azimuth_deg, elevation_deg]).max()) > _MOST_DEG:
         raise InputError(f"{path}: an angle is {largest:g}. Give the angles in degrees.")
     states = aperture.spread(table.tried.astype(np.int64))
-    return TurntableTable(azimuth_deg, elevation_deg, states, table.levels_db, _frequency(table))
+    readings = azimuth_deg, elevation_deg, states, table.levels_db
+    return TurntableTable(*readings, _frequency(table), table.is_synthetic)
 
 
 def _azimuths(table: LevelTable) -> Floats:

@@ -1,11 +1,12 @@
-"""irsctl's own calibration file, in formats 1 and 2.
+"""irsctl's own calibration file, in formats 1 to 3.
 
     # irsctl calibration, format 1
     # KEY: a note
     row,column,state,frequency_hz,re,im
     0,0,0,5530000000,0.61,0.02
 
-`row` with `column`, and `frequency_hz`, may be absent. Format 2 adds comments with the coupling.
+`row` with `column`, and `frequency_hz`, may be absent. Format 2 adds comments with the coupling
+of a table for each element, and format 3 has those comments beside one unit cell.
 A spreadsheet may have changed the delimiter, the decimal mark, the quotes, and the order of the
 columns and of the lines, or have put each word of a comment into a cell of its own.
 """
@@ -26,7 +27,7 @@ from irsctl.model.surface import Surface
 from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import MEGABYTE, PathLike, atomic_write, refuse_newer
 
-FORMAT = 2  # of a calibration with coupling; one without stays 1
+FORMAT = 3  # the newest; a file is written in the oldest format that can hold it
 MAX_BYTES = 256 * MEGABYTE
 DECIMALS = 6  # of a measured reflection
 
@@ -48,11 +49,16 @@ class Comments:
 
     @property
     def has_coupling(self) -> bool:
-        return self.format == 2 or bool(self.coupling)
+        return self.format in (2, 3) or bool(self.coupling)
 
     def applied_to(self, table: ReflectionTable) -> ReflectionTable:
         """The table with these notes, their trust and uncertainty, and the coupling."""
         if self.has_coupling:
+            if not table.per_element and self.format != 3:
+                raise InputError(
+                    f"{table.name}: its coupling does not suit its reflections, which have no rows "
+                    "and columns. Restore the file, or fit its run again."
+                )
             table = replace(table, coupling=read_coupling(table.name, self.coupling, table))
         return with_notes(table, table.notes | self.notes)
 
@@ -131,7 +137,8 @@ def write_calibration(path: PathLike, table: ReflectionTable) -> None:
     frequencies = (
         [""] if table.frequencies_hz is None else [f"{f:.15g}," for f in table.frequencies_hz]
     )
-    head = [f"# irsctl calibration, format {FORMAT if table.coupling else 1}"]
+    version = 1 if not table.coupling else 2 if table.per_element else 3
+    head = [f"# irsctl calibration, format {version}"]
     # A note holds no separator, so no part of a file's name can become a spreadsheet's formula.
     notes = stored_notes(table).items()
     head += [f"# {key}: " + re.sub(r'[\s,;"]+', " ", note) for key, note in notes]

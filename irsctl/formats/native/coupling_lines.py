@@ -78,6 +78,6 @@ def read_coupling(name: str, lines: Mapping[int, str], table: ReflectionTable) -
             )
         rows.append(row)
     both, pitch_m = np.array(rows, complex), (real_number(head[3]), real_number(head[4]))
-    if not (np.abs(both).max() <= MAX_MAGNITUDE and np.min(pitch_m) > 0 and table.per_element):
+    if not (np.abs(both).max() <= MAX_MAGNITUDE and np.min(pitch_m) > 0):
         raise InputError(f"{name}: its coupling does not suit its reflections. {_FIX}")
     return Coupling(pitch_m, head[2], np.array(offsets), both[:, 1:], both[:, 0])
