@@ -1,6 +1,7 @@
 """The native wire protocol between a host and a tile, without I/O.
 
-docs/protocol.md specifies it byte by byte, and `vectors.json` beside this file has test vectors.
+docs/internals/protocol.md specifies it byte by byte.
+`vectors.json` beside this file has test vectors.
 """
 
 from firmware_protocol._framing import MAX_PAYLOAD, VERSION, Decoder, Frame, crc32, encode

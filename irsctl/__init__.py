@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     from irsctl.bench.step import Step
     from irsctl.bench.track import Tracked
     from irsctl.client import connect
-    from irsctl.controller import Controller, open
+    from irsctl.controller import Controller
     from irsctl.devices.driver import TileInfo
     from irsctl.instruments.instrument import Instrument
     from irsctl.model.geometry import Direction, Point
+    from irsctl.opening import open
     from irsctl.radiation.comparison import Comparison, LobeMiss
     from irsctl.radiation.grating import GratingLobe
     from irsctl.radiation.lobe_map import LobeMap, Scan
@@ -81,10 +82,11 @@ _HOMES = {
     "bench.step": "Step",
     "bench.track": "Tracked",
     "client": "connect",
-    "controller": "Controller open",
+    "controller": "Controller",
     "devices.driver": "TileInfo",
     "instruments.instrument": "Instrument",
     "model.geometry": "Direction Point",
+    "opening": "open",
     "radiation.comparison": "Comparison LobeMiss",
     "radiation.grating": "GratingLobe",
     "radiation.lobe_map": "LobeMap Scan",

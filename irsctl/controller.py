@@ -7,14 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.assembly import (
-    SIMULATED,
-    AddressLike,
-    CalibrationLike,
-    LinkOptions,
     build_instrument,
-    build_wall,
-    load_aperture,
-    tile_addresses,
 )
 from irsctl.beams.beam import Beam
 from irsctl.beams.codebook import Codebook, any_codebook, walking_codebook
@@ -29,9 +22,8 @@ from irsctl.bench.step import Step
 from irsctl.bench.sweep import OuterAxis, Timing, run_sweep
 from irsctl.bench.track import Tracked
 from irsctl.devices.driver import Confirmation, TileInfo
-from irsctl.errors import InputError, noted, warn
+from irsctl.errors import InputError, noted
 from irsctl.formats.codebooks import load_codebook
-from irsctl.formats.native.surface_file import SurfaceLike
 from irsctl.instruments.instrument import Instrument
 from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.keywords import (
@@ -47,10 +39,11 @@ from irsctl.model.keywords import (
     ViewKeys,
 )
 from irsctl.model.request import BeamRequest, Illumination
-from irsctl.model.validation import switch, validated
+from irsctl.model.validation import validated
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
 from irsctl.radiation.pattern import Pattern
 from irsctl.rig import Rig
+from irsctl.setup_defaults import with_setup_defaults
 from irsctl.support.arrays import Complexes, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
@@ -63,45 +56,7 @@ def _reading(settle_s: float, unit: str, discard: Integer) -> dict[str, Any]:
 
 
 @public
-def open(
-    address: AddressLike = None,
-    surface: SurfaceLike = "demo",
-    calibration: CalibrationLike = None,
-    *,
-    frequency_hz: Hertz | None = None,
-    baud: Integer | None = None,
-    timeout_s: float = 5.0,
-    verify: bool = True,
-    coupling: bool = True,
-) -> "Controller":
-    """Connect to a surface's tiles, leaving their states as they are.
-
-    `address` is a port, a pyserial URL, `usb://VID:PID[/SERIAL]`, `ble://NAME` or `sim://`; or a
-    function that latches an array of states; or an object with `set(states)`, and perhaps `read()`
-    and `close()`; or a list with one of these for each tile. Leave it out if the surface file names
-    the tiles. `surface` is a preset, a TOML file or a mapping with that file's keys. `calibration`
-    is a table's path, or an array of reflections. `timeout_s` is each call's deadline.
-    `verify=False` skips the read-back where that is a step of its own. `coupling=False` ignores
-    any coupling in the calibration.
-    """
-    with noted() as notes:
-        aperture = load_aperture(surface, calibration, frequency_hz, switch("coupling", coupling))
-        options = validated(LinkOptions, {"baud": baud, "timeout_s": timeout_s, "verify": verify})
-        if not (addresses := tile_addresses(aperture.surface, address)):
-            warn(
-                "No address was given, so no hardware is touched. "
-                f'Pass "{SIMULATED}" if you meant it.'
-            )
-    rig = Rig(aperture, *build_wall(aperture.surface, addresses, options))
-    try:
-        rig.tiles.connect()
-    except BaseException:
-        rig.tiles.close()
-        raise
-    return Controller(rig, notes)
-
-
-@public
+@with_setup_defaults
 class Controller:
     """Get one from `irsctl.open`. Threads may share it; their calls take turns.
 
@@ -285,7 +240,7 @@ class Controller:
 
     def instrument(
         self,
-        address: str,
+        address: str | None = None,
         *,
         parameter: str = "S21",
         span: Sequence[Hertz] | np.ndarray | str | None = None,
@@ -301,8 +256,12 @@ class Controller:
         keeps its own sweep. `dialect` names the commands of a model that is not known. With a
         `query`, any SCPI instrument gives that one number, in dB. `timeout_s` comes on top of an
         analyser's own sweep time. The simulated bench also takes its antennas' places, as `steer`
-        does.
+        does. Without an `address`, the set-up file's instrument is opened.
         """
+        if address is None:
+            raise InputError(
+                "instrument: give its address, or open a set-up file with an [instrument] table."
+            )
         settings: dict[str, Any] = {"parameter": parameter, "span": span, "points": points}
         settings |= {"timeout_s": timeout_s, "dialect": dialect, "query": query}
         return build_instrument(self._rig.aperture, self._rig.lines, address, settings, paths)

@@ -32,6 +32,7 @@ class Rig:
         self.tiles = Tiles(wall, self.warn_of_doubts)
         self.lines = lines  # to the tiles that are simulated in this process
         self.stored: Book | None = None  # in the tiles' memory
+        self.defaults: Mapping[str, Any] = {}  # from a set-up file, for the controller's calls
 
     def current(self) -> Aperture:
         """For whatever depends on the calibration, which a daemon can reload."""

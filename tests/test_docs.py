@@ -17,8 +17,12 @@ from helpers import BLOCK, PAGES, ROOT, daemon, posix_only, real_file, simulator
 RUNNABLE = [page for page in PAGES if re.search(r"(?m)^```(sh|python)$", page.read_text("utf-8"))]
 
 
-TUTORIAL = ROOT / "docs" / "tutorial.md"
+TUTORIAL = ROOT / "docs" / "guides" / "tutorial.md"
 PORT, METER, URL = "/dev/ttyUSB0", "TCPIP0::192.168.0.20::5025::SOCKET", "http://127.0.0.1:8417"
+
+
+def page_name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 @pytest.fixture
@@ -54,7 +58,7 @@ def follow(cli, tmp_path, monkeypatch, stack):
     return run
 
 
-@pytest.mark.parametrize("page", sorted({*RUNNABLE} - {TUTORIAL}), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted({*RUNNABLE} - {TUTORIAL}), ids=page_name)
 @pytest.mark.usefixtures("short_searches", "few_judged_beams", "rough_pictures")
 def test_the_commands_and_snippets_run(page, follow):
     assert any(follow(BLOCK.findall(page.read_text("utf-8")), {PORT: "sim://"}))
@@ -85,7 +89,7 @@ def test_the_tutorial_ends_in_a_calibrated_beam(follow):
     assert names["beam"].measured_db == pytest.approx(measured_db, abs=0.5)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
         r"]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")

@@ -1,4 +1,4 @@
-/* docs/protocol.md specifies everything here. */
+/* docs/internals/protocol.md specifies everything here. */
 #include "irs_protocol.h"
 
 #include <stdbool.h>

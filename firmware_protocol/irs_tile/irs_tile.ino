@@ -1,5 +1,5 @@
 // A tile made of a chain of 74HC595 shift registers. Describe yours in irs_config.h.
-// The first element is QA of the register nearest the Arduino. docs/firmware.md has the wiring.
+// The first element is QA of the register nearest the Arduino. docs/reference/firmware.md has the wiring.
 #include <Arduino.h>
 
 #include "irs_protocol.h"

@@ -1,4 +1,4 @@
-"""The driver for the native protocol (docs/protocol.md)."""
+"""The driver for the native protocol (docs/internals/protocol.md)."""
 
 import logging
 import os

@@ -127,9 +127,8 @@ class UsbLink:
         return LinkLostError(f"{self._address}: the link was lost ({error}). Check the cable.")
 
 
-PERMISSION_ADVICE = (
-    "Add the udev rule from docs/links.md and join its group; on Windows, bind WinUSB to it."
-)
+PERMISSION_ADVICE = "Add the udev rule from docs/reference/links.md and join its group; "
+    "on Windows, bind WinUSB to it."
 
 
 def _advice(error: Exception) -> str:

@@ -1,6 +1,6 @@
 """From readings to a model of the link and of the surface. Nothing here touches a file or a tile.
 
-Every estimate rests on one measurement equation, which `docs/estimation.md` explains:
+Every estimate rests on one measurement equation, which `docs/internals/estimation.md` explains:
 
     field = direct(t) + gain(t) * a_rx^T R(states) a_tx
 

@@ -1,6 +1,6 @@
 """The commands of each family of network analysers, for channel 1.
 
-docs/instruments.md names the source of each row. None has met a physical instrument.
+docs/reference/instruments.md names the source of each row. None has met a physical instrument.
 """
 
 import re

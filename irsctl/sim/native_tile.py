@@ -1,4 +1,4 @@
-"""A tile that speaks the native protocol (docs/protocol.md)."""
+"""A tile that speaks the native protocol (docs/internals/protocol.md)."""
 
 import struct
 

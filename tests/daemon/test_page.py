@@ -52,7 +52,7 @@ def test_the_page_logs_in_steers_follows_others_and_shows_a_lost_daemon(page, tm
             ".getContext('2d').getImageData(20 * c + 5, 5, 1, 1).data[0])"
         )
         assert [int(red < 128) for red in reds] == answer["states"][0]
-        if picture := os.environ.get("IRSCTL_SCREENSHOT"):  # for docs/live-page.png
+        if picture := os.environ.get("IRSCTL_SCREENSHOT"):  # for docs/images/live-page.png
             page.screenshot(path=picture)
 
         one.process.terminate()

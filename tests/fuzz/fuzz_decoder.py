@@ -1,4 +1,7 @@
-"""An Atheris target for the Python decoder and the simulated tile. docs/firmware.md runs it."""
+"""An Atheris target for the Python decoder and the simulated tile.
+
+docs/reference/firmware.md runs it.
+"""
 
 import sys
 

@@ -1,4 +1,7 @@
-"""The figures in docs/paper.md. The 3x3 case and the sums of beams are with the solvers' tests."""
+"""The figures in docs/internals/paper.md.
+
+The 3x3 case and the sums of beams are with the solvers' tests.
+"""
 
 import numpy as np
 import pytest

@@ -22,7 +22,7 @@ from irsctl.sim.endpoints import serve
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "tests" / "formats"
 VECTORS = json.loads((ROOT / "firmware_protocol" / "vectors.json").read_text())
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(?ms)^```(\w+)([^\n]*)\n(.*?)^```")
 IRSCTL = [sys.executable, "-m", "irsctl"]
 

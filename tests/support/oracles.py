@@ -69,7 +69,7 @@ def bitwise_crc32(data):
 
 
 def wire_frame(command, session, sequence, payload=b"", version=1):
-    """A frame as docs/protocol.md words it, one byte at a time."""
+    """A frame as docs/internals/protocol.md words it, one byte at a time."""
     body = bytes([version, command]) + session.to_bytes(4, "little")
     body += sequence.to_bytes(2, "little") + payload
     wire, code_at = [0, 1], 1
