@@ -39,15 +39,19 @@ def connect(
 
     Without `token`, the environment's IRSCTL_TOKEN is sent if it is set.
     """
+    with noted() as notes:
+        return Controller(remote_rig(url, token, timeout_s), notes)
+
+
+def remote_rig(url: str, token: str | None = None, timeout_s: float = 90.0) -> Rig:
     daemon = _Daemon(url, token or os.environ.get("IRSCTL_TOKEN"), timeout_s)
     try:
-        with noted() as notes:
-            rig = _RemoteRig(daemon.aperture(), daemon)
-            rig.tiles.connect()
+        rig = _RemoteRig(daemon.aperture(), daemon)
+        rig.tiles.connect()
     except BaseException:
         daemon.close()
         raise
-    return Controller(rig, notes)
+    return rig
 
 
 class _Daemon:

@@ -127,8 +127,10 @@ class UsbLink:
         return LinkLostError(f"{self._address}: the link was lost ({error}). Check the cable.")
 
 
-PERMISSION_ADVICE = "Add the udev rule from docs/reference/links.md and join its group; "
+PERMISSION_ADVICE = (
+    "Add the udev rule from docs/reference/links.md and join its group; "
     "on Windows, bind WinUSB to it."
+)
 
 
 def _advice(error: Exception) -> str:
