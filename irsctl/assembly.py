@@ -1,7 +1,9 @@
 """From what the user names (surface, calibration, addresses) to the objects behind them."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Protocol
@@ -20,7 +22,7 @@ from irsctl.devices.native import NativeDriver
 from irsctl.devices.open_source_ris import OpenSourceRisDriver
 from irsctl.devices.wall import Wall
 from irsctl.devices.workers import Workers
-from irsctl.errors import InputError, warn
+from irsctl.errors import DeviceError, InputError, warn
 from irsctl.formats.native.surface_file import SurfaceLike, load_surface
 from irsctl.instruments.instrument import Instrument, InstrumentSettings
 from irsctl.model import unit_checks, units
@@ -81,6 +83,46 @@ def load_aperture(
     for message in unit_checks.frequency_warnings(aperture):
         warn(message)
     return aperture
+
+
+def warn_of_assumed_source(table: ReflectionTable) -> None:
+    """For work on the bench with no source given, if the calibration was measured with one."""
+    recorded = re.match(r"source at (\([^()]*\)(?: m)?)", table.notes.get("geometry", ""))
+    if recorded and not re.fullmatch(r"\(0\b,? [^ ]*\)", recorded[1]):
+        place = re.sub(r"(?<=\d) ", ", ", recorded[1])  # a file's notes hold no commas
+        warn(
+            f"no source was given, so it is assumed to be far away and straight ahead. But "
+            f"{table.name} was measured with the source at {place}. If the source is still there, "
+            "give its place."
+        )
+
+
+@contextmanager
+def naming_the_demo(addresses: Sequence[object] | None, option: str) -> Iterator[None]:
+    """If a real tile at one of these `addresses` fails, say that it was taken for the demo."""
+    try:
+        yield
+    except DeviceError as error:
+        ports = [one for one in addresses or () if isinstance(one, str) and not is_simulated(one)]
+        if ports and not daemon_url(ports) and str(error).startswith(tuple(ports)):
+            error.args = (
+                f"{error} The surface was taken to be the demo, a 30x30 tile with irsctl's own "
+                f"firmware. For any other board, give {option}.",
+            )
+        raise
+
+
+def daemon_url(given: object) -> str | None:
+    """The one address, if it is a daemon's."""
+    if isinstance(given, list | tuple) and len(given) == 1:
+        given = given[0]
+    is_url = isinstance(given, str) and given.lower().startswith(("http://", "https://"))
+    return str(given) if is_url else None
+
+
+def warn_of_unused_model(surface: object, calibration: object, frequency: object) -> None:
+    if surface != "demo" or calibration is not None or frequency is not None:
+        warn("the daemon's own surface, calibration and frequency are used, and not those given.")
 
 
 def tile_addresses(surface: Surface, given: AddressLike) -> list[str | Board] | None:
@@ -150,8 +192,11 @@ def _address_or_board(given: object) -> str | Board:
             f"device: {given!r:.60} is no address. Give a port's name, {SIMULATED}, a function, "
             "or an object with set(states)."
         )
-    if address.lower().startswith(("http://", "https://")):
-        raise InputError(f"{address}: this is a daemon. In Python, use irsctl.connect for it.")
+    if daemon_url(address):
+        raise InputError(
+            f"{address}: this is a daemon, but the tiles' own address is needed here. In Python, "
+            "use irsctl.connect for a daemon."
+        )
     return address
 
 

@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -20,11 +21,14 @@ from irsctl.cli import (
     pattern_command,
     predict_commands,
     serve_command,
+    setup_command,
     simulate_command,
     steer_command,
     surface_command,
     tile_commands,
 )
+from irsctl.cli.help import SectionedCommand
+from irsctl.cli.setup_options import with_setup
 from irsctl.errors import DeviceError, IrsError, IrsWarning, noted
 
 app = typer.Typer(
@@ -34,7 +38,17 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+
+
+def _add(group: typer.Typer, command: Callable[..., None], name: str | None = None) -> None:
+    """The list of commands shows each one's whole first sentence."""
+    summary = (command.__doc__ or "").partition("\n")[0]
+    whole = command if command is setup_command.setup else with_setup(command)
+    group.command(name, cls=SectionedCommand, short_help=summary)(whole)
+
+
 for _command in (
+    setup_command.setup,
     steer_command.steer,
     tile_commands.apply,
     tile_commands.status,
@@ -51,13 +65,12 @@ for _command in (
     simulate_command.simulate,
     serve_command.serve,
 ):
-    app.command()(_command)
+    _add(app, _command)
 
 _calibration = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
-_calibration.command("import")(calibration_commands.import_)
-_calibration.command()(calibration_commands.show)
-_calibration.command()(measure_command.measure)
-_calibration.command()(fit_command.fit)
+_add(_calibration, calibration_commands.import_, "import")
+for _command in (calibration_commands.show, measure_command.measure, fit_command.fit):
+    _add(_calibration, _command)
 app.add_typer(
     _calibration,
     name="calibration",
@@ -89,7 +102,7 @@ def _root(
 
     \b
     Example:
-      irsctl steer --to -30,0
+      irsctl steer --to 30,0 --source-point 0,0,0.5
     """
 
 

@@ -36,6 +36,7 @@ AnySurface = Annotated[str | None, text("PRESET|FILE", "The surface that it belo
 
 @dataclass
 class Answers:
+    title = "What the files leave open"
     parameter: Annotated[str | None, text("NAME", "The trace, as S21, or MATLAB variable.")] = None
     frequency_unit: Annotated[str | None, text("UNIT", "Hz, kHz, MHz or GHz, if not stated.")] = (
         None

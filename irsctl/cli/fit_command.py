@@ -17,6 +17,7 @@ from irsctl.errors import InputError
 
 @dataclass
 class RunOptions:
+    title = "For runs"
     span: Annotated[str | None, text("LO,HI", "Fit only these frequencies.")] = None
     points: Annotated[int | None, text("N", "Thin the frequencies to so many.")] = None
     trust_positions: TrustPositions = False
@@ -24,6 +25,7 @@ class RunOptions:
 
 @dataclass
 class TurntableOptions:
+    title = "For a turntable's table"
     both_ends: Annotated[
         bool, Option("--both-ends", help="The surface turned between two fixed antennas.")
     ] = False

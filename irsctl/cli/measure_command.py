@@ -1,7 +1,7 @@
 """irsctl calibration measure."""
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Annotated, Any
 
 from typer import Option
@@ -86,7 +86,8 @@ def measure(
         )
     else:
         check_paths(validated(Paths, ends))
-        cell = replace(model, coupling=None).aperture  # here the option is about the result
+        model.coupling, model.assumes_source = None, False  # the option is about the result
+        cell = model.aperture
         with device.rig(cell) as rig, meter.required(rig, device, ends) as read:
             plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
             try:

@@ -27,6 +27,7 @@ Settle = Annotated[float, Option(metavar="S", help="From confirmation to measure
 
 @dataclass
 class ReceiverOptions:
+    title = "The receiver"
     to: Annotated[str | None, text("T,P", "The receiver's direction, in the far field.")] = None
     to_azel: Annotated[str | None, text("AZ,EL", "Or its azimuth and elevation.")] = None
     to_point: Annotated[str | None, text("X,Y,Z", "Or its position in metres.")] = None
@@ -34,6 +35,7 @@ class ReceiverOptions:
 
 @dataclass
 class MeterOptions:
+    title = "Taking readings"
     instrument: Annotated[
         str | None, text("ADDRESS", "An instrument: a VISA resource, nanovna:PORT or sim://.")
     ] = None
@@ -78,7 +80,11 @@ class MeterOptions:
             raise InputError("give either --instrument or --measure.")
         if is_simulated(self.instrument):
             options |= ends
-        elif not (device.driver or tile_addresses(rig.aperture.surface, device.device or None)):
+        elif not (
+            device.driver
+            or device.remote
+            or tile_addresses(rig.aperture.surface, device.device or None)
+        ):
             raise InputError("an instrument cannot see the simulated tile. Give --device.")
         options["timeout_s"] = self.measure_timeout
         with (

@@ -3,14 +3,23 @@
 import inspect
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from functools import cached_property, wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from irsctl.assembly import LinkOptions, build_wall, driven_by, load_aperture, tile_addresses
+from irsctl.assembly import (
+    LinkOptions,
+    build_wall,
+    daemon_url,
+    driven_by,
+    load_aperture,
+    tile_addresses,
+    warn_of_assumed_source,
+    warn_of_unused_model,
+)
 from irsctl.cli.drivers import load_driver
 from irsctl.devices.wall import Wall
 from irsctl.errors import InputError
@@ -56,32 +65,60 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def unpacked(**values: Any) -> None:
         for name, (group, fields) in groups.items():
-            values[name] = group(**{field: values.pop(field) for field in fields})
+            values[name] = group(**{option: values.pop(option) for option in fields})
+        _introduce({type(values[name]): values[name] for name in groups})
         command(**values)
 
     flat = [
-        field.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        option.replace(kind=inspect.Parameter.KEYWORD_ONLY)
         for name, parameter in own.items()
-        for field in (groups[name][1].values() if name in groups else [parameter])
+        for option in (groups[name][1].values() if name in groups else [parameter])
     ]
     unpacked.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    unpacked.__annotations__ = {field.name: field.annotation for field in flat}
+    unpacked.__annotations__ = {option.name: option.annotation for option in flat}
+    unpacked.sections = {  # type: ignore[attr-defined]
+        option: group.title
+        for group, fields in groups.values()
+        for option in fields
+        if hasattr(group, "title")
+    }
     return unpacked
+
+
+def _introduce(groups: dict[type, Any]) -> None:
+    """Tell the surface's options what they need to know of the other groups."""
+    model, device = groups.get(SurfaceOptions), groups.get(DeviceOptions)
+    if model and device:
+        model.tiles = device
+        is_aimed = all(getattr(group, "is_aimed", True) for group in groups.values())
+        source = groups.get(SourceOptions)
+        model.assumes_source = bool(is_aimed and source and not given(source))
 
 
 @dataclass
 class SurfaceOptions:
+    title = "The surface"
     surface: SurfaceName = "demo"
-    calibration: Annotated[str | None, text("FILE", "A table of reflections.")] = None
+    calibration: Annotated[str | None, text("FILE", "A table of reflections, or a named cell.")] = (
+        None
+    )
     frequency: Annotated[str | None, text("HZ", "As 5.5e9 or 5.5GHz; else the surface's.")] = None
     coupling: Annotated[
         bool | None,
         Option(help="Between the elements; by default, if there is any.", show_default=False),
     ] = None
+    tiles: "DeviceOptions | None" = field(default=None, init=False)
+    assumes_source: bool = field(default=False, init=False)
 
     @cached_property
     def aperture(self) -> Aperture:
-        return self.loaded()
+        """A daemon's own, if the tiles are a daemon's."""
+        if self.tiles and self.tiles.remote:
+            warn_of_unused_model(self.surface, self.calibration, self.frequency)
+        aperture = self.tiles.remote.aperture if self.tiles and self.tiles.remote else self.loaded()
+        if self.assumes_source:
+            warn_of_assumed_source(aperture.table)
+        return aperture
 
     def loaded(self) -> Aperture:
         aperture = load_aperture(
@@ -104,9 +141,10 @@ class SurfaceOptions:
 
 @dataclass
 class DeviceOptions:
+    title = "The tiles"
     device: Annotated[
         list[str] | None,
-        text("ADDRESS", "A port, socket://HOST:PORT, usb://VID:PID/SERIAL, ble://NAME or sim://."),
+        text("ADDRESS", "A port, socket://, usb://, ble://, sim:// or a daemon's URL."),
     ] = None
     baud: Annotated[int | None, text("N", "The baud rate; else the surface's.")] = None
     timeout: Annotated[float, Option(metavar="S", help="The deadline for each update.")] = 5.0
@@ -115,8 +153,17 @@ class DeviceOptions:
         str | None, text("NAME", "A tile in Python: FILE.py:NAME, MODULE:NAME or an installed one.")
     ] = None
 
+    @cached_property
+    def remote(self) -> Rig | None:
+        """The daemon that --device names, if it names one."""
+        if self.driver or not (url := daemon_url(self.device)):
+            return None
+        from irsctl.client import remote_rig
+
+        return remote_rig(url)
+
     def rig(self, aperture: Aperture) -> Rig:
-        return Rig(aperture, *self.wall(aperture))
+        return self.remote or Rig(aperture, *self.wall(aperture))
 
     def wall(self, aperture: Aperture) -> tuple[Wall, list[Line]]:
         options = {"baud": self.baud, "timeout_s": self.timeout, "verify": self.verify}
@@ -129,6 +176,7 @@ class DeviceOptions:
 
 @dataclass
 class SourceOptions:
+    title = "The source (give one)"
     source: Annotated[
         str | None, text("T,P", "The direction from the surface to the transmitter; else 0,0.")
     ] = None
@@ -139,6 +187,7 @@ class SourceOptions:
 
 @dataclass
 class TargetOptions:
+    title = "The targets"
     to: Annotated[list[str] | None, text("T,P", "Theta and phi in degrees; repeatable.")] = None
     to_azel: Annotated[list[str] | None, text("AZ,EL", "Azimuth and elevation in degrees.")] = None
     to_point: Annotated[list[str] | None, text("X,Y,Z", "A target's position in metres.")] = None
@@ -148,6 +197,7 @@ class TargetOptions:
 
 @dataclass
 class RadioOptions:
+    title = "The link budget"
     tx_dbm: Annotated[float | None, text("DBM", "Transmit power, for the received one.")] = None
     tx_gain_dbi: Annotated[float | None, text("DBI", "The transmit antenna's gain.")] = None
     rx_gain_dbi: Annotated[float | None, text("DBI", "The receive antenna's gain.")] = None
@@ -163,6 +213,7 @@ class RadioOptions:
 
 @dataclass
 class GoalOptions:
+    title = "Shaping the beam"
     null: Annotated[list[str] | None, text("T,P[,WIDTH]", "Keep power from there; repeatable.")] = (
         None
     )

@@ -1,7 +1,10 @@
 """What commands print for people and for programs."""
 
 import json
+import sys
 from typing import Any
+
+import numpy as np
 
 from irsctl.devices.driver import TileInfo
 from irsctl.errors import noted_so_far
@@ -13,6 +16,8 @@ from irsctl.support.arrays import Ints
 from irsctl.support.level_text import show_level
 
 _MAX_PRINTED_SIDE = 128  # rows or columns; a larger grid of states is not printed
+_TALL_ROWS = 16  # a taller grid would push the result off a terminal of 24 lines
+_HALF_BLOCKS = " \u2584\u2580\u2588"  # neither, the lower, the upper or both of two elements
 _KNOWN = {
     "read-back": "Verified by read-back.",
     "acknowledged": "Not verified: the states were acknowledged, but not read back.",
@@ -61,10 +66,21 @@ def print_grid(states: Ints, surface: Surface) -> None:
     if max(states.shape) > _MAX_PRINTED_SIDE:
         print(f"({states.shape[0]}x{states.shape[1]} states; --json lists them)")
         return
+    if count == 2 and len(states) > _TALL_ROWS and _shows_blocks():
+        even = np.pad(states, ((0, len(states) % 2), (0, 0)))
+        for row in (2 * even[::2] + even[1::2]).tolist():
+            print("|" + "".join(_HALF_BLOCKS[pair] for pair in row) + "|")
+        print("(seen from the front, two rows to a line; a filled square is state 1)")
+        return
     symbols = [".", "#"] if count == 2 else [f"{s:>{len(str(count - 1))}}" for s in range(256)]
     for row in states.tolist():
         print(" ".join(symbols[state] for state in row))
     print("(seen from the front" + ("; . is state 0, # is state 1)" if count == 2 else ")"))
+
+
+def _shows_blocks() -> bool:
+    """Only a person at a terminal gets the compact grid. A script gets a line for each row."""
+    return sys.stdout.isatty() and "utf" in sys.stdout.encoding.lower()
 
 
 def print_model(aperture: Aperture) -> None:

@@ -36,6 +36,7 @@ from irsctl.support.level_text import show_level
 
 @dataclass
 class View:
+    title = "What to show and compare"
     show: Annotated[
         str, Option(metavar="WHAT", help="overview, states, cut, hemisphere, azel or partition.")
     ] = "overview"
@@ -135,7 +136,8 @@ def pattern(
 
 def _ends(aim: Aim | None, source: SourceOptions, targets: TargetOptions) -> dict[str, Any]:
     """Under another source, the entry's target no longer holds."""
-    if not aim or given(source):
+    stated = validated(Aim, given(source)).transmitter
+    if not aim or (given(source) and stated != aim.transmitter):
         return given(source, targets)
     kept = given_keys(aim)
     if given(targets):

@@ -53,7 +53,8 @@ def serve(
     name = re.sub(r"[^\w-]", "-", socket.gethostname().partition(".")[0]) if name is None else name
     if not re.fullmatch(r"(?a)[\w-]{1,64}", name):
         raise InputError("name: use 1 to 64 letters, digits, - and _.")
-    aperture, surface = model.aperture, model.aperture.surface
+    aperture = model.loaded()
+    surface = aperture.surface
     wall, lines = device.wall(aperture)
     if lines:
         warn("the tiles are simulated: no hardware is touched.")

@@ -19,6 +19,7 @@ from irsctl.sim.line import Conditions, Fault, line_for
 
 @dataclass
 class Wire:
+    title = "The simulated wire"
     baud: Annotated[int | None, text("N", "Take the time that this baud rate would.")] = None
     faults: Annotated[float | None, text("0..1", "The share of exchanges to damage.")] = None
     kinds: Annotated[str | None, text("A,B", f"Of {', '.join(get_args(Fault))}; else all.")] = None

@@ -33,17 +33,25 @@ def suggest(wrong: str, keys: Collection[str]) -> str:
     return f"Names end in their unit, if they have one. The keys here are {', '.join(keys)}."
 
 
-def _checked(function: Any) -> Any:
+def keywords_of(function: Any) -> list[str]:
+    """The names of its arguments in order, without `self`."""
+    return [parameter.name for parameter in _parameters(function) if parameter.name != "self"]
+
+
+def _parameters(function: Any) -> list[inspect.Parameter]:
     """`**keys: Unpack[Keys]` is spelled out, for `help` and for notebooks' completion."""
-    signature = inspect.signature(function)
-    listed = list(signature.parameters.values())
+    listed = list(inspect.signature(function).parameters.values())
     if listed[-1].kind is inspect.Parameter.VAR_KEYWORD:
         keys = get_args(listed.pop().annotation)[0].__annotations__
         listed += [
             inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=..., annotation=kind)
             for key, kind in keys.items()
         ]
-    known = [parameter.name for parameter in listed if parameter.name != "self"]
+    return listed
+
+
+def _checked(function: Any) -> Any:
+    known = keywords_of(function)
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -52,5 +60,6 @@ def _checked(function: Any) -> Any:
                 raise _KeywordError(f"unknown key '{key}'. {suggest(key, known)}")
         return function(*arguments, **keywords)
 
-    call.__signature__ = signature.replace(parameters=listed)  # type: ignore[attr-defined]
+    signature = inspect.signature(function).replace(parameters=_parameters(function))
+    call.__signature__ = signature  # type: ignore[attr-defined]
     return call

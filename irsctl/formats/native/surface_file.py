@@ -6,7 +6,6 @@ import math
 import os
 import random
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from irsctl.errors import InputError, warn
+from irsctl.formats.native.toml_text import line_of, parse_toml
 from irsctl.formats.text.encodings import read_text
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import FORMAT, Surface
 from irsctl.model.units import LIGHT_M_PER_S
-from irsctl.model.validation import Location, as_plain, validated
+from irsctl.model.validation import as_plain, validated
 from irsctl.support.files import MEGABYTE, PathLike, refuse_newer
 
 SurfaceLike = PathLike | Mapping[str, Any]
@@ -46,6 +46,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "tiles": [{"number": 1, "rotation": 270, "outputs_per_element": 2}],
     },
 }
+PRESET_NAMES = tuple(_PRESETS)
 
 
 @dataclass(frozen=True)
@@ -69,19 +70,12 @@ def load_surface(given: SurfaceLike | Surface) -> LoadedSurface:
             f"Give a TOML file, or one of {', '.join(_PRESETS)}."
         )
     text = read_text(given, _MAX_BYTES)
-    try:
-        data = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{given}: this is not valid TOML: {error}. Text needs straight quotes, numbers a "
-            "decimal point, and a path with backslashes 'single quotes'."
-        ) from error
-    return _loaded(str(given), data, Path(given).parent, text)
+    return _loaded(str(given), parse_toml(given, text), Path(given).parent, text)
 
 
 def _loaded(name: str, data: Mapping[str, Any], folder: Path, text: str) -> LoadedSurface:
     refuse_newer(name, data.get("format"), FORMAT)
-    surface = validated(Surface, data, lambda at: f"{name}{_line_of(at, text)}: ")
+    surface = validated(Surface, data, lambda at: f"{name}{line_of(at, text)}: ")
     if escape := re.search(r"\\\\([nrt0]|x\w\w|u\w{4})", json.dumps(as_plain(surface.custom))):
         warn(
             f"{name}: in [custom], \\{escape[1]} is sent as it stands, with its backslash. For one "
@@ -90,19 +84,6 @@ def _loaded(name: str, data: Mapping[str, Any], folder: Path, text: str) -> Load
     if surface.calibration is None:
         return LoadedSurface(name, surface, None)
     return LoadedSurface(name, surface, folder / surface.calibration.replace("\\", "/"))
-
-
-def _line_of(location: Location, text: str) -> str:
-    """Where a key stands, if it stands in the usual layout; tomllib keeps no positions."""
-    at = 0
-    if location[:1] == ("tiles",) and len(location) > 2:
-        headings = [m.end() for m in re.finditer(r"(?m)^[ \t]*\[\[\s*tiles\s*]]", text)]
-        if int(location[1]) < len(headings):
-            at, location = headings[int(location[1])], location[2:]
-    key = location and re.compile(rf"(?m)^[ \t\[]*{re.escape(str(location[0]))}\s*[=\]]")
-    if key and (found := key.search(text, at)):
-        return ", line " + str(text.count("\n", 0, found.start()) + 1)
-    return ""
 
 
 def _synthetic_pairs(surface: Surface) -> ReflectionTable:
