@@ -9,11 +9,11 @@ from irsctl.bench.calibrated import Calibrated
 from irsctl.bench.run_plan import Readings
 from irsctl.devices.driver import weakest
 from irsctl.estimate.calibration.bow import describe_bow
-from irsctl.estimate.calibration.dead_elements import dead_elements
 from irsctl.estimate.calibration.places import FittedRun, JoinedSurface
 from irsctl.estimate.calibration.set_up_words import describe_room
 from irsctl.estimate.calibration.verdict import Verdict
 from irsctl.formats.native.run_file import Header, Run
+from irsctl.model.dead_elements import dead_elements
 
 
 def result_of(

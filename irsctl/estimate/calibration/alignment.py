@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from irsctl.estimate.calibration.dead_elements import is_dead
 from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.measurement import terms
 from irsctl.estimate.measurement.equation import Factor, Parameters, Prior, product_of
 from irsctl.estimate.measurement.likelihood import Likelihood, PolarLikelihood
 from irsctl.estimate.solvers.least_squares import DenseFit, fit_dense
+from irsctl.model.dead_elements import is_dead
 from irsctl.support.arrays import Bools, Complexes, Floats
 
 # Judgements, checked by `benchmarks/rooms.py`.

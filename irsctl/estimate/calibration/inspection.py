@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from irsctl.estimate.calibration.alignment import first_alignment, significant_alignment
-from irsctl.estimate.calibration.dead_elements import is_dead, modulation_depth
 from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.calibration.ramp_search import RampGrid
 from irsctl.model.aperture import Aperture
+from irsctl.model.dead_elements import is_dead, modulation_depth
 from irsctl.model.geometry import Direction
 from irsctl.model.propagation import Steering
 from irsctl.model.reflections import ReflectionTable, ideal_table

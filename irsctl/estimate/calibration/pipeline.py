@@ -22,7 +22,6 @@ import numpy as np
 from irsctl.estimate.calibration.channel_fit import ChannelFit
 from irsctl.estimate.calibration.complex_channel import fit_complex_channel
 from irsctl.estimate.calibration.coupling import fit_coupling
-from irsctl.estimate.calibration.dead_elements import modulation_depth
 from irsctl.estimate.calibration.illumination import GeometryAt, NominalGeometry
 from irsctl.estimate.calibration.power_channel import fit_power_channel
 from irsctl.estimate.calibration.surface_fit import SurfaceFit, fit_surface
@@ -30,6 +29,7 @@ from irsctl.estimate.observations import Observations
 from irsctl.estimate.sittings import prepared
 from irsctl.model.aperture import Aperture
 from irsctl.model.coupling import Coupling
+from irsctl.model.dead_elements import modulation_depth
 from irsctl.support.arrays import Complexes
 
 # Judgements, checked by `tests/bench/test_sittings.py`.

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from irsctl.estimate.calibration.dead_elements import is_dead, modulation_depth
 from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.measurement.channel import channel_of, coefficients_of
 from irsctl.estimate.measurement.equation import Parameters
 from irsctl.estimate.measurement.terms import ECHO_PARAMETERS
 from irsctl.model.aperture import Aperture
+from irsctl.model.dead_elements import is_dead, modulation_depth
 from irsctl.support.arrays import Complexes, Floats
 
 # Judgements, checked by `benchmarks/calibration.py over_the_air`. Variances and errors are against

@@ -19,7 +19,6 @@ from irsctl.estimate.calibration.alignment import (
 )
 from irsctl.estimate.calibration.bow import ApparentBow, apparent_bow
 from irsctl.estimate.calibration.channel_fit import ChannelFit
-from irsctl.estimate.calibration.dead_elements import dead_elements
 from irsctl.estimate.calibration.echoes import may_be_clutter, unexplained_ripple
 from irsctl.estimate.calibration.illumination import BLUNDER, GeometryAt, NominalGeometry
 from irsctl.estimate.calibration.inspection import shared_differences
@@ -29,6 +28,7 @@ from irsctl.estimate.calibration.shrinkage import Lines, deembedded, element_ref
 from irsctl.estimate.calibration.stripes import COLUMNS, stripes
 from irsctl.estimate.calibration.wiring import Hypothesis, WiringCheck
 from irsctl.estimate.measurement.equation import Parameters
+from irsctl.model.dead_elements import dead_elements
 from irsctl.model.geometry import End
 from irsctl.model.surface import Surface
 from irsctl.model.unit_checks import distance_warnings

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from irsctl.estimate.calibration.dead_elements import modulation_depth
 from irsctl.estimate.calibration.illumination import NO_ECHOES, NominalGeometry
 from irsctl.estimate.calibration.surface_fit import SurfaceFit
 from irsctl.estimate.measurement import terms
@@ -24,6 +23,7 @@ from irsctl.estimate.measurement.equation import (
 from irsctl.estimate.measurement.likelihood import predicted_readings
 from irsctl.estimate.observations import Observations
 from irsctl.estimate.solvers.phase_retrieval import direct_paths_and_gains
+from irsctl.model.dead_elements import modulation_depth
 from irsctl.support.arrays import Complexes, Floats
 
 # Tuned on the full-wave dipoles of `benchmarks/coupling.py`. An element's rms deviation is against

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.estimate.calibration.dead_elements import modulation_depth
 from irsctl.estimate.turntable.cell_fit import MOST_ZERO_DEG, CellFit
 from irsctl.estimate.turntable.selection import FOLDS, Selection
+from irsctl.model.dead_elements import modulation_depth
 from irsctl.model.reflections import DISTRUSTED
 from irsctl.support.arrays import Complexes, Floats, Ints
 
