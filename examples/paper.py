@@ -107,7 +107,8 @@ def lobe_maps(folder: Path) -> None:
         found = irs.lobes(incident=(theta, 180), tilted=True)
         found.save(folder / f"lobes-{name}-at{theta}.png")
         shares = f"{found.free.mean():.2f} {np.mean(found.sidelobe_db < -3):.2f}"
-        scans = [scan and tuple(scan) for scan in (found.as_mounted, found.best_tilt)]
+        theory = irs.lobes(incident=(theta, 180), simulate=False)
+        scans = [scan and tuple(scan) for scan in (theory.as_mounted, theory.best_tilt)]
         print(f"  {name:<10} at {theta:>3}: {shares}, as mounted {scans[0]}, best {scans[1]}")
 
 

@@ -4,7 +4,6 @@ Its keys are Python's keywords. It never names code or a program, so reading one
 """
 
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,7 +21,7 @@ from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.request import Frequency, Illumination
 from irsctl.model.validation import Location, validated
 from irsctl.support.files import MEGABYTE, PathLike, refuse_newer
-from irsctl.support.signatures import suggest
+from irsctl.support.signatures import nearest_key, suggest
 
 FORMAT, DEFAULT_NAME = 1, "irsctl.toml"
 SOURCE_KEYS, READING_KEYS = tuple(Illumination.model_fields), tuple(ReadingOptions.model_fields)
@@ -128,12 +127,11 @@ def _advice(key: str, is_in_instrument: bool) -> str:
         return "The tiles' address is 'device', and the instrument's is 'address' in [instrument]."
     own, other = _Keys.model_fields, _Instrument.model_fields
     own, other = (other, own) if is_in_instrument else (own, other)
-    suggestion = suggest(key, list(own | other))
-    if not (nearest := re.fullmatch(r"Did you mean '(\w+)'\?", suggestion)):
+    if not (nearest := key if key in other else nearest_key(key, list(own | other))):
         return suggest(key, list(own))
-    is_instruments = (nearest[1] in own) == is_in_instrument
+    is_instruments = (nearest in own) == is_in_instrument
     table = "under the line [instrument]" if is_instruments else "above any line [instrument]"
-    return f"Move it {table}." if nearest[1] == key else f"Did you mean '{nearest[1]}', {table}?"
+    return f"Move it {table}." if nearest == key else f"Did you mean '{nearest}', {table}?"
 
 
 def _is_path(key: str, value: object) -> bool:

@@ -64,6 +64,10 @@ def lobes(
         sense = "anticlockwise" if scan.tilt_deg < 0 else "clockwise"
         turn = f"{abs(scan.tilt_deg):g} degrees {sense}: " if heading == "Best tilt" else ""
         output.print_field(heading, f"{turn}free for {span}")
+    if not simulate:
+        print(
+            "That is the closed form alone. Near the ends of a range, a lobe can reach into view."
+        )
     output.print_files(outputs)
 
 

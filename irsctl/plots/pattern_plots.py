@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from irsctl.plots.canvas import canvas, legend_below
-from irsctl.support.arrays import Complexes, Floats, Ints
+from irsctl.support.arrays import Bools, Complexes, Floats, Ints
 from irsctl.support.files import PathLike
 
 Marks = dict[str, list[Any]]
 
 _RANGE_DB, _DEEPEST_DB = 40, 100
+_MOST_EDGES = 16  # more lines would hide the points, whose colours then show the partition
 _MARKS = {
     "source": ("s", "#56b4e9"),
     "target": ("o", "#009e73"),
@@ -55,8 +56,10 @@ def draw_lobe_map(
             legend_below(axes)
 
 
-def draw_states(axes: Any, centres_m: Floats, pitch_m: Floats, states: Ints, count: int) -> None:
-    """`centres_m` is (n, 2), and `states` (rows, columns)."""
+def draw_states(
+    axes: Any, centres_m: Floats, pitch_m: Floats, states: Ints, count: int, dead: Bools
+) -> None:
+    """`centres_m` is (n, 2), `states` (rows, columns), and `dead` (n,)."""
     from matplotlib.collections import PolyCollection
 
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * pitch_m / 2
@@ -71,6 +74,10 @@ def draw_states(axes: Any, centres_m: Floats, pitch_m: Floats, states: Ints, cou
     _colour_by_state(axes, cells, count)
     axes.autoscale(tight=True)
     axes.set(title="States, seen from the front", xlabel="x (mm)", ylabel="y (mm)", aspect=1)
+    if dead.any():
+        size = np.clip(170 / max(states.shape), 3, 9)  # in points, about one element's width
+        axes.plot(*1e3 * centres_m[dead].T, "wX", ms=size, mec="k", mew=0.5, label="dead or stuck")
+        legend_below(axes)
 
 
 def _colour_by_state(axes: Any, artist: Any, count: int) -> None:
@@ -181,7 +188,7 @@ def draw_partition(
     around = np.exp(1j * np.linspace(0, 2 * np.pi, 3601))
     edges = around[1:][np.diff((around[:, None] * cell).real.argmax(axis=1)) != 0] * reach
     label = "optimal partition" if is_optimal else "best state for this sum alone"
-    for edge in edges:
+    for edge in edges if len(edges) <= _MOST_EDGES else ():
         axes.plot([0, edge.real], [0, edge.imag], "k--", linewidth=0.8, label=label)
     points = axes.scatter(z.real, z.imag, c=states, s=8, lw=0, rasterized=len(z) > 5000)
     _colour_by_state(axes, points, len(cell))

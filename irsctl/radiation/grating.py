@@ -51,6 +51,7 @@ class LobeTheory:
     across: complex  # the two basis vectors of the reciprocal lattice: wavelength over pitch
     down: complex
     has_image_lobes: bool
+    horizon: float = 1  # a lobe is in view within this radius; above 1, that allows for its width
 
     def lobes(self, source: complex, target: complex) -> list[tuple[complex, str]]:
         """The direction and the kind of each lobe in view, other than the beam."""
@@ -89,13 +90,15 @@ class LobeTheory:
     def _translates(self, origin: Complexes, target: Complexes) -> tuple[Complexes, Bools]:
         """`origin` + g near the visible disc, on a new last axis, and which of them are lobes."""
         points = np.asarray(self._reduced(origin))[..., None] + self._nearby
-        return points, (np.abs(points - target[..., None]) > 1e-9) & (np.abs(points) <= 1 + 1e-12)
+        return points, (np.abs(points - target[..., None]) > 1e-9) & (
+            np.abs(points) <= self.horizon + 1e-12
+        )
 
     @cached_property
     def _nearby(self) -> Complexes:
         """The vectors g that can bring a point of the central cell into view."""
-        across = math.floor(1 / self.across.real + 0.501)
-        down = math.floor(1 / self.down.imag + 0.501 + across * self.across.imag / self.down.imag)
+        across = math.floor(self.horizon / self.across.real + 0.501)
+        down = math.floor((self.horizon + across * self.across.imag) / self.down.imag + 0.501)
         steps = np.arange(-across, across + 1) * self.across, np.arange(-down, down + 1) * self.down
         return np.ravel(np.add.outer(*steps))
 

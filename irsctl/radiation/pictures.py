@@ -8,6 +8,7 @@ import numpy as np
 
 from irsctl.errors import InputError
 from irsctl.model.aperture import levels_db
+from irsctl.model.dead_elements import is_dead, modulation_depth
 from irsctl.model.geometry import Direction, azel_uv, direction_of
 from irsctl.model.units import show_frequency
 from irsctl.plots import pattern_plots
@@ -58,7 +59,8 @@ def _states(axes: Any, scene: Scene) -> None:
     surface = scene.aperture.surface
     centres, pitch = surface.geometry.centres_m, np.array(surface.pitch_m)
     grid = scene.states.reshape(surface.shape)
-    pattern_plots.draw_states(axes, centres, pitch, grid, surface.states)
+    dead = is_dead(modulation_depth(scene.aperture.reflections))
+    pattern_plots.draw_states(axes, centres, pitch, grid, surface.states, dead)
 
 
 def _cut(axes: Any, scene: Scene, phi_deg: float, label: str | None) -> None:

@@ -24,12 +24,16 @@ def public(thing: _T) -> _T:
     return thing
 
 
-def suggest(wrong: str, keys: Collection[str]) -> str:
+def nearest_key(wrong: str, keys: Collection[str]) -> str | None:
     from difflib import get_close_matches
 
     starting = [key for key in keys if key.startswith(f"{wrong}_")]
-    if close := starting or get_close_matches(wrong.lower(), keys, n=1):
-        return f"Did you mean '{close[0]}'?"
+    return next(iter(starting or get_close_matches(wrong.lower(), keys, n=1)), None)
+
+
+def suggest(wrong: str, keys: Collection[str]) -> str:
+    if nearest := nearest_key(wrong, keys):
+        return f"Did you mean '{nearest}'?"
     return f"Names end in their unit, if they have one. The keys here are {', '.join(keys)}."
 
 

@@ -69,3 +69,14 @@ def test_a_notebook_gets_a_picture_or_else_text(irs, mocker):
     assert pattern._repr_png_().startswith(b"\x89PNG")
     mocker.patch("irsctl.plots.canvas.find_spec", return_value=None)
     assert pattern._repr_png_() is None
+
+
+def test_dead_elements_are_marked_and_many_states_get_no_lines():
+    keys = surface(4, 6, states=256, dead=[[0, 1]], stuck=[[3, 5, 7]])
+    with irsctl.open("sim://", keys) as irs:
+        pattern = irs.solve(25).pattern()
+    states, partition = Figure().subplots(2)
+    pattern.plot(states, show="states")
+    pattern.plot(partition, show="partition")
+    np.testing.assert_allclose(states.lines[0].get_xydata(), [[-75, 75], [125, -75]])
+    assert not partition.lines

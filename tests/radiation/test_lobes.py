@@ -50,11 +50,12 @@ def test_the_map_in_theory_and_by_simulation():
     with papers_surface() as irs:
         found = irs.lobes(incident=(-30, 180), tilted=True, step_deg=10)
         fixed = irs.lobes(incident=(-30, 180), step_deg=10)
+        in_theory = irs.lobes(incident=(-30, 180), simulate=False)
     for one in (found, fixed):
         assert 0.05 < one.free.mean() < 0.5
         assert np.mean(one.free == (one.sidelobe_db < -3)) > 0.88
     assert found.as_mounted is None
-    assert found.best_tilt == pytest.approx((30, -90, 0), abs=0.3)
+    assert in_theory.best_tilt == pytest.approx((30, -90, 0), abs=0.3)
 
 
 def test_prephase_layouts_follow_their_description():
@@ -104,3 +105,13 @@ def test_no_cure_is_a_turn_by_nothing():
     )
     assert "twin lobe" in str(beam.warnings)
     assert "surface 0 degrees" not in str(beam.warnings)
+
+
+def test_a_simulated_maps_free_range_has_no_lobe_in_it():
+    """By the closed form alone, it would reach from 0.25 to 45.25 degrees."""
+    with irsctl.open("sim://", "open-source-ris") as irs:
+        scan = irs.lobes(source=(30, 180), step_deg=45).as_mounted
+        first, last = int(scan.first_theta_deg), int(scan.last_theta_deg)
+        beams = [irs.solve((theta, 180), source=(30, 180)) for theta in range(first - 1, last + 2)]
+        assert [bool(beam.grating_lobes) for beam in beams] == [1, *[0] * (last - first + 1), 1]
+        assert last - first > 30
