@@ -1,6 +1,6 @@
 """An Atheris target for the Python decoder and the simulated tile.
 
-docs/reference/firmware.md runs it.
+docs/internals/devices.md runs it.
 """
 
 import sys
