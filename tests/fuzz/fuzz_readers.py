@@ -1,4 +1,4 @@
-"""Atheris targets for the readers of text. docs/reference/calibration-files.md runs them.
+"""Atheris targets for the readers of text. docs/internals/readers.md runs them.
 
 The first argument is tokenizer, citifile or mdif. Only an InputError may come out of a reader.
 """

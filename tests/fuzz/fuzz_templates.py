@@ -1,6 +1,6 @@
 """An Atheris target for the templates of a [custom] protocol.
 
-docs/reference/calibration-files.md runs it.
+docs/internals/readers.md runs it.
 
 A description may be refused only with an InputError. One that is accepted must write any states,
 and scan and judge any bytes.
