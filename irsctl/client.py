@@ -28,6 +28,7 @@ from irsctl.model.surface import Surface
 from irsctl.model.validation import given_keys, parsed, validated
 from irsctl.rig import Rig, warned
 from irsctl.support.arrays import Ints
+from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
 
 
@@ -224,6 +225,13 @@ class _RemoteRig(Rig):
 
     def show_entry(self, book: Book, index: Integer, more: bool = False) -> None:
         self.show_aimed(book.states_at(index), book.aim_at(int(index)))
+
+    def load_calibration(self, path: PathLike) -> list[str]:
+        raise InputError(
+            "load_calibration: this controller uses the daemon's calibration, which all clients "
+            "share. Copy the new file over the daemon's, and POST /v1/calibration/reload; or "
+            "start irsctl serve with the new file. Clients then follow by themselves."
+        )
 
     def current(self) -> Aperture:
         self.tiles.call(lambda _: self._follow(self._daemon.call("health")))

@@ -23,8 +23,7 @@ from irsctl.bench.sweep import OuterAxis, Timing, run_sweep
 from irsctl.bench.track import Tracked
 from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.errors import InputError, noted
-from irsctl.formats.codebooks import load_codebook
-from irsctl.instruments.instrument import Instrument
+from irsctl.instruments.instrument import Instrument, note_opening
 from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.keywords import (
     BeamKeys,
@@ -92,8 +91,23 @@ class Controller:
 
     @property
     def warnings(self) -> list[str]:
-        """What was said about the calibration and the tiles on opening them."""
+        """What was said about the calibration and the tiles on opening or loading them."""
         return list(dict.fromkeys([*self._notes, *self._rig.doubts()]))
+
+    @property
+    def last_sweep(self) -> list[Step]:
+        """The steps of the latest `sweep`, also if it was interrupted or failed."""
+        return list(self._rig.last_sweep)
+
+    def load_calibration(self, path: PathLike) -> None:
+        """Use this calibration file from now on. A bad file changes nothing.
+
+        The tiles keep their states, so steer again. Beams and codebooks that were solved before
+        stay as they are. With `coupling=False` at `open`, this file's coupling is ignored too.
+        """
+        of_the_old = f"{self._rig.aperture.table.name}:", "calibration:"
+        notes = self._rig.load_calibration(path)
+        self._notes = [note for note in self._notes if not note.startswith(of_the_old)] + notes
 
     def solve(self, to: OneOrMore | None = None, **request: Unpack[BeamKeys]) -> Beam:
         """The best states for a beam request, without sending them. See `steer`."""
@@ -188,7 +202,7 @@ class Controller:
         """Solve a list of directions in one batch; or a list in `to_azel`, or in `to_point`.
 
         The rest of `request` is as for `steer`. In place of directions, it also collects beams,
-        arrays of states or their hex.
+        arrays of states or their hex; or it draws so many `random` patterns from a `seed`.
         """
         with noted() as notes:
             return Codebook(any_codebook(self._rig.current(), directions, request), notes)
@@ -196,7 +210,7 @@ class Controller:
     def load_codebook(self, path: PathLike) -> Codebook:
         """Read a saved codebook, or a file of states as hex, JSON, CSV or .npy."""
         with noted() as notes:
-            return Codebook(load_codebook(path, self._rig.current()), notes)
+            return Codebook(self._rig.book_of(path), notes)
 
     def walk(self, by: str = "elements") -> Codebook:
         """States to check the wiring by eye: "elements", "rows", "columns" or "tiles" in turn."""
@@ -233,6 +247,9 @@ class Controller:
         `on_step` gets each step while its states still stand.
         With `positions`, such as a turntable's angles, all steps are taken at each, once
         `move(position)` has returned. A codebook that is stored on the tiles is stepped by index.
+
+        States that are already solved take a source, but no goals. The log's provenance goes to
+        `NAME.csv.json`. After an interruption, the steps so far are in `last_sweep`.
         """
         timing = validated(Timing, _reading(settle_s, unit, discard) | {"dwell_s": dwell_s})
         axis = OuterAxis.checked(positions, move)
@@ -264,7 +281,8 @@ class Controller:
             )
         settings: dict[str, Any] = {"parameter": parameter, "span": span, "points": points}
         settings |= {"timeout_s": timeout_s, "dialect": dialect, "query": query}
-        return build_instrument(self._rig.aperture, self._rig.lines, address, settings, paths)
+        opened = build_instrument(self._rig.aperture, self._rig.lines, address, settings, paths)
+        return note_opening(opened, {"address": address, **settings, **paths})
 
     def find(
         self,
@@ -380,6 +398,7 @@ class Controller:
         at some of its frequencies or under a corrected mounting. This controller's calibration
         serves as the unit cell. Coupling is tried where it can be, and kept if it clearly helps;
         `coupling=True` refuses a run where it cannot, and `False` leaves it out.
+        The controller uses the new file only after `load_calibration(output)`.
         """
         return run_calibration(
             self._rig,
@@ -411,6 +430,7 @@ class Controller:
 
         One table of a turntable's readings, in place of the runs, gives this surface's unit cell.
         The other keywords describe that turntable, and where its antennas are at `zero_deg`.
+        The controller uses the new file only after `load_calibration(output)`.
         """
         from irsctl.bench.refit import fit_for_aperture
 

@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from irsctl.beams.codebook import Codebook, book_of
 from irsctl.beams.solved import SolvedBeam
+from irsctl.bench.step import Step
 from irsctl.devices.identity import lookalikes, misplaced
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import AnyWall, Tiles
-from irsctl.errors import InputError, warn
+from irsctl.errors import InputError, noted, warn
 from irsctl.formats.codebooks import load_codebook
 from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture
@@ -33,14 +35,38 @@ class Rig:
         self.lines = lines  # to the tiles that are simulated in this process
         self.stored: Book | None = None  # in the tiles' memory
         self.defaults: Mapping[str, Any] = {}  # from a set-up file, for the controller's calls
+        self.uses_coupling = True  # of a calibration that is loaded later
+        self.last_sweep: list[Step] = []
 
     def current(self) -> Aperture:
         """For whatever depends on the calibration, which a daemon can reload."""
         return self.aperture
 
-    def doubts(self) -> list[str]:
-        """What speaks against using this calibration on the tiles that have answered."""
-        names, table = self.tiles.names, self.aperture.table
+    def load_calibration(self, path: PathLike) -> list[str]:
+        """Replace the calibration, after every check and warning. Returns the file's warnings."""
+        from irsctl.formats.calibrations import read_calibration
+
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"load_calibration: give a file's path, not {path!r:.60}.")
+        old = self.aperture
+        with noted() as notes:
+            table = read_calibration(path, old.surface)
+            table = table if self.uses_coupling else replace(table, coupling=None)
+            new = Aperture(old.name, old.surface, table, old.frequency_hz)
+            for message in (*table.warnings, *unit_checks.frequency_warnings(new)):
+                warn(message)
+
+        def swap() -> None:
+            for doubt in self.doubts(new):
+                warn(doubt)
+            self.stored, self.aperture = self.stored and self.stored.fitted_to(new), new
+
+        self.tiles.lock.run(swap)  # so that another thread's search ends with the table it began on
+        return notes
+
+    def doubts(self, aperture: Aperture | None = None) -> list[str]:
+        """What speaks against using its calibration on the tiles that have answered."""
+        names, table = self.tiles.names, (aperture or self.aperture).table
         recorded, is_real = table.notes.get("tiles", "").split(), not self.tiles.simulated
         found = [lookalikes(names) if is_real else None]
         if swap := misplaced(recorded, names, self.tiles.simulated):
@@ -76,7 +102,7 @@ class Rig:
         if isinstance(given, Codebook):
             return book_of(given).fitted_to(self.current())
         if isinstance(given, str | os.PathLike):
-            return load_codebook(given, self.current())
+            return load_codebook(given, self.current())._replace(file=os.fspath(given))
         raise InputError(f"codebook: give a codebook or its file, not {given!r:.60}.")
 
     def scene(self, states: Any, element_cosine: float, paths: Mapping[str, Any]) -> Scene:

@@ -60,7 +60,7 @@ def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path, cache):
     ("call", "model", "others"),
     [
         ("steer", BeamRequest, "measure settle_s unit discard"),
-        ("codebook", Goals, "directions to_azel to_point"),
+        ("codebook", Goals, "directions to_azel to_point random seed"),
         ("pattern", Paths, "states element_cosine frequency_hz sector"),
         ("lobes", Illumination, "tilted step_deg simulate"),
     ],

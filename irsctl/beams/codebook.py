@@ -2,22 +2,24 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any, SupportsIndex
+from typing import Annotated, Any, SupportsIndex
 
 import numpy as np
+from pydantic import Field
 
 from irsctl.beams.beam import Beam, solved_of
 from irsctl.beams.solved import SolvedBeam
+from irsctl.beams.sources import source_in, warn_of_other_source
 from irsctl.errors import InputError, warn
 from irsctl.formats.codebooks import save_codebook
 from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.book import Book, Entry, provenance, warn_of_differences
 from irsctl.model.geometry import Direction, End, Point, azel, direction, point, seen_at
-from irsctl.model.request import BeamRequest, Goals, aim_of
+from irsctl.model.request import BeamRequest, Goals, Illumination, aim_of
 from irsctl.model.states import MAX_ENTRIES, any_states, check_count
 from irsctl.model.units import plain
-from irsctl.model.validation import given_keys, parsed, validated
+from irsctl.model.validation import Checked, given_keys, parsed, validated
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
@@ -25,11 +27,17 @@ from irsctl.support.signatures import public
 
 WALKS = ("elements", "rows", "columns", "tiles")
 _BATCH_TERMS = 1 << 17
+_QUICK_BATCHES = 16  # so few are solved before anyone could read a progress bar
 _LISTS: dict[str, tuple[Callable[[object], End], str]] = {
     "directions": (direction, "[-30, 0, 30] or [(30, 0), (30, 90)]"),
     "to_azel": (azel, "[-30, 0, 30] or [(30, 0), (30, 10)]"),
     "to_point": (point, "[(0, 0, 2), (0.5, 0, 2)]"),
 }
+
+
+class _Random(Checked):
+    random: Annotated[int, Field(ge=1)]
+    seed: Annotated[int, Field(ge=0)] = 0
 
 
 @public
@@ -85,11 +93,23 @@ def book_of(codebook: Codebook) -> Book:
 
 
 def any_codebook(aperture: Aperture, given: object, keys: Mapping[str, Any]) -> Book:
-    """From directions, from `to_azel` or `to_point` among the keys, or from beams and states."""
+    """From directions, from `to_azel` or `to_point` among the keys, or from beams and states.
+
+    The keys `random` and `seed` give random states instead.
+    """
     lists = {"directions": given} | {key: keys.get(key) for key in ("to_azel", "to_point")}
-    options = {key: value for key, value in keys.items() if key not in lists}
-    if len(named := [key for key, value in lists.items() if value is not None]) != 1:
-        raise InputError("directions: give one list: of directions, in to_azel or in to_point.")
+    drawn = {key: keys[key] for key in _Random.model_fields if keys.get(key) is not None}
+    options = {k: v for k, v in keys.items() if k not in lists and k not in _Random.model_fields}
+    named = [key for key, value in lists.items() if value is not None]
+    if len(named) + ("random" in drawn) != 1:
+        raise InputError(
+            "directions: give one list: of directions, in to_azel or in to_point; or else the "
+            "number of patterns in random."
+        )
+    if not named:
+        return used_with(_random(aperture, validated(_Random, drawn)), options)
+    if drawn:
+        raise InputError("seed: it only applies to random patterns. Give random too, or drop it.")
     name, listed = named[0], [given] if isinstance(given, Beam) else lists[named[0]]
     if isinstance(listed, str) or not isinstance(listed, Iterable):
         raise InputError(f"{name}: give a list, such as {_LISTS[name][1]}.")
@@ -98,9 +118,7 @@ def any_codebook(aperture: Aperture, given: object, keys: Mapping[str, Any]) -> 
     if not items:
         raise InputError(f"{name}: the list is empty. Give at least one.")
     if name == "directions" and _is_solved(items[0], aperture):
-        if options:
-            raise InputError(f"{next(iter(options))}: these states are already solved. Drop it.")
-        return _collected(items, aperture)
+        return used_with(_collected(items, aperture), options)
     if (
         isinstance(given, np.ndarray)
         and given.shape == aperture.surface.shape
@@ -109,6 +127,27 @@ def any_codebook(aperture: Aperture, given: object, keys: Mapping[str, Any]) -> 
         raise InputError("directions: this looks like one array of states. Put it in a list.")
     ends = [parsed(f"{name}[{i}]", _LISTS[name][0], item) for i, item in enumerate(items)]
     return _solved(aperture, ends, validated(Goals, options))
+
+
+def used_with(book: Book, keys: Mapping[str, Any]) -> Book:
+    """For states that need no solving: refuse any goal among the keys, and check the source."""
+    if others := [key for key in keys if key not in Illumination.model_fields]:
+        raise InputError(f"{others[0]}: these states are already solved. Drop it.")
+    warn_of_other_source(book, source_in(keys))
+    return book
+
+
+def _random(aperture: Aperture, wanted: _Random) -> Book:
+    """Each control line's state is uniform and independent. A longer set starts with a shorter."""
+    surface, count = aperture.surface, wanted.random
+    check_count(count, surface, "random")
+    bits = np.random.PCG64(wanted.seed)  # unlike a Generator's, its stream never changes
+    states = np.empty((count, surface.size), np.uint8)
+    for row in states:
+        drawn = bits.random_raw(len(aperture.lines)) % np.uint64(surface.states)
+        row[:] = aperture.spread(drawn.astype(np.int64))
+    entries = [Entry(label=f"random {index}") for index in range(count)]
+    return Book(aperture, states, entries, {"random": count, "seed": wanted.seed})
 
 
 def _is_solved(item: object, aperture: Aperture) -> bool:
@@ -157,10 +196,14 @@ def _solved(aperture: Aperture, ends: Sequence[End], options: Goals) -> Book:
                 advance("")
     else:
         step = max(1, _BATCH_TERMS // aperture.surface.size)
-        for start in range(0, len(ends), step):
-            z = aperture.terms(source, ends[start : start + step])
-            states[start : start + step] = best = aperture.best_states(z)
-            gains_db += map(decibels, aperture.field(best, z, source).tolist())
+        starts = range(0, len(ends), step)
+        shown = None if len(starts) > _QUICK_BATCHES else False
+        with progress_bar("Codebook", len(starts), shown) as advance:
+            for start in starts:
+                z = aperture.terms(source, ends[start : start + step])
+                states[start : start + step] = best = aperture.best_states(z)
+                gains_db += map(decibels, aperture.field(best, z, source).tolist())
+                advance(f"{len(gains_db)} beams")
     entries = [
         Entry(seen_at(end), gain, str(end), aim_of(options, to_point=end))
         if isinstance(end, Point)
@@ -183,4 +226,5 @@ def walking_codebook(aperture: Aperture, by: str) -> Book:
     for lit, part in zip(states, parts, strict=True):
         lit[np.isin(surface.group_of, surface.group_of[part_of == part])] = surface.states - 1
     names = [divmod(part, surface.columns) for part in parts] if by == "elements" else parts
-    return Book(aperture, states, [Entry(label=f"{by[:-1]} {name}") for name in names], {})
+    entries = [Entry(label=f"{by[:-1]} {name}") for name in names]
+    return Book(aperture, states, entries, {"walk": by})

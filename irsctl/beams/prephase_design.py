@@ -64,6 +64,10 @@ class PrephaseDesign:
         self.hemisphere_db = self._worst(request, thetas, None)
         self.between_db = self._worst(request, between, request.phi_deg)
 
+    def __repr__(self) -> str:
+        levels = f"{self.cut_db:.1f} dB in the cut and {self.hemisphere_db:.1f} dB overall"
+        return f"<PrephaseDesign with sidelobes up to {levels}>"
+
     def save(self, path: PathLike) -> None:
         """A .csv file lists the elements for fabrication; a .toml file is a whole surface file."""
         save_prephase(path, self._aperture, self.layout_deg)

@@ -85,7 +85,7 @@ def run_calibration(
         )
         header = started.header.model_copy(update={"surface": wanted.surface, "tiles": tiles.names})
         chosen = np.flatnonzero(np.isin(header.frequencies_hz, wanted.frequencies_hz))
-        result = fit_runs([Readings(started, header, chosen)], output, how)
+        result = fit_runs([Readings(started, header, chosen)], output, how, progress)
         return replace(result, warnings=tuple(notes))
 
 

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from irsctl.support.display import as_table
+from irsctl.support.files import PathLike
+
 
 @dataclass(frozen=True)
 class Calibrated:
@@ -28,3 +31,13 @@ class Calibrated:
     cell: list[str] = field(default_factory=list)  # each state's reflection, from a turntable
     unknowable: list[str] = field(default_factory=list)  # what a turntable's levels cannot fix
     picture: str | None = None  # the file that shows a turntable's readings over the prediction
+    next_step: str = field(default="", compare=False)  # how to put the new file to use
+
+    _repr_pretty_ = as_table
+
+
+def how_to_load(output: PathLike) -> str:
+    return (
+        "The controller does not use the new file until you call "
+        f"load_calibration({str(output)!r}).\nFor a command, give the file in --calibration."
+    )

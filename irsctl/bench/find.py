@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from irsctl.bench.probing import AnyRig, Budget, LinkProber, check_changing, mean_power_db, probing
+from irsctl.bench.provenance import Log
 from irsctl.bench.receiver_check import check_receiver
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.estimate.link.angle_posterior import RANDOM_READINGS
@@ -21,7 +22,7 @@ from irsctl.model.geometry import Direction, azel, direction, direction_of
 from irsctl.model.request import Illumination, Paths, aim_of
 from irsctl.model.units import numbers
 from irsctl.support.arrays import Floats, Ints
-from irsctl.support.files import PathLike
+from irsctl.support.display import as_table
 
 _CONFIRMATIONS = 2
 _REPEATS, _LEAST_FOR_REPEATS = 3, 20  # readings that show the noise, if the budget is this large
@@ -74,13 +75,15 @@ class Found:
     readings: int
     warnings: tuple[str, ...] = ()
 
+    _repr_pretty_ = as_table
+
 
 def find(
     rig: AnyRig,
     grid: WaveGrid,
     measure: Callable[[], Any],
     options: Search,
-    log: PathLike | None,
+    log: Log,
     progress: bool | None,
 ) -> Found:
     aperture, search = (

@@ -9,12 +9,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 from irsctl.beams.solved import SolvedBeam
+from irsctl.beams.sources import stated_source
 from irsctl.bench.align import align
 from irsctl.bench.exploration import Goal
 from irsctl.bench.find import Found, Search, find
 from irsctl.bench.log_fit import fit_log
 from irsctl.bench.optimize import Optimum, optimize
 from irsctl.bench.probing import MAX_BUDGET, AnyRig
+from irsctl.bench.provenance import Log, geometry_of, settings_of
 from irsctl.bench.track import Tracked, Tracking, track
 from irsctl.errors import noted
 from irsctl.instruments.instrument import at_one_frequency, chosen_points
@@ -42,7 +44,8 @@ def run_find(
     options = validated(Search, keys)
     read = at_one_frequency(options.reader(measure), rig.aperture.frequency_hz)
     grid = options.grid(rig.current())
-    return _run_exclusively(rig, partial(find, rig, grid, read, options, log, progress))
+    logged = _search_log(log, "find", grid.model.aperture, measure, options)
+    return _run_exclusively(rig, partial(find, rig, grid, read, options, logged, progress))
 
 
 def run_track(
@@ -53,7 +56,8 @@ def run_track(
     read = at_one_frequency(options.reader(measure), rig.aperture.frequency_hz)
     grid = options.grid(rig.current())
     rig.tiles.connect()
-    return track(rig, grid, read, options, log)
+    logged = _search_log(log, "track", grid.model.aperture, measure, options)
+    return track(rig, grid, read, options, logged)
 
 
 def run_optimize(
@@ -70,7 +74,8 @@ def run_optimize(
         keys = {**keys, "budget": budget, "stops_when_done": True}
     goal = validated(Goal, keys)
     read, frequencies_hz = chosen_points(goal.reader(measure), rig.aperture.frequency_hz, goal.band)
-    best = _run_exclusively(rig, partial(optimize, rig, read, goal, log, progress))
+    logged = Log(log, "optimize", rig.aperture, measure, settings_of(goal))
+    best = _run_exclusively(rig, partial(optimize, rig, read, goal, logged, progress))
     return replace(best, frequencies_hz=frequencies_hz)
 
 
@@ -96,6 +101,13 @@ def run_fit_log(
 ) -> Optimum:
     """Fit an existing log. No tile is touched."""
     return _with_warnings(partial(fit_log, aperture, path, column, minimize, patterns))
+
+
+def _search_log(
+    path: PathLike | None, procedure: str, aperture: Aperture, measure: object, options: Search
+) -> Log:
+    geometry = geometry_of(stated_source(options))
+    return Log(path, procedure, aperture, measure, settings_of(options), geometry)
 
 
 def _default_budget(aperture: Aperture) -> int:

@@ -8,11 +8,12 @@ import numpy as np
 
 from irsctl.bench.exploration import Exploration, Goal
 from irsctl.bench.probing import AnyRig, LinkProber, check_changing, mean_power_db, probing
+from irsctl.bench.provenance import Log
 from irsctl.errors import warn
 from irsctl.estimate.link.model_choice import LinkEstimator
 from irsctl.model.aperture import decibels
 from irsctl.support.arrays import Ints
-from irsctl.support.files import PathLike
+from irsctl.support.display import as_table
 
 MAX_VALUES = 32  # of one reading
 # Judgements, checked by `benchmarks/receivers.py` and the tests of the goals. With ample readings,
@@ -36,9 +37,11 @@ class Optimum:
     waves: int = 0  # that explain the link; 0 if each control line was fitted by itself
     frequencies_hz: tuple[float, ...] = ()  # the instrument's points that were optimised
 
+    _repr_pretty_ = as_table
+
 
 def optimize(
-    rig: AnyRig, measure: Callable[[], Any], goal: Goal, log: PathLike | None, progress: bool | None
+    rig: AnyRig, measure: Callable[[], Any], goal: Goal, log: Log, progress: bool | None
 ) -> Optimum:
     aperture = rig.aperture
     prober = LinkProber(rig, measure, goal, MAX_VALUES)

@@ -11,10 +11,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from irsctl.bench.loop import Loop
+from irsctl.bench.provenance import Log
+from irsctl.bench.step import Step
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError
 from irsctl.estimate.observations import linear_values
-from irsctl.formats.native.row_log import RowLog, reading_columns, states_columns
+from irsctl.formats.native.row_log import reading_columns, states_columns
 from irsctl.instruments.instrument import check_decibels, checked_reading
 from irsctl.instruments.readings import ReadingOptions, check_looks_like_db
 from irsctl.model.aperture import Aperture, levels_db
@@ -22,7 +24,6 @@ from irsctl.model.book import Book
 from irsctl.model.request import Paths
 from irsctl.model.states import to_hex
 from irsctl.support.arrays import Floats, Ints
-from irsctl.support.files import PathLike
 from irsctl.support.progress import progress_bar
 
 _LEAST_READINGS, MAX_BUDGET = 8, 100_000
@@ -51,6 +52,7 @@ class AnyRig(Protocol):
 
     aperture: Aperture
     tiles: Tiles
+    last_sweep: list[Step]
 
     def current(self) -> Aperture: ...
     def book_of(self, given: Any) -> Book: ...
@@ -69,6 +71,7 @@ class LinkProber:
         self, rig: AnyRig, measure: Callable[[], Any], options: ReadingOptions, max_values: int = 1
     ) -> None:
         self._rig, self._aperture, self.options = rig, rig.aperture, options
+        self.tiles = rig.tiles
         self._measure, self._max_values = measure, max_values
         self._started = time.perf_counter()
         self.loop = Loop(rig.tiles, self._show_step, self._read, self._keep, options.settle_s)
@@ -206,11 +209,11 @@ class LinkProber:
 
 @contextmanager
 def probing(
-    prober: LinkProber, title: str, readings: int, log: PathLike | None, progress: bool | None
+    prober: LinkProber, title: str, readings: int, log: Log | None, progress: bool | None
 ) -> Iterator[LinkProber]:
     """Give `prober` so many readings, a progress bar, and a row in the log for each reading."""
     with (
-        nullcontext() if log is None else RowLog(log) as rows,
+        log.open(prober.tiles) if log else nullcontext() as rows,
         progress_bar(title, readings, progress) as advance,
         prober.loop,
     ):

@@ -1,11 +1,12 @@
 """From finished runs to a calibration file, with its verdict."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from irsctl.bench.calibrated import Calibrated
+from irsctl.bench.calibrated import Calibrated, how_to_load
 from irsctl.bench.receiver_check import FREE_PHASE, describe_delay
 from irsctl.bench.run_plan import (
     Fitting,
@@ -33,19 +34,27 @@ from irsctl.model.reflections import ReflectionTable
 from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
+from irsctl.support.progress import progress_bar
 
 _Channel = tuple[ChannelFit, GeometryAt]  # a run after stage 1
 
 
-def fit_runs(each: Sequence[Readings], output: PathLike, how: Fitting) -> Calibrated:
+def fit_runs(
+    each: Sequence[Readings], output: PathLike, how: Fitting, progress: bool | None = None
+) -> Calibrated:
     """The runs are of one surface, and their `chosen` frequencies are the same."""
-
-    each, channels = _following(each, [_channel(readings, how) for readings in each])
-    runs = _fitted(each, channels, how)
-    used, left_out = usable_runs(runs)
-    joined, frequencies = join(used), runs[0].calibration.channel.observations.frequencies_hz
-    nearest = int(np.abs(frequencies - each[0].header.surface.frequency_hz).argmin())
-    verdict = judge(used, joined, nearest)
+    with progress_bar("Fitting", 2 * len(each) + 1, progress, staged=True) as done:
+        channels = []
+        for readings in each:
+            channels.append(_channel(readings, how))
+            done("fitted the link")
+        each, channels = _following(each, channels)
+        runs = _fitted(each, channels, how, done)
+        used, left_out = usable_runs(runs)
+        joined, frequencies = join(used), runs[0].calibration.channel.observations.frequencies_hz
+        nearest = int(np.abs(frequencies - each[0].header.surface.frequency_hz).argmin())
+        verdict = judge(used, joined, nearest)
+        done("")
     result = result_of(each, runs, left_out, joined, verdict)
     kept = [one for one, run in zip(each, runs, strict=True) if run.name not in left_out]
     table = ReflectionTable(
@@ -68,7 +77,7 @@ def fit_runs(each: Sequence[Readings], output: PathLike, how: Fitting) -> Calibr
         warn(f"{output}: the readings are too noisy, so {table.notes['unmeasured']}.")
     if table.warnings:
         warn("\n".join([*table.warnings, *result.wiring]))
-    return result
+    return replace(result, next_step=how_to_load(output))
 
 
 def _following(
@@ -92,7 +101,9 @@ def _following(
     return [one for one, _ in kept], [channel for _, channel in kept]
 
 
-def _fitted(each: Sequence[Readings], channels: list[_Channel], how: Fitting) -> list[FittedRun]:
+def _fitted(
+    each: Sequence[Readings], channels: list[_Channel], how: Fitting, done: Callable[[str], None]
+) -> list[FittedRun]:
     """Each run is calibrated by itself, once all have shown which columns err."""
     shared_columns, runs = columns_of_all(channels), []
     for (run, header, _), (channel, _) in zip(each, channels, strict=True):
@@ -104,6 +115,7 @@ def _fitted(each: Sequence[Readings], channels: list[_Channel], how: Fitting) ->
         )
         calibration = fit_calibration(channel, geometry_at, why_not)
         runs.append(FittedRun(str(run.path), calibration, geometry_at))
+        done("fitted the elements")
     return runs
 
 

@@ -43,6 +43,14 @@ class Step:
         cells = first_columns(self) | {"verified": self.verified} | later_columns(self)
         return {key: float(x) if isinstance(x, Decimal) else x for key, x in cells.items()}
 
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        """One line in a notebook, where a sweep shows as a list of steps."""
+        parts = {"at": self.position, "to": None if self.label else self.to, "": self.label or None}
+        parts["read"] = f"{x:.4g}" if isinstance(x := self.reading, float | complex) else x
+        words = [f"{name} {part}".strip() for name, part in parts.items() if part is not None]
+        words += [] if self.verified else ["unverified"]
+        printer.text(f"<Step {self.index}: {', '.join(words)}>")
+
 
 def first_columns(step: Step) -> dict[str, object]:
     return {

@@ -4,7 +4,7 @@ import copy
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from irsctl.beams.codebook import Codebook, any_codebook
+from irsctl.beams.codebook import Codebook, any_codebook, used_with
+from irsctl.beams.sources import source_in, source_of
 from irsctl.bench.loop import Loop
 from irsctl.bench.probing import AnyRig
+from irsctl.bench.provenance import Log, geometry_of, settings_of
 from irsctl.bench.step import Step, first_columns, later_columns
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError, noted, warn
@@ -23,6 +25,7 @@ from irsctl.instruments.instrument import Instrument, at_one_frequency
 from irsctl.instruments.overloads import OverloadCheck
 from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.book import Book
+from irsctl.model.request import Illumination
 from irsctl.model.states import to_hex
 from irsctl.model.units import Seconds, plain
 from irsctl.support.files import PathLike
@@ -71,18 +74,53 @@ def run_sweep(
 ) -> list[Step]:
     """Sweep `steps`: a codebook, its file, or entries that are first solved under `request`."""
     in_db = isinstance(measure, Instrument) or timing.unit != "dB"
+    read = None
     if measure is not None:
-        measure = at_one_frequency(timing.reader(measure), rig.aperture.frequency_hz)
+        read = at_one_frequency(timing.reader(measure), rig.aperture.frequency_hz)
     with noted() as notes:
-        if not isinstance(steps, Codebook | str | os.PathLike):
-            book = any_codebook(rig.current(), steps, request)
-        elif request:
-            raise InputError(f"{next(iter(request))}: a codebook is already solved. Drop it.")
+        if isinstance(steps, Codebook | str | os.PathLike):
+            book = used_with(rig.book_of(steps), request)
         else:
-            book = rig.book_of(steps)
+            book = any_codebook(rig.current(), steps, request)
         rig.tiles.connect()
         sweep = Sweep(rig.tiles, book, partial(rig.show_entry, book), timing, axis, on_step, notes)
-        return sweep.run(measure, log, progress, in_db)
+        with _log(log, book, request, measure, timing, axis).open(rig.tiles) as rows:
+            rig.last_sweep = sweep.steps
+            try:
+                return sweep.run(read, rows, progress, in_db)
+            except BaseException as error:
+                if sweep.steps:
+                    error.add_note(
+                        f"The sweep stopped after {len(sweep.steps)} step(s). They are in the "
+                        f"controller's last_sweep{f', and in {log}' if rows else ''}."
+                    )
+                raise
+
+
+def _log(
+    path: PathLike | None,
+    book: Book,
+    request: Mapping[str, Any],
+    measure: object,
+    timing: Timing,
+    axis: OuterAxis,
+) -> Log:
+    if path is None:  # spares a long sweep the listing of its targets
+        return Log(None, "sweep", book.aperture, measure, {})
+    made_from = dict(book.made_from)
+    solved_for = made_from.pop("request", None)
+    goals = solved_for.items() if isinstance(solved_for, dict) else ()
+    settings = settings_of(timing) | {
+        "seed": made_from.pop("seed", None),
+        "positions": axis.positions if axis.move else None,
+        "patterns": len(book.states),
+        "codebook": {"file": book.file} | made_from,
+        "goals": {key: value for key, value in goals if key not in Illumination.model_fields},
+    }
+    geometry = geometry_of(source_in(request) or source_of(book))
+    if any(targets := [entry.to_point or entry.to for entry in book.entries]):
+        geometry["targets"] = targets
+    return Log(path, "sweep", book.aperture, measure, settings, geometry)
 
 
 class Metronome:
@@ -138,13 +176,13 @@ class Sweep:
         self._axis, self._entries = axis, len(book.entries)
         if self._entries * len(axis.positions) > MAX_STEPS:
             raise InputError(f"positions: a sweep has at most {MAX_STEPS} steps in all. Split it.")
-        self._steps: list[Step] = []
+        self.steps: list[Step] = []  # grows as their readings are kept
         self._times: dict[int, tuple[float, float]] = {}  # when each was sent, and confirmed
 
     def run(
         self,
         measure: Callable[[], Any] | None,
-        log: PathLike | None,
+        rows: RowLog | None,
         progress: bool | None,
         in_db: bool,
     ) -> list[Step]:
@@ -152,9 +190,8 @@ class Sweep:
         self._overloads = OverloadCheck(in_db)
         count = self._entries * len(self._axis.positions)
         read = partial(_own_copy, measure) if measure else None
-        self._measured = bool(measure)
+        self._measured, self._rows = bool(measure), rows
         with (
-            nullcontext() if log is None else RowLog(log) as self._rows,
             progress_bar("Sweep", count, progress) as self._advance,
             Loop(self._tiles, self._show, read, self._keep, self._timing.settle_s) as loop,
         ):
@@ -169,8 +206,9 @@ class Sweep:
                 f"{late} of {count} steps came late for a dwell of {self._timing.dwell_s:g} s, and "
                 "put off the rest. Use each step's time_s, or a longer dwell."
             )
-        last = self._steps.pop()
-        return [*self._steps, replace(last, warnings=(*last.warnings, *self._notes))]
+        last = self.steps[-1]
+        self.steps[-1] = replace(last, warnings=(*last.warnings, *self._notes))
+        return list(self.steps)
 
     def _step(self, loop: Loop[int], index: int) -> None:
         """Take one step and wait out its dwell. The caller holds the tiles' lock throughout."""
@@ -179,9 +217,7 @@ class Sweep:
         loop.take(index, at_once=is_last or has_time or bool(self._on_step))
         self._clock.confirmed(*self._times[index])
         if self._on_step:
-            self._on_step(
-                self._steps[index] if self._measured else self._as_step(index, None, True)
-            )
+            self._on_step(self.steps[index] if self._measured else self._as_step(index, None, True))
         self._clock.wait()
         if is_last:
             loop.check()
@@ -199,7 +235,7 @@ class Sweep:
             return
         to, _, label, _ = self._book.entries[entry]
         self._advance(label or (f"to {to}" if to else ""))
-        if entry and index == len(self._steps) and self._tiles.wall.continuity.breaks != breaks:
+        if entry and index == len(self.steps) and self._tiles.wall.continuity.breaks != breaks:
             warn(f"the tiles may have lost the states of step {entry - 1}, after its reading.")
 
     def _keep(self, index: int, reading: Any, held: bool | None) -> None:
@@ -220,7 +256,7 @@ class Sweep:
                 "overload or of no reading. It is marked unverified. Check the instrument's range "
                 "and trigger."
             )
-        self._steps.append(replace(step, warnings=tuple(self._notes)))
+        self.steps.append(replace(step, warnings=tuple(self._notes)))
         self._notes.clear()
 
     def _as_step(self, index: int, reading: Any, checked: bool) -> Step:

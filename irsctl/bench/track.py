@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -11,6 +10,7 @@ import numpy as np
 
 from irsctl.bench.find import Search, direction_to, warn_of_grating_lobes
 from irsctl.bench.probing import AnyRig, LinkProber
+from irsctl.bench.provenance import Log
 from irsctl.bench.receiver_check import check_receiver
 from irsctl.bench.sweep import Metronome
 from irsctl.errors import noted, warn
@@ -20,7 +20,7 @@ from irsctl.formats.native.row_log import RowLog
 from irsctl.model.geometry import Direction
 from irsctl.model.units import Seconds
 from irsctl.support.arrays import Ints
-from irsctl.support.files import PathLike
+from irsctl.support.display import as_table
 
 
 class Tracking(Search):
@@ -40,14 +40,16 @@ class Tracked:
     states: Ints  # those of this reading, which still stand
     warnings: tuple[str, ...] = ()
 
+    _repr_pretty_ = as_table
+
 
 def track(
-    rig: AnyRig, grid: WaveGrid, measure: Callable[[], Any], options: Tracking, log: PathLike | None
+    rig: AnyRig, grid: WaveGrid, measure: Callable[[], Any], options: Tracking, log: Log
 ) -> Iterator[Tracked]:
     """Between two items, other threads and clients may use the tiles."""
     tracker = TrackingState(grid, options.readings, np.random.default_rng(options.seed))
     link = LinkProber(rig, measure, options)
-    with nullcontext() if log is None else RowLog(log) as rows:
+    with log.open(rig.tiles) as rows:
         step = partial(rig.tiles.lock.run, partial(_step, link, tracker, options, rows))
         with noted() as notes:
             while tracker.status == "searching" and link.kept < options.readings:

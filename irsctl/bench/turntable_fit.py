@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from irsctl.bench.calibrate import run_path
-from irsctl.bench.calibrated import Calibrated
+from irsctl.bench.calibrated import Calibrated, how_to_load
 from irsctl.bench.turntable_readings import (
     TurntableReadings,
     TurntableSetUp,
@@ -46,7 +46,7 @@ def fit_table(
     with noted() as notes:
         readings = load_readings(path, aperture.uncoupled(), set_up)
         why_no_coupling = _why_no_coupling(readings, set_up.coupling)
-        with progress_bar("Fitting", STAGES + (not why_no_coupling), shown=None) as done:
+        with progress_bar("Fitting", STAGES + (not why_no_coupling), None, staged=True) as done:
             found = select_terms(readings.surface, readings.amplitudes, not why_no_coupling, done)
         table = _table(found.final, str(output))
         verdict = judge(found, table.values.ravel(), readings.follows)
@@ -153,6 +153,7 @@ def _result(
         checks=checks,
         cell=_cell_words(table),
         unknowable=verdict.unknowable,
+        next_step=how_to_load(table.name),
     )
 
 

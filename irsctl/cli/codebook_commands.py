@@ -3,12 +3,15 @@
 import sys
 from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any, TextIO
 
+import numpy as np
 from typer import Argument, Option
 
 import irsctl
-from irsctl.beams.codebook import WALKS, Codebook
+from irsctl.beams.codebook import WALKS, Codebook, book_of
+from irsctl.beams.sources import source_in, source_keys, source_of, warn_of_other_source
 from irsctl.cli import output
 from irsctl.cli.meter import MeterOptions, Settle, run_program
 from irsctl.cli.options import (
@@ -19,19 +22,28 @@ from irsctl.cli.options import (
     SurfaceOptions,
     angles,
     given,
+    is_file,
     text,
     with_groups,
 )
 from irsctl.errors import InputError
 from irsctl.formats.exports.codebook_export import check_suffix
+from irsctl.formats.native.provenance_file import provenance_path
 from irsctl.formats.native.row_log import reading_columns
+from irsctl.model.geometry import End
 from irsctl.model.states import check_count
+from irsctl.plots.canvas import check_picture
+from irsctl.plots.sweep_plots import Axis
 from irsctl.rig import Rig
+from irsctl.support.files import check_room
 from irsctl.support.level_text import show_level
+
+_PICTURE_BYTES = 1_000_000
 
 
 @dataclass
 class Steps:
+    title = "The steps (give one kind)"
     file: Annotated[
         str | None, Argument(help="A codebook, or a file of patterns.", show_default=False)
     ] = None
@@ -45,33 +57,56 @@ class Steps:
     walk: Annotated[
         str | None, text("|".join(WALKS), "Or one part at a time, to check wiring.")
     ] = None
+    random: Annotated[int | None, text("N", "Or so many patterns of random states.")] = None
+    seed: Annotated[int | None, text("N", "Of the random patterns; else 0.")] = None
 
-    def codebook(self, rig: Rig, request: dict[str, Any]) -> Codebook:
+    @property
+    def is_aimed(self) -> bool:
+        """Whether the steps are solved here, for the source."""
+        return self.file is None and self.walk is None and self.random is None
+
+    @property
+    def grid(self) -> list[Axis]:
+        """The inner and the outer angles, if the steps are a grid of directions."""
+        if not (self.theta or self.azimuth or self.elevation):
+            return []
+        names = ("theta", "phi") if self.theta else ("azimuth", "elevation")
+        return [
+            Axis(f"{name.title()} (°)", np.array(angles(name, getattr(self, name) or "0")))
+            for name in names
+        ]
+
+    def codebook(self, rig: Rig, source: dict[str, Any], goals: dict[str, Any]) -> Codebook:
         grids = {"phi": "theta", "elevation": "azimuth"}
-        kinds = {grids.get(key, key) for key in given(self)}
+        kinds = {grids.get(key, key) for key in given(self) if key != "seed"}
         if len(kinds) != 1 or (self.phi and not self.theta):
             raise InputError(
                 "give one of: a file, --theta (with any --phi), --azimuth and --elevation, --to, "
-                "--to-azel, --to-point, or --walk."
+                "--to-azel, --to-point, --walk or --random."
             )
+        if self.seed is not None and self.random is None:
+            raise InputError("--seed only applies to --random. Give both, or drop it.")
         irs, (kind,) = irsctl.Controller(rig), kinds
-        if kind in ("file", "walk"):
-            if request:
-                option = next(iter(request)).replace("_", "-")
+        if not self.is_aimed:
+            if goals:
+                option = next(iter(goals)).removesuffix("_db").replace("_", "-")
                 raise InputError(f"--{option} only applies to directions and points. Drop it.")
+            if kind == "random":
+                return irs.codebook(random=self.random, seed=self.seed)
             return irs.walk(self.walk) if self.walk else irs.load_codebook(self.file or "")
         listed = getattr(self, kind)
         if kind in grids.values():
-            names = ("theta", "phi") if kind == "theta" else ("azimuth", "elevation")
-            inner, outer = (angles(name, getattr(self, name) or "0") for name in names)
-            check_count(len(inner) * len(outer), rig.aperture.surface, " and ".join(names))
+            inner, outer = (axis.values.tolist() for axis in self.grid)
+            names = "theta and phi" if kind == "theta" else "azimuth and elevation"
+            check_count(len(inner) * len(outer), rig.aperture.surface, names)
             listed = [(first, second) for second in outer for first in inner]
         key = {"theta": "directions", "to": "directions", "azimuth": "to_azel"}.get(kind, kind)
-        return irs.codebook(**{key: listed}, **request)
+        return irs.codebook(**{key: listed}, **source, **goals)
 
 
 @dataclass
 class Turntable:
+    title = "The turntable"
     positions: Annotated[str | None, text("A:B:STEP", "Take all steps at each of these.")] = None
     move: Annotated[
         str | None, text("COMMAND", "A program that goes to the position in its last argument.")
@@ -117,7 +152,8 @@ def codebook(
         check_suffix(path)
     model.protect(outputs, steps.file)
     with device.rig(model.aperture) as rig:
-        book = steps.codebook(rig, given(source, goals))
+        book = steps.codebook(rig, given(source), given(goals))
+        warn_of_other_source(book_of(book), source_in(given(source)))
         for path in outputs or ():
             book.save(path)
         if store:
@@ -150,6 +186,9 @@ def sweep(
     dwell: Annotated[float | None, text("S", "From step to step; else 0, or 1 in a walk.")] = None,
     settle: Settle = 0,
     log: Annotated[str | None, text("FILE", "A new CSV file, written row by row.")] = None,
+    plot: Annotated[
+        str | None, text("FILE", "Draw the readings beside the prediction: .png, .svg or .pdf.")
+    ] = None,
     store: Annotated[bool, Option("--store", help="Store it first, and step by index.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -160,9 +199,13 @@ def sweep(
       irsctl sweep --theta -60:60:5 --dwell 0.1 --log sweep.csv
     """
     outer_axis = turntable.keywords()
+    if plot is not None:
+        _check_plot(plot, meter, [log, steps.file])
     with device.rig(model.aperture) as rig:
-        book = steps.codebook(rig, given(source, goals))
-        with meter.reader(rig, device, given(source)) as measure:
+        book = steps.codebook(rig, given(source), given(goals))
+        lit_from = source_in(given(source)) or source_of(book_of(book))
+        ends = given(source) or (source_keys(lit_from) if lit_from else {})
+        with meter.reader(rig, device, ends) as measure:
             if store:
                 irsctl.Controller(rig).store(book)
             dwell_s = float(bool(steps.walk)) if dwell is None else dwell
@@ -177,16 +220,40 @@ def sweep(
                 on_step=echo if measure and not log else None,
                 **outer_axis,
                 **meter.keywords,
+                **ends,
             )
+    if plot:
+        from irsctl.bench.sweep_picture import draw_sweep  # it loads SciPy
+
+        draw_sweep(plot, book_of(book), done, lit_from, steps.grid, rig.tiles.simulated)
     if as_json:
         rows = [asdict(step) for step in done]
         rows = [reading_columns(row.pop("reading")) | row for row in rows]
         output.print_json({"steps": rows} | rig.tiles.to_json())
         return
+    if any(book.directions):
+        _print_source(lit_from)
     output.print_field("Steps", f"{len(done)}, the last at {done[-1].time_s:.3f} s")
-    if log:
-        output.print_field("Wrote", log)
+    beside = [path for path in (log and provenance_path(log), plot) if path and is_file(str(path))]
+    output.print_files([str(path) for path in (log, *beside) if path])
     output.print_confirmation(rig)
+
+
+def _check_plot(path: str, meter: MeterOptions, others: list[str | None]) -> None:
+    """Before any reading is taken, since a long sweep's picture cannot be drawn afterwards."""
+    check_picture(path)
+    if not (meter.instrument or meter.measure):
+        raise InputError("--plot draws readings. Give --instrument or --measure to take them.")
+    if Path(path).is_dir() or Path(path).resolve() in [Path(x).resolve() for x in others if x]:
+        raise InputError(
+            f"{path}: that is a folder, the log or the codebook. Give the picture its own name."
+        )
+    check_room(path, _PICTURE_BYTES)
+
+
+def _print_source(source: End | None) -> None:
+    assumed = "(0, 0), straight ahead, is assumed. If it is elsewhere, give --source."
+    output.print_field("Source", output.place(source) if source else assumed)
 
 
 def _print_step(stream: TextIO, in_azel: bool, step: "irsctl.Step") -> None:

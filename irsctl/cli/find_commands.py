@@ -30,6 +30,7 @@ _PRINT_EVERY_S = 0.5
 
 @dataclass
 class SearchOptions:
+    title = "The search"
     budget: Annotated[int, Option(metavar="N", help="The most readings of a search.")] = 32
     within: Annotated[str | None, text("T,P,RADIUS", "Search only this cone, in degrees.")] = None
     within_azel: Annotated[str | None, text("AZ,EL,RADIUS", "The same in those angles.")] = None

@@ -50,6 +50,7 @@ class BoardDriver(Driver):
         super().__init__(setup)
         self._board, self._shape, self._place = board, shape, place
         self.channel = self._thread = thread
+        self.has_port = bool(board.device)
         self._is_made = isinstance(board.code, type)
         self._object: Any = None if self._is_made else board.code
         self._latched: bytes | None = None

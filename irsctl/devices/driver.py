@@ -72,6 +72,7 @@ class Driver(ABC):
     confirmation: Confirmation = "read-back"  # what a success of `set` proves
     may_repeat = True  # whether a call may send its states a second time
     answers_later = True  # whether `holds` really asks the tile
+    has_port = True  # whether its address names something that another driver could hold
 
     BOOT_S = 0.0  # how long it stays silent after a restart, where that is known
 

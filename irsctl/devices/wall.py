@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from irsctl.devices.driver import Confirmation, Driver, TileInfo, weakest
+from irsctl.devices.holders import claiming, release
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
 from irsctl.devices.workers import Workers
@@ -53,7 +54,9 @@ class Wall:
         return Deadline(self._allowed_s)
 
     def connect(self, deadline: Deadline) -> list[TileInfo]:
-        return self._each(lambda driver, _: driver.connect(deadline), deadline)
+        ports = [one.setup.address for one in self.drivers if one.has_port]
+        with claiming(self, ports):
+            return self._each(lambda driver, _: driver.connect(deadline), deadline)
 
     def describe(self, deadline: Deadline) -> list[TileInfo]:
         return self._each(lambda driver, _: driver.describe(deadline), deadline)
@@ -104,6 +107,7 @@ class Wall:
         self._each(lambda driver, _: driver.reset(deadline), deadline, "was reset", _UNKNOWN)
 
     def close(self) -> None:
+        release(self)
         with suppress(DeviceError):
             self._workers.finish(_HUNG_PORT_S)
         self._workers.close()

@@ -2,7 +2,7 @@
 
 import atexit
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Annotated, Any, ClassVar, Self
 
@@ -96,6 +96,7 @@ class Instrument(ABC):
     name: str
     frequencies_hz: Floats
     _is_taken_as_db = True  # unless a procedure was told that its readings are linear
+    _opened_with: Mapping[str, Any] = {}  # its address and settings, for a log's provenance
 
     @abstractmethod
     def __call__(self) -> Any: ...
@@ -113,6 +114,16 @@ class Instrument(ABC):
 def expect_unit(instrument: Instrument, unit: str) -> None:
     """A meter warns of readings that look like watts, unless it is told that they are."""
     instrument._is_taken_as_db = unit == "dB"  # noqa: SLF001 - no part of its public face
+
+
+def note_opening(instrument: Instrument, keys: Mapping[str, Any]) -> Instrument:
+    """Remember the address and the settings that it was opened with."""
+    instrument._opened_with = {k: v for k, v in keys.items() if v is not None}  # noqa: SLF001
+    return instrument
+
+
+def opened_with(instrument: Instrument) -> dict[str, Any]:
+    return dict(instrument._opened_with)  # noqa: SLF001 - no part of its public face
 
 
 class Borrowed(Instrument):

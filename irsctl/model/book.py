@@ -33,6 +33,7 @@ class Book(NamedTuple):
     states: np.ndarray  # (count, n), one byte each
     entries: Sequence[Entry]
     made_from: Mapping[str, Any]
+    file: str | None = None  # that it was read from
 
     def states_at(self, index: object) -> Ints:
         if not isinstance(index, int | np.integer) or not 0 <= index < len(self.states):
@@ -85,7 +86,7 @@ def provenance(aperture: Aperture) -> dict[str, Any]:
 
 
 def warn_of_differences(name: str, made_from: Mapping[str, Any], aperture: Aperture) -> None:
-    if not made_from:
+    if made_from.keys() <= {"walk", "random", "seed"}:  # no calibration went into those states
         return
     now = provenance(aperture)
     differences = [

@@ -82,6 +82,10 @@ class BookKeys(GoalKeys, total=False):
     """An entry for each of these (azimuth, elevation); one number is an azimuth."""
     to_point: Iterable[Numbers] | None
     """An entry for each of these positions, (x, y, z) in metres."""
+    random: Integer | None
+    """In place of a list, so many patterns of random states."""
+    seed: Integer | None
+    """Of the random patterns; by default 0."""
 
 
 class BeamKeys(_PointKeys, GoalKeys, total=False):

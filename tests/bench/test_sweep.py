@@ -223,7 +223,7 @@ def test_bad_input_overwrites_and_sends_nothing(irs, write):
         ({"steps": [0, 10, 95]}, r"directions\[2\]: theta is 95"),
         ({"steps": [0], "dwell_s": -1}, "dwell_s"),
         ({"steps": [0], "measure": -41.2}, "function itself"),
-        ({"steps": irs.walk(), "source": 5}, "already solved"),
+        ({"steps": irs.walk(), "null": 5}, "already solved"),
     ]:
         with pytest.raises(irsctl.InputError, match=message):
             irs.sweep(**options)

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from decimal import Decimal
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import InputError
+from irsctl.formats.native.provenance_file import check_free, write_provenance
 from irsctl.model.units import plain
 from irsctl.support.files import PathLike, append_whole, atomic_write, cannot_write
 from irsctl.support.locks import sole_writer
@@ -19,9 +20,9 @@ FORMAT = 1
 
 
 class RowLog:
-    """The rows' keys become the headings."""
+    """The rows' keys become the headings. Its `provenance` is written beside it at once."""
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, provenance: Mapping[str, Any]) -> None:
         self._path = path
         self._headings: list[str] = []
         with ExitStack() as stack:
@@ -29,9 +30,11 @@ class RowLog:
             try:
                 if Path(path).is_file() and Path(path).stat().st_size:
                     raise InputError(f"{path}: this log exists. Choose another name, or remove it.")
-                self._file = Path(path).open("ab", buffering=0)  # noqa: SIM115
+                check_free(path)
+                self._file = stack.enter_context(Path(path).open("ab", buffering=0))
             except OSError as error:
                 raise cannot_write(path, error) from error
+            write_provenance(path, provenance)
             self._lock = stack.pop_all()
 
     def add(self, row: Mapping[str, object]) -> None:
