@@ -37,7 +37,7 @@ _T = TypeVar("_T")
 _PAGE = {"": "text/html", "page.js": "text/javascript", "page.css": "text/css"}
 _PAGE_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'"
 _FAILURES: dict[int | str, dict[str, Any]] = {
-    409: {"description": "No codebook is loaded"},
+    409: {"description": "No codebook is loaded, or the client is too old for the calibration"},
     422: {"description": "A bad request: `error` says why, and `field` where"},
     429: {"description": "The queue is full; nothing was done"},
     503: {"description": "A tile did not confirm: `error` names it"},

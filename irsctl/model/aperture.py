@@ -190,8 +190,8 @@ class Aperture:
         return self.spread(self._on_for_off(best))
 
     def _on_for_off(self, states: Ints) -> Ints:
-        """With ideal states, a pattern ties with its inverse. But on a real Open Source RIS, all
-        off measured up to 14 dB below all on. So a pattern that is nearly all off is inverted.
+        """With ideal states, a pattern ties with its inverse. But the RISurfaces group measured
+        an Open Source RIS up to 14 dB weaker all off than all on. So nearly all off is inverted.
         """
         surface = self.surface
         if surface.protocol == "open-source-ris" and self.table.is_ideal and not surface.stuck:

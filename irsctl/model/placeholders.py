@@ -38,7 +38,7 @@ class TileFacts(NamedTuple):
 
 @dataclass(frozen=True)
 class Placeholder:
-    """One ${...} in a command or reply, with its options. The manual calls it a field."""
+    """One ${...} in a command or reply, with its options."""
 
     name: str
     tile: TileFacts
@@ -55,7 +55,7 @@ class Placeholder:
         """Parse the text between the braces. Raises ValueError."""
         name, *options = shlex.split(text) or [""]
         if name not in _DEFAULTS:
-            raise ValueError(f"there is no such field. Use {', '.join(_DEFAULTS)} or any")
+            raise ValueError(f"there is no such placeholder. Use {', '.join(_DEFAULTS)} or any")
         placeholder = cls(name, tile, **_DEFAULTS[name])
         given = {key: value for option in options for key, value in _option(option).items()}
         if given.get("size"):
@@ -65,7 +65,7 @@ class Placeholder:
         unfit = {"hex", "upper", "width"} if placeholder.size else {"little"}
         if idle := sorted(unfit & given.keys()):
             kind = "binary" if placeholder.size else "text"
-            raise ValueError(f"'{idle[0]}' does nothing to a field that is {kind}. Drop it")
+            raise ValueError(f"'{idle[0]}' does nothing to a placeholder that is {kind}. Drop it")
         return placeholder
 
     @property

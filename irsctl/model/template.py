@@ -123,7 +123,7 @@ def _parts(text: str, tile: TileFacts) -> Iterator[bytes | Placeholder | None]:
         )
     for token in _TOKEN.finditer(text):
         if token[0] == "$":
-            raise ValueError("a field is written as ${name}, and a dollar as $$")
+            raise ValueError("a placeholder is written as ${name}, and a dollar as $$")
         if token[1] is None:
             yield b"$" if token[0] == "$$" else token[0].encode("latin-1")
         elif token[1] == "any":

@@ -32,7 +32,7 @@ PACKED, TILE = bytes([0b00_01_10_11, 0b11_00_00_00]), TileFacts(5, 2, 7)  # 0 1 
         ("${crc32 bytes=4 little}", zlib.crc32(PACKED).to_bytes(4, "little")),
     ],
 )
-def test_fields_are_written_as_the_manual_says(text, wire):
+def test_placeholders_are_written_as_the_manual_says(text, wire):
     assert Template(text, TILE, is_reply=False).write(PACKED) == wire
 
 
@@ -77,7 +77,7 @@ def test_what_counts_as_a_reply(text, heard, is_found):
         ({"set": {"send": "${bytes hex}"}}, "'hex' does nothing"),
         ({"set": {"send": "${hex little}"}}, "'little' does nothing"),
         ({"set": {"send": "$5 ${hex}"}}, r"a dollar as \$\$"),
-        ({"set": {"send": "${hex"}}, "a field is written as"),
+        ({"set": {"send": "${hex"}}, "a placeholder is written as"),
         ({"set": {"send": "${hex}\N{EURO SIGN}"}}, "is no byte"),
         ({"set": {"send": "${hex}\\n"}}, "double quotes"),
         ({"set": {"send": "${crc32}"}}, "no step sends the states"),
