@@ -14,15 +14,23 @@ import sys
 import pytest
 from helpers import BLOCK, PAGES, ROOT, daemon, posix_only, real_file, simulator
 
+import irsctl
+
 RUNNABLE = [page for page in PAGES if re.search(r"(?m)^```(sh|python)$", page.read_text("utf-8"))]
 
 
-TUTORIAL = ROOT / "docs" / "guides" / "tutorial.md"
+DOCS = ROOT / "docs"
+TUTORIAL = DOCS / "guides" / "tutorial.md"
 PORT, METER, URL = "/dev/ttyUSB0", "TCPIP0::192.168.0.20::5025::SOCKET", "http://127.0.0.1:8417"
 
 
 def page_name(page):
     return page.relative_to(ROOT).as_posix()
+
+
+def commands_in(code):
+    """A shell block's commands, each with its continued lines joined."""
+    return [line for line in re.sub(r" *\\\n *", " ", code).splitlines() if line]
 
 
 @pytest.fixture
@@ -42,7 +50,7 @@ def follow(cli, tmp_path, monkeypatch, stack):
             elif language == "python" and not marks:
                 exec(code, names)
             elif language == "sh" and not marks:
-                for line in filter(None, code.replace("\\\n", " ").splitlines()):
+                for line in commands_in(code):
                     program, *arguments = shlex.split(line, comments=True)
                     if arguments[0] == "serve":
                         addresses[URL] = stack.enter_context(daemon(tmp_path, *arguments[1:])).url
@@ -79,14 +87,51 @@ def test_the_tutorial_ends_in_a_calibrated_beam(follow):
     )
     with simulator("--surface", "mine.toml", *bench, tiles=2) as (port, meter):
         printed, names = follow(blocks[2:], {PORT: port, METER: meter})
-    swept, calibrated, _, steered = printed[-4:]
+    checked, swept, calibrated, _, _, steered = printed[-6:]
+    assert re.search(r"Reading +-\d", checked)
     readings = {int(az): float(db) for az, db in re.findall(r"azimuth (\d+).* (\S+)\n", swept)}
     assert max(readings, key=readings.get) == 30
     assert "Verdict      trust it" in calibrated
-    assert re.search("Received .* dBm(.|\n)*Verified by read-back", steered)
+    assert re.search("Calibration +cal.csv(.|\n)*Verified by read-back", steered)
     assert names["beam"].measured_db > readings[30] - 1
     measured_db = float(re.search(r"Measured +(\S+) dB", steered)[1])
     assert names["beam"].measured_db == pytest.approx(measured_db, abs=0.5)
+
+
+def test_the_tutorials_commands_are_short_from_the_set_up_on():
+    blocks = BLOCK.findall(TUTORIAL.read_text("utf-8"))
+    commands = commands_in("".join(code for language, _, code in blocks if language == "sh"))
+    set_up = [command.startswith("irsctl setup") for command in commands].index(True)
+    assert [command for command in commands[set_up:] if len(command) > 80] == []
+
+
+def test_the_readmes_first_command_gives_no_warning(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = re.search(r"\.venv/bin/irsctl (.*)", (ROOT / "README.md").read_text("utf-8"))[1]
+    outcome = cli(*shlex.split(command))
+    assert (outcome.status, outcome.err) == (0, "")
+
+
+def test_the_readme_and_the_guides_stay_short():
+    pages = [ROOT / "README.md", *DOCS.glob("guides/*.md")]
+    assert sum(len(page.read_text("utf-8").split()) for page in pages) < 8000
+
+
+def test_only_the_page_on_upgrading_speaks_of_the_first_release():
+    found = {p for p in PAGES if re.search(r"(?i)first[\s-]+release", p.read_text("utf-8"))}
+    assert found <= {DOCS / "reference" / "upgrading.md"}
+
+
+def test_the_home_page_links_to_every_page():
+    home = DOCS / "index.md"
+    linked = {DOCS / target for target in re.findall(r"]\(([^)#]+)", home.read_text("utf-8"))}
+    assert {*DOCS.rglob("*.md")} - linked == {home}
+
+
+def test_the_api_page_names_every_public_name_and_call():
+    text = (DOCS / "reference" / "python.md").read_text("utf-8")
+    calls = [name for name in vars(irsctl.Controller) if not name.startswith("_")]
+    assert {*irsctl.__all__, *calls} - {*re.findall(r"`(\w+)", text)} == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)

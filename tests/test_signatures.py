@@ -43,7 +43,7 @@ def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path, cache):
         code = "".join(
             code for kind, marks, code in blocks if kind == "python" and marks != " skip"
         )
-        write(f"page_{page.stem.replace('-', '_')}.py", code)
+        write(f"page_{page.parent.name}_{page.stem}.py".replace("-", "_"), code)
     write("wrong.py", "\n".join(["import irsctl", "irs = irsctl.open('sim://')", *MISTAKES]))
     write("mypy.ini", MYPY_SETTINGS)
     command = [sys.executable, "-m", "mypy", "--cache-dir", cache.mkdir("mypy"), "."]
