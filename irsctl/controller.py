@@ -6,9 +6,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl.assembly import (
-    build_instrument,
-)
+from irsctl.assembly import build_instrument
 from irsctl.beams.beam import Beam
 from irsctl.beams.codebook import Codebook, any_codebook, walking_codebook
 from irsctl.beams.prephase_design import PrephaseDesign, PrephaseRequest, design_prephase

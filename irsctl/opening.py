@@ -90,6 +90,7 @@ def open(
                 f'Pass "{SIMULATED}" if you meant it.'
             )
     rig = Rig(aperture, *build_wall(aperture.surface, addresses, options))
+    rig.uses_coupling = coupling
     try:
         with naming_the_demo(addresses if aperture.name == "demo" else None, "surface="):
             rig.tiles.connect()

@@ -1,7 +1,7 @@
 """The one beam request, shared by every front."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import (
     BeforeValidator,
@@ -91,7 +91,7 @@ class Illumination(Checked):
     source_point: CheckedPoint | None = None
     source_azel: AzEl | None = None
 
-    later_keys = ("source_azel", "to_azel")
+    later_keys: ClassVar[tuple[str, ...]] = ("source_azel",)
 
     @model_validator(mode="before")
     @classmethod
@@ -133,6 +133,8 @@ class Paths(Illumination):
     to: Annotated[tuple[CheckedDirection, ...], BeforeValidator(listed)] = ()
     to_point: Annotated[tuple[CheckedPoint, ...], BeforeValidator(listed)] = ()
     to_azel: tuple[AzEl, ...] = ()
+
+    later_keys = (*Illumination.later_keys, "to_azel")
 
     @property
     def targets(self) -> tuple[End, ...]:

@@ -97,7 +97,8 @@ def test_a_coupled_beam_is_aligned_too():
         bench = irs.instrument("sim://?static_db=6&noise_db=-60&spread_deg=0&dead=0&wild=0", to=25)
         irs.steer(25)
         before_db = db(bench()[0])
-        assert irs.steer(25, measure=bench).measured_db == pytest.approx(db(bench()[0]), abs=0.1)
+        aligned = irs.steer(25, source=0, measure=bench)
+        assert aligned.measured_db == pytest.approx(db(bench()[0]), abs=0.1)
         assert db(bench()[0]) > before_db - 0.1
 
 

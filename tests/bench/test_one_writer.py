@@ -148,7 +148,7 @@ def test_a_log_is_refused_while_it_is_empty_and_after_it_gained_a_column(path):
 
     sweep(path, measure)
     assert len(rows_of(path)) == 2
-    assert list(path.parent.iterdir()) == [path]
+    assert sorted(path.parent.iterdir()) == [path, path.with_suffix(".csv.json")]
 
 
 @posix_only

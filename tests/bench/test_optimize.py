@@ -102,7 +102,9 @@ def test_a_labs_log_is_fitted_and_latched_or_refused(cli, write):
     assert link.gap_db(cli(*fit, write("a.csv", "\n".join(rows))).json["states"]) < 0.05
     assert "cannot identify" in cli(*fit, write("b.csv", "\n".join(rows[:40] * 9))).err
     linear = [f"0x{bit_string(p).hex()},{abs(link.field(p)) ** 2}" for p in patterns]
-    assert "seem to be in dB" in cli(*fit, write("d.csv", "\n".join(["hex,power_mW", *linear]))).err
+    in_milliwatts = cli(*fit, write("d.csv", "\n".join(["hex,power_mW", *linear]))).json
+    assert link.gap_db(in_milliwatts["states"]) < 0.05
+    assert "seem to be in dB" in cli(*fit, write("e.csv", "\n".join(["hex,magn", *linear]))).err
     numbered = write("c.csv", "\n".join(f"{i};{row}" for i, row in enumerate(rows)))
     assert cli(*fit, numbered).json["read_as"] == "column 4, as power in dB"
 
