@@ -90,7 +90,11 @@ def _print_version(wanted: bool) -> None:
 @app.callback()
 def _root(
     debug: Annotated[
-        bool, typer.Option("--debug", help="Show the frames and tracebacks. Goes anywhere.")
+        bool,
+        typer.Option(
+            "--debug",
+            help="Show the bytes exchanged with the tiles, and tracebacks. Any command takes it.",
+        ),
     ] = False,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")

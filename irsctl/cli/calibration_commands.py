@@ -31,41 +31,71 @@ from irsctl.plots.canvas import canvas
 from irsctl.support.level_text import show_level
 
 Output = Annotated[str, text("FILE", "The calibration file to write.", "-o", "--output")]
-AnySurface = Annotated[str | None, text("PRESET|FILE", "The surface that it belongs to.")]
+AnySurface = Annotated[
+    str | None, text("PRESET|FILE", "The surface that the calibration belongs to.")
+]
 
 
 @dataclass
 class Answers:
     title = "What the files leave open"
-    parameter: Annotated[str | None, text("NAME", "The trace, as S21, or MATLAB variable.")] = None
-    frequency_unit: Annotated[str | None, text("UNIT", "Hz, kHz, MHz or GHz, if not stated.")] = (
-        None
-    )
-    magnitude_unit: Annotated[str | None, text("UNIT", "db or linear, if not stated.")] = None
-    phase_unit: Annotated[str | None, text("UNIT", "deg or rad, if not stated.")] = None
+    parameter: Annotated[
+        str | None, text("NAME", "The trace to read, such as S21, or the MATLAB variable.")
+    ] = None
+    frequency_unit: Annotated[
+        str | None, text("UNIT", "Hz, kHz, MHz or GHz, if the files do not state the unit.")
+    ] = None
+    magnitude_unit: Annotated[
+        str | None, text("UNIT", "db or linear, if the files do not state the unit.")
+    ] = None
+    phase_unit: Annotated[
+        str | None, text("UNIT", "deg or rad, if the files do not state the unit.")
+    ] = None
     columns: Annotated[
         list[str] | None,
-        text("A,B", "Headings, as freq_ghz,re,im; - skips one. Once, or for each file."),
+        text(
+            "A,B",
+            "The columns, as freq_ghz,re,im; - skips one. Give it once, or once for each file.",
+        ),
     ] = None
     axes: Annotated[str | None, text("A,B", "An array's axes, as row,column,state.")] = None
-    frequencies: Annotated[str | None, text("F,F", "An array's: all, or the first and last.")] = (
-        None
-    )
+    frequencies: Annotated[
+        str | None, text("F,F", "An array's frequencies: all of them, or the first and the last.")
+    ] = None
     states: Annotated[
         str | None, text("NAME[=A,B]", "The parameter that gives the states, and which values.")
     ] = None
-    where: Annotated[list[str] | None, text("NAME=A", "Fix another parameter; repeatable.")] = None
-    one_based: Annotated[bool, Option("--one-based", help="The files count from 1.")] = False
+    where: Annotated[
+        list[str] | None,
+        text("NAME=A", "Keep only the data with this value of a swept parameter. May be repeated."),
+    ] = None
+    one_based: Annotated[
+        bool, Option("--one-based", help="The files count rows, columns and elements from 1.")
+    ] = False
 
 
 @with_groups
 def import_(
-    files: Annotated[list[str], Argument(help="One for each state, one for all, or a folder.")],
+    files: Annotated[
+        list[str], Argument(help="One file for each state, one file for all states, or a folder.")
+    ],
     to: Output,
     answers: Answers,
-    pattern: Annotated[str | None, text("NAME", "As r{row}_c{column}_s{state}.s1p.")] = None,
-    reference: Annotated[str | None, text("FILE", "A metal plate to normalise to.")] = None,
-    conjugate: Annotated[bool, Option("--conjugate", help="The files use exp(-jwt).")] = False,
+    pattern: Annotated[
+        str | None,
+        text("NAME", "The form of the files' names, such as r{row}_c{column}_s{state}.s1p."),
+    ] = None,
+    reference: Annotated[
+        str | None,
+        text("FILE", "The measurement of a metal plate, to which the states are normalised."),
+    ] = None,
+    conjugate: Annotated[
+        bool,
+        Option(
+            "--conjugate",
+            help="Conjugate the data, if the files use the time convention exp(-jwt).",
+        ),
+    ] = False,
     surface: AnySurface = None,
     as_json: Json = False,
 ) -> None:
@@ -100,11 +130,18 @@ def import_(
 
 
 def show(
-    file: Annotated[str | None, Argument(help="A calibration; else the surface's own.")] = None,
+    file: Annotated[
+        str | None, Argument(help="The calibration file. Default: the surface's own calibration.")
+    ] = None,
     surface: AnySurface = None,
     calibration: Annotated[str | None, Option(hidden=True)] = None,
-    frequency: Annotated[str | None, text("HZ", "Else the surface's, or the middle one.")] = None,
-    plot: Annotated[str | None, text("FILE", "Draw the maps.", "-o", "--plot")] = None,
+    frequency: Annotated[
+        str | None,
+        text("HZ", "The frequency to show. Default: the surface's, or the middle of the band."),
+    ] = None,
+    plot: Annotated[
+        str | None, text("FILE", "Draw the reflections as .png, .svg or .pdf.", "-o", "--plot")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Inspect a calibration: its states, its usable band, dead elements, coupling, and its worth.

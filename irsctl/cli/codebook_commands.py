@@ -47,18 +47,39 @@ class Steps:
     file: Annotated[
         str | None, Argument(help="A codebook, or a file of patterns.", show_default=False)
     ] = None
-    theta: Annotated[str | None, text("A:B:STEP", "Thetas in degrees: a range or a list.")] = None
-    phi: Annotated[str | None, text("A:B:STEP", "The phis for each theta; else 0.")] = None
-    azimuth: Annotated[str | None, text("A:B:STEP", "Or azimuths in degrees, likewise.")] = None
-    elevation: Annotated[str | None, text("A:B:STEP", "The elevations for each; else 0.")] = None
-    to: Annotated[list[str] | None, text("T,P", "Or one direction for each --to.")] = None
-    to_azel: Annotated[list[str] | None, text("AZ,EL", "Or one for each --to-azel.")] = None
-    to_point: Annotated[list[str] | None, text("X,Y,Z", "Or a position for each.")] = None
-    walk: Annotated[
-        str | None, text("|".join(WALKS), "Or one part at a time, to check wiring.")
+    theta: Annotated[
+        str | None,
+        text("A:B:STEP", "Steer to these thetas, in degrees. Give a range, or a list with commas."),
     ] = None
-    random: Annotated[int | None, text("N", "Or so many patterns of random states.")] = None
-    seed: Annotated[int | None, text("N", "Of the random patterns; else 0.")] = None
+    phi: Annotated[
+        str | None, text("A:B:STEP", "The phis to combine with each theta. Default: 0.")
+    ] = None
+    azimuth: Annotated[
+        str | None,
+        text(
+            "A:B:STEP", "Steer to these azimuths, in degrees. Give a range, or a list with commas."
+        ),
+    ] = None
+    elevation: Annotated[
+        str | None, text("A:B:STEP", "The elevations to combine with each azimuth. Default: 0.")
+    ] = None
+    to: Annotated[
+        list[str] | None,
+        text("T,P", "Steer to this theta and phi. Repeat the option for each step."),
+    ] = None
+    to_azel: Annotated[
+        list[str] | None,
+        text("AZ,EL", "Steer to this azimuth and elevation. Repeat the option for each step."),
+    ] = None
+    to_point: Annotated[
+        list[str] | None,
+        text("X,Y,Z", "Steer to this position, in metres. Repeat the option for each step."),
+    ] = None
+    walk: Annotated[
+        str | None, text("|".join(WALKS), "Switch on one part at a time, to check the wiring.")
+    ] = None
+    random: Annotated[int | None, text("N", "Use N patterns of random states.")] = None
+    seed: Annotated[int | None, text("N", "The seed of the random patterns. Default: 0.")] = None
 
     @property
     def is_aimed(self) -> bool:
@@ -107,12 +128,17 @@ class Steps:
 @dataclass
 class Turntable:
     title = "The turntable"
-    positions: Annotated[str | None, text("A:B:STEP", "Take all steps at each of these.")] = None
+    positions: Annotated[
+        str | None, text("A:B:STEP", "The turntable's angles. Every step is taken at each angle.")
+    ] = None
     move: Annotated[
-        str | None, text("COMMAND", "A program that goes to the position in its last argument.")
+        str | None,
+        text(
+            "COMMAND", "Your program that turns the table. It gets the angle as its last argument."
+        ),
     ] = None
     move_timeout: Annotated[
-        float, Option(metavar="S", min=0.001, max=86400, help="For each move.")
+        float, Option(metavar="S", min=0.001, max=86400, help="Seconds to wait for each move.")
     ] = 300.0
 
     def keywords(self) -> dict[str, Any]:
@@ -137,7 +163,7 @@ def codebook(
         list[str] | None,
         text("FILE", "Save as .json, or export as .hex, .csv, .npy or .h.", "-o", "--output"),
     ] = None,
-    store: Annotated[bool, Option("--store", help="Store it on native tiles.")] = False,
+    store: Annotated[bool, Option("--store", help="Store the codebook on native tiles.")] = False,
     as_json: Json = False,
 ) -> None:
     """Solve a grid of directions in one batch, or convert a file of patterns.
@@ -183,13 +209,24 @@ def sweep(
     device: DeviceOptions,
     meter: MeterOptions,
     turntable: Turntable,
-    dwell: Annotated[float | None, text("S", "From step to step; else 0, or 1 in a walk.")] = None,
+    dwell: Annotated[
+        float | None, text("S", "Seconds from one step to the next. Default: 0, or 1 in a walk.")
+    ] = None,
     settle: Settle = 0,
-    log: Annotated[str | None, text("FILE", "A new CSV file, written row by row.")] = None,
+    log: Annotated[
+        str | None,
+        text("FILE", "A new CSV file for the readings. Its provenance goes to FILE.json."),
+    ] = None,
     plot: Annotated[
         str | None, text("FILE", "Draw the readings beside the prediction: .png, .svg or .pdf.")
     ] = None,
-    store: Annotated[bool, Option("--store", help="Store it first, and step by index.")] = False,
+    store: Annotated[
+        bool,
+        Option(
+            "--store",
+            help="Store the patterns on native tiles first, and then send only each index.",
+        ),
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Step through directions or a codebook, with a measurement at each step.

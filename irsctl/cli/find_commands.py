@@ -31,12 +31,21 @@ _PRINT_EVERY_S = 0.5
 @dataclass
 class SearchOptions:
     title = "The search"
-    budget: Annotated[int, Option(metavar="N", help="The most readings of a search.")] = 32
+    budget: Annotated[
+        int, Option(metavar="N", help="The most readings that a search may take.")
+    ] = 32
     within: Annotated[str | None, text("T,P,RADIUS", "Search only this cone, in degrees.")] = None
-    within_azel: Annotated[str | None, text("AZ,EL,RADIUS", "The same in those angles.")] = None
-    seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0
+    within_azel: Annotated[
+        str | None, text("AZ,EL,RADIUS", "Search only this cone, given by azimuth and elevation.")
+    ] = None
+    seed: Annotated[int, Option(metavar="N", help="The seed of the random patterns.")] = 0
     settle_s: Annotated[
-        float, Option("--settle", metavar="S", help="From confirmation to measurement.")
+        float,
+        Option(
+            "--settle",
+            metavar="S",
+            help="Seconds to wait between latching the states and taking a reading.",
+        ),
     ] = 0
     log: Annotated[str | None, text("FILE", "A new CSV file for the readings.")] = None
 
@@ -92,9 +101,10 @@ def track(
     meter: MeterOptions,
     receiver: ReceiverOptions,
     readings: Annotated[
-        int | None, Option(metavar="N", min=1, help="Stop after so many; else at Ctrl-C.")
+        int | None,
+        Option(metavar="N", min=1, help="Stop after N readings. Default: run until Ctrl-C."),
     ] = None,
-    dwell: Annotated[float, Option(metavar="S", help="From one reading to the next.")] = 0,
+    dwell: Annotated[float, Option(metavar="S", help="Seconds from one reading to the next.")] = 0,
     as_json: Annotated[bool, Option("--json", help="Print a JSON line for each reading.")] = False,
 ) -> None:
     """Find a receiver, and keep the beam on it while it moves.

@@ -19,7 +19,7 @@ from irsctl.errors import InputError
 class RunOptions:
     title = "For runs"
     span: Annotated[str | None, text("LO,HI", "Fit only these frequencies.")] = None
-    points: Annotated[int | None, text("N", "Thin the frequencies to so many.")] = None
+    points: Annotated[int | None, text("N", "Fit only N of the frequencies, evenly spaced.")] = None
     trust_positions: TrustPositions = False
 
 
@@ -30,14 +30,32 @@ class TurntableOptions:
         bool, Option("--both-ends", help="The surface turned between two fixed antennas.")
     ] = False
     zero_deg: Annotated[
-        float | None, text("DEG", "The turntable's reading at the stated positions.", "--zero")
+        float | None,
+        text(
+            "DEG",
+            "The turntable's angle when the antennas are at their stated positions.",
+            "--zero",
+        ),
     ] = None
     phi_deg: Annotated[
-        float | None, text("DEG", "Where a rising azimuth moves the antennas; else 0.", "--phi")
+        float | None,
+        text(
+            "DEG",
+            "A rising azimuth moves the antennas towards this phi. Default: 0, which is +x.",
+            "--phi",
+        ),
     ] = None
-    patterns: Annotated[str | None, text("FILE", "The codebook that numbers refer to.")] = None
-    columns: Annotated[str | None, text("NAME,NAME", "The columns, in place of headings.")] = None
-    plot: Annotated[str | None, text("FILE", "The picture; else OUTPUT.fit.png.")] = None
+    patterns: Annotated[
+        str | None, text("FILE", "The codebook, if the table names its patterns by number.")
+    ] = None
+    columns: Annotated[
+        str | None,
+        text("NAME,NAME", "The names of the table's columns, such as azimuth,pattern,dbm."),
+    ] = None
+    plot: Annotated[
+        str | None,
+        text("FILE", "The picture of measured and predicted levels. Default: OUTPUT.fit.png."),
+    ] = None
 
 
 @with_groups
@@ -51,12 +69,22 @@ def fit(
     source: SourceOptions,
     receiver: ReceiverOptions,
     surface: Annotated[
-        str | None, text("PRESET|FILE", "A table's surface; or it corrects the runs' mounting.")
+        str | None,
+        text(
+            "PRESET|FILE",
+            "The surface that was measured. For runs, it corrects the recorded wiring.",
+        ),
     ] = None,
     calibration: Annotated[str | None, text("FILE", "The unit cell to start from.")] = None,
-    frequency: Annotated[str | None, text("HZ", "Of a table that does not state it.")] = None,
+    frequency: Annotated[
+        str | None, text("HZ", "The frequency, if the turntable's table does not state it.")
+    ] = None,
     coupling: Annotated[
-        bool | None, Option(help="By default, if it clearly helps.", show_default=False)
+        bool | None,
+        Option(
+            help="Fit mutual coupling. Default: keep it if it clearly improves the prediction.",
+            show_default=False,
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:

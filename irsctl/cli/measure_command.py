@@ -29,7 +29,11 @@ from irsctl.model.surface import Surface
 from irsctl.model.validation import validated
 
 TrustPositions = Annotated[
-    bool, Option("--trust-positions", help="Keep the ramp, curvature and taper.")
+    bool,
+    Option(
+        "--trust-positions",
+        help="Take the stated positions as exact, and remove no phase ramp, curvature or taper.",
+    ),
 ]
 
 
@@ -41,9 +45,13 @@ def measure(
     model: SurfaceOptions,
     device: DeviceOptions,
     meter: MeterOptions,
-    run: Annotated[str | None, text("FILE", "Keeps the readings; else OUTPUT.run.jsonl.")] = None,
-    repeats: Annotated[int, Option(metavar="N", help="Times through the patterns.")] = 1,
-    seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
+    run: Annotated[
+        str | None, text("FILE", "The file that keeps the readings. Default: OUTPUT.run.jsonl.")
+    ] = None,
+    repeats: Annotated[
+        int, Option(metavar="N", help="How many times to measure every pattern.")
+    ] = 1,
+    seed: Annotated[int, Option(metavar="N", help="The seed of the random patterns.")] = 0,
     settle: Settle = 0,
     trust_positions: TrustPositions = False,
     as_json: Json = False,

@@ -22,36 +22,69 @@ from irsctl.rig import Rig
 from irsctl.support.files import reason
 
 _LAST_BYTES = 16_000_000  # of a program's output; its last line is the reading
-Settle = Annotated[float, Option(metavar="S", help="From confirmation to measurement.")]
+Settle = Annotated[
+    float,
+    Option(metavar="S", help="Seconds to wait between latching the states and taking a reading."),
+]
 
 
 @dataclass
 class ReceiverOptions:
     title = "The receiver"
-    to: Annotated[str | None, text("T,P", "The receiver's direction, in the far field.")] = None
-    to_azel: Annotated[str | None, text("AZ,EL", "Or its azimuth and elevation.")] = None
-    to_point: Annotated[str | None, text("X,Y,Z", "Or its position in metres.")] = None
+    to: Annotated[
+        str | None,
+        text("T,P", "The receiver's theta and phi in degrees, if it is in the far field."),
+    ] = None
+    to_azel: Annotated[
+        str | None, text("AZ,EL", "The receiver's azimuth and elevation in degrees.")
+    ] = None
+    to_point: Annotated[str | None, text("X,Y,Z", "The receiver's position in metres.")] = None
 
 
 @dataclass
 class MeterOptions:
     title = "Taking readings"
     instrument: Annotated[
-        str | None, text("ADDRESS", "An instrument: a VISA resource, nanovna:PORT or sim://.")
+        str | None,
+        text("ADDRESS", "The instrument's address: a VISA resource, nanovna:PORT or sim://."),
     ] = None
-    parameter: Annotated[str | None, text("SNN", "Its trace; else S21.")] = None
-    span: Annotated[str | None, text("LO,HI", "Set its sweep; else it keeps its own.")] = None
-    points: Annotated[int | None, text("N", "The points of that sweep; else 21.")] = None
-    dialect: Annotated[str | None, text("NAME", "For a model that is not known.")] = None
-    query: Annotated[str | None, text("SCPI", "Or read one number in dB from it.")] = None
+    parameter: Annotated[
+        str | None, text("SNN", "The network analyser's S-parameter. Default: S21.")
+    ] = None
+    span: Annotated[
+        str | None,
+        text("LO,HI", "The analyser's first and last frequency. Default: its current sweep."),
+    ] = None
+    points: Annotated[
+        int | None, text("N", "The number of frequencies within --span. Default: 21.")
+    ] = None
+    dialect: Annotated[
+        str | None,
+        text("NAME", "The command set to use for an analyser that irsctl does not recognise."),
+    ] = None
+    query: Annotated[
+        str | None,
+        text("SCPI", "The query that makes a power meter or spectrum analyser return one level."),
+    ] = None
     measure: Annotated[
-        str | None, text("COMMAND", "Or a program that prints dB, as -41.2, or S21, as 0.1-0.2j.")
+        str | None,
+        text(
+            "COMMAND",
+            "Your program in place of an instrument. It prints dB (-41.2) or S21 (0.1-0.2j).",
+        ),
     ] = None
     measure_timeout: Annotated[
         float,
-        Option(metavar="S", min=0.001, max=3600, help="For each reading, beyond a sweep's time."),
+        Option(
+            metavar="S",
+            min=0.001,
+            max=3600,
+            help="Seconds to wait for a reading, on top of an analyser's sweep time.",
+        ),
     ] = 30.0
-    unit: Annotated[str, Option(metavar="UNIT", help="Of the readings: dB, W or mW.")] = "dB"
+    unit: Annotated[str, Option(metavar="UNIT", help="The unit of the readings: dB, W or mW.")] = (
+        "dB"
+    )
     discard: Annotated[int, Option(metavar="N", help="Readings to drop after each update.")] = 0
 
     @property

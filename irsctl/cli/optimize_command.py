@@ -19,19 +19,25 @@ def optimize(
     device: DeviceOptions,
     meter: MeterOptions,
     budget: Annotated[
-        int | None, text("N", "The most readings; else up to 4 for each unknown.")
+        int | None, text("N", "The most readings to take. Default: 4 for each one-bit element.")
     ] = None,
-    seed: Annotated[int, Option(metavar="N", help="The patterns' seed.")] = 0,
+    seed: Annotated[int, Option(metavar="N", help="The seed of the random patterns.")] = 0,
     settle: Settle = 0,
     log: Annotated[str | None, text("FILE", "A new CSV file for the readings.")] = None,
-    from_log: Annotated[str | None, text("FILE", "Fit logged readings instead.")] = None,
-    column: Annotated[str | None, text("NAME|N", "That log's readings; -NAME for a loss.")] = None,
-    patterns: Annotated[
-        str | None, text("FILE", "The codebook that its pattern numbers refer to.")
+    from_log: Annotated[
+        str | None, text("FILE", "Fit the readings in this log, and take no new ones.")
     ] = None,
-    minimize: Annotated[bool, Option("--minimize", help="Lower the link instead.")] = False,
+    column: Annotated[
+        str | None,
+        text("NAME|N", "The log's column of readings. Write -NAME if the column holds a loss."),
+    ] = None,
+    patterns: Annotated[
+        str | None, text("FILE", "The codebook, if the readings name their patterns by number.")
+    ] = None,
+    minimize: Annotated[bool, Option("--minimize", help="Minimise the received power.")] = False,
     band: Annotated[
-        str | None, text("LO,HI", "The worst of the instrument's points there.")
+        str | None,
+        text("LO,HI", "Optimise the worst of the instrument's frequencies within this band."),
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -33,7 +33,12 @@ from irsctl.sim.line import Line
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of text.")]
 SurfaceName = Annotated[
-    str, Option("--surface", metavar="PRESET|FILE", help="demo, open-source-ris, openris or TOML.")
+    str,
+    Option(
+        "--surface",
+        metavar="PRESET|FILE",
+        help="A surface file, or a preset: demo, open-source-ris or openris.",
+    ),
 ]
 
 
@@ -99,13 +104,19 @@ def _introduce(groups: dict[type, Any]) -> None:
 class SurfaceOptions:
     title = "The surface"
     surface: SurfaceName = "demo"
-    calibration: Annotated[str | None, text("FILE", "A table of reflections, or a named cell.")] = (
-        None
-    )
-    frequency: Annotated[str | None, text("HZ", "As 5.5e9 or 5.5GHz; else the surface's.")] = None
+    calibration: Annotated[
+        str | None,
+        text("FILE", "A calibration file, or the measured cell open-source-ris-measured."),
+    ] = None
+    frequency: Annotated[
+        str | None, text("HZ", "The frequency, as 5.5e9 or 5.5GHz. Default: the surface's own.")
+    ] = None
     coupling: Annotated[
         bool | None,
-        Option(help="Between the elements; by default, if there is any.", show_default=False),
+        Option(
+            help="Use the calibration's mutual coupling. Default: use it if it is there.",
+            show_default=False,
+        ),
     ] = None
     tiles: "DeviceOptions | None" = field(default=None, init=False)
     assumes_source: bool = field(default=False, init=False)
@@ -144,13 +155,20 @@ class DeviceOptions:
     title = "The tiles"
     device: Annotated[
         list[str] | None,
-        text("ADDRESS", "A port, socket://, usb://, ble://, sim:// or a daemon's URL."),
+        text("ADDRESS", "A serial port, socket://, usb://, ble://, sim:// or a daemon's URL."),
     ] = None
-    baud: Annotated[int | None, text("N", "The baud rate; else the surface's.")] = None
-    timeout: Annotated[float, Option(metavar="S", help="The deadline for each update.")] = 5.0
-    verify: Annotated[bool, Option(help="Read the states back, where that is a step.")] = True
+    baud: Annotated[int | None, text("N", "The baud rate. Default: the surface file's.")] = None
+    timeout: Annotated[
+        float, Option(metavar="S", help="Seconds to wait for the tiles to confirm an update.")
+    ] = 5.0
+    verify: Annotated[
+        bool, Option(help="Read the states back after each update, if the tiles allow it.")
+    ] = True
     driver: Annotated[
-        str | None, text("NAME", "A tile in Python: FILE.py:NAME, MODULE:NAME or an installed one.")
+        str | None,
+        text(
+            "NAME", "Your Python driver: FILE.py:NAME, MODULE:NAME or an installed driver's name."
+        ),
     ] = None
 
     @cached_property
@@ -178,27 +196,52 @@ class DeviceOptions:
 class SourceOptions:
     title = "The source (give one)"
     source: Annotated[
-        str | None, text("T,P", "The direction from the surface to the transmitter; else 0,0.")
+        str | None,
+        text(
+            "T,P",
+            "The transmitter's theta and phi in degrees, seen from the surface. Default: 0,0.",
+        ),
     ] = None
-    source_azel: Annotated[str | None, text("AZ,EL", "Or its azimuth and elevation.")] = None
-    incident: Annotated[str | None, text("T,P", "Or the wave's direction of travel.")] = None
-    source_point: Annotated[str | None, text("X,Y,Z", "Or its position in metres.")] = None
+    source_azel: Annotated[
+        str | None, text("AZ,EL", "The transmitter's azimuth and elevation in degrees.")
+    ] = None
+    incident: Annotated[
+        str | None, text("T,P", "The incident wave's direction of travel, as theta and phi.")
+    ] = None
+    source_point: Annotated[str | None, text("X,Y,Z", "The transmitter's position in metres.")] = (
+        None
+    )
 
 
 @dataclass
 class TargetOptions:
     title = "The targets"
-    to: Annotated[list[str] | None, text("T,P", "Theta and phi in degrees; repeatable.")] = None
-    to_azel: Annotated[list[str] | None, text("AZ,EL", "Azimuth and elevation in degrees.")] = None
+    to: Annotated[
+        list[str] | None,
+        text("T,P", "A target's theta and phi in degrees. Repeat the option for more beams."),
+    ] = None
+    to_azel: Annotated[
+        list[str] | None, text("AZ,EL", "A target's azimuth and elevation in degrees.")
+    ] = None
     to_point: Annotated[list[str] | None, text("X,Y,Z", "A target's position in metres.")] = None
-    weights: Annotated[str | None, text("W,W", "For each --to, --to-azel, then --to-point.")] = None
-    sector: Annotated[str | None, text("AZ,AZ[,EL,EL]", "Or cover these angles.")] = None
+    weights: Annotated[
+        str | None, text("W,W", "A weight for each beam, in the order --to, --to-azel, --to-point.")
+    ] = None
+    sector: Annotated[
+        str | None,
+        text(
+            "AZ,AZ[,EL,EL]",
+            "Cover this range of azimuths, and of elevations, in place of a target.",
+        ),
+    ] = None
 
 
 @dataclass
 class RadioOptions:
     title = "The link budget"
-    tx_dbm: Annotated[float | None, text("DBM", "Transmit power, for the received one.")] = None
+    tx_dbm: Annotated[
+        float | None, text("DBM", "The transmit power, from which the received power is predicted.")
+    ] = None
     tx_gain_dbi: Annotated[float | None, text("DBI", "The transmit antenna's gain.")] = None
     rx_gain_dbi: Annotated[float | None, text("DBI", "The receive antenna's gain.")] = None
 
@@ -214,24 +257,32 @@ class RadioOptions:
 @dataclass
 class GoalOptions:
     title = "Shaping the beam"
-    null: Annotated[list[str] | None, text("T,P[,WIDTH]", "Keep power from there; repeatable.")] = (
-        None
-    )
-    null_azel: Annotated[list[str] | None, text("AZ,EL[,WIDTH]", "The same in those angles.")] = (
-        None
-    )
-    null_point: Annotated[list[str] | None, text("X,Y,Z[,WIDTH]", "Or from a position.")] = None
-    low_sidelobes: Annotated[bool, Option("--low-sidelobes", help="Over the hemisphere.")] = False
+    null: Annotated[
+        list[str] | None,
+        text("T,P[,WIDTH]", "Put a null at this theta and phi. Repeat the option for more nulls."),
+    ] = None
+    null_azel: Annotated[
+        list[str] | None, text("AZ,EL[,WIDTH]", "Put a null at this azimuth and elevation.")
+    ] = None
+    null_point: Annotated[
+        list[str] | None, text("X,Y,Z[,WIDTH]", "Put a null at this position, in metres.")
+    ] = None
+    low_sidelobes: Annotated[
+        bool, Option("--low-sidelobes", help="Lower the sidelobes over the whole hemisphere.")
+    ] = False
     band: Annotated[str | None, text("LO,HI", "Raise the worst gain across these frequencies.")] = (
         None
     )
-    fair: Annotated[bool, Option("--fair", help="Raise the weakest beam, not the sum.")] = False
+    fair: Annotated[
+        bool, Option("--fair", help="Raise the weakest beam, and not the sum of the beams.")
+    ] = False
     max_loss_db: Annotated[
         float | None,
-        text("DB", "The gain that nulls and sidelobes may cost; else 1.", "--max-loss"),
+        text("DB", "The gain that nulls and low sidelobes may cost. Default: 1 dB.", "--max-loss"),
     ] = None
     uncertainty: Annotated[
-        float | None, text("RMS", "Of a reflection, for the null depth to expect.")
+        float | None,
+        text("RMS", "The rms error of a reflection coefficient, which limits a null's depth."),
     ] = None
 
 

@@ -38,23 +38,35 @@ from irsctl.support.level_text import show_level
 class View:
     title = "What to show and compare"
     show: Annotated[
-        str, Option(metavar="WHAT", help="overview, states, cut, hemisphere, azel or partition.")
+        str,
+        Option(
+            metavar="WHAT",
+            help="What to draw: overview, states, cut, hemisphere, azel or partition.",
+        ),
     ] = "overview"
     phi: Annotated[
-        float | None, text("DEG", "The cut's plane; else the beam's or the measured one.")
+        float | None,
+        text(
+            "DEG", "The phi of the cut's plane. Default: that of the beam or of the measured cut."
+        ),
     ] = None
-    step: Annotated[float | None, text("DEG", "In a CSV file; else 1, or 0.25 in a cut.")] = None
+    step: Annotated[
+        float | None,
+        text("DEG", "The angular step in a CSV file. Default: 1 degree, or 0.25 in a cut."),
+    ] = None
     element_cosine: Annotated[
         float, Option(metavar="Q", help="Each element's field goes as cos(theta)^Q.")
     ] = 0
     measured: Annotated[
-        str | None, text("FILE", "Compare with a sweep's log, or columns of angle and dB.")
+        str | None,
+        text("FILE", "Compare with a sweep's log, or with a table of angles and levels."),
     ] = None
     columns: Annotated[
-        list[str] | None, text("NAMES", "That file's columns, such as azimuth,pattern,dbm.")
+        list[str] | None,
+        text("NAMES", "The names of the measured file's columns, such as azimuth,pattern,dbm."),
     ] = None
     patterns: Annotated[
-        str | None, text("FILE", "The codebook that its pattern numbers refer to.")
+        str | None, text("FILE", "The codebook, if the readings name their patterns by number.")
     ] = None
     both_ends: Annotated[
         bool, Option("--both-ends", help="The surface turned between two fixed antennas.")
@@ -70,7 +82,11 @@ def pattern(
     model: SurfaceOptions,
     view: View,
     states: Annotated[
-        str | None, Argument(help="Hex or a file; else those for the targets.", show_default=False)
+        str | None,
+        Argument(
+            help="The states as hex or a file. Default: the best states for the targets.",
+            show_default=False,
+        ),
     ] = None,
     index: Index = None,
     outputs: Pictures = None,

@@ -26,10 +26,16 @@ def lobes(
     model: SurfaceOptions,
     outputs: Pictures = None,
     tilted: Annotated[
-        bool, Option("--tilted", help="Map each tilt: the source turns with the scan's plane.")
+        bool,
+        Option(
+            "--tilted",
+            help="Map the mounting tilts. The source then turns with the plane of the scan.",
+        ),
     ] = False,
     step: Annotated[float, Option(metavar="DEG", help="The map's resolution.")] = 3,
-    simulate: Annotated[bool, Option(help="Also solve each direction.")] = True,
+    simulate: Annotated[
+        bool, Option(help="Also solve each direction, and simulate its sidelobes.")
+    ] = True,
     as_json: Json = False,
 ) -> None:
     """Map the targets that have no grating lobe, and find the best mounting tilt.

@@ -23,13 +23,26 @@ def serve(
     model: SurfaceOptions,
     device: DeviceOptions,
     host: Annotated[
-        str, Option(metavar="ADDRESS", help="Beyond loopback, set IRSCTL_TOKEN.")
+        str,
+        Option(
+            metavar="ADDRESS",
+            help="The address to listen on. For other computers, also set IRSCTL_TOKEN.",
+        ),
     ] = "127.0.0.1",
-    port: Annotated[int, Option(metavar="N", help="0 takes a free one.")] = 8417,
-    name: Annotated[str | None, text("NAME", "Its name on a broker; else the machine's.")] = None,
+    port: Annotated[
+        int, Option(metavar="N", help="The TCP port. Port 0 takes any free port.")
+    ] = 8417,
+    name: Annotated[
+        str | None,
+        text("NAME", "The daemon's name on an MQTT broker. Default: the computer's name."),
+    ] = None,
     mqtt: Annotated[str | None, text("URL", "Join a broker, as mqtt://HOST:1883.")] = None,
-    state: Annotated[Path | None, text("FILE", "Keeps the states across restarts.")] = None,
-    allow_host: Annotated[list[str] | None, text("NAME", "Another DNS name for it.")] = None,
+    state: Annotated[
+        Path | None, text("FILE", "The file that keeps the states across restarts.")
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None, text("NAME", "Another DNS name by which clients may reach the daemon.")
+    ] = None,
 ) -> None:
     """Own the tiles, and take commands over HTTP and MQTT. Prints the live page's address.
 

@@ -14,7 +14,10 @@ from irsctl.cli.options import text
 from irsctl.errors import InputError
 from irsctl.setup_file import DEFAULT_NAME, SOURCE_KEYS, Setup, is_surface_file, load_setup
 
-SetupFile = Annotated[str | None, text("FILE", f"The set-up file; else any {DEFAULT_NAME} here.")]
+SetupFile = Annotated[
+    str | None,
+    text("FILE", f"The set-up file. Default: {DEFAULT_NAME} in this folder, if there is one."),
+]
 _NoSetup = Annotated[bool, Option("--no-setup", help=f"Ignore {DEFAULT_NAME}.")]
 
 # For each part of a set-up, from a command's parameter to the file's key.

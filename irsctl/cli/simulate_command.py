@@ -22,7 +22,9 @@ class Wire:
     title = "The simulated wire"
     baud: Annotated[int | None, text("N", "Take the time that this baud rate would.")] = None
     faults: Annotated[float | None, text("0..1", "The share of exchanges to damage.")] = None
-    kinds: Annotated[str | None, text("A,B", f"Of {', '.join(get_args(Fault))}; else all.")] = None
+    kinds: Annotated[
+        str | None, text("A,B", f"The kinds of fault: {', '.join(get_args(Fault))}. Default: all.")
+    ] = None
     seed: Annotated[int | None, text("N", "The seed of the faults.")] = None
     delay_s: Annotated[
         float | None, text("S", "How long a late reply, a boot or a replug takes.", "--delay")
@@ -35,12 +37,21 @@ def simulate(
     receiver: ReceiverOptions,
     source: SourceOptions,
     model: SurfaceOptions,
-    listen: Annotated[str | None, text("HOST:PORT", "Use TCP; port 0 takes a free one.")] = None,
-    link: Annotated[str | None, text("PATH", "Give the pty this lasting name.")] = None,
-    bench: Annotated[
-        str | None, text("KIND", "Add a synthetic RF bench, as a dialect, nanovna or meter.")
+    listen: Annotated[
+        str | None,
+        text("HOST:PORT", "Listen on TCP in place of a pty. Port 0 takes any free port."),
     ] = None,
-    bench_port: Annotated[int, text("N", "The bench's TCP port; else a free one.")] = 0,
+    link: Annotated[
+        str | None,
+        text("PATH", "Make a symbolic link to the pty, so that its name stays the same."),
+    ] = None,
+    bench: Annotated[
+        str | None,
+        text("KIND", "Add a simulated instrument: an analyser's dialect, nanovna or meter."),
+    ] = None,
+    bench_port: Annotated[
+        int, text("N", "The simulated instrument's TCP port. Default: any free port.")
+    ] = 0,
 ) -> None:
     """Run simulated tiles for other programs to open, until Ctrl-C.
 

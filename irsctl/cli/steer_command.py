@@ -41,7 +41,9 @@ def steer(
         bool, Option("--align", help="Set the beam's phase from up to 8 readings.")
     ] = False,
     settle: Settle = 0,
-    plot: Annotated[str | None, text("FILE", "Draw it as .png, .svg or .pdf.")] = None,
+    plot: Annotated[
+        str | None, text("FILE", "Draw the beam's pattern as .png, .svg or .pdf.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Latch the best states for one or more beams, and wait for the tiles to confirm them.

@@ -30,11 +30,18 @@ _SKETCH = {
 
 @dataclass
 class Starter:
-    rows: Annotated[int | None, text("N", "For a new file; else 16.")] = None
-    columns: Annotated[int | None, text("N", "For a new file; else 16.")] = None
-    pitch: Annotated[str | None, text("X[,Y]", "In metres; else half a wavelength.")] = None
-    states: Annotated[int | None, text("N", "Of each element; else 2.")] = None
-    protocol: Annotated[str | None, text("NAME", "native, open-source-ris or custom.")] = None
+    rows: Annotated[int | None, text("N", "The size of a new surface. Default: 16.")] = None
+    columns: Annotated[int | None, text("N", "The size of a new surface. Default: 16.")] = None
+    pitch: Annotated[
+        str | None,
+        text("X[,Y]", "The spacing of the elements in metres. Default: half a wavelength."),
+    ] = None
+    states: Annotated[
+        int | None, text("N", "The number of states of each element. Default: 2.")
+    ] = None
+    protocol: Annotated[
+        str | None, text("NAME", "The tiles' protocol: native, open-source-ris or custom.")
+    ] = None
 
     def keys(self, preset: str | None, frequency: str | None) -> dict[str, Any]:
         keys: dict[str, Any] = {"format": 1, "frequency_hz": 5.8e9, "rows": 16, "columns": 16}
@@ -56,15 +63,25 @@ class Starter:
 def surface(
     new: Starter,
     name: Annotated[
-        str | None, Argument(metavar="[FILE|PRESET]", help="To check.", show_default=False)
+        str | None,
+        Argument(
+            metavar="[FILE|PRESET]", help="The surface file or preset to check.", show_default=False
+        ),
     ] = None,
     to_file: Annotated[
-        str | None, text("FILE", "Write a starter file, from any preset.", "-o", "--output")
+        str | None,
+        text(
+            "FILE",
+            "Write a new surface file. If you name a preset, the file starts from that.",
+            "-o",
+            "--output",
+        ),
     ] = None,
     named: Annotated[
-        str | None, text("FILE|PRESET", "The same as the argument.", "--surface")
+        str | None,
+        text("FILE|PRESET", "Another way to name the surface file or preset.", "--surface"),
     ] = None,
-    frequency: Annotated[str | None, text("HZ", "As 5.8e9 or 5.8GHz.")] = None,
+    frequency: Annotated[str | None, text("HZ", "The frequency, as 5.8e9 or 5.8GHz.")] = None,
     as_json: Json = False,
 ) -> None:
     """Check a surface file and describe it, or write a starter file. It touches no device.

@@ -17,12 +17,14 @@ from irsctl.model.request import Aim
 from irsctl.model.states import from_hex, to_hex
 from irsctl.support.arrays import Ints
 
-Index = Annotated[int | None, text("N", "Which of a file's patterns, from 0.")]
+Index = Annotated[int | None, text("N", "Which of the file's patterns to use, counted from 0.")]
 
 
 @with_groups
 def apply(
-    states: Annotated[str, Argument(help="Hex, or a file: hex, a CSV grid, JSON or .npy.")],
+    states: Annotated[
+        str, Argument(help="The states as hex, or a file of hex, a CSV grid, JSON or .npy.")
+    ],
     model: SurfaceOptions,
     device: DeviceOptions,
     index: Index = None,
