@@ -1,7 +1,6 @@
 """From what the user names (surface, calibration, addresses) to the objects behind them."""
 
 import os
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -83,18 +82,6 @@ def load_aperture(
     for message in unit_checks.frequency_warnings(aperture):
         warn(message)
     return aperture
-
-
-def warn_of_assumed_source(table: ReflectionTable) -> None:
-    """For work on the bench with no source given, if the calibration was measured with one."""
-    recorded = re.match(r"source at (\([^()]*\)(?: m)?)", table.notes.get("geometry", ""))
-    if recorded and not re.fullmatch(r"\(0\b,? [^ ]*\)", recorded[1]):
-        place = re.sub(r"(?<=\d) ", ", ", recorded[1])  # a file's notes hold no commas
-        warn(
-            f"no source was given, so it is assumed to be far away and straight ahead. But "
-            f"{table.name} was measured with the source at {place}. If the source is still there, "
-            "give its place."
-        )
 
 
 @contextmanager

@@ -1,12 +1,11 @@
 """A controller's calls take the set-up file's values for the keywords that they are not given."""
 
 import inspect
-import os
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
-from irsctl.assembly import is_simulated, warn_of_assumed_source
+from irsctl.assembly import is_simulated
 from irsctl.rig import Rig
 from irsctl.setup_file import READING_KEYS, SOURCE_KEYS
 from irsctl.support.signatures import keywords_of
@@ -40,9 +39,6 @@ def _with_defaults(method: Callable[..., Any]) -> Callable[..., Any]:
             arguments = ()
         if all(given.get(key) is None for key in SOURCE_KEYS) and _uses_source(given | added):
             wanted |= {*SOURCE_KEYS}
-            is_aimed = "source" in names and not isinstance(given.get("steps"), str | os.PathLike)
-            if takes_readings and is_aimed and not defaults.keys() & SOURCE_KEYS:
-                warn_of_assumed_source(rig.aperture.table)
         for key in wanted & defaults.keys() & {*names}:
             if given.get(key) is None:
                 added[key] = defaults[key]

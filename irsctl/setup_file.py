@@ -4,6 +4,7 @@ Its keys are Python's keywords. It never names code or a program, so reading one
 """
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,6 +27,7 @@ from irsctl.support.signatures import nearest_key, suggest
 FORMAT, DEFAULT_NAME = 1, "irsctl.toml"
 SOURCE_KEYS, READING_KEYS = tuple(Illumination.model_fields), tuple(ReadingOptions.model_fields)
 _Text = Annotated[str, Field(min_length=1, strict=True, pattern=r"^[^\x00-\x1f]*$")]
+_WRAPPING_SCHEME = re.compile(r"(?i)\b(spy|alt)://")  # pyserial's, which take a file or a class
 _NO_CODE = "A set-up file never names code or a program. Give it as an option of each command."
 _KEPT_ELSEWHERE = dict.fromkeys(("driver", "measure", "move"), _NO_CODE) | dict.fromkeys(
     ("to", "to_azel", "to_point"), "A target is no part of the set-up. Give it to each command."
@@ -114,6 +116,12 @@ def _checked(path: PathLike, text: str, with_lines: bool = True) -> Setup:
             where = place(("instrument", key))
             raise InputError(f"{where}unknown key '{key}' in [instrument]. {_advice(key, True)}")
     validated(_Keys, data, place)
+    for location, value in (("device",), data.get("device")), (("instrument",), instrument):
+        if scheme := _WRAPPING_SCHEME.search(str(value)):
+            raise InputError(
+                f"{place(location)}{scheme[0]} can write a file or choose code, which a set-up "
+                "file may not do. Give that address as an option of each command."
+            )
     folder = Path(path).parent
     keys = {key: _usable(folder, key, value) for key, value in data.items() if key != "instrument"}
     return Setup(keys, instrument)

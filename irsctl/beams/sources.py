@@ -1,5 +1,6 @@
-"""The transmitter that a codebook is used with, and the one that its entries were solved for."""
+"""The source that the user stated, beside the one that a codebook or a calibration recorded."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from irsctl.errors import warn
 from irsctl.model.book import Book
 from irsctl.model.geometry import End, Point, wave_of
+from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import Illumination
 from irsctl.model.validation import validated
 
@@ -33,8 +35,27 @@ def source_keys(source: End) -> dict[str, Any]:
 
 def source_of(book: Book) -> End | None:
     """The one source that was stated for all of the book's aimed entries, if there is one."""
-    sources = [*dict.fromkeys(map(stated_source, _aims(book)))]
+    sources = sources_of(book)
     return sources[0] if len(sources) == 1 else None
+
+
+def sources_of(book: Book) -> list[End | None]:
+    """The different sources that its aimed entries were solved for. None is the assumed source."""
+    return [*dict.fromkeys(map(stated_source, _aims(book)))]
+
+
+def warn_of_assumed_source(table: ReflectionTable, source: End | None) -> None:
+    """Warn if no `source` is stated, although the elements were calibrated with one elsewhere."""
+    if source or not table.per_element:
+        return
+    recorded = re.match(r"source at (\([^()]*\)(?: m)?)", table.notes.get("geometry", ""))
+    if recorded and not re.fullmatch(r"\(0,? [^ ]*\)", recorded[1]):  # theta = 0, as is assumed
+        place = re.sub(r"(?<=\d) ", ", ", recorded[1])  # a file's notes hold no commas
+        warn(
+            f"no source was given, so it is assumed to be far away and straight ahead. But "
+            f"{table.name} was measured with the source at {place}. If the source is still there, "
+            f"give that with {'--source-point' if place.endswith('m') else '--source'}."
+        )
 
 
 def warn_of_other_source(book: Book, source: End | None) -> None:

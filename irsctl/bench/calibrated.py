@@ -36,8 +36,10 @@ class Calibrated:
     _repr_pretty_ = as_table
 
 
-def how_to_load(output: PathLike) -> str:
+def how_to_load(output: PathLike, trusted: bool) -> str:
+    if not trusted:
+        return "The controller keeps its calibration. Read the verdict before you load this file."
     return (
         "The controller does not use the new file until you call "
-        f"load_calibration({str(output)!r}).\nFor a command, give the file in --calibration."
+        f"load_calibration({str(output)!r})."
     )

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from irsctl.beams.solved import SolvedBeam
-from irsctl.beams.sources import stated_source
+from irsctl.beams.sources import stated_source, warn_of_assumed_source
 from irsctl.bench.align import align
 from irsctl.bench.exploration import Goal
 from irsctl.bench.find import Found, Search, find
@@ -44,6 +44,7 @@ def run_find(
     options = validated(Search, keys)
     read = at_one_frequency(options.reader(measure), rig.aperture.frequency_hz)
     grid = options.grid(rig.current())
+    warn_of_assumed_source(rig.aperture.table, stated_source(options))
     logged = _search_log(log, "find", grid.model.aperture, measure, options)
     return _run_exclusively(rig, partial(find, rig, grid, read, options, logged, progress))
 
@@ -55,6 +56,7 @@ def run_track(
     options = validated(Tracking, keys)
     read = at_one_frequency(options.reader(measure), rig.aperture.frequency_hz)
     grid = options.grid(rig.current())
+    warn_of_assumed_source(rig.aperture.table, stated_source(options))
     rig.tiles.connect()
     logged = _search_log(log, "track", grid.model.aperture, measure, options)
     return track(rig, grid, read, options, logged)
@@ -88,6 +90,7 @@ def run_align(
     """Align a beam that `check_alignable` has passed. `keys` are those of `ReadingOptions`."""
     options = validated(ReadingOptions, keys)
     read = at_one_frequency(options.reader(measure), plain.aperture.frequency_hz)
+    warn_of_assumed_source(plain.aperture.table, stated_source(plain.request))
     rig.tiles.connect()
     return rig.tiles.lock.run(partial(align, rig, plain, read, options))
 

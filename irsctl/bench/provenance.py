@@ -5,23 +5,20 @@ text of a user's program, the texts of a described protocol and the device of a 
 left out altogether.
 """
 
-import hashlib
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 
-import numpy as np
-
 from irsctl.beams.sources import source_keys
 from irsctl.bench.redaction import WITHHELD, public_address, public_query
+from irsctl.devices.driver import TileInfo
 from irsctl.devices.tiles import Tiles
 from irsctl.formats.native.row_log import RowLog
 from irsctl.instruments.instrument import Instrument, opened_with
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import End
-from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import Illumination
 from irsctl.model.validation import as_plain
 from irsctl.support.files import PathLike
@@ -74,22 +71,6 @@ def geometry_of(source: End | None) -> dict[str, Any]:
     return source_keys(source or Illumination().transmitter) | {"source_assumed": not source}
 
 
-def table_sha256(table: ReflectionTable) -> str:
-    """Of the table's numbers in millionths, so that neither a file's layout nor the last digit of
-    a machine's arithmetic changes it. The frequencies count in whole hertz.
-    """
-    parts: list[np.ndarray] = [table.values]
-    if coupling := table.coupling:
-        parts += [coupling.offsets, coupling.terms, coupling.structural]
-    hertz = () if table.frequencies_hz is None else table.frequencies_hz
-    digest = hashlib.sha256(np.rint([*table.values.shape, *hertz]).astype("<i8").tobytes())
-    for part in parts:
-        numbers = np.ascontiguousarray(part, np.complex128).view(np.float64)
-        # The offset keeps a file's own decimals, such as 0.1234565, away from a rounding boundary.
-        digest.update(np.rint(numbers * 1e6 + 0.123).astype("<i8").tobytes())
-    return digest.hexdigest()
-
-
 def _surface(aperture: Aperture) -> dict[str, Any]:
     """The keys of a surface file. The devices and the calibration have records of their own."""
     keys: dict[str, Any] = as_plain(aperture.surface)
@@ -103,7 +84,7 @@ def _calibration(aperture: Aperture) -> dict[str, Any]:
     table = aperture.table
     record = {
         "name": table.name,
-        "sha256": table_sha256(table),
+        "sha256": table.sha256,
         "synthetic": "synthetic" in table.notes,
         "trusted": table.trusted,
         "coupled": bool(table.coupling),
@@ -125,9 +106,11 @@ def _instrument(measure: object) -> dict[str, Any] | None:
 
 
 def _tiles(tiles: Tiles) -> list[dict[str, Any]]:
-    return [
-        vars(tile)
-        | {"address": tile.address.partition("(")[0]}
-        | ({} if tile.protocol == "python" else {"address": public_address(tile.address)})
-        for tile in tiles.wall.known
-    ]
+    return [vars(tile) | {"address": _address(tile)} for tile in tiles.wall.known]
+
+
+def _address(tile: TileInfo) -> str:
+    """A Python tile's address is its class's name, and then its device in brackets."""
+    if tile.protocol == "python":
+        return tile.address.partition("(")[0]
+    return public_address(tile.address)

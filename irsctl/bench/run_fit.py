@@ -77,7 +77,7 @@ def fit_runs(
         warn(f"{output}: the readings are too noisy, so {table.notes['unmeasured']}.")
     if table.warnings:
         warn("\n".join([*table.warnings, *result.wiring]))
-    return replace(result, next_step=how_to_load(output))
+    return replace(result, next_step=how_to_load(output, result.trusted))
 
 
 def _following(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from irsctl.beams.codebook import Codebook, any_codebook, used_with
-from irsctl.beams.sources import source_in, source_of
+from irsctl.beams.sources import source_in, source_of, sources_of, warn_of_assumed_source
 from irsctl.bench.loop import Loop
 from irsctl.bench.probing import AnyRig
 from irsctl.bench.provenance import Log, geometry_of, settings_of
@@ -82,6 +82,8 @@ def run_sweep(
             book = used_with(rig.book_of(steps), request)
         else:
             book = any_codebook(rig.current(), steps, request)
+        if None in sources_of(book):
+            warn_of_assumed_source(book.aperture.table, source_in(request))
         rig.tiles.connect()
         sweep = Sweep(rig.tiles, book, partial(rig.show_entry, book), timing, axis, on_step, notes)
         with _log(log, book, request, measure, timing, axis).open(rig.tiles) as rows:

@@ -153,7 +153,7 @@ def _result(
         checks=checks,
         cell=_cell_words(table),
         unknowable=verdict.unknowable,
-        next_step=how_to_load(table.name),
+        next_step=how_to_load(table.name, verdict.trusted),
     )
 
 

@@ -11,7 +11,13 @@ from typer import Argument, Option
 
 import irsctl
 from irsctl.beams.codebook import WALKS, Codebook, book_of
-from irsctl.beams.sources import source_in, source_keys, source_of, warn_of_other_source
+from irsctl.beams.sources import (
+    source_in,
+    source_keys,
+    source_of,
+    warn_of_assumed_source,
+    warn_of_other_source,
+)
 from irsctl.cli import output
 from irsctl.cli.meter import MeterOptions, Settle, run_program
 from irsctl.cli.options import (
@@ -179,7 +185,9 @@ def codebook(
     model.protect(outputs, steps.file)
     with device.rig(model.aperture) as rig:
         book = steps.codebook(rig, given(source), given(goals))
-        warn_of_other_source(book_of(book), source_in(given(source)))
+        warn_of_other_source(book_of(book), stated := source_in(given(source)))
+        if steps.is_aimed:
+            warn_of_assumed_source(rig.aperture.table, stated)
         for path in outputs or ():
             book.save(path)
         if store:

@@ -9,7 +9,7 @@ import irsctl
 from irsctl.assembly import load_aperture
 from irsctl.cli import output
 from irsctl.cli.calibration_commands import Output
-from irsctl.cli.measure_command import TrustPositions, print_calibrated, unit_cell
+from irsctl.cli.measure_command import TrustPositions, print_calibrated, print_next_step, unit_cell
 from irsctl.cli.meter import ReceiverOptions
 from irsctl.cli.options import Json, SourceOptions, given, protect, text, with_groups
 from irsctl.errors import InputError
@@ -146,5 +146,6 @@ def _print_cell(result: "irsctl.Calibrated", table: str, written: str) -> None:
         for number, line in enumerate(lines):
             output.print_field("" if number else heading, line)
     output.print_files([written, *filter(None, [result.picture])])
+    print_next_step(result, written)
     if result.synthetic:
         print("Synthetic: no hardware was measured.")

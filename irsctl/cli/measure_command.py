@@ -56,12 +56,12 @@ def measure(
     trust_positions: TrustPositions = False,
     as_json: Json = False,
 ) -> None:
-    """Calibrate every element over the air. --calibration names the unit cell's table, if any.
+    """Calibrate every element over the air, with a network analyser or a power meter.
 
-    The same command resumes a run that was stopped, and without an instrument fits a
-    finished one again: under a corrected --surface or position, or at the frequencies that --span
-    and --points choose. Coupling is kept if it clearly helps; --coupling refuses a run in which it
-    cannot be tried.
+    Repeat the command to resume a run that was stopped. If the run is finished, the command only
+    fits its readings again, so you can correct --surface or a position afterwards. Here,
+    --calibration names the unit cell to start from. Coupling is kept if it clearly helps, and
+    --coupling refuses a run in which coupling cannot be fitted.
 
     \b
     Example:
@@ -94,7 +94,7 @@ def measure(
         )
     else:
         check_paths(validated(Paths, ends))
-        model.coupling, model.assumes_source = None, False  # the option is about the result
+        model.coupling = None  # here the option is about the result
         cell = model.aperture
         with device.rig(cell) as rig, meter.required(rig, device, ends) as read:
             plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
@@ -142,9 +142,16 @@ def print_calibrated(
         output.print_field("Check", check)
     output.print_field("Verdict", result.verdict)
     output.print_files([written])
+    print_next_step(result, written)
     output.print_known(result.confirmation)
     if result.synthetic:
         print("Synthetic: no hardware was measured.")
+
+
+def print_next_step(result: "irsctl.Calibrated", written: str) -> None:
+    if result.trusted:
+        name = f'"{written}"' if " " in written else written
+        output.print_field("To use it", f"irsctl setup --calibration {name}")
 
 
 def _merged(stored: Paths, receiver: ReceiverOptions, source: SourceOptions) -> dict[str, object]:

@@ -17,7 +17,6 @@ from irsctl.assembly import (
     driven_by,
     load_aperture,
     tile_addresses,
-    warn_of_assumed_source,
     warn_of_unused_model,
 )
 from irsctl.cli.drivers import load_driver
@@ -71,7 +70,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     def unpacked(**values: Any) -> None:
         for name, (group, fields) in groups.items():
             values[name] = group(**{option: values.pop(option) for option in fields})
-        _introduce({type(values[name]): values[name] for name in groups})
+        by_kind = {type(values[name]): values[name] for name in groups}
+        if model := by_kind.get(SurfaceOptions):  # if the tiles are a daemon's, so is the surface
+            model.tiles = by_kind.get(DeviceOptions)
         command(**values)
 
     flat = [
@@ -88,16 +89,6 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         if hasattr(group, "title")
     }
     return unpacked
-
-
-def _introduce(groups: dict[type, Any]) -> None:
-    """Tell the surface's options what they need to know of the other groups."""
-    model, device = groups.get(SurfaceOptions), groups.get(DeviceOptions)
-    if model and device:
-        model.tiles = device
-        is_aimed = all(getattr(group, "is_aimed", True) for group in groups.values())
-        source = groups.get(SourceOptions)
-        model.assumes_source = bool(is_aimed and source and not given(source))
 
 
 @dataclass
@@ -119,17 +110,14 @@ class SurfaceOptions:
         ),
     ] = None
     tiles: "DeviceOptions | None" = field(default=None, init=False)
-    assumes_source: bool = field(default=False, init=False)
 
     @cached_property
     def aperture(self) -> Aperture:
         """A daemon's own, if the tiles are a daemon's."""
-        if self.tiles and self.tiles.remote:
-            warn_of_unused_model(self.surface, self.calibration, self.frequency)
-        aperture = self.tiles.remote.aperture if self.tiles and self.tiles.remote else self.loaded()
-        if self.assumes_source:
-            warn_of_assumed_source(aperture.table)
-        return aperture
+        if not (self.tiles and self.tiles.remote):
+            return self.loaded()
+        warn_of_unused_model(self.surface, self.calibration, self.frequency)
+        return self.tiles.remote.aperture
 
     def loaded(self) -> Aperture:
         aperture = load_aperture(

@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from irsctl.beams.solved import SolvedBeam
+from irsctl.beams.sources import stated_source, warn_of_assumed_source
 from irsctl.bench.align import check_alignable
 from irsctl.bench.link_procedures import run_align
 from irsctl.cli import output
@@ -69,6 +70,7 @@ def steer(
             if plot:
                 beam.pattern().save(plot)
         else:
+            warn_of_assumed_source(rig.aperture.table, stated_source(request))
             rig.tiles.show(beam.states)
     if as_json:
         output.print_json(beam.to_json() | power | rig.tiles.to_json())

@@ -1,5 +1,6 @@
 """Opening a calibration: irsctl's own file, or a lab's plain table."""
 
+import hashlib
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +11,10 @@ from irsctl.formats.native.tabulation import IMPORT, check_plausible, tabulate
 from irsctl.formats.reflections.assembling import assemble
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.tables import read_table
-from irsctl.formats.text.encodings import read_text
+from irsctl.formats.text.encodings import decode
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
-from irsctl.support.files import PathLike
+from irsctl.support.files import PathLike, read_bytes
 
 _NAMED_CELLS = Path(__file__).with_name("cells")  # each NAME.csv there can be given as NAME
 _NEEDS_IMPORT = re.compile(r"(?i)\.(s\d+p|ts|npy|npz|mat|xls[xmb]?|ods|ci?ti|mdi?f)")
@@ -33,7 +34,8 @@ def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable
         return replace(read_calibration(_NAMED_CELLS / f"{cell}.csv", surface), name=cell)
     if _NEEDS_IMPORT.fullmatch(Path(path).suffix) or Path(path).is_dir():
         raise InputError(f"{path}: this is no plain table. Convert it with {IMPORT} first.")
-    name, text, notes = str(path), read_text(path, MAX_BYTES), {}
+    data = read_bytes(path, MAX_BYTES)
+    name, text, notes = str(path), decode(data, path), {}
     comments = read_comments(name, text)
     readings = read_rows(name, text) if comments.format and not comments.names_parameters else None
     if not readings:
@@ -44,4 +46,4 @@ def read_calibration(path: PathLike, surface: Surface | None) -> ReflectionTable
             warn(f"{path}: its states are taken to be the values of {assignment.by}, as they rise.")
     table = tabulate(readings, surface)
     check_plausible(readings, table, is_measured="verdict" in comments.notes)
-    return comments.applied_to(replace(table, notes=notes))
+    return comments.applied_to(replace(table, notes=notes, sha256=hashlib.sha256(data).hexdigest()))

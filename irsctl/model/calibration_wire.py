@@ -26,7 +26,7 @@ COUPLING_FORMAT = 2  # the latest format; a client of format 1 would ignore the 
 def encode_description(table: ReflectionTable) -> dict[str, Any]:
     """The part that travels as JSON."""
     assessment = {"trusted": table.trusted, "uncertainty": table.uncertainty}
-    return {"name": table.name, "notes": table.notes} | assessment
+    return {"name": table.name, "notes": table.notes, "sha256": table.sha256} | assessment
 
 
 def encode_arrays(table: ReflectionTable) -> bytes:
@@ -65,4 +65,5 @@ def decode(description: Mapping[str, Any], packed: bytes, surface: Surface) -> R
         coupling,
         description.get("trusted"),
         description.get("uncertainty"),
+        description.get("sha256"),
     )

@@ -31,6 +31,7 @@ class ReflectionTable:
     trusted: bool | None = None  # None if no measurement has judged it
     # The rms error of a reflection, with the part that a measurement could not see.
     uncertainty: float | None = None
+    sha256: str | None = None  # of its file's bytes, as they were read
 
     @property
     def warnings(self) -> list[str]:

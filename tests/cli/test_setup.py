@@ -125,6 +125,7 @@ def test_the_check_opens_each_part_and_takes_a_reading(bench, cli):
         ('instrument = "sim://"', "the instrument is a table"),
         ('[instrument]\nquery = "A?"', "'instrument.address' is missing"),
         ('driver = "os:system"', "never names code"),
+        ('device = ["spy://COM3?file=notes.txt"]', "line 1: spy:// can write a file"),
         ('address = "COM3"', "is 'device'"),
         ("source = [1, 2]\nsource_point = [0, 0, 1]", "only one"),
         ("device = 3", "device"),
@@ -184,6 +185,16 @@ def test_a_forgotten_source_is_named_if_the_calibration_recorded_one(cli, write)
     assert "no source" not in cli(*command, "--source", "0,0").err
     with irsctl.open("sim://", *files) as irs, pytest.warns(irsctl.IrsWarning, match="no source"):
         irs.sweep([0, 10], lambda: -40)
+    for other in ("steer --to 9", "steer --to 9 --align", "codebook --theta 0,9 --store", "find"):
+        meter = ["--instrument", "sim://"] * other.endswith(("align", "find"))
+        assert cli(*other.split(), *command[3:], *meter).err.count("no source was given") == 1
+
+
+def test_states_that_need_no_source_or_have_their_own_get_no_such_warning():
+    with irsctl.open("sim://", surface(4, 4), SAMPLES / "calibration-2.csv") as irs:
+        solved = irs.codebook([0, 10], source=-10), [irs.solve(10, source=-10)], irs.walk("rows")
+        swept = [irs.sweep(steps, lambda: -40) for steps in solved] + [irs.sweep(random=2)]
+    assert [step.warnings for steps in swept for step in steps] == [()] * 9
 
 
 @posix_only

@@ -20,6 +20,7 @@ MEASURED = ReflectionTable(
     {"synthetic": "yes", "verdict": "do not trust it: noise", "uncertainty": "0.3"},
     trusted=False,
     uncertainty=0.3,
+    sha256="0" * 64,
 )
 COUPLING = Coupling(
     SURFACE.pitch_m,
