@@ -84,6 +84,9 @@ def load_aperture(
     return aperture
 
 
+_DEMO_WAS_ASSUMED = " The surface was taken to be the demo, a 30x30 tile with irsctl's firmware."
+
+
 @contextmanager
 def naming_the_demo(addresses: Sequence[object] | None, option: str) -> Iterator[None]:
     """If a real tile at one of these `addresses` fails, say that it was taken for the demo."""
@@ -92,10 +95,8 @@ def naming_the_demo(addresses: Sequence[object] | None, option: str) -> Iterator
     except DeviceError as error:
         ports = [one for one in addresses or () if isinstance(one, str) and not is_simulated(one)]
         if ports and not daemon_url(ports) and str(error).startswith(tuple(ports)):
-            error.args = (
-                f"{error} The surface was taken to be the demo, a 30x30 tile with irsctl's own "
-                f"firmware. For any other board, give {option}.",
-            )
+            finding = str(error).partition(_DEMO_WAS_ASSUMED)[0]  # an outer caller's option wins
+            error.args = (f"{finding}{_DEMO_WAS_ASSUMED} For any other board, give {option}.",)
         raise
 
 

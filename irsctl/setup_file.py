@@ -138,8 +138,10 @@ def _advice(key: str, is_in_instrument: bool) -> str:
     if not (nearest := key if key in other else nearest_key(key, list(own | other))):
         return suggest(key, list(own))
     is_instruments = (nearest in own) == is_in_instrument
-    table = "under the line [instrument]" if is_instruments else "above any line [instrument]"
-    return f"Move it {table}." if nearest == key else f"Did you mean '{nearest}', {table}?"
+    table = "under the line [instrument]" if is_instruments else "at the top of the file"
+    if nearest == key:
+        return f"It belongs {table}."
+    return f"Did you mean '{nearest}'? That key belongs {table}."
 
 
 def _is_path(key: str, value: object) -> bool:

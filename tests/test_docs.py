@@ -89,7 +89,7 @@ def test_the_tutorial_ends_in_a_calibrated_beam(follow):
         printed, names = follow(blocks[2:], {PORT: port, METER: meter})
     checked, swept, calibrated, _, _, steered = printed[-6:]
     assert re.search(r"Reading +-\d", checked)
-    readings = {int(az): float(db) for az, db in re.findall(r"azimuth (\d+).* (\S+)\n", swept)}
+    readings = {int(az): float(db) for az, db in re.findall(r"\d  azimuth (\d+).* (\S+)\n", swept)}
     assert max(readings, key=readings.get) == 30
     assert "Verdict      trust it" in calibrated
     assert re.search("Calibration +cal.csv(.|\n)*Verified by read-back", steered)

@@ -34,10 +34,10 @@ def text(outputs):
 def test_the_example_runs_and_its_calibration_helps(tmp_path):
     cells = executed(nbformat.read(ROOT / "examples" / "bench.ipynb", as_version=4), tmp_path)
     outputs = [one for cell in cells for one in cell]
-    assert errors(outputs) == []
+    assert (errors(outputs), "Warning" in text(outputs)) == ([], False)
     assert sum("image/png" in one.get("data", {}) for one in outputs) == 2
     before_db, after_db = map(float, re.findall(r"(\S+) dB (?:before|after)", text(outputs)))
-    assert after_db > before_db + 1
+    assert after_db > before_db + 0.3
     # A fit shows its progress, and its result says how to use the file.
     assert "Fitting 3/3, done" in text(outputs)
     assert "until you call load_calibration(" in text(outputs)

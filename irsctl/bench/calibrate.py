@@ -49,6 +49,14 @@ from irsctl.support.progress import progress_bar
 _EARLY_CHECK_READINGS = 32  # a judgement: a run whose readings are all equal by then is stopped
 # A judgement: a group whose terms sum to less than this share of their magnitudes cancels itself.
 _MIN_GROUP_COHERENCE = 0.2
+_IN_WORDS = {  # what differs, for the keys of a run's header
+    "paths": "antenna positions",
+    "surface": "keys in its surface file",
+    "instrument": "instrument settings",
+    "frequencies_hz": "frequencies",
+    "cell": "unit cell values",
+    "seed": "random patterns (another seed)",
+}
 
 
 def run_calibration(
@@ -92,8 +100,8 @@ def run_calibration(
 def check_paths(paths: Paths) -> None:
     if len(paths.targets) != 1:
         raise InputError(
-            "give where the receiver is, once: to_point in metres, or `to` if it is in the far "
-            "field. The transmitter goes in source_point or source."
+            "give the receiver's position in metres with --to-point (to_point= in Python), or its "
+            "direction with --to or --to-azel. Give exactly one of them."
         )
 
 
@@ -264,9 +272,14 @@ def _check_resumable(run: Run, header: Header) -> None:
         described["surface"].pop("custom", None)  # a longer wait may be what a resume needs
     for key in then:
         if now[key] != then[key] and key not in ("format", "cell_name", "devices", "confirmation"):
+            what = _IN_WORDS.get(key, key)
+            if key == "paths":
+                ends = run.header.paths.transmitter, run.header.paths.targets[0]
+                what += ": the source at {} and the receiver at {}".format(*ends)
             raise InputError(
-                f"{run.path}: this run was started with other {key}. Resume it as it was, or "
-                "give --run a new name. To fit a finished run again, leave out the instrument."
+                f"{run.path}: this run was started with other {what}. To resume it, restore those. "
+                "To take new readings, give the calibration or --run a new name. To fit a finished "
+                "run again under corrections, run irsctl calibration measure without --instrument."
             )
 
 

@@ -31,7 +31,7 @@ def result_of(
     fits, channels = [run.calibration for run in used], [run.calibration.channel for run in runs]
     rooms = [(run, describe_room(run.geometry, run.calibration.surface.alignment)) for run in used]
     checks = {
-        n: f"the other places' fit gains {db:.2f} dB over no calibration here"
+        n: f"a calibration from the other places alone gains {db:.2f} dB on this run"
         for n, db in verdict.gains_db.items()
     }
     checks |= {name: f"left out: {why}" for name, why in left_out.items()}
@@ -94,7 +94,7 @@ def notes_of(
         "board": result.bow,
         "assumed": f"the scale and the part common to all states are from {first.cell_name}",
         "uncertainty": f"{result.uncertainty:.3g} rms in each reflection",
-        "unseen": f"{common_mode_error:.3g} rms estimated for the part common to all states",
+        "unseen": f"{common_mode_error:.3g} rms is likely for the part that does not switch",
         "held-out error": f"{result.held_out_error_db:.1f} dB",
         "mutual coupling": result.coupling,
         "drift": "" if is_power else f"{result.drift_deg:.1f} degrees over the run",

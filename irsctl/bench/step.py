@@ -1,11 +1,15 @@
 """One step of a sweep, and its columns in a log."""
 
+import math
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
 from irsctl.formats.native.row_log import reading_columns
+from irsctl.model.aperture import decibels
 from irsctl.model.geometry import Direction, Point
+from irsctl.model.markers import MAX_DECIBELS
+from irsctl.model.units import plain
 
 _ANGLES = "theta_deg", "phi_deg", "azimuth_deg", "elevation_deg"
 
@@ -50,6 +54,15 @@ class Step:
         words = [f"{name} {part}".strip() for name, part in parts.items() if part is not None]
         words += [] if self.verified else ["unverified"]
         printer.text(f"<Step {self.index}: {', '.join(words)}>")
+
+
+def step_level_db(step: Step) -> float:
+    """A reading of one number as a level. NaN for any other reading, and for an overload."""
+    if not isinstance(value := plain(step.reading), int | float | complex):
+        return math.nan
+    if abs(value) > MAX_DECIBELS:
+        return math.nan
+    return decibels(value) if isinstance(value, complex) else value
 
 
 def first_columns(step: Step) -> dict[str, object]:

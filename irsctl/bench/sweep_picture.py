@@ -1,15 +1,18 @@
 """A sweep's readings beside their prediction.
 
-The prediction is the level of each step's field G at the receiver, shifted to the readings by the
-median difference among the stronger predictions. A sweep is not told where its receiver is. On a
-turntable, the position is taken as the receiver's azimuth. Otherwise the receiver is put where the
-readings show it: near the strongest beam or, for patterns without an aim, where `find` would.
+The prediction is |direct + gain * G|, where G is each step's field at the receiver. The gain, and
+the direct path if there are enough readings, are fitted to the amplitudes by robust least squares.
+
+A sweep is not told where its receiver is. On a turntable, the position is taken as the receiver's
+azimuth. Otherwise the receiver is put where the readings show it: near the strongest beam or, for
+patterns without an aim, where `find` would.
 """
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from irsctl.bench.step import Step
 from irsctl.errors import warn
@@ -23,14 +26,15 @@ from irsctl.model.markers import MAX_DECIBELS
 from irsctl.model.units import show_frequency
 from irsctl.plots.canvas import canvas
 from irsctl.plots.sweep_plots import Axis, draw_curves, draw_maps, draw_scatter
-from irsctl.support.arrays import Floats
+from irsctl.support.arrays import Complexes, Floats
 from irsctl.support.files import PathLike
 
 # All are judgements.
 _MOST_CURVES = 3  # more are drawn as maps
-_STRONG_DB = 10  # below the highest prediction; weaker levels drown in the direct path
-_LEAST_FITTED, _MOST_FITTED = 16, 256  # readings, from which the receiver's place is found
+_OUTLIER = 0.1  # of the strongest amplitude; a larger residual counts less in the fit
+_LEAST_FITTED, _MOST_FITTED = 16, 256  # readings, for the receiver's place and the direct path
 _NEIGHBOURS, _TOWARDS_EACH = 8, np.linspace(0.1, 0.9, 9)  # the places tried around a strongest beam
+_DIRECT_STARTS = (0.2, 0), (0, 0.2), (-0.2, 0), (0, -0.2)  # against the strongest amplitude
 _BLOCK_TERMS = 1 << 20
 
 
@@ -51,11 +55,14 @@ def draw_sweep(
         return
     measured, lit_from = measured.reshape(-1, len(book.states)), source or Direction(0, 0)
     positions = np.array([step.position for step in steps[:: len(book.states)]])
-    predicted, about = _prediction(book, lit_from, positions, measured[0], values)
-    if (is_known := np.isfinite(measured + predicted)).any():
-        is_strong = is_known & (predicted > predicted[is_known].max() - _STRONG_DB)
-        predicted += (offset_db := np.median((measured - predicted)[is_strong]))
-        about += f" It is shifted by {offset_db:+.1f} dB to meet the readings."
+    fields, about = _fields_at_receiver(book, lit_from, positions, measured[0], values)
+    predicted, is_known = np.full(measured.shape, np.nan), np.isfinite(measured + np.abs(fields))
+    if is_known.any():
+        # On a turntable, the direct path changes with the position.
+        has_direct_path = len(positions) == 1 and is_known.sum() >= _LEAST_FITTED
+        gain, direct = _link(fields[is_known], 10 ** (measured[is_known] / 20), has_direct_path)
+        predicted = levels_db(direct + gain * fields)
+        about += f" Its level{' and a direct path are' if has_direct_path else ' is'} fitted."
     aperture = book.aperture
     caption = (
         f"{'Synthetic readings' if synthetic else 'Readings'} of {Path(aperture.name).name} at "
@@ -93,40 +100,56 @@ def _draw(
             draw_scatter(panels[1], both[0], both[1])
 
 
-def _prediction(
+def _link(fields: Complexes, amplitudes: Floats, has_direct_path: bool) -> tuple[float, complex]:
+    """The gain and the direct path. Amplitudes hide that path's phase, so several are tried."""
+    top, strongest = amplitudes.max() + 1e-30, np.abs(fields).max() + 1e-30
+
+    def residuals(trial: Floats) -> Floats:
+        field = complex(*trial[1:]) + trial[0] * fields / strongest
+        return np.asarray(np.abs(field) - amplitudes / top)
+
+    starts = [[1, *offset] for offset in _DIRECT_STARTS] if has_direct_path else [[1]]
+    fits = (least_squares(residuals, start, loss="soft_l1", f_scale=_OUTLIER) for start in starts)
+    gain, *direct = top * min(fits, key=lambda fit: fit.cost).x
+    return gain / strongest, complex(*direct)
+
+
+def _fields_at_receiver(
     book: Book, source: End, positions: Floats, measured_db: Floats, values: np.ndarray
-) -> tuple[Floats, str]:
-    """Levels as (positions, entries), and the words for the picture that say what they are."""
-    predicted = np.full((len(positions), len(book.states)), np.nan)
-    what = "The prediction is the surface's own field, without any direct path, for a receiver"
+) -> tuple[Complexes, str]:
+    """G as (positions, entries), NaN where it is unknown; and words that say where it holds."""
+    fields = np.full((len(positions), len(book.states)), np.nan, complex)
     if len(positions) > 1:
         azimuths = (positions + 180) % 360 - 180
         if (in_front := np.abs(azimuths) < 90).any():
             ends = [azel(azimuth) for azimuth in azimuths[in_front].tolist()]
-            predicted[in_front] = _levels_db(book, source, ends)
-        return predicted, (
-            f"{what} whose azimuth is the position, while the source turns with the surface."
+            fields[in_front] = _fields(book, source, ends)
+        return fields, (
+            "The prediction takes the position for the receiver's azimuth, and assumes that the "
+            "source turns with the surface."
         )
     if all(entry.to for entry in book.entries):
-        receiver, why = _near_strongest(book, source, measured_db), "near the strongest beam"
+        receiver, why = _near_strongest(book, source, measured_db), "near the highest reading"
     elif found := _located(book, source, measured_db, values):
-        receiver, why = found, "as fitted to these readings"
+        receiver, why = found, "which fits these readings best"
     else:
-        return predicted, (
+        return fields, (
             "Nothing is predicted: these patterns have no aim, and their readings do not show "
             "where the receiver is."
         )
-    if book.aperture.surface.states == 2:
-        why += " (with two states, its twin may fit as well)"
-    return _levels_db(book, source, [receiver]), f"{what} at {receiver}, {why}."
+    where = str(receiver)
+    if isinstance(receiver, Direction):
+        where = "azimuth {:.1f}° and elevation {:.1f}°".format(*np.round(receiver.azel, 1) + 0)
+    about = f"The prediction assumes a receiver at {where}, {why}."
+    return _fields(book, source, [receiver]), about
 
 
-def _levels_db(book: Book, source: End, receivers: Sequence[End]) -> Floats:
+def _fields(book: Book, source: End, receivers: Sequence[End]) -> Complexes:
     """(receivers, entries)."""
     aperture, rows = book.aperture, max(1, _BLOCK_TERMS // book.aperture.surface.size)
     z = aperture.terms(source, receivers)
     blocks = (book.states[start : start + rows] for start in range(0, len(book.states), rows))
-    return levels_db(np.hstack([z @ aperture.active(block, source).T for block in blocks]))
+    return np.hstack([z @ aperture.active(block, source).T for block in blocks])
 
 
 def _near_strongest(book: Book, source: End, measured_db: Floats) -> End:
@@ -141,7 +164,7 @@ def _near_strongest(book: Book, source: End, measured_db: Floats) -> End:
     nearest = ways[np.hypot(*ways.T).argsort()[1 : 1 + _NEIGHBOURS]]
     places = best.to.uv + np.multiply.outer(_TOWARDS_EACH, nearest).reshape(-1, 2)
     ends = [best.to, *(direction_of(u, v, best.to.phi_deg) for u, v in places.tolist())]
-    shapes = 10 ** (_levels_db(book._replace(states=book.states[rows]), source, ends) / 20)
+    shapes = np.abs(_fields(book._replace(states=book.states[rows]), source, ends))
     scores = shapes @ 10 ** (measured_db[rows] / 20) / np.linalg.norm(shapes, axis=1)
     return ends[int(scores.argmax())]
 

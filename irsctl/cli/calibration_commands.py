@@ -30,6 +30,10 @@ from irsctl.plots.calibration_plots import draw_band, draw_coupling, draw_map, d
 from irsctl.plots.canvas import canvas
 from irsctl.support.level_text import show_level
 
+_MEANS_ARE_ASSUMED = (
+    "These means depend on the unit cell that was assumed, because switching reveals only the "
+    "differences between states."
+)
 Output = Annotated[str, text("FILE", "The calibration file to write.", "-o", "--output")]
 AnySurface = Annotated[
     str | None, text("PRESET|FILE", "The surface that the calibration belongs to.")
@@ -176,6 +180,8 @@ def show(
     ):
         reflection = f"{show_level(level, 2):>9}, {phase:5.1f} degrees from state 0"
         output.print_field(f"State {state}", reflection)
+    if table.per_element and {"measured", "assumed"} <= table.notes.keys():
+        output.print_field("", _MEANS_ARE_ASSUMED)
     if found.usable_band_hz:
         band = " to ".join(show_frequency(round(edge, -6)) for edge in found.usable_band_hz)
         output.print_field("Usable band", f"{band}, within {USABLE_DB:g} dB of the best beam gain")

@@ -18,6 +18,7 @@ from irsctl.beams.sources import (
     warn_of_assumed_source,
     warn_of_other_source,
 )
+from irsctl.bench.step import step_level_db
 from irsctl.cli import output
 from irsctl.cli.meter import MeterOptions, Settle, run_program
 from irsctl.cli.options import (
@@ -36,7 +37,6 @@ from irsctl.errors import InputError
 from irsctl.formats.exports.codebook_export import check_suffix
 from irsctl.formats.native.provenance_file import provenance_path
 from irsctl.formats.native.row_log import reading_columns
-from irsctl.model.geometry import End
 from irsctl.model.states import check_count
 from irsctl.plots.canvas import check_picture
 from irsctl.plots.sweep_plots import Axis
@@ -277,8 +277,9 @@ def sweep(
         output.print_json({"steps": rows} | rig.tiles.to_json())
         return
     if any(book.directions):
-        _print_source(lit_from)
-    output.print_field("Steps", f"{len(done)}, the last at {done[-1].time_s:.3f} s")
+        output.print_field("Source", output.source_words(lit_from))
+    output.print_field("Steps", f"{len(done)} in {done[-1].time_s:.3f} s")
+    _print_strongest(done)
     beside = [path for path in (log and provenance_path(log), plot) if path and is_file(str(path))]
     output.print_files([str(path) for path in (log, *beside) if path])
     output.print_confirmation(rig)
@@ -296,9 +297,15 @@ def _check_plot(path: str, meter: MeterOptions, others: list[str | None]) -> Non
     check_room(path, _PICTURE_BYTES)
 
 
-def _print_source(source: End | None) -> None:
-    assumed = "(0, 0), straight ahead, is assumed. If it is elsewhere, give --source."
-    output.print_field("Source", output.place(source) if source else assumed)
+def _print_strongest(steps: list["irsctl.Step"]) -> None:
+    """With a log, the readings are not printed one by one. This line then shows that they came."""
+    levels = np.array([step_level_db(step) for step in steps])
+    if np.isfinite(levels).any():
+        step = steps[int(np.nanargmax(levels))]
+        at = "" if step.position is None else f" at position {step.position:g}"
+        aim = output.place(end) if (end := step.to_point or step.to) else step.label
+        where = f"step {step.index}{at}{f', {aim}' if aim else ''}"
+        output.print_field("Strongest", f"{show_level(np.nanmax(levels))} in {where}")
 
 
 def _print_step(stream: TextIO, in_azel: bool, step: "irsctl.Step") -> None:

@@ -11,6 +11,7 @@ from typer import Option
 
 import irsctl
 from irsctl.assembly import is_simulated
+from irsctl.beams.sources import source_in
 from irsctl.cli import output
 from irsctl.cli.meter import MeterOptions, ReceiverOptions
 from irsctl.cli.options import (
@@ -74,6 +75,7 @@ def find(
         output.print_json(_to_json(found) | rig.tiles.to_json())
         return
     output.print_grid(found.states, model.aperture.surface)
+    output.print_field("Source", output.source_words(source_in(given(source))))
     if found.to:
         verdict = "sure" if found.sure else "UNSURE"
         output.print_field("Receiver", f"{found.to} +- {found.error_deg:.1f} degrees: {verdict}")

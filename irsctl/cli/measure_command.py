@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 import irsctl
-from irsctl.assembly import load_aperture
+from irsctl.assembly import is_simulated, load_aperture
+from irsctl.beams.sources import stated_source
 from irsctl.cli import output
 from irsctl.cli.calibration_commands import Output
 from irsctl.cli.meter import MeterOptions, ReceiverOptions, Settle
@@ -24,6 +26,7 @@ from irsctl.cli.options import (
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.formats.native.run_file import Run
 from irsctl.model.aperture import Aperture
+from irsctl.model.geometry import End
 from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
 from irsctl.model.validation import validated
@@ -84,6 +87,8 @@ def measure(
         paths = validated(Paths, _merged(stored.paths, receiver, source))
         surface = None if model.surface == "demo" else load_surface(model.surface).surface
         choices = how | {"span": meter.span, "points": meter.points}
+        if is_finished(earlier) and not run:  # with --run, the user has asked for these readings
+            _warn_of_refit(path, stored.paths, paths)
         result = refit(
             earlier,
             to_file,
@@ -93,7 +98,12 @@ def measure(
             validated(Refit, choices),
         )
     else:
-        check_paths(validated(Paths, ends))
+        check_paths(paths := validated(Paths, ends))
+        if not (given(source) or is_simulated(meter.instrument or "")):
+            warn(
+                "no source was given, so it is assumed to be far away and straight ahead. If it is "
+                "elsewhere, repeat the command afterwards with --source-point."
+            )
         model.coupling = None  # here the option is about the result
         cell = model.aperture
         with device.rig(cell) as rig, meter.required(rig, device, ends) as read:
@@ -109,7 +119,27 @@ def measure(
     if as_json:
         output.print_json(asdict(result) | {"run": str(path)})
     else:
+        output.print_field("Source", output.source_words(stated_source(paths)))
+        output.print_field("Receiver", output.place(paths.targets[0]))
         print_calibrated(result, str(path), to_file, trust_positions)
+
+
+def _warn_of_refit(path: Path, recorded: Paths, now: Paths) -> None:
+    """Someone who has moved an antenna may expect new readings, and must hear that none came."""
+    ends = zip(("source", "receiver"), _ends(recorded), _ends(now), strict=False)
+    corrections = "".join(
+        f" The {name} is taken to have been at {new}, and not at {old} as the run records."
+        for name, old, new in ends
+        if old != new
+    )
+    warn(
+        f"{path} is finished, so it is only fitted again.{corrections} To take new readings, give "
+        "another name after -o."
+    )
+
+
+def _ends(paths: Paths) -> list[End]:
+    return [paths.transmitter, *paths.targets]
 
 
 def unit_cell(calibration: str | None) -> Callable[[Surface, float], Aperture | None]:
@@ -122,9 +152,12 @@ def print_calibrated(
     result: "irsctl.Calibrated", run: str, written: str, trust_positions: bool
 ) -> None:
     output.print_field("Readings", f"{result.readings}, kept in {run}")
-    if wild := result.wild_readings:
-        output.print_field("Wild", f"{len(wild)} left out, counted from 0: {wild[:100]}")
-    output.print_field("Held out", f"{result.held_out_error_db:.1f} dB of error on unseen patterns")
+    output.print_known(result.confirmation)
+    if outliers := result.wild_readings:
+        numbers = f"with these numbers from 0: {outliers[:100]}"
+        output.print_field("Outliers", f"{len(outliers)} reading(s) left out, {numbers}")
+    error = f"{result.held_out_error_db:.1f} dB"
+    output.print_field("Held out", f"{error} of error, on readings that the fit did not use")
     output.print_field("Uncertainty", f"{result.uncertainty:.3f} rms in each reflection")
     if result.drift_deg:
         output.print_field("Drift", f"{result.drift_deg:.1f} degrees over the run")
@@ -143,7 +176,6 @@ def print_calibrated(
     output.print_field("Verdict", result.verdict)
     output.print_files([written])
     print_next_step(result, written)
-    output.print_known(result.confirmation)
     if result.synthetic:
         print("Synthetic: no hardware was measured.")
 

@@ -39,6 +39,13 @@ def place(end: End) -> str:
     return f"{end} = {azel(end)}" if isinstance(end, Direction) else str(end)
 
 
+def source_words(stated: End | None) -> str:
+    """The source's place, or what was assumed without one."""
+    if stated:
+        return place(stated)
+    return f"{place(Direction(0, 0))} (assumed; give --source-point or --source)"
+
+
 def azel(direction: Direction) -> str:
     return "azimuth {:g}, elevation {:g}".format(*(round(x, 2) + 0 for x in direction.azel))
 

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 import irsctl
 from irsctl.beams.solved import SolvedBeam
+from irsctl.beams.sources import source_in
 from irsctl.cli import output
 from irsctl.cli.options import (
     GoalOptions,
@@ -140,7 +141,7 @@ def pattern(
     if beam:
         print_beam(beam, sidelobes=False)
     else:
-        output.print_field("Source", output.place(validated(Aim, ends).transmitter))
+        output.print_field("Source", output.source_words(source_in(ends)))
         if "sector" in ends:
             print_sector(SolvedBeam(model.aperture, validated(BeamRequest, ends), grid.ravel()))
     output.print_budget(found.rcs_dbsm, found.path_gain_db, **power)

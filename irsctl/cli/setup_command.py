@@ -6,7 +6,8 @@ import numpy as np
 from typer import Context
 
 import irsctl
-from irsctl.assembly import daemon_url, load_aperture
+from irsctl.assembly import daemon_url, load_aperture, naming_the_demo
+from irsctl.beams.sources import source_in
 from irsctl.cli import output
 from irsctl.cli.meter import MeterOptions, Settle
 from irsctl.cli.options import (
@@ -22,12 +23,13 @@ from irsctl.errors import InputError
 from irsctl.instruments.instrument import checked_reading
 from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.aperture import levels_db
-from irsctl.model.request import Illumination
 from irsctl.model.units import numbers, show_frequency
 from irsctl.model.validation import parsed, validated
 from irsctl.setup_file import DEFAULT_NAME, READING_KEYS, SOURCE_KEYS, changed_setup, load_setup
 from irsctl.support.files import write_text
 from irsctl.support.level_text import show_level
+
+_NOT_ASKED = "none, so only the port was opened. To test the board, run irsctl sweep --walk rows."
 
 
 @with_groups
@@ -102,15 +104,18 @@ def _check(path: str, as_json: bool) -> None:
         if not as_json:
             output.print_field(part, words)
 
-    with irsctl.open(setup=path) as irs:
+    device = described.keys.get("device")
+    is_stated = "surface" in described.keys or daemon_url(device)
+    addresses = None if is_stated else device if isinstance(device, list) else [device]
+    with naming_the_demo(addresses, "--surface"), irsctl.open(setup=path) as irs:
         rig = irs._rig  # noqa: SLF001 - the checks are those of the Python interface
-        is_stated = "surface" in described.keys or daemon_url(described.keys.get("device"))
         passed("Surface", f"{rig.aperture}{'' if is_stated else ' (assumed; give --surface)'}")
         passed("Calibration", rig.aperture.table.title)
-        source = described.only(*SOURCE_KEYS)
-        assumed = "" if source else " (assumed; give --source-point or --source)"
-        passed("Source", output.place(validated(Illumination, source).transmitter) + assumed)
-        passed("Tiles", " and ".join(map(str, irs.tiles())))
+        passed("Source", output.source_words(source_in(described.keys)))
+        tiles = irs.tiles()
+        rig.tiles.call(rig.tiles.wall.read)  # a described board is not asked when its port opens
+        passed("Tiles", " and ".join(map(str, tiles)))
+        passed("Read-back", "answers" if rig.tiles.wall.answers_later else _NOT_ASKED)
         if described.instrument:
             with irs.instrument() as meter:
                 passed("Instrument", meter.name)
@@ -121,7 +126,7 @@ def _check(path: str, as_json: bool) -> None:
         if as_json:
             output.print_json(report | rig.tiles.to_json())
         elif irs.simulated:
-            print("Simulated: the tiles are no hardware.")
+            print("Simulated: no hardware was touched.")
 
 
 def _reading_words(values: np.ndarray, meter: "irsctl.Instrument", frequency_hz: float) -> str:

@@ -105,7 +105,8 @@ def _parts_for(command: str, setup: Setup, values: dict[str, Any]) -> tuple[dict
         case "simulate":
             return _MODEL | _SOURCE, False
         case "measure":
-            return _MODEL | _TILES | _SOURCE | _unit_cell(setup, values["to_file"]), True
+            own = _MODEL | _TILES | _SOURCE | _unit_cell(setup, values["to_file"])
+            return own, not (setup.instrument and _is_measured(values["to_file"], values["run"]))
         case "fit":
             from irsctl.bench.refit import is_table
 
@@ -116,6 +117,16 @@ def _parts_for(command: str, setup: Setup, values: dict[str, Any]) -> tuple[dict
         case "sweep":
             return everything, not values["walk"] or bool(values["log"] or values.get("plot"))
     return everything, not values.get("from_log")
+
+
+def _is_measured(output: str, run: str | None) -> bool:
+    """A finished run is only fitted again, perhaps under corrections, and needs no instrument."""
+    from irsctl.bench.calibrate import run_path
+    from irsctl.bench.run_plan import is_finished
+    from irsctl.formats.native.run_file import Run
+
+    stored = Run.load(run_path(output, run))
+    return bool(stored and is_finished(stored))
 
 
 def _unit_cell(setup: Setup, output: str) -> dict[str, str]:

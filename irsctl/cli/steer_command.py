@@ -90,7 +90,7 @@ def steer(
 
 def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
     request, field = beam.request, output.print_field
-    field("Source", output.place(request.transmitter))
+    field("Source", output.source_words(stated_source(request)))
     if request.sector:
         print_sector(beam)
     elif len(request.targets) == 1:

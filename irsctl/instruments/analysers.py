@@ -67,9 +67,9 @@ class ScpiAnalyser(Borrowed):
         if not (dialect := DIALECTS[named] if named else dialect_of(visa.identity)):
             raise DeviceError(
                 f"{visa.address}: '{visa.identity[:80]}' is no network analyser that irsctl knows, "
-                "so it was left alone. To read one number from it, give query (--query). If it "
-                f"takes the commands of one of {', '.join(DIALECTS)}, name that in dialect "
-                "(--dialect)."
+                "so it was left alone. For a power meter or a spectrum analyser, give the query "
+                "that reads it (--query). For a network analyser, give its dialect (--dialect): "
+                f"one of {', '.join(DIALECTS)}."
             )
         if dialect.mode:
             header, wanted = dialect.mode

@@ -3,7 +3,7 @@
 import math
 import re
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
@@ -66,6 +66,7 @@ class Surface(Checked):
     code_bits: Annotated[int, Field(ge=1, le=MAX_BITS, strict=True)] | None = None
 
     later_keys = ("custom", "codes", "code_bits")
+    tables: ClassVar = {"[[tiles]]": Tile, "[custom]": Custom}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -20,6 +20,7 @@ class Checked(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
     # Keys that the first release would refuse. They are written only where they are in use.
     later_keys: ClassVar[tuple[str, ...]] = ()
+    tables: ClassVar[Mapping[str, type[BaseModel]]] = {}  # of a TOML file, by their headings
 
 
 class RefusedKeyError(InputError):
@@ -90,7 +91,13 @@ def _explain(model: type[BaseModel], found: Mapping[str, Any]) -> str:
 
 
 def _suggest(model: type[BaseModel], location: Location) -> str:
-    keys = list(model.model_fields)
+    """The table that a misplaced key belongs in, or else the nearest key."""
+    keys, tables = list(model.model_fields), getattr(model, "tables", {})
+    if tables and len(location) > 1 and location[-1] in keys:
+        return "Move it to the top of the file, above any line in square brackets."
+    for heading, table in tables.items():
+        if location[-1] in table.model_fields and len(location) <= 3:
+            return f"Move it under a line {heading}."
     if len(location) > 1:
         nested = model.model_json_schema().get("$defs", {}).values()
         keys = [key for schema in nested for key in schema.get("properties", {})]

@@ -33,7 +33,8 @@ def draw_reflections(axes: Any, reflections: Complexes) -> None:
     for state, values in enumerate(reflections.T):
         axes.plot(values.real, values.imag, ".", markersize=4 if len(values) > 1 else 10)
         middle = np.median(values.real), np.median(values.imag)
-        axes.annotate(str(state), middle, (4, 4), textcoords="offset points")
+        backing = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8}
+        axes.annotate(str(state), middle, (4, 4), textcoords="offset points", bbox=backing)
     axes.set(title="Reflections, by state", xlabel="Real part", ylabel="Imaginary part", aspect=1)
 
 

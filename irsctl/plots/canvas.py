@@ -18,6 +18,7 @@ _STYLE: Any = {
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "text.parse_math": False,  # file names are text, whatever they hold
 }
+_LABEL_POINTS = 30  # the height of an x axis with its ticks and its label
 
 
 def check_picture(path: PathLike) -> None:
@@ -74,11 +75,15 @@ def users_axes(given: Any) -> Any:
 def legend_below(axes: Any, columns: int = 4) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if named := dict(zip(labels, handles, strict=True)):
+        from matplotlib.transforms import offset_copy
+
+        under_label = offset_copy(axes.transAxes, axes.figure, y=-_LABEL_POINTS, units="points")
         axes.legend(
             list(named.values()),
             list(named),
             loc="upper center",
-            bbox_to_anchor=(0.5, -0.15),
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=under_label,
             ncols=columns,
             frameon=False,
             columnspacing=1.2,

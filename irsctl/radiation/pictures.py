@@ -101,10 +101,10 @@ def _partition(axes: Any, scene: Scene) -> None:
     beams = aperture.terms(scene.source, targets) * len(states)
     z = np.exp(-1j * np.angle(aperture.field(states, beams, scene.source))) @ beams
     cell = aperture.reflections.mean(axis=0)
-    title = "Path factors z, turned so that G is real"
+    title = "Each element's path, against the beam's phase"
     if aperture.surface.states == 2:  # exact for any pairs; more states show the mean cell's edges
         z, cell = z * aperture.alphabet.mean_and_half_difference[1], np.array([1, -1])
-        title = "Terms z (a \N{MINUS SIGN} b) / 2, turned so that G is real"
+        title = "Each element's contribution to the beam"
     pattern_plots.draw_partition(axes, title, z, cell, states, scene.is_optimal)
 
 

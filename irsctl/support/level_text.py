@@ -9,4 +9,4 @@ def show_level(level_db: float, digits: int = 1, unit: str = "dB") -> str:
     """The level with its unit, without the meaningless digits of a perfect null."""
     if level_db < NULL_DB:
         return f"below {NULL_DB} {unit} (a null)"
-    return f"{level_db:.{digits}f} {unit}"
+    return f"{level_db:z.{digits}f} {unit}"

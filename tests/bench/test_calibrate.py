@@ -137,7 +137,7 @@ def test_a_killed_run_resumes_without_repeating_or_losing_a_reading(cli, write, 
             assert process.wait() == -9
         before = run.read_bytes()
         run.write_bytes(before + b'{"time": 17')  # as if the kill had come in mid-write
-        assert "other paths" in cli(*measure, "--to-point", "0,0,1").err
+        assert "other antenna positions" in cli(*measure, "--to-point", "0,0,1").err
         offline = ["calibration", "measure", "-o", tmp_path / "cal.csv"]
         assert "unfinished" in cli(*offline).err
         result = cli(*measure, "--json").json
@@ -181,7 +181,7 @@ def test_readings_that_ignore_the_surface_give_no_calibration(tmp_path):
         with pytest.raises(irsctl.DeviceError, match="never changes"):
             irs.calibrate(lambda: -40.0, tmp_path / "cal.csv", to=10, run=tmp_path / "b")
         assert (tmp_path / "b").read_text().count("\n") <= 33
-        with pytest.raises(irsctl.InputError, match="where the receiver is"):
+        with pytest.raises(irsctl.InputError, match="the receiver's position"):
             irs.calibrate(lambda: 1j, tmp_path / "cal.csv")
     assert not (tmp_path / "cal.csv").exists()
 

@@ -17,10 +17,10 @@ def drawn(cli, write, tmp_path, monkeypatch, mocker):
     write("mine.toml", toml(surface(SIDE, SIDE, states=4)))
     held, turned, draw = [], [0], mocker.spy(sweep_picture, "_draw")
 
-    def sweep(options, azimuth_deg):
+    def sweep(options, azimuth_deg, direct=1e-3):
         def level_db(*_):
             phases = np.pi * np.arange(SIDE) * np.sin(np.radians(azimuth_deg + turned[-1]))
-            return 20 * np.log10(abs(np.sum(1j ** held[-1] * np.exp(1j * phases))) + 1e-3) - 70
+            return 20 * np.log10(abs(direct + np.sum(1j ** held[-1] * np.exp(1j * phases)))) - 70
 
         mocker.patch("irsctl.cli.options.load_driver", return_value=held.append)
         mocker.patch("irsctl.cli.meter._reading", level_db)
@@ -51,6 +51,11 @@ def test_the_prediction_meets_the_strong_readings(options, azimuth_deg, drawn):
     is_strong = measured > measured.max() - 10
     assert is_strong.sum() > 2
     assert predicted[is_strong] == pytest.approx(measured[is_strong], abs=0.5)
+
+
+def test_a_direct_path_is_part_of_the_prediction(drawn):
+    _, measured, predicted = drawn("--random 60", -35, direct=8j)
+    assert np.median(np.abs(measured - predicted)) < 0.3
 
 
 def test_too_few_unaimed_patterns_get_no_prediction(drawn):

@@ -1,10 +1,11 @@
 """The set-up file, from the command line and from Python."""
 
+import os
 import tomllib
 
 import numpy as np
 import pytest
-from helpers import SAMPLES, daemon, posix_only, simulator, surface, toml
+from helpers import SAMPLES, daemon, described, posix_only, rows_of, simulator, surface, toml
 
 import irsctl
 
@@ -111,13 +112,56 @@ def test_the_check_opens_each_part_and_takes_a_reading(bench, cli):
     assert (outcome.status, port in outcome.err) == (3, True)
 
 
+@posix_only
+def test_the_check_fails_if_a_described_board_does_not_answer(bench, cli, write, stack):
+    silent, port = os.openpty()
+    stack.callback(lambda: [os.close(silent), os.close(port)])
+    cli("setup", "--device", os.ttyname(port), "--timeout", "0.3")
+    bench.write_text(bench.read_text().partition("[instrument]")[0])
+    write("mine.toml", toml(described(2, 2)))
+    assert (cli("setup").status, "Tiles" in cli("setup").out) == (3, False)
+    write("mine.toml", toml(described(2, 2, read=None)))
+    assert "only the port was opened" in cli("setup").out
+    bench.write_text(bench.read_text().replace('surface = "mine.toml"', ""))
+    assert cli("setup").err.endswith("For any other board, give --surface.\n")
+
+
+def test_a_finished_run_is_fitted_again_under_a_corrected_set_up(bench, cli, write):
+    measure = "calibration", "measure", "--no-coupling", "-o", "cal.csv", "--to-point"
+    assert cli(*measure, "0.9,0,1.5", "--settle", "0").status == 0
+    readings = bench.with_name("cal.run.jsonl").read_bytes()
+    write("mine.toml", toml(surface(states=4, dead=[[0, 0]])))
+    cli("setup", "--source-point", "-0.31,0.5,1.5")
+    again = cli(*measure, "0.91,0,1.5")
+    assert again.status == 0, again.err
+    assert "source is taken to have been at (-0.31, 0.5, 1.5) m, and not at (-0.3," in again.err
+    assert "receiver at (0.91 0 1.5) m" in bench.with_name("cal.csv").read_text()
+    assert bench.with_name("cal.run.jsonl").read_bytes() == readings
+
+
+def test_a_logged_sweep_names_its_strongest_step(bench, cli):
+    printed = cli("sweep", "--azimuth", "-60:60:30", "--log", "log.csv").out
+    rows = rows_of(bench.with_name("log.csv"))
+    levels = [np.hypot(float(row["reading_re"]), float(row["reading_im"])) for row in rows]
+    assert f"{20 * np.log10(max(levels)):.1f} dB in step {np.argmax(levels)}," in printed
+
+
+@pytest.mark.parametrize("command", ["steer --to 9", "sweep --to 9", "find --instrument sim://"])
+def test_an_assumed_source_is_called_so(command, cli):
+    assert "(assumed; give --source-point" in cli(*command.split()).out
+    assert "assumed" not in cli(*command.split(), "--source", "0,0").out
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('\nsurfase = "demo"', "line 2: unknown key 'surfase'. Did you mean 'surface', above any"),
+        (
+            '\nsurfase = "demo"',
+            "line 2: unknown key 'surfase'. Did you mean 'surface'.* the top",
+        ),
         ("settle = 1", "Did you mean 'settle_s'"),
-        ('querry = "A?"', r"Did you mean 'query', under the line \[instrument]"),
-        ('[instrument]\naddress = "x"\nsource = [1, 2]', "line 3.* Move it above any line"),
+        ('querry = "A?"', r"Did you mean 'query'.* under the line \[instrument]"),
+        ('[instrument]\naddress = "x"\nsource = [1, 2]', "line 3.* It belongs at the top"),
         (
             'timeout_s = 1\n[instrument]\naddress = "x"\ntimeout_s = 0',
             "line 4: instrument.timeout_s",

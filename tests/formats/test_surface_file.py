@@ -60,6 +60,8 @@ def halves(**second):
         ({"groups": [[[0, 0], [0, 1]], [[0, 1]]]}, "listed twice"),
         ({"protocol": "open-source-ris"}, "is 16x16"),
         ({"calibration": "gone.csv"}, "gone.csv: cannot read it"),
+        ({"tiles": halves(dead=[[0, 0]])}, "line 12: unknown key .*Move it to the top"),
+        ({"mirror": True}, r"line 5: unknown key 'mirror'. Move it under a line \[\[tiles]]"),
         ({"tiles": halves(rotaton=90)}, "line 12: unknown key .*Did you mean 'rotation'"),
         ({"tiles": halves(rotation=45)}, "line 12: .*0, 90, 180 or 270"),
         ({"tiles": halves(origin=[0, 2])}, "tiles 0 and 1 overlap"),

@@ -29,16 +29,15 @@ def describe_alignment(
         else:
             x, y = np.degrees(np.arcsin(np.clip([u + du, v + dv], -1, 1)) - np.arcsin([u, v]))
             moves = f"{x:+.1f} degrees towards x and {y:+.1f} towards y"
-        parts.append(f"a ramp as if the receiver were moved by {moves}")
+        parts.append(f"a phase ramp, as if the receiver were moved by {moves}")
     causes = []
     if dc and c + dc > 1e-3 and not alignment.parameters["bow"].any():
         causes.append(f"as if the receiver were {100 / (c + dc):.0f} cm away")
     if bow.significant.any():
         causes.append(f"as from {describe_bow(geometry, bow.significant)}")
     if causes or dc:
-        parts.append(
-            f"a curvature {', or '.join(causes) or 'as if the receiver were beyond any range'}"
-        )
+        cause = ", or ".join(causes) or "as if the receiver were beyond any range"
+        parts.append(f"a phase curvature, {cause}")
     if alignment.parameters["taper"].any():
         taper = next(term for term in geometry.terms if "taper" in term.priors)
         taper_db = 20 * np.log10(taper.evaluate(alignment.parameters)[0])

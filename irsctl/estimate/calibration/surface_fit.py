@@ -220,7 +220,7 @@ def _miswired(check: WiringCheck, ranked: list[Hypothesis], surface: Surface) ->
     if surface.states == 2 and 2 * sum(one.flipped.any() for one in ranked[0].mountings) == tiles:
         text += " With two states only a difference shows, so it may be the rest that is inverted."
     if len(wrong) == tiles and "swapped" not in text:
-        text += f" Other places of the antennas could look the same, so {_WRONG}."
+        text += " A wrong sign in the antennas' positions could look the same, so check them too."
     return Fault("wiring", f"{text} Correct the surface file and fit the run again.")
 
 

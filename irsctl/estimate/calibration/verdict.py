@@ -39,13 +39,14 @@ _MOST_HARM_DB = 0.05  # against no calibration
 # if it is also so many times that of the others.
 _MOST_EXCESS, _STANDS_OUT, _FEW_LINES = 0.02, 3, 32
 
+_NAMES = {"static path": "direct path"}  # where the field's term is not the released key
 _CURES = {
     "noise": "Give more repeats, more power or a narrower IF bandwidth.",
     "drift": "Let the instrument warm up, and keep the cables and the room still.",
     "settling time": "Each reading holds a part of the one before. Give a longer settling time, "
     "and turn any averaging off.",
-    "static path": "It is {direct_db:.0f} dB above the surface's reflection. Shield the antennas "
-    "from each other, and move them away from the mirror direction.",
+    "static path": "That path is {direct_db:.0f} dB above the surface's reflection. Shield the "
+    "antennas from each other, and move them away from the mirror direction.",
     "model": "The elements do not just add up. The receiver may be overdriven, or they may couple "
     "in ways that are not fitted.",
 }
@@ -88,7 +89,7 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
     """The gains are those at the frequency in `column`."""
     for run in runs:
         if fault := run.calibration.surface.fault:
-            text = f"{DISTRUSTED}. The {fault.cause} limits it: {fault.finding}"
+            text = f"{DISTRUSTED}. The cause is the {fault.cause}: {fault.finding}"
             return Verdict(False, fault.cause, text, 0.0, {})
     trusted, cause, limit = _by_the_readings([run.calibration for run in runs], column)
     if len(places := places_of(runs)) == 1:
@@ -102,8 +103,8 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
         gain_db = float(np.mean([gains_db[place[0].name] for place in places]))
         frequency = show_frequency(runs[0].geometry_at(column).aperture.frequency_hz)
         worth = (
-            f"Expect {gain_db:.2f} dB over no calibration, as measured at {frequency} by leaving "
-            f"out each of the {len(places)} places in turn."
+            f"Expect {gain_db:.2f} dB over no calibration at {frequency}. That was measured by "
+            f"calibrating without each of the {len(places)} places and testing on its readings."
         )
         antenna = unmoved_antenna([run.geometry for run in runs])
         caveat = (
@@ -124,7 +125,7 @@ def _objection(calibration: Calibration) -> str | None:
     cause = max(_BIASES, key=calibration.error_budget.__getitem__)
     if calibration.error_budget[cause] < _MOST_BIAS:
         return None
-    return f"the {cause} limits it. {_CURES[cause].rstrip('.')}"
+    return f"its largest error comes from the {cause}. {_CURES[cause].rstrip('.')}"
 
 
 def _by_the_readings(calibrations: Sequence[Calibration], column: int) -> tuple[bool, str, str]:
@@ -143,9 +144,10 @@ def _by_the_readings(calibrations: Sequence[Calibration], column: int) -> tuple[
         cause = biased_by
     if cause in ("noise", "drift") and direct_db > _STRONG_DIRECT_DB:
         cause = "static path"
+    name, cure = _NAMES.get(cause, cause), _CURES[cause].format(direct_db=direct_db)
     if relative_error < _SLIGHT * _MOST_ERROR and budget[biased_by] < _SLIGHT**2 * _MOST_BIAS:
-        return trusted, cause, f"The {cause} limits it only slightly."
-    return trusted, cause, f"The {cause} limits it. {_CURES[cause].format(direct_db=direct_db)}"
+        return trusted, cause, f"Its errors are small and come mostly from the {name}."
+    return trusted, cause, f"Its largest error comes from the {name}. {cure}"
 
 
 def _doubt(runs: Sequence[FittedRun], gains_db: dict[str, float]) -> str | None:
@@ -168,7 +170,7 @@ def _doubt(runs: Sequence[FittedRun], gains_db: dict[str, float]) -> str | None:
         return f"{who} by {_degrees(np.sort(excess)[-2:].sum())}, so {cause}.{advice}"
     if gains_db and (worst_db := min(gains_db.values())) < -_MOST_HARM_DB:
         name = min(gains_db, key=gains_db.__getitem__)
-        return f"At the place of {name}, the other places' fit loses {-worst_db:.2f} dB."
+        return f"A calibration from the other places loses {-worst_db:.2f} dB on {name}."
     return None
 
 
@@ -181,9 +183,9 @@ def _unchecked(run: FittedRun) -> str:
     is_bowed = run.calibration.surface.bow.significant.any() and not run.geometry.trust_positions
     bow = " The board may be bowed, which one place cannot tell, so the file leaves that out."
     return (
-        "It is unchecked, since all readings come from one place. To check it, move "
-        f"{suggest_place(run.geometry)}, measure a second run, and join both with "
-        f"irsctl calibration fit.{bow if is_bowed else ''}"
+        "Effects of the room are unchecked because the antennas stood in only one place. To check "
+        f"them, move {suggest_place(run.geometry)}. Then measure a second run and join both runs "
+        f"with irsctl calibration fit.{bow if is_bowed else ''}"
     )
 
 
