@@ -20,7 +20,13 @@ import irsctl
 sys.path.append(str(Path(__file__).parent.parent / "tests" / "support"))
 
 from real_turntable import SWEEPS, scores, set_up
-from turntable_bench import TurntableBench, with_delay, with_max_hold, with_shuffled_wiring
+from turntable_bench import (
+    TurntableBench,
+    with_delay,
+    with_max_hold,
+    with_reversed_turn,
+    with_shuffled_wiring,
+)
 
 SEEDS, DRAWS = 10, 5
 CASES = {
@@ -30,6 +36,13 @@ CASES = {
     "The same, with a stray field at -14 dB": ({"stray": 0.2}, list),
     "The same, with coupling": ({"coupling": 0.15}, list),
     "Four states": ({"cell": "four states"}, list),
+    "Four states, 10 m away, bowed by 4 mm": (
+        {"cell": "four states", "far": 4, "bow_m": 4e-3},
+        list,
+    ),
+    "Four states, turned the other way": ({"cell": "four states"}, with_reversed_turn),
+    "The same, 20 m away": ({"cell": "four states", "far": 8}, with_reversed_turn),
+    "A lossy state, turned the other way, 20 m away": ({"far": 8}, with_reversed_turn),
     "Max hold": ({}, with_max_hold),
     "One reading late": ({}, with_delay),
     "Wrong wiring": ({}, with_shuffled_wiring),

@@ -16,6 +16,7 @@ from irsctl.estimate.observations import Observations, linear_values
 from irsctl.formats.lab.log_readings import readings_in
 from irsctl.formats.lab.logs import read_log
 from irsctl.formats.lab.pattern_numbers import read_numbered_log
+from irsctl.formats.lab.repeats import check_one_link
 from irsctl.model.aperture import Aperture, decibels, levels_db
 from irsctl.support.arrays import Floats
 from irsctl.support.files import PathLike
@@ -47,6 +48,7 @@ def fit_log(
     readings, read_as = readings_in(log, column)
     observations = Observations.of(log.tried, linear_values(readings))
     levels = levels_db(readings) if observations.is_complex else readings
+    check_one_link(log, levels)
     fit, waves, error = _best_model(patterns, observations, path)
     if error is not None and patterns.are_alike:
         error = max(error, _error_of_blocks(aperture, observations, waves))

@@ -1,7 +1,7 @@
 """A unit cell from a turntable's table: the fit, its calibration file, its report and picture."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -20,6 +20,7 @@ from irsctl.bench.turntable_readings import (
 from irsctl.errors import InputError, noted, warn
 from irsctl.estimate.calibration.inspection import gain_over_ideal
 from irsctl.estimate.turntable.cell_fit import CellFit
+from irsctl.estimate.turntable.orientation import IMPLAUSIBLE_BOW, Orientation
 from irsctl.estimate.turntable.selection import STAGES, Selection, select_terms
 from irsctl.estimate.turntable.verdict import STRONG_DB, TurntableVerdict, judge, normalised
 from irsctl.formats.native.calibration_file import DECIMALS, write_calibration
@@ -46,12 +47,19 @@ def fit_table(
     with noted() as notes:
         readings = load_readings(path, aperture.uncoupled(), set_up)
         why_no_coupling = _why_no_coupling(readings, set_up.coupling)
-        with progress_bar("Fitting", STAGES + (not why_no_coupling), None, staged=True) as done:
-            found = select_terms(readings.surface, readings.amplitudes, not why_no_coupling, done)
+
+        def tries_coupling(orientation: Orientation) -> bool:
+            """Coupling with the wrong sign of its phases would spoil every beam."""
+            return not why_no_coupling and (readings.is_sense_stated or orientation.is_shown)
+
+        with progress_bar("Fitting", STAGES, None, staged=True) as done:
+            found = select_terms(readings.surface, readings.amplitudes, tries_coupling, done)
+        if found.coupling_gain_db is None and not why_no_coupling:
+            why_no_coupling = "not tried, since the sign of the phases is unknown. Give --phi"
         table = _table(found.final, str(output))
-        verdict = judge(found, table.values.ravel(), readings.follows)
-        if found.signs != (1, 1) and verdict.trusted:
-            warn(f"{path}: {_reversed_axes(found.signs, set_up.phi_deg)}")
+        verdict = judge(found, table.values.ravel(), readings.follows, readings.is_sense_stated)
+        for assumption in _assumptions(found) if verdict.trusted else ():
+            warn(f"{path}: {assumption}")
         if not verdict.trusted:
             warn(f"{output}: {verdict.text}")
         result = _result(readings, found, verdict, table, set_up, why_no_coupling)
@@ -106,12 +114,27 @@ def _table(fit: CellFit, name: str) -> ReflectionTable:
     return ReflectionTable(name, cell.reshape(1, 1, 1, -1), frequencies_hz, coupling=coupling)
 
 
-def _reversed_axes(signs: tuple[int, int], phi_deg: float) -> str:
-    axes = " and ".join(
-        n for n, sign in zip(("azimuth", "elevation"), signs, strict=True) if sign < 0
-    )
-    fix = f" Give --phi {(phi_deg + 180) % 360:g} to say so." if signs[0] < 0 else ""
-    return f"the fit counts the {axes} the other way, since that fits clearly better.{fix}"
+def _assumptions(found: Selection) -> Iterator[str]:
+    """Where the fit had to depart from the stated set-up."""
+    azimuth, elevation = found.orientation.signs
+    if azimuth < 0:
+        phi_deg = (found.final.surface.turntable.phi_deg + 180) % 360
+        yield (
+            "the fit counts the azimuth the other way, since that fits clearly better. If the "
+            f"turntable really turns that way, give --phi {phi_deg:g}. If not, the board's wiring "
+            "is probably mirrored."
+        )
+    if elevation != azimuth and np.ptp(found.final.surface.turntable.angles_deg[:, 1]):
+        yield (
+            "the readings fit best if the elevation counts the other way against the azimuth. If "
+            "the turntable does not, the board's wiring is probably mirrored."
+        )
+    if abs(found.final.relative_bow) > IMPLAUSIBLE_BOW:
+        yield (
+            "the wavefronts are curved otherwise than the antennas' stated distances imply. The "
+            "fit allows for that. Check --source-point and --to-point, which are in metres, and "
+            "that the board is flat."
+        )
 
 
 def _result(
@@ -170,11 +193,13 @@ def _cell_words(table: ReflectionTable) -> list[str]:
 
 def _set_up_words(found: Selection, zero_deg: float) -> list[str]:
     parameters, words = found.final.parameters, {}
-    azimuth, elevation = parameters["zero_deg"] * found.signs
+    azimuth, elevation = parameters["zero_deg"] * found.orientation.signs
     words["zero_deg"] = f"the turntable's zero is at an azimuth of {zero_deg + azimuth:.1f} degrees"
     words["zero_deg"] += f" and an elevation of {elevation:.1f}"
     x, y, z = (round(1e3 * part) for part in parameters["pivot_m"])
     words["pivot_m"] = f"its pivot is at ({x}, {y}, {z}) mm from the surface's centre"
+    bow_mm = 2e3 * found.final.surface.radius_m * found.final.relative_bow
+    words["curvature"] = f"the phase curves as if the board's corners were {bow_mm:+.0f} mm forward"
     rim_db = levels_db(parameters["rim"][0] / np.abs(parameters["cell"]).max())
     words["rim"] = f"the board's rim reflects {rim_db:.0f} dB, which the file does not hold"
     return [text for name, text in words.items() if name in found.final.free]

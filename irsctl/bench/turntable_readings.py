@@ -10,11 +10,13 @@ from pydantic import Field
 
 from irsctl.errors import InputError, warn
 from irsctl.estimate.measurement.turntable import TurnedSurface, Turntable
+from irsctl.formats.lab.log_readings import SAME_FREQUENCY
 from irsctl.formats.lab.turntable_table import TurntableTable, read_turntable
 from irsctl.model.aperture import Aperture
 from irsctl.model.coupling import nearest_offsets
 from irsctl.model.geometry import End, Point
 from irsctl.model.request import Paths
+from irsctl.model.units import show_frequency
 from irsctl.model.validation import validated
 from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
@@ -36,7 +38,7 @@ SET_UP_OPTIONS = (
 class TurntableSetUp(Paths):
     both_ends: bool = False
     zero_deg: Annotated[float, Field(ge=-720, le=720)] = 0
-    phi_deg: Annotated[float, Field(ge=-360, le=360)] = 0
+    phi_deg: Annotated[float, Field(ge=-360, le=360)] | None = None
     patterns: Path | None = None
     columns: str | tuple[str, ...] | None = None
     plot: Path | None = None
@@ -49,6 +51,7 @@ class TurntableReadings:
     levels_db: Floats
     follows: Ints  # for each reading, the one that was taken just before it; or else itself
     is_synthetic: bool
+    is_sense_stated: bool  # by the user or by the table; otherwise a phi of 0 is assumed
 
     @property
     def amplitudes(self) -> Floats:
@@ -79,7 +82,17 @@ def load_readings(path: PathLike, aperture: Aperture, set_up: TurntableSetUp) ->
         if set_up.targets or set_up.source_point or not Path(path).is_file():
             raise
         raise InputError(f"{error} {SET_UP_OPTIONS}") from error
-    aperture = aperture.at(table.frequency_hz or aperture.frequency_hz)
+    if table.frequency_hz and abs(table.frequency_hz / aperture.frequency_hz - 1) > SAME_FREQUENCY:
+        own, other = show_frequency(table.frequency_hz), show_frequency(aperture.frequency_hz)
+        warn(
+            f"{path}: it was measured at {own}, so the cell is fitted for that frequency and not "
+            f"for {other}. To steer with the cell, give --frequency {own.replace(' ', '')}."
+        )
+        aperture = aperture.at(table.frequency_hz)
+    if set_up.phi_deg is None:
+        set_up = set_up.model_copy(update={"phi_deg": table.phi_deg})
+    elif table.phi_deg is not None and (table.phi_deg - set_up.phi_deg) % 360:
+        warn(f"{path}: it states phi = {table.phi_deg:g}, but --phi {set_up.phi_deg:g} is used.")
     surface = _turned_surface(path, table, aperture, set_up)
     rows = np.flatnonzero(_is_used(path, surface))
     used = surface.select(rows)
@@ -96,7 +109,8 @@ def load_readings(path: PathLike, aperture: Aperture, set_up: TurntableSetUp) ->
     if not np.ptp(table.levels_db[rows]):
         raise InputError(f"{path}: all its readings are the same. Check the instrument.")
     follows = np.arange(len(rows)) - (np.diff(rows, prepend=rows[0]) == 1)
-    return TurntableReadings(used, table.levels_db[rows], follows, table.is_synthetic)
+    is_stated = set_up.phi_deg is not None
+    return TurntableReadings(used, table.levels_db[rows], follows, table.is_synthetic, is_stated)
 
 
 def _turned_surface(
@@ -115,7 +129,7 @@ def _turned_surface(
     patterns, pattern_of = np.unique(table.states, axis=0, return_inverse=True)
     ends = set_up.transmitter, *(set_up.targets or [Point(0, 0, _FAR_M)])
     antennas_m = np.array([_position_m(end) for end in ends])
-    turntable = Turntable(antennas_m, angles, set_up.phi_deg, set_up.both_ends)
+    turntable = Turntable(antennas_m, angles, set_up.phi_deg or 0, set_up.both_ends)
     lattice = aperture.surface.geometry
     offsets = nearest_offsets(lattice, _NEIGHBOURS)
     return TurnedSurface(

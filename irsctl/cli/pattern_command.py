@@ -127,7 +127,9 @@ def pattern(
         cut = read_measured_cut(
             view.measured, model.aperture, grid.ravel(), view.phi, view.patterns, columns
         )
-        compared = found.compare(*cut, both_ends=view.both_ends)
+        compared = found.compare(
+            cut.angles_deg, cut.levels_db, cut.phi_deg, both_ends=view.both_ends
+        )
     for path in outputs or ():
         if compared and view.show in ("overview", "cut") and Path(path).suffix.lower() != ".csv":
             compared.save(path)
@@ -146,6 +148,8 @@ def pattern(
             print_sector(SolvedBeam(model.aperture, validated(BeamRequest, ends), grid.ravel()))
     output.print_budget(found.rcs_dbsm, found.path_gain_db, **power)
     _print(found, metrics, compared)
+    if compared:
+        output.print_field("Levels from", cut.read_as)
     output.print_files(outputs)
     for message in beam.hints if beam else ():
         warn(message)

@@ -41,7 +41,7 @@ class TurntableKeys(PathKeys, total=False):
     """The surface turned between two fixed antennas. Otherwise the source turned with it."""
     zero_deg: float
     """The turntable's reading when the antennas are at their stated places."""
-    phi_deg: float
+    phi_deg: float | None
     """A rising azimuth moves the antennas towards this phi; by default towards +x."""
     patterns: PathLike | None
     """The codebook that the table's pattern numbers refer to."""

@@ -67,7 +67,7 @@ class ReflectionTable:
             span = " to ".join(dict.fromkeys(show_frequency(f) for f in grid[[0, -1]]))
             raise InputError(
                 f"{self.name}: {show_frequency(frequency_hz)} is outside the table, which covers "
-                f"{span}. Keep the frequency and any band within that, or measure further."
+                f"{span}. Keep --frequency and any band within that, or measure further."
             )
         above = int(np.searchsorted(grid, frequency_hz))
         share = (frequency_hz - grid[above - 1]) / (grid[above] - grid[above - 1])

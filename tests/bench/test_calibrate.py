@@ -141,7 +141,9 @@ def test_a_killed_run_resumes_without_repeating_or_losing_a_reading(cli, write, 
         offline = ["calibration", "measure", "-o", tmp_path / "cal.csv"]
         assert "unfinished" in cli(*offline).err
         result = cli(*measure, "--json").json
-        assert "other paths" in cli(*measure, "--to-point", "0,0,1").err  # nor once it is finished
+        assert (
+            "other antenna positions" in cli(*measure, "--to-point", "0,0,1").err
+        )  # nor once it is finished
     assert run.read_bytes().startswith(before)
     assert run.read_bytes().count(b"\n") == 1 + result["readings"] > before.count(b"\n")
     assert len(result["suspected_dead"]) == 3

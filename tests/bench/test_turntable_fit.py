@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 from helpers import SAMPLES, distrusted, real_file, surface, toml
 from real_turntable import scores, set_up
-from turntable_bench import TurntableBench, with_delay, with_max_hold, with_shuffled_wiring
+from turntable_bench import (
+    TurntableBench,
+    with_delay,
+    with_max_hold,
+    with_reversed_turn,
+    with_shuffled_wiring,
+)
 
 import irsctl
 
@@ -47,11 +53,40 @@ def test_coupling_is_kept_where_there_is_some_and_the_file_steers(tmp_path):
 
 def test_a_turntable_that_counts_the_other_way_is_noticed_at_close_range(tmp_path):
     bench = TurntableBench(3, side=12)
-    path = bench.write(tmp_path / "turn.csv", [(-at, *rest) for at, *rest in bench.table()])
+    path = bench.write(tmp_path / "turn.csv", with_reversed_turn(bench.table()))
     with pytest.warns(irsctl.IrsWarning, match="the other way.*--phi 180"):
         assert bench.fit(path, tmp_path / "cell.csv", coupling=False).trusted
     cell = cell_of(tmp_path / "cell.csv")
     assert abs(cell[0] / cell[1] - bench.cell[0] / bench.cell[1]) < 0.1
+
+
+@distrusted
+def test_a_sign_that_would_spoil_the_beams_is_trusted_only_once_it_is_stated(tmp_path):
+    bench, cell = TurntableBench(1, "four states", far=8), tmp_path / "cell.csv"
+    path = bench.write(tmp_path / "turn.csv", with_reversed_turn(bench.table()))
+    assumed = bench.fit(path, cell)
+    assert bench.mean_beam_db(cell) < bench.mean_beam_db(None) - 10
+    assert (assumed.trusted, assumed.limited_by) == (False, "geometry")
+    assert ("--phi 180" in assumed.verdict, "Give --phi" in assumed.coupling) == (True, True)
+    assert "run opposite" in bench.fit(path, cell, phi_deg=0, coupling=False).verdict
+    assert bench.fit(path, cell, phi_deg=180, coupling=False).trusted
+    assert bench.mean_beam_db(cell) > bench.mean_beam_db(None)
+
+
+def test_a_bow_that_reverses_the_wavefronts_curvature_does_not_reverse_the_phases(tmp_path):
+    bench, cell = TurntableBench(1, "four states", far=4, bow_m=0.004), tmp_path / "cell.csv"
+    assert bench.fit(bench.write(tmp_path / "t.csv", bench.table()), cell, coupling=False).trusted
+    assert bench.mean_beam_db(cell) > bench.mean_beam_db(None)
+
+
+def test_near_antennas_that_are_stated_as_far_do_not_distort_the_cell(tmp_path):
+    bench = TurntableBench(1, "ideal", far=0.6)
+    path = bench.write(tmp_path / "turn.csv", bench.table())
+    stated = {"source_point": 1000 * bench.stated[0], "to_point": 1000 * bench.stated[1]}
+    with pytest.warns(irsctl.IrsWarning, match="stated distances"):
+        assert not bench.fit(path, tmp_path / "cell.csv", **stated).coupled
+    cell = cell_of(tmp_path / "cell.csv")
+    assert abs(cell[0] / cell[1] + 1) < 0.2
 
 
 @distrusted

@@ -7,8 +7,8 @@ from oracles import positions, random_complex
 
 from irsctl.assembly import load_aperture
 from irsctl.estimate.measurement.turntable import TurnedSurface, Turntable
-from irsctl.estimate.turntable.direct_paths import DirectPaths
-from irsctl.estimate.turntable.verdict import baseline_score, position_means, score
+from irsctl.estimate.turntable.direct_paths import DirectPaths, position_means
+from irsctl.estimate.turntable.verdict import baseline_score, score
 
 RNG = np.random.default_rng(0)
 APERTURE = load_aperture(surface(3, 4, states=3, dead=[[0, 1]], stuck=[[2, 3, 1]]), None, None)
@@ -21,6 +21,7 @@ PARAMETERS = {
     "rim": np.array([0.3 - 0.2j]),
     "zero_deg": np.array([2.0, -1.0]),
     "pivot_m": np.array([0.03, -0.02, -0.1]),
+    "curvature": np.zeros(1),
     "coupling": np.array([0.1j, 0.05 - 0.03j]),
 }
 
@@ -76,7 +77,10 @@ def test_the_jacobians_are_the_derivatives(is_coupled):
     jacobians = model.evaluate(PARAMETERS, is_coupled)[1]
     assert jacobians.keys() == PARAMETERS.keys() - ({"coupling"} if not is_coupled else set())
     for name, jacobian in jacobians.items():
-        value, size = PARAMETERS[name], {"zero_deg": 0.05, "pivot_m": 1e-4}.get(name, 2e-3)
+        value, size = (
+            PARAMETERS[name],
+            {"zero_deg": 0.05, "pivot_m": 1e-4, "curvature": 0.05}.get(name, 2e-3),
+        )
         step = size * (random_complex if np.iscomplexobj(value) else lambda r, n: r.normal(size=n))(
             RNG, len(value)
         )

@@ -71,6 +71,13 @@ def test_each_form_gives_the_readings_in_the_files_order(text, book, columns, tu
     assert (table.elevation_deg.tolist(), table.frequency_hz) == ([0] * 4, None)
 
 
+def test_a_frequency_that_wanders_is_one_frequency_and_comments_may_state_the_set_up(turntable):
+    text = "az,pattern,freq_hz,dbm\n0,1,5499999000,-4\n3,1,5500001000,-5\n6,1,5500001000,-5"
+    assert turntable(text).frequency_hz == pytest.approx(5.5e9, rel=1e-6)
+    stated = turntable("# freq = 5.8 GHz\n# phi = 180\naz,pattern,dbm\n0,1,-4\n3,1,-5")
+    assert (stated.frequency_hz, stated.phi_deg) == (5.8e9, 180)
+
+
 def test_a_sweeps_own_log_is_a_turntables_table(write, tmp_path):
     readings, log = iter([-40, -50, -60, -70]), tmp_path / "log.csv"
     with irsctl.open("sim://", surface=write("s.toml", SURFACE)) as irs:
@@ -104,6 +111,7 @@ def test_a_frequency_is_read_in_any_unit(heading, cell, turntable):
     ("text", "message"),
     [
         ("az,pattern,freq_ghz,dbm\n0,1,5.5,-40\n0,1,5.6,-41", "several frequencies"),
+        ("az,pattern,freq_mhz,dbm\n0,1,5498,-40\n0,1,5502,-41", "several frequencies"),
         ("az,pattern,range_m,dbm\n0,1,2,-40\n3,1,1.5,-41", "column range_m varies"),
         ("az,pattern,tx_dbm,rx_dbm\n0,1,0,-40\n3,1,10,-41", "column tx_dbm varies"),
         ("az,pattern,p1_dbm,p2_dbm\n0,1,-40,-42\n3,1,-41,-45", "could each be the level"),
@@ -192,6 +200,16 @@ CST = (
         ),
         ("az,el,dbm\n" + rows("{a},9,{other}", "{a},0,{db}"), {}),
         ("angle,freq_ghz,dbm\n" + rows("{a},5.4,{other}", "{a},5.5,{db}"), {}),
+        ("angle,freq_mhz,dbm\n" + rows("{a},5498,{other}", "{a},5500,{db}"), {}),
+        ("angle,S21 5.8GHz (dB),S21 5.5GHz (dB)\n" + rows("{a},{other},{db}"), {}),
+        ("# freq: 5.8 GHz\n" + rows("{a},{other}") + "# freq: 5.5 GHz\n" + rows("{a},{db}"), {}),
+        ("# source phi = 180\n# span = 1 MHz\n" + rows("{a},{db}"), {}),
+        ("angle,mag (mW),dB\n" + rows("{a},1,{db}"), {}),
+        ("angle,S21 feedback (mW)\n" + rows("{a},{mw}"), {}),
+        ("angle,V^2\n" + rows("{a},{mw}"), {}),
+        ("angle,RSSI (-dBm)\n-20,30\n0,10\n10,20\n", {}),
+        ("angle,re,im\n-20,0,0.03162278\n0,0.3162278,0\n10,0.06,0.08\n", {}),
+        ("sin(theta),dB\n-0.3420201,-30\n0,-10\n0.1736482,-20\n", {}),
         ("angle,dbm\n340,-30\n0,-10\n10,-20\n95,-40\n180,-40\n265,-40\n", {}),
     ],
 )
@@ -209,6 +227,9 @@ def test_a_cut_is_found_in_each_kind_of_table(text, keys, cut):
         ("Phi,Theta,dB\n" + rows("0,{a},{db}", "90,{a},{other}"), "cut at phi = 0 is compared", 0),
         ("Phi,Theta,dB\n" + rows("90,{a},{db}"), "cut at phi = 90 is compared", 90),
         ("angle,freq_ghz,dB\n" + rows("{a},28,{db}"), "it is for 28 GHz", 0),
+        ("# freq = 28 GHz\n" + rows("{a},{db}"), "it is for 28 GHz", 0),
+        ("angle,S21 at 28 GHz (dB)\n" + rows("{a},{db}"), "it is for 28 GHz", 0),
+        ("# phi = 90\n" + rows("{a},{db}"), "cut at phi = 90 is compared", 90),
         ("angle,mag,dB\n" + rows("{a},{mw},{db}"), "column mag varies", 0),
         ("angle,height,dB\n" + rows("{a},{mw},{db}"), "column height varies", 0),
     ],
@@ -228,7 +249,21 @@ def test_what_a_cut_assumes_is_said(text, message, phi_deg, cut):
         ("angle,power_mw\n" + rows("{a},{db}"), "line 2.*not negative"),
         ("angle,bias,dB\n" + rows("{a},0,{db}", "{a},5,{other}"), "column bias differs"),
         ("angle,pattern,dB\n" + rows("{a},1,{db}", "{a},2,{other}"), "--patterns FILE"),
-        ("# c=1\n" + rows("{a},{db}") + "# c=2\n" + rows("{a},{other}"), "in its comments"),
+        ("# c=1\n" + rows("{a},{db}") + "# c=2\n" + rows("{a},{other}"), "comment or heading"),
+        ("angle,dB\n" + rows("{a},{db}") + "angle,dB\n" + rows("{a},{other}"), "or heading"),
+        *(
+            (f"angle,{name},dB\n" + rows("{a},0,{db}", "{a},1,{other}"), f"column {name} differs")
+            for name in ("phase_state", "sample", "comment", "template", "candidate")
+        ),
+        *(
+            (f"angle,{names}\n" + rows("{a},{mw},{db}"), "could each be the level")
+            for names in (
+                "Measured (mW),Simulated (dB)",
+                "Measured horizontal (dB),Simulated (dB)",
+                "Gain with phase control,Gain plate (dB)",
+                "S21 (linear),S11 (dB)",
+            )
+        ),
         ("angle,freq_ghz,dB\n" + rows("{a},5,{db}", "{a},5.9,{other}"), "nearest is 5.9 GHz"),
         ("Phi,Theta,dB\n" + rows("45,{a},{db}", "90,{a},{other}"), "such as 45, 90"),
         ("Phi,Theta,dB\n" + rows("{a},30,{db}"), "a cone"),
@@ -239,6 +274,36 @@ def test_what_a_cut_assumes_is_said(text, message, phi_deg, cut):
 def test_a_doubtful_cut_is_refused(text, message, cut):
     with pytest.raises(irsctl.InputError, match=message):
         cut(text)
+
+
+def test_repeats_are_kept_and_a_wide_scatter_among_them_is_named(cut):
+    assert (
+        len(cut("# run 1\n" + rows("{a},{db}") + "# run 2\n" + rows("{a},{db}.5")).levels_db) == 6
+    )
+    with pytest.warns(irsctl.IrsWarning, match="differ by 4.9 dB rms"):  # 7 dB over the root of 2
+        cut("angle,trial,dB\n" + rows("{a},1,{db}", "{a},2,{other}"))
+
+
+def test_the_letter_of_a_polarisation_is_no_unit(cut):
+    with pytest.warns(irsctl.IrsWarning, match="states no unit"):
+        assert cut("angle,Power V-pol\n-20,40\n0,60\n10,50\n").levels_db.tolist() == [40, 60, 50]
+    assert cut("angle,level_v\n-20,1\n0,100\n10,10\n").levels_db.tolist() == [0, 40, 20]
+
+
+def test_a_log_of_several_links_is_not_fitted_as_one_in_silence(cli, write):
+    random = np.random.default_rng(2)
+    codes, links = random.permutation(256)[:60], random.normal(size=(2, 8, 2)) @ [1, 1j]
+    signs = 1 - 2.0 * np.unpackbits(codes.astype(np.uint8)[:, None], axis=1)
+    levels = 20 * np.log10(np.abs(links @ signs.T + 2)) - 60
+    lines = [
+        f"{10 * n},0x{c:02X},{db}\n" for n in (0, 1) for c, db in zip(codes, levels[n], strict=True)
+    ]
+    given = "optimize", "--surface", write("s.toml", SURFACE), "--from-log"
+    turned = cli(*given, write("a.csv", "azimuth,states,dbm\n" + "".join(lines)))
+    assert (turned.status, "holds several links" in turned.err) == (2, True)
+    assert (
+        "column port differs" in cli(*given, write("b.csv", "port,hex,dbm\n" + "".join(lines))).err
+    )
 
 
 def test_pattern_takes_columns_and_a_codebook(cli, write):

@@ -11,7 +11,8 @@ import numpy as np
 from irsctl.assembly import load_aperture
 from irsctl.bench.turntable_readings import checked_set_up, load_readings
 from irsctl.estimate.turntable.cell_fit import CellFit
-from irsctl.estimate.turntable.verdict import baseline_score, position_means, score
+from irsctl.estimate.turntable.direct_paths import position_means
+from irsctl.estimate.turntable.verdict import baseline_score, score
 
 SWEEPS = {"turntable_2m.csv": (2.0, 90), "turntable_1p5m.csv": (1.5, 92.1)}
 
@@ -33,10 +34,14 @@ def scores(folder, name, calibration, seed):
     start = CellFit.start(surface, measured, is_known, known)
     fit = start.refined("gain", "zero_deg").with_pivot_found().refined("pivot_m", "direct_path")
     plain = replace(start, stiffness=1e9).solved(["gain", "floor", "zero_deg"])
+    one_path = replace(fit, stiffness=1e9).solved(
+        ["gain", "floor", "zero_deg", "pivot_m", "direct_path"]
+    )
     means, at = position_means(measured, surface.position_of, is_known), surface.position_of
     rest = measured[~is_known]
     return {
         "with direct paths": score(rest, fit.predicted[~is_known], at[~is_known]),
+        "with one direct path": score(rest, one_path.predicted[~is_known], at[~is_known]),
         "with a noise floor alone": score(rest, plain.predicted[~is_known], at[~is_known]),
         "each position's mean": baseline_score(rest, means[~is_known], at[~is_known]),
     }

@@ -1,7 +1,8 @@
 """A synthetic turntable, summed element by element, with flaws that the fit does not assume.
 
 Each element has its own error, the antennas are horns that stand 2 cm from their stated places,
-and a wall's echo lights the board. Any coupling reaches every neighbour and has a structural part.
+and a wall's echo lights the board, which may be bowed. Any coupling reaches every neighbour and
+has a structural part.
 """
 
 import numpy as np
@@ -19,13 +20,18 @@ CELLS = {
 
 
 class TurntableBench:
-    def __init__(self, seed, cell="lossy", side=8, coupling=0.0, both_ends=True, stray=0.05):
+    def __init__(
+        self, seed, cell="lossy", side=8, coupling=0.0, both_ends=True, stray=0.05, far=1, bow_m=0
+    ):
+        """The antennas are `far` times as distant. A bow brings the two sides forward."""
         self.rng = rng = np.random.default_rng(seed)
         self.cell, self.side, self.both_ends, self.stray = CELLS[cell], side, both_ends, stray
         self.keys = surface(side, side, states=len(self.cell))
         self.points, self.k = positions(side, side, [0.05, 0.05]), 2 * np.pi * 3e9 / LIGHT
         self.reflections = self.cell * (1 + 0.05 * random_complex(rng, side**2, len(self.cell)))
-        self.stated = ANTENNAS if both_ends else np.array([ANTENNAS[0], (0, 0, 2.5)])
+        self.points[:, 2] = bow_m * (self.points[:, 0] / self.points[:, 0].max()) ** 2
+        self.stated = far * (ANTENNAS if both_ends else np.array([ANTENNAS[0], (0, 0, 2.5)]))
+        self.depth_m = far * 2.5
         self.antennas = self.stated + 0.02 * rng.normal(size=(2, 3))
         self.zero_deg, self.pivot = rng.uniform(-4, 4), np.array([0.03, 0, -0.1])
         apart = np.linalg.norm(self.points[:, None] - self.points, axis=2) + np.diag(
@@ -44,7 +50,7 @@ class TurntableBench:
         rays = antenna - self.points
         lengths, towards = np.linalg.norm(rays, axis=1), antenna / np.linalg.norm(antenna)
         taper = (rays @ towards / lengths) ** 12 * np.sqrt(np.maximum(rays[:, 2], 0) / lengths)
-        return taper * np.exp(-1j * self.k * lengths) * 2.5 / lengths
+        return taper * np.exp(-1j * self.k * lengths) * self.depth_m / lengths
 
     def table(self, patterns=12, step_deg=3):
         """Rows of (azimuth, states, dBm). The first two patterns are uniform."""
@@ -92,6 +98,10 @@ class TurntableBench:
 
 def with_max_hold(rows):
     return [(at, s, max(level, rows[max(i - 1, 0)][2])) for i, (at, s, level) in enumerate(rows)]
+
+
+def with_reversed_turn(rows):
+    return [(-at, *rest) for at, *rest in rows]
 
 
 def with_delay(rows):

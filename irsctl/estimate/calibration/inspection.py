@@ -18,7 +18,9 @@ from irsctl.support.arrays import Complexes, Floats
 USABLE_DB = 1.0  # the usual definition of a reflectarray's gain bandwidth
 _HARMLESS_RAD = 0.1  # an rms phase error that costs 0.04 dB
 # The beams over which a calibration's worth is judged: 48 directions, out to 55 degrees.
-_DIRECTIONS = [Direction(theta, phi) for theta in range(-55, 56, 10) for phi in (0, 40, 90, 130)]
+JUDGED_DIRECTIONS = [
+    Direction(theta, phi) for theta in range(-55, 56, 10) for phi in (0, 40, 90, 130)
+]
 _ALL_DIRECTIONS_UP_TO = 256  # elements, where each direction takes a search with coupling
 _FEWER = 11  # beyond that, only every so many directions are used
 
@@ -156,7 +158,7 @@ def _gains_over(
     aperture: Aperture, *others: Aperture, truth: Aperture | None = None
 ) -> list[dict[str, float]]:
     """The gain of its own beams over those that each other aperture would choose, uncoupled."""
-    source, directions = Direction(0, 0), _DIRECTIONS
+    source, directions = Direction(0, 0), JUDGED_DIRECTIONS
     if aperture.neighbours and aperture.surface.size > _ALL_DIRECTIONS_UP_TO:
         directions = directions[::_FEWER]
     gains = []

@@ -9,6 +9,7 @@ all positions at once. Its value for each reading is
 R is as in `surface_response.py`. Each antenna's illumination a is its steering vector, times the
 square root of the cosine of its angle from the normal, and times the change in its path to the
 surface's centre. The rim is a ring of plain reflectors, one pitch outside the array.
+A free `curvature` is added to both waves. It stands for a bowed board, or for wrong distances.
 The structural reflection within R stays at 0. On real sweeps the readings did not determine it.
 """
 
@@ -25,7 +26,8 @@ from irsctl.support.arrays import Complexes, Floats, Ints
 
 _LEAST_COSINE = 0.01  # keeps the model finite where a fit tries an antenna behind the surface
 _PATTERNS_AT_ONCE = 32  # in one matrix product
-_DIFFERENCE_STEP = 1e-5  # in degrees or metres, for the derivatives of the antennas' positions
+_SUMS = 7  # the value, and its derivatives by the zero (2), the pivot (3) and the curvature
+_DIFFERENCE_STEP = 1e-5  # in degrees, metres or 1/m, for the derivatives of the antennas' positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class Turntable:
 
 @dataclass(frozen=True, eq=False)
 class TurnedSurface:
-    """Its parameters are `cell`, `rim`, `zero_deg`, `pivot_m` and `coupling`.
+    """Its parameters are `cell`, `rim`, `zero_deg`, `pivot_m`, `curvature` and `coupling`.
 
     `cell` has each state's reflection, and `coupling` has S for each of the `offsets`.
     """
@@ -87,6 +89,12 @@ class TurnedSurface:
         default_factory=dict, init=False
     )
 
+    @property
+    def radius_m(self) -> float:
+        """Half of the board's diagonal."""
+        surface = self.aperture.surface
+        return float(np.hypot(*np.multiply(surface.shape[::-1], surface.pitch_m))) / 2
+
     def select(self, rows: np.ndarray) -> "TurnedSurface":
         """For some of the readings. Positions without any of them are dropped."""
         kept, position_of = np.unique(self.position_of[rows], return_inverse=True)
@@ -97,10 +105,8 @@ class TurnedSurface:
 
     def evaluate(self, parameters: Parameters, is_coupled: bool) -> Evaluated:
         """The value for each reading, and its Jacobians."""
-        size, geometry = (
-            self.aperture.surface.size,
-            (*parameters["zero_deg"], *parameters["pivot_m"]),
-        )
+        size = self.aperture.surface.size
+        geometry = *parameters["zero_deg"], *parameters["pivot_m"], *parameters["curvature"]
         if geometry not in self._last_illumination:
             self._last_illumination.clear()
             self._last_illumination[geometry] = self._illumination(np.array(geometry))
@@ -111,12 +117,13 @@ class TurnedSurface:
             sums, jacobians = self._uncoupled(channels[..., :size], parameters["cell"])
         by_rim = channels[..., size:].sum(axis=2)[self.position_of]
         sums += parameters["rim"] * by_rim
-        jacobians |= {"zero_deg": sums[:, 1:3], "pivot_m": sums[:, 3:], "rim": by_rim[:, :1]}
+        jacobians |= {"zero_deg": sums[:, 1:3], "pivot_m": sums[:, 3:6], "curvature": sums[:, 6:]}
+        jacobians["rim"] = by_rim[:, :1]
         return sums[:, 0] / size, {name: matrix / size for name, matrix in jacobians.items()}
 
     def _uncoupled(self, channels: Complexes, cell: Complexes) -> Evaluated:
-        """(readings, 6): the value and its derivatives by the geometry; the other Jacobians."""
-        each_state = np.empty((len(self.pattern_of), 6, len(cell)), complex)
+        """(readings, _SUMS): the value and its derivatives by the geometry; the other Jacobians."""
+        each_state = np.empty((len(self.pattern_of), _SUMS, len(cell)), complex)
         for block in np.unique(self.pattern_of // _PATTERNS_AT_ONCE):
             rows = np.flatnonzero(self.pattern_of // _PATTERNS_AT_ONCE == block)
             positions, position_of = np.unique(self.position_of[rows], return_inverse=True)
@@ -131,7 +138,7 @@ class TurnedSurface:
 
         lattice = self.aperture.surface.geometry
         neighbours = Neighbours(lattice, self.offsets, parameters["coupling"], structural=0)
-        sums = np.empty((len(self.pattern_of), 6), complex)
+        sums = np.empty((len(self.pattern_of), _SUMS), complex)
         names = "cell", "coupling"
         jacobians = {n: np.empty((len(sums), len(parameters[n])), complex) for n in names}
         for pattern in np.unique(self.pattern_of):
@@ -161,15 +168,17 @@ class TurnedSurface:
         return np.asarray((states[..., None] == np.arange(surface.states)) * factors[:, None])
 
     def _illumination(self, now: Floats) -> tuple[Complexes, ...]:
-        """For a zero and a pivot: a, its derivatives by these five, and the cascaded channels.
+        """For a zero, a pivot and a curvature: a, its derivatives, and the cascaded channels.
 
-        The shapes are (2, positions, points), (2, positions, 5, points) and (positions, 6, points),
+        The shapes are (2, positions, points), (2, positions, 6, points) and (positions, 7, points),
         where each channel comes before its derivatives. All are in single precision, which halves
         the time of a fit.
         """
 
         def waves_at(geometry: Floats) -> Complexes:
-            return self.turntable.waves(geometry[:2], geometry[2:], self.aperture.wavenumber)
+            waves = self.turntable.waves(geometry[:2], geometry[2:5], self.aperture.wavenumber)
+            waves[..., 2] += geometry[5]
+            return waves
 
         waves, steps = waves_at(now), _DIFFERENCE_STEP * np.eye(len(now))
         changes = np.stack([waves_at(now + step) - waves_at(now - step) for step in steps], axis=2)

@@ -32,7 +32,9 @@ MOST_ZERO_DEG, _ZERO_SIGMA_DEG, _PIVOT_SIGMA_M = 10.0, 3.0, 0.2
 # The pivot's search spans this far to each side, in x, y and z. Its steps are so many wavelengths;
 # the phase changes least with the pivot's depth.
 _PIVOT_REACH_M, _PIVOT_STEPS, _MOST_PIVOT_STEPS = (0.15, 0.15, 0.3), (0.3, 0.3, 0.6), 12
-_GEOMETRY = "zero_deg", "pivot_m"
+# The curvature's prior sigma and its search, as the phase that it adds at the board's corners.
+_CURVATURE_SIGMA_RAD, _CURVATURE_TRIALS_RAD = np.pi, np.linspace(-2 * np.pi, 2 * np.pi, 9)
+_GEOMETRY = "zero_deg", "pivot_m", "curvature"
 _TOLERANCE = 0.004  # a stage ends when a step lowers the chi-square by less than this share
 _FIRST_NOISE = 0.03  # rms, against the strongest reading; each stage estimates it anew
 _LEAST_NOISE = 1e-3  # the same, far below what any real bench leaves
@@ -65,7 +67,7 @@ class CellFit:
     def refined(self, *names: str) -> Self:
         """The best fit with these parameters free too.
 
-        The zero and the pivot move only if they are named, since each move is slow to work out.
+        The geometry's parameters move only if they are named, since each move is slow to work out.
         """
         free = tuple(dict.fromkeys((*self.free, "floor", *names)))
         moving = [name for name in free if name in names or name not in _GEOMETRY]
@@ -90,16 +92,25 @@ class CellFit:
         vars(updated)["_fields"] = self._fields  # the parameters are the same, so the cache holds
         return updated
 
-    def likeliest_zero(self) -> Floats:
-        """The zero in azimuth where the readings correlate best with the predicted ones."""
+    def with_zero_found(self) -> Self:
+        """At the best zero in azimuth, of a grid."""
         lobe_deg = np.degrees(self.surface.aperture.lobe_widths.min())
         count = int(np.clip(np.ceil(3 * MOST_ZERO_DEG / lobe_deg), 1, 12))
         azimuths = np.linspace(-MOST_ZERO_DEG, MOST_ZERO_DEG, 2 * count + 1)
-        trials = (self.changed(zero_deg=np.array([azimuth, 0])) for azimuth in azimuths)
-        measured = self._variation(self.amplitudes[self.is_fitted])
-        predicted = np.array([self._variation(np.abs(one.surface_fields())) for one in trials])
-        scores = predicted @ measured / (np.linalg.norm(predicted, axis=1) + 1e-18)
-        return np.array([azimuths[scores.argmax()], 0])
+        return self._best_correlated("zero_deg", np.c_[azimuths, 0 * azimuths])
+
+    def with_curvature_found(self) -> Self:
+        """At the best curvature of a grid."""
+        curvatures = _curvature_for(self.surface, _CURVATURE_TRIALS_RAD)[:, None]
+        return self._best_correlated("curvature", curvatures)
+
+    def _best_correlated(self, name: str, trials: Floats) -> Self:
+        """At the value of this parameter where the predictions correlate best with the readings."""
+        fields = (self.changed(**{name: one}).surface_fields() for one in trials)
+        predicted = np.array([self._variation(np.abs(one)) for one in fields])
+        scores = predicted @ self._variation(self.amplitudes[self.is_fitted])
+        scores /= np.linalg.norm(predicted, axis=1) + 1e-18
+        return self.changed(**{name: trials[scores.argmax()]})
 
     def with_pivot_found(self) -> Self:
         """At the pivot that makes the positions' direct paths most alike (a matched filter).
@@ -134,6 +145,11 @@ class CellFit:
         found = self._paths.solve(fields[self.is_fitted], self._floor)
         paths[np.unique(position_of[self.is_fitted])] = found
         return with_floor(fields + paths[position_of], self._floor)
+
+    @property
+    def relative_bow(self) -> float:
+        """How far forward the curvature puts the corners, as a share of the board's diagonal."""
+        return float(-self.parameters["curvature"][0] * self.surface.radius_m / 4)
 
     @property
     def is_coupled(self) -> bool:
@@ -186,6 +202,11 @@ class CellFit:
         return replace(self, parameters=self.parameters | changed)
 
 
+def _curvature_for(surface: TurnedSurface, corner_rad: Floats) -> Floats:
+    """Each of the two waves gets a phase of k c r^2 / 2 at the distance r from the centre."""
+    return np.asarray(corner_rad / (surface.aperture.wavenumber * surface.radius_m**2))
+
+
 def _priors(surface: TurnedSurface) -> Priors:
     """Reflections are at most about 1, and so are the direct path and the floor."""
     aperture = surface.aperture
@@ -198,5 +219,6 @@ def _priors(surface: TurnedSurface) -> Priors:
         "rim": Prior(np.zeros(1, complex), 1),
         "zero_deg": Prior(np.zeros(2), _ZERO_SIGMA_DEG),
         "pivot_m": Prior(np.zeros(3), _PIVOT_SIGMA_M),
+        "curvature": Prior(np.zeros(1), _curvature_for(surface, np.array(_CURVATURE_SIGMA_RAD))),
         **terms.coupling(distances_m, depth=1).priors,
     }

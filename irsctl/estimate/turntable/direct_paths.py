@@ -103,3 +103,10 @@ class DirectPaths:
 def with_floor(fields: Complexes, floor: float) -> Floats:
     """The rms amplitude that a receiver with this noise floor reads. It is never quite 0."""
     return np.asarray(np.sqrt(fields.real**2 + fields.imag**2 + floor**2 + 1e-18))
+
+
+def position_means(amplitudes: Floats, position_of: Ints, is_known: np.ndarray) -> Floats:
+    """The baseline without any model: for every reading, the mean known one at its position."""
+    sums, counts = (np.bincount(position_of, one * is_known) for one in (amplitudes, 1.0))
+    means = np.where(counts, sums / np.maximum(counts, 1), amplitudes[is_known].mean())
+    return np.asarray(means[position_of])

@@ -7,19 +7,19 @@ two, which never sees them. A term stays if it clearly lowers the error of these
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
 from irsctl.estimate.measurement.turntable import TurnedSurface
 from irsctl.estimate.turntable.cell_fit import CellFit
-from irsctl.support.arrays import Bools, Floats, Ints
+from irsctl.estimate.turntable.orientation import Orientation, orient
+from irsctl.support.arrays import Floats, Ints
 
 FOLDS = 3
-STAGES = 5  # the calls of `done` in `select_terms`, and one more with coupling
-# Judgements, checked by `benchmarks/turntable.py`. A term must lower the held-out error power by
-# the first share, in most folds. To overrule what the user stated takes the second.
-_WORTH_A_TERM, _OVERRULES = 0.02, 0.1
+STAGES = 7  # the calls of `done` in `select_terms`
+# A judgement, checked by `benchmarks/turntable.py`. A term must lower the held-out error power by
+# this share, and lower it in most folds.
+_WORTH_A_TERM = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +51,22 @@ class Selection:
     final: CellFit  # of all readings
     held_out: CrossValidation
     given_cell: CrossValidation  # the same set-up, around the cell that the fit started from
-    signs: tuple[int, int]  # of the azimuth and the elevation; -1 where the fit reversed one
-    knows_phase_sign: bool  # whether the mirror image of the fit is clearly worse
+    orientation: Orientation
     coupling_gain_db: float | None  # on the held-out error; None if coupling was not tried
 
 
 def select_terms(
-    surface: TurnedSurface, amplitudes: Floats, coupling: bool, done: Callable[[str], None]
+    surface: TurnedSurface,
+    amplitudes: Floats,
+    tries_coupling: Callable[[Orientation], bool],
+    done: Callable[[str], None],
 ) -> Selection:
-    """`coupling` says whether to try it. `done` is called with the name of each stage."""
+    """`done` is called with the name of each stage."""
     fold_of = (
         np.random.default_rng(0).permutation(len(surface.patterns))[surface.pattern_of] % FOLDS
     )
-    first, signs, knows_phase_sign = _oriented(surface, amplitudes, fold_of != 0)
+    orientation = orient(surface, amplitudes, fold_of != 0)
+    first = orientation.fit
     done("the turntable's sense")
     start = {name: first.parameters[name] for name in ("cell", "zero_deg")}
     folds = [CellFit.start(first.surface, amplitudes, fold_of != f, start) for f in range(FOLDS)]
@@ -78,42 +81,21 @@ def select_terms(
         return gain_db
 
     try_term("the turntable's zero", unfitted.then(lambda fit: fit.refined("cell", "zero_deg")))
+    curved = unfitted.then(lambda fit: fit.changed(curvature=first.parameters["curvature"]))
+    try_term("the curvature", curved.then(lambda f: f.refined("cell", "zero_deg", "curvature")))
     try_term(
         "the pivot", best.then(lambda f: f.with_pivot_found().refined("pivot_m", "direct_path"))
     )
     try_term("the board's rim", best.then(lambda fit: fit.refined("rim")))
     given_cell, gain_db = best.then(_with_given_cell), None
-    if coupling:
+    if tries_coupling(orientation):
         gain_db = try_term("coupling", best.then(lambda fit: fit.refined("coupling")))
+    else:
+        done("")
     whole = replace(best.fits[0], is_fitted=np.ones(len(amplitudes), bool))
     whole = whole.refined(*whole.free)
     done("all patterns together")
-    return Selection(whole, best, given_cell, signs, knows_phase_sign, gain_db)
-
-
-def _oriented(
-    surface: TurnedSurface, amplitudes: Floats, is_fitted: Bools
-) -> tuple[CellFit, tuple[int, int], bool]:
-    """A first fit, the signs of its two angles, and whether the readings show those signs.
-
-    Nothing in a table says which way its turntable turned, so both senses of each axis are tried.
-    Reversing both and conjugating the cell changes no level, but for the wavefronts' curvature.
-    """
-    angles, cell = surface.turntable.angles_deg, surface.aperture.average_cell()
-    cells = [cell] if np.allclose(cell, cell.conj()) else [cell, cell.conj()]
-    best: dict[tuple[int, int], tuple[float, CellFit]] = {}
-    for signs in product((1, -1), (1, -1) if np.ptp(angles[:, 1]) else (1,)):
-        turned = replace(surface, turntable=replace(surface.turntable, angles_deg=angles * signs))
-        for start in cells:
-            fit = CellFit.start(turned, amplitudes, is_fitted, {"cell": start})
-            fit = fit.changed(zero_deg=fit.likeliest_zero()).refined("cell", "zero_deg")
-            error = float(np.sum((amplitudes - fit.predicted)[~is_fitted] ** 2))
-            if signs not in best or error < best[signs][0]:
-                best[signs] = error, fit
-    errors = {signs: error for signs, (error, _) in best.items()}
-    chosen = min(errors, key=lambda signs: errors[signs] * (1 - _OVERRULES * (signs == (1, 1))))
-    mirrored = min(error for signs, error in errors.items() if signs[0] != chosen[0])
-    return best[chosen][1], chosen, errors[chosen] < (1 - _OVERRULES) * mirrored
+    return Selection(whole, best, given_cell, orientation, gain_db)
 
 
 def _with_given_cell(fit: CellFit) -> CellFit:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.estimate.turntable.cell_fit import MOST_ZERO_DEG, CellFit
+from irsctl.estimate.turntable.direct_paths import position_means
+from irsctl.estimate.turntable.orientation import Orientation, loss_if_conjugate
 from irsctl.estimate.turntable.selection import FOLDS, Selection
 from irsctl.model.dead_elements import modulation_depth
 from irsctl.model.reflections import DISTRUSTED
@@ -16,6 +18,11 @@ STRONG_DB = 12  # readings so far below the strongest one still count in the err
 _LEAST_EXPLAINED = 0.5
 _MOST_UNCERTAINTY = 0.3  # of the modulation depth, as for a calibration of every element
 _MOST_WORSE = 1.02  # the fitted cell's error power over the given cell's, where both are as good
+_SAME_CELL = 0.1  # of the modulation depth; two cells that differ by less steer alike
+# What a wrong sign of the phases would cost, as `loss_if_conjugate` gives it. Below the first
+# share, which is 0.02 dB, the sign does not matter. Above the second, the sign may not rest on the
+# readings alone.
+_HARMLESS_SIGN, _RUINOUS_SIGN = 0.005, 0.3
 _FAULT_FITS_BETTER = 0.9  # a receiver's fault is named if it leaves this share of the error power
 _SEES_MIRROR = 0.5  # of the field that a uniform surface gives in the mirror direction
 
@@ -27,7 +34,7 @@ class Score(NamedTuple):
 
 class TurntableVerdict(NamedTuple):
     trusted: bool
-    limited_by: str  # "model", "noise" or "settling time"
+    limited_by: str  # "model", "noise", "geometry" or "settling time"
     text: str
     uncertainty: float  # the rms error of a state's reflection, by the jackknife over the folds
     error_db: float  # the held-out error power, against what the patterns change
@@ -53,13 +60,6 @@ def baseline_score(measured: Floats, means: Floats, position_of: Ints, top: floa
     return Score(score(measured, means, position_of, top).rms_db, pick_loss_db)
 
 
-def position_means(amplitudes: Floats, position_of: Ints, is_known: np.ndarray) -> Floats:
-    """The baseline without any model: for every reading, the mean known one at its position."""
-    sums, counts = (np.bincount(position_of, one * is_known) for one in (amplitudes, 1.0))
-    means = np.where(counts, sums / np.maximum(counts, 1), amplitudes[is_known].mean())
-    return np.asarray(means[position_of])
-
-
 def normalised(fit: CellFit, like: Complexes) -> tuple[Complexes, Complexes]:
     """The cell and the coupling, scaled so that the strongest state of `like` has its value."""
     state = np.abs(like).argmax()
@@ -67,8 +67,13 @@ def normalised(fit: CellFit, like: Complexes) -> tuple[Complexes, Complexes]:
     return fit.parameters["cell"] * scale, fit.parameters["coupling"] / scale
 
 
-def judge(selection: Selection, cell: Complexes, follows: Ints) -> TurntableVerdict:
-    """`follows` has, for each reading, the one that was taken just before it; or else itself."""
+def judge(
+    selection: Selection, cell: Complexes, follows: Ints, is_sense_stated: bool
+) -> TurntableVerdict:
+    """`follows` has, for each reading, the one that was taken just before it; or else itself.
+
+    `is_sense_stated` says whether the user gave the turntable's sense, or it is only the default.
+    """
     fit, held_out = selection.final, selection.held_out
     measured, at = fit.amplitudes, fit.surface.position_of
     folds = [position_means(measured, at, held_out.fold_of != fold) for fold in range(FOLDS)]
@@ -83,6 +88,8 @@ def judge(selection: Selection, cell: Complexes, follows: Ints) -> TurntableVerd
     uncertainty = float(np.sqrt((FOLDS - 1) * cells.var(axis=0).sum() / (len(cell) - 1)))
     explained = 1 - errors["fit"] / errors["mean"]
 
+    given = fit.surface.aperture.average_cell()
+    sign_loss = loss_if_conjugate(fit.surface.aperture, cell)
     cause, doubt = "model", ""
     if _carries_over(measured, held_out.predicted, follows):
         cause = "settling time"
@@ -96,22 +103,53 @@ def judge(selection: Selection, cell: Complexes, follows: Ints) -> TurntableVerd
             "readings do not show why. Check the antennas' positions, --both-ends, --phi, the "
             f"patterns' wiring, and that --zero is right to {MOST_ZERO_DEG:g} degrees."
         )
-    elif errors["fit"] > _MOST_WORSE * errors["given"]:
+    elif errors["fit"] > _MOST_WORSE * errors["given"] and not _is_alike(cell, given):
         doubt = "It predicts unseen patterns less well than the cell that it started from."
     elif uncertainty > _MOST_UNCERTAINTY * modulation_depth(cell):
         cause = "noise"
         doubt = "The cell changes much with the choice of patterns. Measure more, and varied ones."
+    elif doubt := _doubt_of_sign(selection.orientation, sign_loss, is_sense_stated):
+        cause = "geometry"
     text = f"{DISTRUSTED}. {doubt}"
     if not doubt:
         text = (
             f"trust it as the average cell at this frequency. It explains {explained:.0%} of what "
             "unseen patterns change. It says nothing of single elements."
         )
+        if sign_loss > _RUINOUS_SIGN:
+            text += (
+                " Its phases run opposite to those of the given cell, which is right only if --phi "
+                "is. Check one beam on the bench."
+            )
     scores = {name: score(measured, one, at) for name, one in predictions.items()}
     scores["mean"] = baseline_score(measured, means, at)
     error_db = float(10 * np.log10(1 - explained))
     return TurntableVerdict(
         not doubt, cause, text, uncertainty, error_db, scores, _unknowable(selection)
+    )
+
+
+def _is_alike(cell: Complexes, given: Complexes) -> bool:
+    """Whether they are nearly equal, but for a factor that all states share."""
+    difference = cell - given * np.vdot(given, cell) / np.vdot(given, given)
+    return bool(np.sqrt(np.mean(np.abs(difference) ** 2)) < _SAME_CELL * modulation_depth(cell))
+
+
+def _doubt_of_sign(orientation: Orientation, loss: float, is_stated: bool) -> str:
+    """Empty if the sign of the cell's phases is settled, or if a wrong sign would do no harm."""
+    if loss < _HARMLESS_SIGN or (is_stated and orientation.signs[0] > 0):
+        return ""
+    if is_stated:
+        return (
+            "The readings fit only if the turntable turned the other way than --phi says, which "
+            "reverses every phase of the cell. Check --phi, the wiring, and that the board is flat."
+        )
+    if orientation.is_shown and loss < _RUINOUS_SIGN:
+        return ""
+    return (
+        "The sign of the cell's phases depends on which way the turntable turned, and the wrong "
+        "sign would spoil the beams. Give --phi 0 if, seen from the surface, a rising azimuth "
+        "moves the antennas towards +x, or --phi 180 if it moves them towards -x."
     )
 
 
@@ -132,10 +170,10 @@ def _unknowable(selection: Selection) -> list[str]:
         "Levels cannot fix the loss or the phase that all states share, so the strongest state "
         "keeps the value that it was given."
     ]
-    if selection.knows_phase_sign:
+    if selection.orientation.is_shown:
         found.append(
-            "The sign of the phases rests on the antennas' distances: the mirror image of the fit "
-            "predicts less well."
+            "The sign of the phases rests on the antennas' stated positions. With the opposite "
+            "sign, the readings would need other positions or a strongly bowed board."
         )
     else:
         found.append(

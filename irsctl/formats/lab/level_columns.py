@@ -24,6 +24,10 @@ _NAMES = (
 )
 _NEEDS_PATTERNS = "If it names patterns by number, also give their codebook with --patterns FILE."
 _SOUNDS_LINEAR = re.compile(r"(?<!log)(?<!log )mag|amp|abs|lin|volt|\[ *]")  # [] is HFSS's unit 1
+_TOTAL = re.compile(r"total|co-?pol|^abs\(")  # what a solver or a lab lists its components beside
+_OF_ANY_LEVEL = re.compile(
+    r"[\W_]|(?<![a-z])(db[a-z]*|lin\w*|mag\w*|amp\w*|level|power|[munp]?[wv])(?![a-z])"
+)
 _MOST_LINEAR = 1.5  # positive numbers below this are magnitudes rather than dB
 # Positive levels in dB that span this factor would have to come within a fraction of a dB of 0.
 _WIDEST_RATIO = 100
@@ -111,10 +115,14 @@ def level_columns(log: Log, headings: dict[str, Heading]) -> list[str]:
     """The columns that may hold the received level."""
     found = [name for name, heading in headings.items() if heading.role is Role.LEVEL]
     found = [name for name in found if not headings[name].is_of_set_up] or found
-    found = [name for name in found if not headings[name].is_component] or found
+    if any(_TOTAL.search(name) and not headings[name].is_component for name in found):
+        found = [name for name in found if not headings[name].is_component]
     found = [n for n in found if headings[n].stated or len(set(log.columns[n])) > 1] or found
     in_db = [name for name in found if headings[name].unit == "db"]
-    return in_db if len(in_db) == 1 and not (log.tried.size or headings[in_db[0]].stated) else found
+    if len(in_db) != 1 or log.tried.size or headings[in_db[0]].stated:
+        return found
+    subjects = {" ".join(_OF_ANY_LEVEL.sub(" ", name).split()) for name in found}
+    return in_db if len(subjects) == 1 else found  # one quantity, in dB and in a linear unit
 
 
 def column_levels_db(log: Log, name: str, heading: Heading) -> Floats:

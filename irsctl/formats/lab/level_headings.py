@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -20,17 +21,23 @@ class Role(StrEnum):
     FREQUENCY = "frequency"
     PATTERN = "pattern"  # its number, or its hex
     LEVEL = "level"
-    ASIDE = "aside"  # understood, and of no account for the levels: a time, a phase, a repeat
+    ASIDE = "aside"  # understood, and of no account for the levels: a time or a repeat's number
+    REMARK = "remark"  # a phase or a comment, which matters only if it marks another set-up
     UNKNOWN = "unknown"
 
 
 ANGLES = (Role.ANGLE, Role.AZIMUTH, Role.ELEVATION, Role.THETA, Role.PHI)
 LENGTH = "length"  # the unit of a position that is no angle
+_TO_DEGREES: dict[str | None, Callable[[float], float]] = {
+    "rad": math.degrees,
+    "mrad": lambda value: math.degrees(value / 1e3),
+    "sin": lambda value: math.degrees(math.asin(value)) if abs(value) <= 1 else math.nan,
+}
 
 
 class Heading(NamedTuple):
     role: Role
-    unit: str | None = None  # rad, LENGTH, a key of HERTZ, or what `level_unit` gives
+    unit: str | None = None  # a key of _TO_DEGREES or of HERTZ, LENGTH, or what `level_unit` gives
     stated: tuple[tuple[Role, float], ...] = ()  # for its whole column, as by Phi='90deg' or p3_dbm
     quantity: str = ""  # the heading without those
 
@@ -46,15 +53,21 @@ class Heading(NamedTuple):
 
     def in_plain_unit(self, value: float) -> float:
         """An angle in degrees, or a frequency in hertz if its unit is stated."""
-        return math.degrees(value) if self.unit == "rad" else value * HERTZ.get(self.unit or "", 1)
+        if self.unit in _TO_DEGREES:
+            return _TO_DEGREES[self.unit](value)
+        return value * HERTZ.get(self.unit or "", 1)
 
 
 _PATTERN = "pattern|config(?:uration)?|codeword|code|beam|states?|hex"
 # The first that matches counts: `Phase(Theta)` is no angle, and `Abs(Theta)[dBi]` is a level.
 _ROLES = {
     Role.ASIDE: words(
-        r"ax\W*ratio|axial|^-$|^(?!.*db).*(phase|time|date|temp|repe[at]|trial|sample|comment)",
-        "arg|cang|ang_(deg|rad)(?=\\()|std|notes?",
+        r"ax\W*ratio|axial|^-$|^(?!.*db).*(timestamp|datetime|temperat|repe[at]|(?<![a-z])time)",
+        r"std|^(?!.*db).*(?<![a-z])(date|temp|trial|time)",
+    ),
+    Role.REMARK: words(
+        r"^(?!.*(db|gain|power|level)).*(phase|sample|comment)|^phase|phase\W*(deg|rad|°)",
+        r"arg|cang|ang_(deg|rad)(?=\()|notes?",
     ),
     Role.LEVEL: words(
         "db|level|pegel|power|gain|rcs|rssi|s21|magn|ampl|reading|directiv|linear|loss",
@@ -66,22 +79,33 @@ _ROLES = {
     Role.ELEVATION: words("elev", "el"),
     Role.THETA: words("theta|θ", "th"),
     Role.PHI: words("φ", "phi"),
-    Role.ANGLE: words("angle|winkel|position|degree|°", "deg|rad|ang|pos"),
+    Role.ANGLE: words("angle|winkel|position|degree|°", "deg|m?rad|ang|pos"),
 }
 _COMPONENT = words("theta|phi|cross|left|right|[lr]hcp|horiz|verti", "xpol|x-pol")
 _LENGTH = re.compile(r"[(\[_/] ?(mm|cm|m|inch)\W*$")
-_SETTING = re.compile(rf"(?<![a-z])([a-z]\w{{0,30}}) ?= ?'?({DECIMAL}) ?(deg|rad|[kmgt]?hz)?'?")
+_SETTING = re.compile(rf"(?<![a-z])([a-z]\w{{0,30}}) ?[=:] ?'?({DECIMAL}) ?(deg|rad|[kmgt]?hz)?'?")
+_CARRIER = re.compile(rf"(?<![\w.])({DECIMAL}) ?([mgt]hz)")  # as in "S21 at 28 GHz"
+_OF_THE_INSTRUMENT = re.compile("span|bw|bandw|start|stop|step|rate|^if|offset")
 _NUMBERED = re.compile(rf"(?<![a-z\d])(?:p|{_PATTERN})[ _#]?(\d{{1,9}})(?![\d.])")
+
+
+def settings_in(text: str) -> tuple[list[tuple[Role, float]], str]:
+    """The angles, frequency and pattern that lower-case text states, and the rest of the text."""
+    stated = []
+    for name, value, unit in _SETTING.findall(text):
+        setting = understand(f"{name} {unit}")
+        is_axis = setting.role in (*ANGLES, Role.FREQUENCY, Role.PATTERN)
+        if is_axis and not _OF_THE_INSTRUMENT.search(name):
+            stated.append((setting.role, setting.in_plain_unit(float(value))))
+    return stated, _SETTING.sub(" ", text).strip()
 
 
 def understand(text: str) -> Heading:
     """The meaning of a heading in lower case."""
-    stated = []
-    for found in _SETTING.finditer(text):
-        setting = understand(f"{found[1]} {found[3] or ''}")
-        if setting.role in (*ANGLES, Role.FREQUENCY, Role.PATTERN):
-            stated.append((setting.role, setting.in_plain_unit(float(found[2]))))
-    text = _SETTING.sub(" ", text).strip()
+    stated, text = settings_in(text)
+    if carrier := _CARRIER.search(text):
+        stated.append((Role.FREQUENCY, float(carrier[1]) * HERTZ[carrier[2]]))
+        text = _CARRIER.sub(" ", text).strip() or "level"
     role = next((role for role, known in _ROLES.items() if known.search(text)), Role.UNKNOWN)
     if role in (Role.LEVEL, Role.UNKNOWN) and (numbered := _NUMBERED.search(text)):
         stated.append((Role.PATTERN, float(numbered[1])))
@@ -92,5 +116,5 @@ def understand(text: str) -> Heading:
         return Heading(Role.UNKNOWN, LENGTH, quantity=text)
     if role in (Role.LEVEL, Role.UNKNOWN):
         return Heading(role, level_unit(text), tuple(stated), text)
-    unit = re.search(r"[kmgt]?hz|(?<![a-z])rad(?=ians?|(?![a-z]))", text)
+    unit = re.search(r"[kmgt]?hz|(?<![a-z])(m?rad(?=ians?|(?![a-z]))|sin(?![a-z]))", text)
     return Heading(role, unit[0] if unit else None, tuple(stated), text)

@@ -19,15 +19,19 @@ from irsctl.formats.lab.level_columns import (
     level_columns,
     unclear_columns,
 )
-from irsctl.formats.lab.level_headings import ANGLES, Heading, Role
+from irsctl.formats.lab.level_headings import ANGLES, Heading, Role, settings_in
+from irsctl.formats.lab.level_units import LINEAR_UNITS
 from irsctl.formats.lab.log_readings import LEAST_HZ, column_readings, evident_columns
 from irsctl.formats.lab.logs import Log, read_any_log
 from irsctl.formats.lab.pattern_numbers import numbered_states, pattern_numbers, warn_of_unused
+from irsctl.formats.lab.repeats import disagreement_db, groups_of, tells_apart
 from irsctl.formats.text.numbers import real_number
 from irsctl.model.aperture import Aperture, levels_db
 from irsctl.model.units import HERTZ
-from irsctl.support.arrays import Floats
+from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
+
+_ONLY_SETTINGS = re.compile(r"\W*((center|centre|carrier|rf|cut|plane)\W*)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,8 @@ class LevelTable:
     axes: dict[Role, Floats]  # angles in degrees, frequencies in hertz, and patterns' numbers
     tried: np.ndarray | None  # (readings, control lines), if the states are known
     unknown: dict[str, np.ndarray]  # the text of whatever varies and was not understood
+    remarks: dict[str, np.ndarray]  # likewise for phases, comments, and the blocks between comments
+    read_as: str  # which column the levels come from
     is_synthetic: bool  # whether it is our own log of simulated tiles
 
     def select(self, rows: np.ndarray) -> Self:
@@ -48,10 +54,40 @@ class LevelTable:
             axes={role: values[rows] for role, values in self.axes.items()},
             tried=None if self.tried is None else self.tried[rows],
             unknown={name: cells[rows] for name, cells in self.unknown.items()},
+            remarks={name: cells[rows] for name, cells in self.remarks.items()},
         )
 
     def varies(self, role: Role) -> bool:
         return role in self.axes and bool(np.ptp(self.axes[role]))
+
+    @property
+    def is_fine_sweep(self) -> bool:
+        """Whether each of several frequencies has every reading, unlike one that wanders."""
+        if not self.varies(Role.FREQUENCY):
+            return False
+        hertz, group_of = self.axes[Role.FREQUENCY], self.groups()
+        pairs = groups_of(group_of, hertz).max() + 1
+        return bool(pairs == (group_of.max() + 1) * len(np.unique(hertz)))
+
+    def groups(self) -> Ints:
+        """A number for each reading, which it shares with those of the same angles and pattern."""
+        keys = [values for role, values in self.axes.items() if role is not Role.FREQUENCY]
+        return groups_of(*keys, *([] if self.tried is None else [self.tried]))
+
+    def check_repeats(self, group_of: Ints) -> None:
+        """The readings of a group count as repeats, so they must be of one set-up."""
+        scatter_db = disagreement_db(self.levels_db, group_of)
+        for name, cells in (self.unknown | (self.remarks if scatter_db else {})).items():
+            if tells_apart(cells, group_of):
+                raise InputError(
+                    f"{self.path}: {name} differs between readings at one angle, so they seem to "
+                    f"be of several set-ups. Copy the rows of one to a file of their own."
+                )
+        if scatter_db:
+            warn(
+                f"{self.path}: strong readings at one angle differ by {scatter_db:.1f} dB rms, and "
+                "are taken as repeats. Check that the file holds only one set-up."
+            )
 
 
 def read_level_table(
@@ -66,6 +102,8 @@ def read_level_table(
     axes = {role: np.repeat(values, count) for role, values in _axes(log, headings).items()}
     for role in stated[0].keys() - axes.keys():
         axes[role] = np.tile([own[role] for own in stated], len(levels))
+    for role, values in _stated_in_comments(log).items():
+        axes.setdefault(role, np.repeat(values, count))
     if Role.FREQUENCY in axes:
         axes[Role.FREQUENCY] = _in_hertz(path, axes[Role.FREQUENCY], aperture.frequency_hz)
     tried = np.repeat(log.tried, count, axis=0) if log.tried.size else None
@@ -77,9 +115,15 @@ def read_level_table(
             raise unclear_columns(log, cause)
         tried = numbered_states(path, axes[Role.PATTERN], patterns, aperture)
     unread = {name: heading for name, heading in headings.items() if name not in names}
-    unknown = {name: np.repeat(cells, count) for name, cells in _unknown(log, unread).items()}
+    unknown, remarks = (
+        {name: np.repeat(cells, count) for name, cells in found.items()}
+        for found in (_unknown(log, unread), _remarks(log, unread))
+    )
+    unit = headings[names[0]].unit
+    read_as = f"column {names[0]}" if len(names) == 1 else f"{len(names)} columns from {names[0]}"
+    read_as += f", converted from {unit} to dB" if unit in LINEAR_UNITS else ""
     is_synthetic = log.is_ours and "1" in log.columns["simulated"]
-    return LevelTable(path, levels.ravel(), axes, tried, unknown, is_synthetic)
+    return LevelTable(path, levels.ravel(), axes, tried, unknown, remarks, read_as, is_synthetic)
 
 
 def _levels(
@@ -88,7 +132,7 @@ def _levels(
     """(rows, readings on each row) in dB, and the columns that they come from."""
     names: Sequence[str] = level_columns(log, headings)
     if len(names) != 1 and not _are_side_by_side(log, headings, names):
-        if not (log.tried.size and may_search):
+        if not (may_search and (log.tried.size or {"re", "im"} <= log.columns.keys())):
             several = f"columns {' and '.join(names[:3])} could each be the level"
             raise unclear_columns(log, several if names else "no column holds a level")
         if len(names := evident_columns(log)) == 2:
@@ -151,11 +195,23 @@ def _in_hertz(path: PathLike, frequencies: Floats, expected_hz: float) -> Floats
     return frequencies * min(HERTZ.values(), key=lambda unit: abs(np.log(unit * ratio)))
 
 
-def _unknown(log: Log, unread: dict[str, Heading]) -> dict[str, np.ndarray]:
-    """The columns that vary and have no meaning, apart from a count of the rows.
+def _stated_in_comments(log: Log) -> dict[Role, Floats]:
+    """A comment such as `# freq = 28 GHz` or `# phi: 90` holds for the rows below it.
 
-    Comments that set a value between the rows count as one more such column.
+    A comment that says more may speak of the source or of the beam, and is not used.
     """
+    found: dict[Role, Floats] = {}
+    rows = np.array(log.line_numbers)
+    for number, line in log.other_lines.items():
+        stated, rest = settings_in(line.lower())
+        if _ONLY_SETTINGS.fullmatch(rest) and dict(stated).keys() <= {Role.FREQUENCY, Role.PHI}:
+            for role, value in stated:
+                found.setdefault(role, np.full(len(rows), np.nan))[rows > number] = value
+    return {role: values for role, values in found.items() if np.isfinite(values).all()}
+
+
+def _unknown(log: Log, unread: dict[str, Heading]) -> dict[str, np.ndarray]:
+    """The columns that vary and have no meaning, apart from a count of the rows."""
     found = {
         f"column {name}": np.array(log.columns[name])
         for name, heading in unread.items()
@@ -165,6 +221,12 @@ def _unknown(log: Log, unread: dict[str, Heading]) -> dict[str, np.ndarray]:
         )
         and not (np.diff([*map(real_number, log.columns[name])]) == 1).all()
     }
-    texts = np.array(["", *log.settings.values()])
-    found["the setting in its comments"] = texts[np.searchsorted([*log.settings], log.line_numbers)]
     return {name: cells for name, cells in found.items() if (cells != cells[0]).any()}
+
+
+def _remarks(log: Log, unread: dict[str, Heading]) -> dict[str, np.ndarray]:
+    """The phases and comments, and the number of the block of rows that each row stands in."""
+    names = [name for name, heading in unread.items() if heading.role is Role.REMARK]
+    blocks = np.searchsorted([*log.other_lines], log.line_numbers)
+    columns = {f"column {name}": np.array(log.columns[name]) for name in names}
+    return columns | {"the comment or heading above the rows": blocks}

@@ -26,7 +26,7 @@ def words(long: str, short: str) -> re.Pattern[str]:
 
 _LIKELY = re.compile(r"^reading$|power|dbm|s21|rssi")
 _HIGHER = words("reading|power|dbm|s21|rssi|rsr|gain|level|pegel|signal|si?nr|mag|amp|rx", "p|pr")
-LOSS = words("loss|atten|dämpf|isol|evm", "pl|il|rl|l|att|attn|(pl|il)db|ber")
+LOSS = words(r"loss|atten|dämpf|isol|evm|[(\[]-db", "pl|il|rl|l|att|attn|(pl|il)db|ber")
 _PHASE = words("phase|angle|degree|radian", "deg|rad|ph|pha|phs|ang|arg|^(?!.*db).*°.*")
 SET_UP = words(
     "transmit|txp|source|generator|supply|forward|noise|best|predict|expect|time|date|temp|azim"

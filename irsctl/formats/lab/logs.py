@@ -37,7 +37,7 @@ class Log:
     columns: dict[str, list[str]]  # the other cells, by heading or by number from 1
     line_numbers: list[int]
     title: str  # the lines above the rows, apart from the headings
-    settings: dict[int, str]  # the comments such as `# phi = 90`, by line number
+    other_lines: dict[int, str]  # comments and headings, above the rows or between them
 
     @property
     def has_headings(self) -> bool:
@@ -155,8 +155,8 @@ def _log(
         name: [row[index] if index < len(row) else "" for row in rows]
         for index, name in enumerate(names)
     }
-    settings = {number: line for number, line in lines if "=" in line and COMMENT.match(line)}
-    return _without_unsound_rows(Log(path, tried, columns, numbers, title, settings))
+    other_lines = {number: line for number, line in lines if number not in by_line}
+    return _without_unsound_rows(Log(path, tried, columns, numbers, title, other_lines))
 
 
 def _text(path: PathLike) -> str:

@@ -9,6 +9,7 @@ from irsctl.formats.lab.level_columns import Columns
 from irsctl.formats.lab.level_headings import ANGLES, Role
 from irsctl.formats.lab.level_table import LevelTable, read_level_table
 from irsctl.formats.lab.log_readings import SAME_FREQUENCY
+from irsctl.formats.lab.repeats import groups_of
 from irsctl.model.aperture import Aperture
 from irsctl.model.units import show_frequency
 from irsctl.support.arrays import Floats, Ints
@@ -16,6 +17,7 @@ from irsctl.support.files import PathLike
 
 _SAME_DEG = 0.25  # a positioner's read-back wanders by less, and planes lie further apart
 _WIDEST_GAP_DEG = 90  # in angles that go round the full circle
+_MOST_RADIANS = 1.6  # a cut in degrees is wider than this
 _OTHER_FREQUENCY = 0.01  # relative; at 30 degrees, this moves a beam by a third of a degree
 _STRONGER_BEHIND_DB = 6  # a plate's forward scatter is about as strong as its reflection
 
@@ -24,6 +26,7 @@ class Cut(NamedTuple):
     angles_deg: Floats
     levels_db: Floats
     phi_deg: float  # its plane
+    read_as: str  # which column the levels come from
 
 
 def read_measured_cut(
@@ -42,7 +45,12 @@ def read_measured_cut(
     table = _at_frequency(table, aperture.frequency_hz)
     table, angles, plane_deg = _in_plane(table, phi_deg)
     _check_unknown(table, angles)
-    return Cut(*_in_front(path, angles, table.levels_db), plane_deg)
+    if 0 < np.abs(angles).max() <= _MOST_RADIANS:
+        warn(
+            f"{path}: its largest angle is {np.abs(angles).max():.3g}, which is taken as degrees. "
+            "For radians or sines, head that column angle_rad or sin_theta."
+        )
+    return Cut(*_in_front(path, angles, table.levels_db), plane_deg, table.read_as)
 
 
 def _of_states(table: LevelTable, states: np.ndarray) -> LevelTable:
@@ -63,19 +71,16 @@ def _at_frequency(table: LevelTable, wanted_hz: float) -> LevelTable:
         return table
     nearest = hertz[np.abs(hertz - wanted_hz).argmin()]
     rows = np.abs(hertz - nearest) <= SAME_FREQUENCY * nearest
-    if rows.all() and abs(nearest - wanted_hz) <= _OTHER_FREQUENCY * wanted_hz:
-        return table
     found, wanted = show_frequency(nearest), show_frequency(wanted_hz)
-    if rows.all():
-        warn(f"{table.path}: it is for {found}, but the prediction for {wanted}. Give --frequency.")
-    elif abs(nearest - wanted_hz) > SAME_FREQUENCY * wanted_hz:
+    if not rows.all() and abs(nearest - wanted_hz) > SAME_FREQUENCY * wanted_hz:
         raise InputError(
             f"{table.path}: it holds several frequencies, but not {wanted}. Choose one with "
             f"--frequency; the nearest is {found}."
         )
-    elif (hertz == nearest).sum() > 2:  # a fine sweep, and not one frequency that wanders
-        rows = hertz == nearest
-    return table.select(rows)
+    if abs(nearest - wanted_hz) > _OTHER_FREQUENCY * wanted_hz:
+        warn(f"{table.path}: it is for {found}, but the prediction for {wanted}. Give --frequency.")
+    table = table.select(rows)
+    return table.select(hertz[rows] == nearest) if table.is_fine_sweep else table
 
 
 def _in_plane(table: LevelTable, phi_deg: float | None) -> tuple[LevelTable, Floats, float]:
@@ -83,8 +88,8 @@ def _in_plane(table: LevelTable, phi_deg: float | None) -> tuple[LevelTable, Flo
     path, axes = table.path, table.axes
     present = [role for role in ANGLES if role in axes]
     swept = [role for role in present if np.ptp(axes[role]) > _SAME_DEG] or present[:1]
-    if Role.THETA in swept and Role.PHI in axes and {*swept} <= {Role.THETA, Role.PHI}:
-        return _in_plane_of_phi(table, phi_deg)
+    if Role.PHI in axes and {*swept} - {Role.PHI} in ({Role.THETA}, {Role.ANGLE}):
+        return _in_plane_of_phi(table, axes[swept[0]], phi_deg)
     if len(swept) == 2 and swept[1] is Role.ELEVATION:
         is_upright = _near(phi_deg or 0, 90)
         along, across = swept[::-1] if is_upright else swept
@@ -114,9 +119,11 @@ def _in_plane(table: LevelTable, phi_deg: float | None) -> tuple[LevelTable, Flo
     return table, axes[swept[0]], own_plane if phi_deg is None else phi_deg
 
 
-def _in_plane_of_phi(table: LevelTable, phi_deg: float | None) -> tuple[LevelTable, Floats, float]:
+def _in_plane_of_phi(
+    table: LevelTable, theta: Floats, phi_deg: float | None
+) -> tuple[LevelTable, Floats, float]:
     """Spherical coordinates: the half-plane at phi + 180 gives the cut's negative angles."""
-    theta, phi = table.axes[Role.THETA], table.axes[Role.PHI]
+    phi = table.axes[Role.PHI]
     own = float(phi[np.abs(_wrapped(phi)).argmin()])
     is_single = (_near(phi, own) | _near(phi, own + 180)).all()
     plane = phi_deg if phi_deg is not None else own % 180 if is_single else 0
@@ -137,17 +144,10 @@ def _in_plane_of_phi(table: LevelTable, phi_deg: float | None) -> tuple[LevelTab
 
 def _check_unknown(table: LevelTable, angles: Floats) -> None:
     """Readings at one angle are averaged, so no setting may tell them apart."""
-    which = np.unique(angles, return_inverse=True)[1]
+    fix = "If a column does not matter, name all with --columns and give that one as -."
+    table.check_repeats(groups_of(angles))
     for name, cells in table.unknown.items():
-        values, kinds = np.unique(cells, return_inverse=True)
-        tells_apart = len(np.unique(which * len(values) + kinds)) > which.max() + 1
-        fix = "If a column does not matter, name all with --columns and give that one as -."
-        if tells_apart and 2 * len(values) <= len(cells):
-            raise InputError(
-                f"{table.path}: {name} differs between readings at one angle, so it seems to hold "
-                f"several cuts. Copy the rows of one to a file of their own. {fix}"
-            )
-        if len(values) > 1:
+        if (cells != cells[0]).any():
             warn(f"{table.path}: {name} varies, but is not understood and is not used. {fix}")
 
 

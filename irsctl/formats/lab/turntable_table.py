@@ -26,6 +26,7 @@ class TurntableTable:
     states: Ints  # (readings, elements)
     levels_db: Floats
     frequency_hz: float | None  # None if the table states none
+    phi_deg: float | None  # the plane of a swept theta, if the table states it
     is_synthetic: bool
 
 
@@ -50,13 +51,16 @@ def read_turntable(
             "may be from several set-ups. Keep the rows of one; or, if a column does not matter, "
             "name all with --columns and give that one as -."
         )
-    azimuth_deg = _azimuths(table)
+    frequency_hz, azimuth_deg = _frequency(table), _azimuths(table)
+    table.check_repeats(table.groups())
     elevation_deg = table.axes.get(Role.ELEVATION, np.zeros(len(azimuth_deg)))
     if (largest := np.abs([azimuth_deg, elevation_deg]).max()) > _MOST_DEG:
         raise InputError(f"{path}: an angle is {largest:g}. Give the angles in degrees.")
     states = aperture.spread(table.tried.astype(np.int64))
     readings = azimuth_deg, elevation_deg, states, table.levels_db
-    return TurntableTable(*readings, _frequency(table), table.is_synthetic)
+    has_plane = Role.PHI in table.axes and not table.varies(Role.PHI)
+    phi_deg = float(table.axes[Role.PHI][0]) if has_plane else None
+    return TurntableTable(*readings, frequency_hz, phi_deg, table.is_synthetic)
 
 
 def _azimuths(table: LevelTable) -> Floats:
@@ -73,7 +77,7 @@ def _azimuths(table: LevelTable) -> Floats:
 def _frequency(table: LevelTable) -> float | None:
     if (hertz := table.axes.get(Role.FREQUENCY)) is None:
         return None
-    if np.ptp(hertz) > SAME_FREQUENCY * hertz.max():
+    if np.ptp(hertz) > SAME_FREQUENCY * hertz.max() or table.is_fine_sweep:
         raise InputError(
             f"{table.path}: it holds several frequencies, from {show_frequency(hertz.min())} to "
             f"{show_frequency(hertz.max())}. Copy the rows of one to a file of their own."

@@ -41,7 +41,7 @@ def on_common_grid(traces: list[Trace], states: list[int]) -> list[Trace]:
     warn(
         f"the states have different frequencies. All are taken at the {len(common)} of "
         f"{coarsest.file} from {show_frequency(common[0])} to {show_frequency(common[-1])}, by "
-        "interpolation where needed."
+        "interpolation where needed. Finer detail in the other states is dropped."
     )
     return resampled
 
