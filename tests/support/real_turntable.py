@@ -35,7 +35,7 @@ def scores(folder, name, calibration, seed):
     fit = start.refined("gain", "zero_deg").with_pivot_found().refined("pivot_m", "direct_path")
     plain = replace(start, stiffness=1e9).solved(["gain", "floor", "zero_deg"])
     one_path = replace(fit, stiffness=1e9).solved(
-        ["gain", "floor", "zero_deg", "pivot_m", "direct_path"]
+        ["gain", "floor", "zero_deg", "pivot_m", "direct_path", "rim"]
     )
     means, at = position_means(measured, surface.position_of, is_known), surface.position_of
     rest = measured[~is_known]

@@ -24,10 +24,11 @@ from irsctl.support.arrays import Bools, Complexes, Floats
 Signs = tuple[int, int]  # of the azimuth and the elevation; -1 where the fit reversed one
 
 # Judgements, checked by `benchmarks/turntable.py`. Errors are shares of what the patterns change.
-# A fit must beat its mirror image by the first, since unfitted flaws such as a horn's taper favour
-# either one by a few hundredths. To reverse the elevation against the azimuth takes the second.
+# A mirror image is ruled out if its error exceeds twice the fit's by the first, since a stray field
+# or a horn's taper can favour either one. To reverse one axis against the other takes the second.
 _BEATS_MIRROR, _REVERSES_ONE_AXIS = 0.1, 0.03
 IMPLAUSIBLE_BOW = 0.03  # of the board's diagonal: 11 mm on an Open Source RIS
+_BY_MIRROR_DEG = 10
 _FREE = "cell", "zero_deg", "curvature"
 
 
@@ -59,11 +60,11 @@ def orient(surface: TurnedSurface, amplitudes: Floats, is_fitted: Bools) -> Orie
     opposed = {signs: len(senses) > 2 and signs[0] != signs[1] for signs in senses}
     best = min(senses, key=lambda signs: error(fits[signs]) + _REVERSES_ONE_AXIS * opposed[signs])
     mirror = -best[0], -best[1] if len(senses) > 2 else 1
-    image = _mirror_image(fits[best], turned(mirror)).refined(*_FREE)
-    fits[mirror] = min(fits[mirror], image, key=error)
+    fits[mirror] = min(fits[mirror], _mirror_image(fits[best], turned(mirror)), key=error)
+    fits |= {signs: fits[signs].refined(*_FREE) for signs in (best, mirror)}
 
     better, worse = sorted((best, mirror), key=lambda signs: error(fits[signs]))
-    if error(fits[better]) < error(fits[worse]) - _BEATS_MIRROR:
+    if 2 * error(fits[better]) + _BEATS_MIRROR < error(fits[worse]):
         return Orientation(fits[better], better, is_shown=True)
     flat, bowed = sorted((best, mirror), key=lambda signs: abs(fits[signs].relative_bow))
     if abs(fits[bowed].relative_bow) > max(IMPLAUSIBLE_BOW, 2 * abs(fits[flat].relative_bow)):
@@ -85,14 +86,15 @@ def _mirror_image(fit: CellFit, reversed_surface: TurnedSurface) -> CellFit:
 def loss_if_conjugate(given: Aperture, cell: Complexes) -> float:
     """What beams of this `cell` lose against the given cell's, if its conjugate is the truth.
 
-    The loss is a share of the best beam's power, and a mean over directions.
+    The loss is a share of the best beam's power, and a mean over directions. Those next to the
+    mirror direction are left out: there the magnitudes gain much with either sign, and hide a loss.
     """
     fitted, truth = (
         Aperture(given.name, given.surface, table, given.frequency_hz)
         for table in (ReflectionTable("", one.reshape(1, 1, 1, -1)) for one in (cell, cell.conj()))
     )
     source = Direction(0, 0)
-    z = given.terms(source, JUDGED_DIRECTIONS)
+    z = given.terms(source, [to for to in JUDGED_DIRECTIONS if abs(to.theta_deg) > _BY_MIRROR_DEG])
     with_given, with_fitted, best = (
         np.abs(truth.field(one.best_states(z), z, source)) ** 2 for one in (given, fitted, truth)
     )

@@ -20,9 +20,9 @@ _MOST_UNCERTAINTY = 0.3  # of the modulation depth, as for a calibration of ever
 _MOST_WORSE = 1.02  # the fitted cell's error power over the given cell's, where both are as good
 _SAME_CELL = 0.1  # of the modulation depth; two cells that differ by less steer alike
 # What a wrong sign of the phases would cost, as `loss_if_conjugate` gives it. Below the first
-# share, which is 0.02 dB, the sign does not matter. Above the second, the sign may not rest on the
+# share, which is 0.04 dB, the sign does not matter. Above the second, the sign may not rest on the
 # readings alone.
-_HARMLESS_SIGN, _RUINOUS_SIGN = 0.005, 0.3
+_HARMLESS_SIGN, _RUINOUS_SIGN = 0.01, 0.3
 _FAULT_FITS_BETTER = 0.9  # a receiver's fault is named if it leaves this share of the error power
 _SEES_MIRROR = 0.5  # of the field that a uniform surface gives in the mirror direction
 
