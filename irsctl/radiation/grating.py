@@ -156,7 +156,7 @@ def grating_lobes(scene: Scene) -> list[GratingLobe]:
 def explain(aperture: Aperture, lobe: GratingLobe, source: End, targets: Sequence[End]) -> str:
     """A warning that says where the lobe is, and what would remove it."""
     where = Direction(round(lobe.theta_deg, 1), round(lobe.phi_deg, 1))
-    level = f"{round(lobe.level_db, 1) + 0:+.1f} dB relative to the beam"
+    level = f"{round(lobe.level_db, 1) + 0:+.1f} dB against the beam"
     if lobe.kind == "twin":
         cures = _image_lobe_cures(aperture, source, targets)
         return f"a twin lobe at {where} has {level}. To remove it: {'; or '.join(cures)}."

@@ -99,7 +99,8 @@ def test_the_first_refusal_of_a_bare_file_names_options_that_work(turntable):
 
 
 @pytest.mark.parametrize(
-    ("heading", "cell"), [("freq_ghz", "5.5"), ("f", "5500"), ("frequency", "5.5 GHz")]
+    ("heading", "cell"),
+    [("freq_ghz", "5.5"), ("f", "5500"), ("frequency", "5.5 GHz"), ("f", '"5,500,000,000"')],
 )
 def test_a_frequency_is_read_in_any_unit(heading, cell, turntable):
     assert (

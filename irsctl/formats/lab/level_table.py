@@ -31,6 +31,7 @@ from irsctl.model.units import HERTZ
 from irsctl.support.arrays import Floats, Ints
 from irsctl.support.files import PathLike
 
+_GROUPED_DIGITS = re.compile(r"\d{1,3}([,.\s])\d{3}(\1\d{3})+")  # a decimal mark stands only once
 _ONLY_SETTINGS = re.compile(r"\W*((center|centre|carrier|rf|cut|plane)\W*)?")
 
 
@@ -179,7 +180,9 @@ def _axes(log: Log, headings: dict[str, Heading]) -> dict[Role, Floats]:
 
 
 def _value(cell: str, heading: Heading) -> float:
-    """In degrees or hertz. A frequency may have its unit in the cell."""
+    """In degrees or hertz. A frequency may have its unit in the cell, or its digits grouped."""
+    if heading.role is Role.FREQUENCY and _GROUPED_DIGITS.fullmatch(cell):
+        cell = re.sub(r"\D", "", cell)
     if heading.role is Role.FREQUENCY and (unit := re.search("[kmgt]?hz$", cell.lower())):
         return real_number(cell[: unit.start()]) * HERTZ[unit[0]]
     return heading.in_plain_unit(real_number(cell))
