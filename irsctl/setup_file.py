@@ -5,7 +5,7 @@ Its keys are Python's keywords. It never names code or a program, so reading one
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -71,7 +71,10 @@ def is_surface_file(path: PathLike) -> bool:
 def changed_setup(
     path: PathLike, keys: Mapping[str, Any], instrument: Mapping[str, Any]
 ) -> tuple[Setup, str]:
-    """The set-up with these keys replaced, and its text, which keeps the file's comments."""
+    """The set-up with these keys replaced, and its text, which keeps the file's comments.
+
+    An empty text removes its key, and an empty address removes the whole instrument.
+    """
     import tomlkit
 
     text = _text_of(path) if Path(path).exists() else f"format = {FORMAT}\n"
@@ -82,11 +85,23 @@ def changed_setup(
         if key not in keys:
             document.pop(key, None)
     folder = Path(path).absolute().parent
-    document.update({key: _seen_from(folder, key, value) for key, value in keys.items()})
-    if instrument:
-        document.setdefault("instrument", tomlkit.table()).update(instrument)
+    _update(
+        document, {key: value and _seen_from(folder, key, value) for key, value in keys.items()}
+    )
+    if instrument.get("address") == "":
+        document.pop("instrument", None)
+    elif instrument:
+        _update(document.setdefault("instrument", tomlkit.table()), instrument)
     text = tomlkit.dumps(document)
     return _checked(path, text, with_lines=False), text
+
+
+def _update(table: MutableMapping[str, Any], keys: Mapping[str, Any]) -> None:
+    for key, value in keys.items():
+        if value == "":
+            table.pop(key, None)
+        else:
+            table[key] = value
 
 
 def _text_of(path: PathLike) -> str:

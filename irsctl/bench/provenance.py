@@ -102,6 +102,7 @@ def _instrument(measure: object) -> dict[str, Any] | None:
         keys["address"] = public_address(keys["address"])
     if query := keys.get("query", "").strip():
         identity, keys["query"] = identity.removesuffix(query).strip(), public_query(query)
+        del keys["parameter"]  # it applies only to a network analyser
     return {"identity": identity, **keys, "frequencies_hz": measure.frequencies_hz}
 
 

@@ -94,7 +94,7 @@ def notes_of(
         "board": result.bow,
         "assumed": f"the scale and the part common to all states are from {first.cell_name}",
         "uncertainty": f"{result.uncertainty:.3g} rms in each reflection",
-        "unseen": f"{common_mode_error:.3g} rms is likely for the part that does not switch",
+        "unseen": f"{common_mode_error:.3g} rms is the estimated part that all states share",
         "held-out error": f"{result.held_out_error_db:.1f} dB",
         "mutual coupling": result.coupling,
         "drift": "" if is_power else f"{result.drift_deg:.1f} degrees over the run",

@@ -148,10 +148,11 @@ def _result(
     given = found.final.surface.aperture
     fitted = Aperture(given.name, given.surface, table, given.frequency_hz).uncoupled()
     cell_name = "ideal states" if given.table.is_ideal else "the given cell"
-    names = {"fit": "the fit", "given": f"{cell_name}, in the same set-up"}
+    names = {"fit": "the fit", "given": f"for comparison, {cell_name}"}
+    names["mean"] = "for comparison, each position's mean reading"
     checks = [
-        f"{names.get(name, 'the mean reading at each position')}: {rms_db:.1f} dB rms on readings "
-        f"within {STRONG_DB} dB of the top, and a pick loss of {pick_loss_db:.2f} dB"
+        f"{names[name]}: {rms_db:.1f} dB rms of error on readings within {STRONG_DB} dB of the "
+        f"strongest. Its best pattern measured {pick_loss_db:.2f} dB below the true best on average"
         for name, (rms_db, pick_loss_db) in verdict.scores.items()
     ]
     coupling = why_no_coupling or "left out, since it does not predict unseen patterns better"
@@ -202,7 +203,9 @@ def _set_up_words(found: Selection, zero_deg: float) -> list[str]:
     words["curvature"] = f"the phase curves as if the board's corners were {bow_mm:+.0f} mm forward"
     rim_db = levels_db(parameters["rim"][0] / np.abs(parameters["cell"]).max())
     words["rim"] = f"the board's rim reflects {rim_db:.0f} dB, which the file does not hold"
-    return [text for name, text in words.items() if name in found.final.free]
+    phi_deg = (found.final.surface.turntable.phi_deg + 180 * (found.orientation.signs[0] < 0)) % 360
+    kept = [text for name, text in words.items() if name in found.final.free]
+    return [*kept, f"the turntable is taken to turn as --phi {phi_deg:g} says"]
 
 
 def _notes(path: PathLike, result: Calibrated, set_up: TurntableSetUp) -> dict[str, str]:

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 import irsctl
 from irsctl.assembly import load_aperture
+from irsctl.beams.sources import source_in
 from irsctl.cli import output
 from irsctl.cli.calibration_commands import Output
 from irsctl.cli.measure_command import TrustPositions, print_calibrated, print_next_step, unit_cell
@@ -41,7 +42,7 @@ class TurntableOptions:
         float | None,
         text(
             "DEG",
-            "A rising azimuth moves the antennas towards this phi. Default: 0, which is +x.",
+            "0 if a rising angle turns the surface clockwise, seen from above; 180 if not.",
             "--phi",
         ),
     ] = None
@@ -116,6 +117,7 @@ def fit(
     if as_json:
         output.print_json(asdict(result) | {"runs": runs})
     elif result.cell:
+        output.print_field("Source", output.source_words(source_in(keys)))
         _print_cell(result, runs[0], to_file)
     else:
         print_calibrated(result, " and ".join(runs), to_file, of_runs.trust_positions)

@@ -30,6 +30,7 @@ from irsctl.model.geometry import End
 from irsctl.model.request import Paths
 from irsctl.model.surface import Surface
 from irsctl.model.validation import validated
+from irsctl.support.locks import sole_writer
 
 TrustPositions = Annotated[
     bool,
@@ -87,7 +88,8 @@ def measure(
         paths = validated(Paths, _merged(stored.paths, receiver, source))
         surface = None if model.surface == "demo" else load_surface(model.surface).surface
         choices = how | {"span": meter.span, "points": meter.points}
-        if is_finished(earlier) and not run:  # with --run, the user has asked for these readings
+        is_own = is_finished(earlier) and not run  # a run that --run names is only read
+        if is_own:
             _warn_of_refit(path, stored.paths, paths)
         result = refit(
             earlier,
@@ -97,6 +99,10 @@ def measure(
             unit_cell(model.calibration),
             validated(Refit, choices),
         )
+        if is_own and result.trusted and _ends(paths) != _ends(stored.paths):
+            with sole_writer(path, "Wait for it to end."):
+                earlier.correct_positions(paths)
+            warn(f"{path} now records the corrected positions, so that later fits use them too.")
     else:
         check_paths(paths := validated(Paths, ends))
         if not (given(source) or is_simulated(meter.instrument or "")):

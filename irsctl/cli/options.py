@@ -121,7 +121,7 @@ class SurfaceOptions:
 
     def loaded(self) -> Aperture:
         aperture = load_aperture(
-            self.surface, self.calibration, self.frequency, self.coupling is not False
+            self.surface, self.calibration or None, self.frequency, self.coupling is not False
         )
         if self.coupling and not aperture.neighbours:
             raise InputError(

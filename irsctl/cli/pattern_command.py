@@ -196,8 +196,8 @@ def _print(found: Pattern, metrics: Metrics, compared: Comparison | None) -> Non
     for caveat in found.warnings:
         field("Caveat", caveat)
     if compared:
-        left = f"which leaves {compared.rms_db:.1f} dB rms on the strong lobes"
-        field("Measured", f"{compared.offset_db:+.1f} dB against the prediction, {left}")
+        left = f"the strong lobes differ from the prediction by {compared.rms_db:.1f} dB rms"
+        field("Measured", f"after an offset of {compared.offset_db:+.1f} dB, {left}")
         for at, _, miss, _ in compared.lobes[:8]:
             outcome = "not seen" if miss is None else f"missed by {round(miss, 1) + 0:+.1f} degrees"
             field("", f"the lobe at {at:.1f} degrees is {outcome}")

@@ -45,9 +45,10 @@ def setup(
 ) -> None:
     """Describe your bench once, in irsctl.toml; or check that bench.
 
-    With options, it writes them into the file, and keeps the file's other lines. Without options,
-    it opens the surface, the tiles and the instrument, and takes one reading. The states stay as
-    they are. Every other command reads the file.
+    With options, it writes them into the file, and keeps the file's other lines. An empty value,
+    as in --calibration "", removes that key. Without options, it opens the surface, the tiles and
+    the instrument, and takes one reading. The states stay as they are.
+    Every other command reads the file.
 
     \b
     Example:
@@ -81,7 +82,7 @@ def _write(path: str, options: dict[str, Any]) -> None:
     meter = {
         INSTRUMENT_KEY_OF[name]: value for name, value in options.items() if name not in KEY_OF
     }
-    keys |= {key: list(parsed(key, numbers, keys[key])) for key in keys.keys() & SOURCE_KEYS}
+    keys |= {key: list(parsed(key, numbers, keys[key])) for key in SOURCE_KEYS if keys.get(key)}
     if devices := keys.get("device"):
         keys["device"] = devices[0] if len(devices) == 1 else list(devices)
     changed, text = changed_setup(path, keys, meter)

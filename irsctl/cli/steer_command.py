@@ -83,6 +83,7 @@ def steer(
             output.print_field(
                 "Measured", f"{show_level(beam.measured_db)}, with the beam's phase aligned"
             )
+        output.print_files([plot] if plot else None)
         output.print_confirmation(rig)
     for message in beam.remarks:
         warn(message)

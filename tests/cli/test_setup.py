@@ -129,14 +129,25 @@ def test_the_check_fails_if_a_described_board_does_not_answer(bench, cli, write,
 def test_a_finished_run_is_fitted_again_under_a_corrected_set_up(bench, cli, write):
     measure = "calibration", "measure", "--no-coupling", "-o", "cal.csv", "--to-point"
     assert cli(*measure, "0.9,0,1.5", "--settle", "0").status == 0
-    readings = bench.with_name("cal.run.jsonl").read_bytes()
+    readings = bench.with_name("cal.run.jsonl").read_bytes().splitlines()[1:]
     write("mine.toml", toml(surface(states=4, dead=[[0, 0]])))
     cli("setup", "--source-point", "-0.31,0.5,1.5")
     again = cli(*measure, "0.91,0,1.5")
     assert again.status == 0, again.err
     assert "source is taken to have been at (-0.31, 0.5, 1.5) m, and not at (-0.3," in again.err
     assert "receiver at (0.91 0 1.5) m" in bench.with_name("cal.csv").read_text()
-    assert bench.with_name("cal.run.jsonl").read_bytes() == readings
+    assert bench.with_name("cal.run.jsonl").read_bytes().splitlines()[1:] == readings
+    # The run keeps a correction that the fit bears out, and no other.
+    assert "do not trust it" in cli(*measure, "-0.9,0.7,1.5").out
+    assert cli("calibration", "fit", "cal.run.jsonl", "-o", "later.csv").status == 0
+    assert "(-0.31 0.5 1.5) m and receiver at (0.91 0" in bench.with_name("later.csv").read_text()
+
+
+def test_an_empty_value_removes_a_key_or_sets_it_aside(bench, cli):
+    cli("setup", "--surface", "open-source-ris", "--calibration", "open-source-ris-measured")
+    assert "ideal states" in cli("steer", "--to", "9", "--calibration", "").out
+    assert cli("setup", "--calibration", "", "--source-point", "", "--instrument", "").status == 0
+    assert tomllib.loads(bench.read_text()).keys() == {"format", "surface", "device", "settle_s"}
 
 
 def test_a_logged_sweep_names_its_strongest_step(bench, cli):

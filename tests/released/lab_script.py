@@ -138,7 +138,10 @@ def everything():
         pattern = irs.pattern(irs.solve(20).states, element_cosine=1, source=5, to=20)
         results += [pattern.metrics(), pattern.cut(step_deg=15), pattern.hemisphere(45)]
         results += [pattern.field(10, 20), pattern.grating_lobes, pattern.predicted_lobes]
-        results += [irs.lobes(source=40, step_deg=30), irs.design_prephase([15], seed=2)]
+        # A simulated map's free ranges are not compared: the releases' ranges held strong lobes.
+        lobes = irs.lobes(source=40, step_deg=30)
+        results += [lobes.free, lobes.sidelobe_db, irs.lobes(source=40, simulate=False)]
+        results += [irs.design_prephase([15], seed=2)]
         for mistake in ({"to": 95}, {"to": 0, "sorce": 0}):
             try:
                 irs.steer(**mistake)

@@ -110,4 +110,5 @@ def describe_mounting(tiles: Sequence[Tile], number: int, real: Tile) -> str:
         words.append("transposed" if is_plain else f"wired in {real.order}")
     if "inverted" in changed:
         words.append("inverted")
-    return f"tile {number} is {' and '.join(words)}"
+    flipped = " (flipped top to bottom)" * (words == ["turned by 180 degrees", "mirrored"])
+    return f"tile {number} is {' and '.join(words)}{flipped}"

@@ -13,6 +13,7 @@ from irsctl.support.arrays import Floats
 
 _STRONG_ECHO_DB = -15  # a judgement: from here on, fades are worth avoiding
 _FAR_APART = 0.7  # a sine. Beyond it, the angle depends much on which leg has the echo.
+_NEAR_HORIZON = 0.9  # a sine. Beyond it, a small turn would be a shift of many metres.
 _MOVED_UP, _MOVED_IN = (0.1, 0.25), (0.85, 1)  # of each antenna's distance, for the next place
 
 
@@ -22,7 +23,7 @@ def describe_alignment(
     """Each part, as if the receiver alone were off."""
     (du, dv, dc), (u, v, c), parts = alignment.joint_offset, geometry.antennas[1], []
     if du or dv:
-        if c:
+        if c and math.hypot(u + du, v + dv) < _NEAR_HORIZON:
             shift = _over_depth(u + du, v + dv) - _over_depth(u, v)
             x, y = 100 * shift * math.sqrt(max(0, 1 - u * u - v * v)) / c
             moves = f"{x:+.1f} cm in x and {y:+.1f} cm in y"

@@ -148,8 +148,8 @@ def _doubt_of_sign(orientation: Orientation, loss: float, is_stated: bool) -> st
         return ""
     return (
         "The sign of the cell's phases depends on which way the turntable turned, and the wrong "
-        "sign would spoil the beams. Give --phi 0 if, seen from the surface, a rising azimuth "
-        "moves the antennas towards +x, or --phi 180 if it moves them towards -x."
+        "sign would spoil the beams. Give --phi 0 if a rising angle turns the surface clockwise, "
+        "seen from above, or --phi 180 if it turns the surface anticlockwise."
     )
 
 
@@ -183,7 +183,7 @@ def _unknowable(selection: Selection) -> list[str]:
     uniform = fit.parameters | {"cell": np.ones_like(fit.parameters["cell"]), "rim": np.zeros(1)}
     if np.abs(fit.surface.evaluate(uniform, is_coupled=False)[0]).max() < _SEES_MIRROR:
         found.append(
-            "No position is near the mirror direction, so the states' ratios are poorly fixed. "
-            "Their differences are what steering needs."
+            "No angle put the receiver in the mirror direction, so the cell's decibels and degrees "
+            "are unreliable. Beams away from the mirror direction are hardly affected."
         )
     return found

@@ -169,6 +169,10 @@ class Run:
         if weakest(now, before) != before:
             self._rewrite_header(confirmation=now, format=FORMAT)
 
+    def correct_positions(self, paths: Paths) -> None:
+        """Replace the antennas' recorded positions. The readings stay as they are."""
+        self._rewrite_header(paths=paths)
+
     def _drop_torn_line(self) -> None:
         """Remove a last line that a kill cut short, but no reading that was added since `load`."""
         with Path(self.path).open("rb") as file:
