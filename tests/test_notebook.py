@@ -43,7 +43,7 @@ def test_the_example_runs_and_its_calibration_helps(tmp_path):
     assert "until you call load_calibration(" in text(outputs)
 
 
-def test_a_bench_session_survives_a_second_open_and_an_interruption(tmp_path):
+def test_a_kernel_survives_a_second_open_and_an_interruption(tmp_path):
     with simulator("--surface", "open-source-ris") as (port,):
         opening = f"irs = irsctl.open({port!r}, 'open-source-ris')"
         sweep = (

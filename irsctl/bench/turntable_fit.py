@@ -152,7 +152,8 @@ def _result(
     names["mean"] = "for comparison, each position's mean reading"
     checks = [
         f"{names[name]}: {rms_db:.1f} dB rms of error on readings within {STRONG_DB} dB of the "
-        f"strongest. Its best pattern measured {pick_loss_db:.2f} dB below the true best on average"
+        f"strongest. {'A random' if name == 'mean' else 'Its best'} pattern measured "
+        f"{pick_loss_db:.2f} dB below the true best on average"
         for name, (rms_db, pick_loss_db) in verdict.scores.items()
     ]
     coupling = why_no_coupling or "left out, since it does not predict unseen patterns better"
