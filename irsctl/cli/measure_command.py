@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -88,9 +87,10 @@ def measure(
         paths = validated(Paths, _merged(stored.paths, receiver, source))
         surface = None if model.surface == "demo" else load_surface(model.surface).surface
         choices = how | {"span": meter.span, "points": meter.points}
-        is_own = is_finished(earlier) and not run  # a run that --run names is only read
-        if is_own:
-            _warn_of_refit(path, stored.paths, paths)
+        # A run that --run names is only read, so that positions can be tried on it.
+        corrections = "" if run else _corrections(stored.paths, paths)
+        if corrections:
+            warn(f"{path}: {corrections}.")
         result = refit(
             earlier,
             to_file,
@@ -99,7 +99,7 @@ def measure(
             unit_cell(model.calibration),
             validated(Refit, choices),
         )
-        if is_own and result.trusted and _ends(paths) != _ends(stored.paths):
+        if corrections and result.trusted:
             with sole_writer(path, "Wait for it to end."):
                 earlier.correct_positions(paths)
             warn(f"{path} now records the corrected positions, so that later fits use them too.")
@@ -130,17 +130,13 @@ def measure(
         print_calibrated(result, str(path), to_file, trust_positions)
 
 
-def _warn_of_refit(path: Path, recorded: Paths, now: Paths) -> None:
-    """Someone who has moved an antenna may expect new readings, and must hear that none came."""
+def _corrections(recorded: Paths, now: Paths) -> str:
+    """Which antennas are now stated to have been elsewhere. Empty if none is."""
     ends = zip(("source", "receiver"), _ends(recorded), _ends(now), strict=False)
-    corrections = "".join(
-        f" The {name} is taken to have been at {new}, and not at {old} as the run records."
+    return "; ".join(
+        f"the {name} is taken to have been at {new}, and not at {old} as the run records"
         for name, old, new in ends
         if old != new
-    )
-    warn(
-        f"{path} is finished, so it is only fitted again.{corrections} To take new readings, give "
-        "another name after -o."
     )
 
 

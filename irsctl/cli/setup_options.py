@@ -11,7 +11,7 @@ from typer import Context, Option
 
 from irsctl.assembly import naming_the_demo
 from irsctl.cli.options import text
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.setup_file import DEFAULT_NAME, SOURCE_KEYS, Setup, is_surface_file, load_setup
 
 SetupFile = Annotated[
@@ -106,7 +106,8 @@ def _parts_for(command: str, setup: Setup, values: dict[str, Any]) -> tuple[dict
             return _MODEL | _SOURCE, False
         case "measure":
             own = _MODEL | _TILES | _SOURCE | _unit_cell(setup, values["to_file"])
-            return own, not (setup.instrument and _is_measured(values["to_file"], values["run"]))
+            is_typed = values["instrument"] or values["measure"]
+            return own, is_typed or not (setup.instrument and _is_measured(values))
         case "fit":
             from irsctl.bench.refit import is_table
 
@@ -119,14 +120,19 @@ def _parts_for(command: str, setup: Setup, values: dict[str, Any]) -> tuple[dict
     return everything, not values.get("from_log")
 
 
-def _is_measured(output: str, run: str | None) -> bool:
-    """A finished run is only fitted again, perhaps under corrections, and needs no instrument."""
+def _is_measured(values: dict[str, Any]) -> bool:
+    """A finished run is only fitted again, perhaps under corrections. A warning then says so."""
     from irsctl.bench.calibrate import run_path
     from irsctl.bench.run_plan import is_finished
     from irsctl.formats.native.run_file import Run
 
-    stored = Run.load(run_path(output, run))
-    return bool(stored and is_finished(stored))
+    if not ((run := Run.load(run_path(values["to_file"], values["run"]))) and is_finished(run)):
+        return False
+    warn(
+        f"{run.path} is finished, so it is only fitted again. To take new readings, give another "
+        "name after -o."
+    )
+    return True
 
 
 def _unit_cell(setup: Setup, output: str) -> dict[str, str]:

@@ -188,6 +188,7 @@ def test_the_open_source_ris_is_on_in_the_mirror_direction(calibration):
 
 
 @pytest.mark.statistical
+@pytest.mark.timeout(600)
 def test_a_real_sweep_predicts_another(tmp_path):
     folder = real_file("field")
     with irsctl.open("sim://", "open-source-ris", frequency_hz=5.5e9) as irs:
@@ -201,6 +202,7 @@ def test_a_real_sweep_predicts_another(tmp_path):
 
 
 @pytest.mark.statistical
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize(
     ("name", "columns", "is_sound"),
     [

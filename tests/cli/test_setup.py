@@ -133,7 +133,7 @@ def test_a_finished_run_is_fitted_again_under_a_corrected_set_up(bench, cli, wri
     write("mine.toml", toml(surface(states=4, dead=[[0, 0]])))
     cli("setup", "--source-point", "-0.31,0.5,1.5")
     again = cli(*measure, "0.91,0,1.5")
-    assert again.status == 0, again.err
+    assert (again.status, "only fitted again" in again.err) == (0, True), again.err
     assert "source is taken to have been at (-0.31, 0.5, 1.5) m, and not at (-0.3," in again.err
     assert "receiver at (0.91 0 1.5) m" in bench.with_name("cal.csv").read_text()
     assert bench.with_name("cal.run.jsonl").read_bytes().splitlines()[1:] == readings

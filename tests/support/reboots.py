@@ -116,7 +116,7 @@ def tally(folder, builds, tiles, through_daemon, readings, seed, rate=0.003):
                 irs.sweep(range(-60, 60, 5), bench.measure, log=f"{swept}-{part}")
             irs.calibrate(bench.measure, folder / "cal.csv", run=run, **ENDS)
             irs.optimize(bench.measure, 100, log=optimised)
-            logs = [*folder.glob(f"{swept.name}-*"), optimised]
+            logs = [*folder.glob(f"{swept.name}-*[0-9]"), optimised]
             kept = [one for log in logs for one in kept_in_log(log)] + kept_in_run(run)
             for value, states, is_good in kept:
                 counts["good" if is_good else "marked"] += 1
