@@ -85,9 +85,7 @@ def changed_setup(
         if key not in keys:
             document.pop(key, None)
     folder = Path(path).absolute().parent
-    _update(
-        document, {key: value and _seen_from(folder, key, value) for key, value in keys.items()}
-    )
+    _update(document, {key: _seen_from(folder, key, value) for key, value in keys.items()})
     if instrument.get("address") == "":
         document.pop("instrument", None)
     elif instrument:
@@ -180,7 +178,7 @@ def _seen_from(folder: Path, key: str, value: Any) -> Any:
     """The reverse of `_usable`, for a value that is relative to the current folder."""
     if key == "device" and isinstance(value, list):
         return [_seen_from(folder, key, one) for one in value]
-    if not _is_path(key, value) or Path(value).is_absolute():
+    if value == "" or not _is_path(key, value) or Path(value).is_absolute():
         return value
     relative = Path(os.path.relpath(value, folder)).as_posix()
     return relative if _is_path(key, relative) else f"./{relative}"

@@ -56,9 +56,9 @@ class Step:
         printer.text(f"<Step {self.index}: {', '.join(words)}>")
 
 
-def step_level_db(step: Step) -> float:
+def reading_level_db(reading: object) -> float:
     """A reading of one number as a level. NaN for any other reading, and for an overload."""
-    if not isinstance(value := plain(step.reading), int | float | complex):
+    if not isinstance(value := plain(reading), int | float | complex):
         return math.nan
     if abs(value) > MAX_DECIBELS:
         return math.nan

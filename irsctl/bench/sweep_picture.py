@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import least_squares
 
-from irsctl.bench.step import Step
+from irsctl.bench.step import Step, reading_level_db
 from irsctl.errors import warn
 from irsctl.estimate.link.receiver_search import ReceiverSearch
 from irsctl.estimate.link.wave_grid import WaveGrid
@@ -22,7 +22,6 @@ from irsctl.estimate.link.wave_model import WaveModel
 from irsctl.model.aperture import levels_db
 from irsctl.model.book import Book
 from irsctl.model.geometry import Direction, End, Point, azel, direction_of
-from irsctl.model.markers import MAX_DECIBELS
 from irsctl.model.units import show_frequency
 from irsctl.plots.canvas import canvas
 from irsctl.plots.sweep_plots import Axis, draw_curves, draw_maps, draw_scatter
@@ -48,8 +47,7 @@ def draw_sweep(
 ) -> None:
     """`grid` has the inner and the outer angles of the book's entries, if they form a grid."""
     values = np.array([np.ravel(step.reading)[0] for step in steps])
-    measured = levels_db(values) if np.iscomplexobj(values) else values.astype(float)
-    measured[np.abs(values) > MAX_DECIBELS] = np.nan  # an instrument's marker of an overload
+    measured = np.array([reading_level_db(value) for value in values], float)
     if np.isnan(measured).all():
         warn(f"{path} is not drawn, since no reading is a level. Check the instrument's range.")
         return

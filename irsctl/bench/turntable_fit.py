@@ -50,7 +50,7 @@ def fit_table(
 
         def tries_coupling(orientation: Orientation) -> bool:
             """Coupling with the wrong sign of its phases would spoil every beam."""
-            return not why_no_coupling and (readings.is_sense_stated or orientation.is_shown)
+            return not why_no_coupling and (readings.is_sense_stated or orientation.is_determined)
 
         with progress_bar("Fitting", STAGES, None, staged=True) as done:
             found = select_terms(readings.surface, readings.amplitudes, tries_coupling, done)
@@ -118,21 +118,21 @@ def _assumptions(found: Selection) -> Iterator[str]:
     """Where the fit had to depart from the stated set-up."""
     azimuth, elevation = found.orientation.signs
     if azimuth < 0:
-        phi_deg = (found.final.surface.turntable.phi_deg + 180) % 360
         yield (
             "the fit counts the azimuth the other way, since that fits clearly better. If the "
-            f"turntable really turns that way, give --phi {phi_deg:g}. If not, the board's wiring "
-            "is probably mirrored."
+            f"turntable really turns that way, give --phi {found.orientation.phi_deg:g}. If not, "
+            "the board's wiring is probably mirrored."
         )
     if elevation != azimuth and np.ptp(found.final.surface.turntable.angles_deg[:, 1]):
         yield (
-            "the readings fit best if the elevation counts the other way against the azimuth. If "
-            "the turntable does not, the board's wiring is probably mirrored."
+            "the readings fit best if a rising elevation moves the antennas towards phi - 90 "
+            "degrees, and not phi + 90. If the turntable does not tilt that way, the board's "
+            "wiring is probably mirrored."
         )
     if abs(found.final.relative_bow) > IMPLAUSIBLE_BOW:
         yield (
-            "the wavefronts are curved otherwise than the antennas' stated distances imply. The "
-            "fit allows for that. Check --source-point and --to-point, which are in metres, and "
+            "the wavefronts' curvature does not match the antennas' stated distances. The fit "
+            "allows for that. Check --source-point and --to-point, which are in metres, and check "
             "that the board is flat."
         )
 
@@ -199,14 +199,13 @@ def _set_up_words(found: Selection, zero_deg: float) -> list[str]:
     words["zero_deg"] = f"the turntable's zero is at an azimuth of {zero_deg + azimuth:.1f} degrees"
     words["zero_deg"] += f" and an elevation of {elevation:.1f}"
     x, y, z = (round(1e3 * part) for part in parameters["pivot_m"])
-    words["pivot_m"] = f"its pivot is at ({x}, {y}, {z}) mm from the surface's centre"
+    words["pivot_m"] = f"the turntable's pivot is at ({x}, {y}, {z}) mm from the surface's centre"
     bow_mm = 2e3 * found.final.surface.radius_m * found.final.relative_bow
     words["curvature"] = f"the phase curves as if the board's corners were {bow_mm:+.0f} mm forward"
     rim_db = levels_db(parameters["rim"][0] / np.abs(parameters["cell"]).max())
     words["rim"] = f"the board's rim reflects {rim_db:.0f} dB, which the file does not hold"
-    phi_deg = (found.final.surface.turntable.phi_deg + 180 * (found.orientation.signs[0] < 0)) % 360
     kept = [text for name, text in words.items() if name in found.final.free]
-    return [*kept, f"the turntable is taken to turn as --phi {phi_deg:g} says"]
+    return [*kept, f"the turntable is taken to turn as --phi {found.orientation.phi_deg:g} says"]
 
 
 def _notes(path: PathLike, result: Calibrated, set_up: TurntableSetUp) -> dict[str, str]:

@@ -18,7 +18,7 @@ from irsctl.beams.sources import (
     warn_of_assumed_source,
     warn_of_other_source,
 )
-from irsctl.bench.step import step_level_db
+from irsctl.bench.step import reading_level_db
 from irsctl.cli import output
 from irsctl.cli.meter import MeterOptions, Settle, run_program
 from irsctl.cli.options import (
@@ -299,7 +299,7 @@ def _check_plot(path: str, meter: MeterOptions, others: list[str | None]) -> Non
 
 def _print_strongest(steps: list["irsctl.Step"]) -> None:
     """With a log, the readings are not printed one by one. This line then shows that they came."""
-    levels = np.array([step_level_db(step) for step in steps])
+    levels = np.array([reading_level_db(step.reading) for step in steps])
     if np.isfinite(levels).any():
         step = steps[int(np.nanargmax(levels))]
         at = "" if step.position is None else f" at position {step.position:g}"

@@ -62,9 +62,9 @@ def measure(
     """Calibrate every element over the air, with a network analyser or a power meter.
 
     Repeat the command to resume a run that was stopped. If the run is finished, the command only
-    fits its readings again, so you can correct --surface or a position afterwards. Here,
-    --calibration names the unit cell to start from. Coupling is kept if it clearly helps, and
-    --coupling refuses a run in which coupling cannot be fitted.
+    fits its readings again, so you can correct --surface afterwards. To correct a position, also
+    leave out --instrument. Here, --calibration names the unit cell to start from. Coupling is kept
+    if it clearly helps, and --coupling refuses a run in which coupling cannot be fitted.
 
     \b
     Example:
@@ -108,7 +108,8 @@ def measure(
         if not (given(source) or is_simulated(meter.instrument or "")):
             warn(
                 "no source was given, so it is assumed to be far away and straight ahead. If it is "
-                "elsewhere, repeat the command afterwards with --source-point."
+                "elsewhere, fit the run again afterwards: give --source-point, and leave out "
+                "--instrument and --measure."
             )
         model.coupling = None  # here the option is about the result
         cell = model.aperture

@@ -42,7 +42,7 @@ class TurntableKeys(PathKeys, total=False):
     zero_deg: float
     """The turntable's reading when the antennas are at their stated places."""
     phi_deg: float | None
-    """A rising azimuth moves the antennas towards this phi; by default towards +x."""
+    """0 if a rising angle turns the surface clockwise, seen from above; 180 if anticlockwise."""
     patterns: PathLike | None
     """The codebook that the table's pattern numbers refer to."""
     columns: str | Sequence[str] | None

@@ -23,26 +23,34 @@ from irsctl.support.arrays import Bools, Complexes, Floats
 
 Signs = tuple[int, int]  # of the azimuth and the elevation; -1 where the fit reversed one
 
-# Judgements, checked by `benchmarks/turntable.py`. Errors are shares of what the patterns change.
-# A mirror image is ruled out if its error exceeds twice the fit's by the first, since a stray field
-# or a horn's taper can favour either one. To reverse one axis against the other takes the second.
-_BEATS_MIRROR, _REVERSES_ONE_AXIS = 0.1, 0.03
+# Judgements, checked by `benchmarks/turntable.py`. An error is the held-out error power, as a share
+# of the variation that the patterns cause.
+# A stray field or a horn's taper can favour the mirror image by chance. So that image is ruled out
+# only if its error exceeds twice the fit's error by this margin.
+_MIRROR_MARGIN = 0.1
+_ONE_AXIS_PENALTY = 0.03  # added to the error of a fit that reverses only one of two axes
 IMPLAUSIBLE_BOW = 0.03  # of the board's diagonal: 11 mm on an Open Source RIS
-_BY_MIRROR_DEG = 10
+_NEAR_NORMAL_DEG = 10  # with the source straight ahead, such beams lie in the specular lobe
 _FREE = "cell", "zero_deg", "curvature"
 
 
 class Orientation(NamedTuple):
     fit: CellFit  # a first one, of some of the readings
     signs: Signs
-    is_shown: bool  # whether the readings rule out the mirror image
+    is_determined: bool  # whether the readings rule out the mirror image
+
+    @property
+    def phi_deg(self) -> float:
+        """The --phi that describes how the turntable is taken to turn."""
+        return (self.fit.surface.turntable.phi_deg + (180 if self.signs[0] < 0 else 0)) % 360
 
 
 def orient(surface: TurnedSurface, amplitudes: Floats, is_fitted: Bools) -> Orientation:
     """Fit both senses of each axis. The stated senses stay unless the readings rule them out."""
     angles, cell = surface.turntable.angles_deg, surface.aperture.average_cell()
     cells = [cell] if np.allclose(cell, cell.conj()) else [cell, cell.conj()]
-    senses = list(product((1, -1), (1, -1) if np.ptp(angles[:, 1]) else (1,)))
+    has_elevation = bool(np.ptp(angles[:, 1]))
+    senses = list(product((1, -1), (1, -1) if has_elevation else (1,)))
     means = position_means(amplitudes, surface.position_of, is_fitted)
     variation = float(np.sum((amplitudes - means)[~is_fitted] ** 2)) + 1e-18
 
@@ -57,29 +65,29 @@ def orient(surface: TurnedSurface, amplitudes: Floats, is_fitted: Bools) -> Orie
         return fit.with_zero_found().with_curvature_found().refined(*_FREE)
 
     fits = {signs: min((first_fit(signs, one) for one in cells), key=error) for signs in senses}
-    opposed = {signs: len(senses) > 2 and signs[0] != signs[1] for signs in senses}
-    best = min(senses, key=lambda signs: error(fits[signs]) + _REVERSES_ONE_AXIS * opposed[signs])
-    mirror = -best[0], -best[1] if len(senses) > 2 else 1
+    opposed = {signs: has_elevation and signs[0] != signs[1] for signs in senses}
+    best = min(senses, key=lambda signs: error(fits[signs]) + _ONE_AXIS_PENALTY * opposed[signs])
+    mirror = -best[0], -best[1] if has_elevation else 1
     fits[mirror] = min(fits[mirror], _mirror_image(fits[best], turned(mirror)), key=error)
     fits |= {signs: fits[signs].refined(*_FREE) for signs in (best, mirror)}
 
     better, worse = sorted((best, mirror), key=lambda signs: error(fits[signs]))
-    if 2 * error(fits[better]) + _BEATS_MIRROR < error(fits[worse]):
-        return Orientation(fits[better], better, is_shown=True)
+    if 2 * error(fits[better]) + _MIRROR_MARGIN < error(fits[worse]):
+        return Orientation(fits[better], better, is_determined=True)
     flat, bowed = sorted((best, mirror), key=lambda signs: abs(fits[signs].relative_bow))
     if abs(fits[bowed].relative_bow) > max(IMPLAUSIBLE_BOW, 2 * abs(fits[flat].relative_bow)):
-        return Orientation(fits[flat], flat, is_shown=True)
+        return Orientation(fits[flat], flat, is_determined=True)
     stated = max(best, mirror)  # the one whose azimuth counts as stated
-    return Orientation(fits[stated], stated, is_shown=False)
+    return Orientation(fits[stated], stated, is_determined=False)
 
 
 def _mirror_image(fit: CellFit, reversed_surface: TurnedSurface) -> CellFit:
     parameters = fit.parameters
-    antennas = np.mean(1 / np.linalg.norm(fit.surface.turntable.antennas_m, axis=1))
+    stated_curvature = np.mean(1 / np.linalg.norm(fit.surface.turntable.antennas_m, axis=1))
     return replace(fit, surface=reversed_surface).changed(
         cell=parameters["cell"].conj(),
         zero_deg=-parameters["zero_deg"],
-        curvature=-parameters["curvature"] - 2 * antennas,
+        curvature=-parameters["curvature"] - 2 * stated_curvature,
     )
 
 
@@ -94,7 +102,9 @@ def loss_if_conjugate(given: Aperture, cell: Complexes) -> float:
         for table in (ReflectionTable("", one.reshape(1, 1, 1, -1)) for one in (cell, cell.conj()))
     )
     source = Direction(0, 0)
-    z = given.terms(source, [to for to in JUDGED_DIRECTIONS if abs(to.theta_deg) > _BY_MIRROR_DEG])
+    z = given.terms(
+        source, [to for to in JUDGED_DIRECTIONS if abs(to.theta_deg) > _NEAR_NORMAL_DEG]
+    )
     with_given, with_fitted, best = (
         np.abs(truth.field(one.best_states(z), z, source)) ** 2 for one in (given, fitted, truth)
     )

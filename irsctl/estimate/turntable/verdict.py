@@ -118,8 +118,8 @@ def judge(
         )
         if sign_loss > _RUINOUS_SIGN:
             text += (
-                " Its phases run opposite to those of the given cell, which is right only if --phi "
-                "is. Check one beam on the bench."
+                " Its phases run opposite to those of the given cell. A wrong --phi would cause "
+                "that too, so check one beam on the bench."
             )
     scores = {name: score(measured, one, at) for name, one in predictions.items()}
     scores["mean"] = baseline_score(measured, means, at)
@@ -144,7 +144,7 @@ def _doubt_of_sign(orientation: Orientation, loss: float, is_stated: bool) -> st
             "The readings fit only if the turntable turned the other way than --phi says, which "
             "reverses every phase of the cell. Check --phi, the wiring, and that the board is flat."
         )
-    if orientation.is_shown and loss < _RUINOUS_SIGN:
+    if orientation.is_determined and loss < _RUINOUS_SIGN:
         return ""
     return (
         "The sign of the cell's phases depends on which way the turntable turned, and the wrong "
@@ -170,7 +170,7 @@ def _unknowable(selection: Selection) -> list[str]:
         "Levels cannot fix the loss or the phase that all states share, so the strongest state "
         "keeps the value that it was given."
     ]
-    if selection.orientation.is_shown:
+    if selection.orientation.is_determined:
         found.append(
             "The sign of the phases rests on the antennas' stated positions. With the opposite "
             "sign, the readings would need other positions or a strongly bowed board."

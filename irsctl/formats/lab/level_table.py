@@ -82,7 +82,8 @@ class LevelTable:
             if tells_apart(cells, group_of):
                 raise InputError(
                     f"{self.path}: {name} differs between readings at one angle, so they seem to "
-                    f"be of several set-ups. Copy the rows of one to a file of their own."
+                    "be of several set-ups. Copy the rows of one to a file of their own. If a "
+                    "column does not matter, name all with --columns and give that one as -."
                 )
         if scatter_db:
             warn(

@@ -36,11 +36,13 @@ def disagreement_db(levels_db: Floats, group_of: Ints) -> float | None:
 def check_one_link(log: Log, levels_db: Floats) -> None:
     """For a log that is fitted as one link: no column may show that it holds several."""
     pattern_of = groups_of(log.tried)
+    if not disagreement_db(levels_db, pattern_of):
+        return
     for name, column in log.columns.items():
         cells, role = np.array(column), understand(name).role
         if cells[0] == HEX_CELL or (log.is_ours and not name.startswith("position")):
             continue
-        if not tells_apart(cells, pattern_of) or not disagreement_db(levels_db, pattern_of):
+        if not tells_apart(cells, pattern_of):
             continue
         finding = f"{log.path}: column {name} differs between readings of one pattern"
         fix = "Copy the rows of one link to a file of their own."
