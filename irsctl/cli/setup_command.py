@@ -114,9 +114,14 @@ def _check(path: str, as_json: bool) -> None:
         passed("Calibration", rig.aperture.table.title)
         passed("Source", output.source_words(source_in(described.keys)))
         tiles = irs.tiles()
-        rig.tiles.call(rig.tiles.wall.read)  # a described board is not asked when its port opens
+        states = rig.tiles.call(rig.tiles.wall.read)  # opening a port asks no described board
         passed("Tiles", " and ".join(map(str, tiles)))
-        passed("Read-back", "answers" if rig.tiles.wall.answers_later else _NOT_ASKED)
+        if states is not None:
+            passed("Read-back", "answers")
+        elif rig.tiles.wall.answers_later:
+            passed("Read-back", f"not confirmed: {rig.tiles.why_unknown}")
+        else:
+            passed("Read-back", _NOT_ASKED)
         if described.instrument:
             with irs.instrument() as meter:
                 passed("Instrument", meter.name)

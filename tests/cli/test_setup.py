@@ -120,6 +120,8 @@ def test_the_check_fails_if_a_described_board_does_not_answer(bench, cli, write,
     bench.write_text(bench.read_text().partition("[instrument]")[0])
     write("mine.toml", toml(described(2, 2)))
     assert (cli("setup").status, "Tiles" in cli("setup").out) == (3, False)
+    write("mine.toml", toml(described(2, 2, read={"send": "?\n", "expect": "C${crc32}"})))
+    assert "Read-back    not confirmed" in cli("setup").out  # a CRC is asked for only after a latch
     write("mine.toml", toml(described(2, 2, read=None)))
     assert "only the port was opened" in cli("setup").out
     bench.write_text(bench.read_text().replace('surface = "mine.toml"', ""))
