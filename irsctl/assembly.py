@@ -233,21 +233,22 @@ def build_wall(
 def build_instrument(
     aperture: Aperture,
     lines: Sequence[Line],
-    address: str,
+    address: object,
     settings: Mapping[str, Any],
     paths: Mapping[str, Any],
 ) -> Instrument:
-    """Open a real instrument, or at sim:// a simulated bench that sees the tiles on `lines`.
+    """Open an instrument, a user's recorder, or at sim:// a bench that sees the tiles on `lines`.
 
     `settings` are the keys of `InstrumentSettings`, where None means the default. `paths` places
     the simulated bench's antennas; a real instrument refuses those keys.
     """
     # Imported here, so that commands which take no readings start without them.
-    from irsctl.instruments.opening import open_instrument
+    from irsctl.instruments.opening import open_instrument, radio_meter, refuse_radio_keys
+    from irsctl.sim.recorder import RATE_HZ, SimulatedRadio
     from irsctl.sim.rf_bench import AsMeter, Bench, Flaws
 
     given = {key: value for key, value in settings.items() if value is not None}
-    if not is_simulated(address):
+    if not (isinstance(address, str) and is_simulated(address)):
         checked = validated(InstrumentSettings, {**given, **paths})
         return open_instrument(address, checked, aperture.frequency_hz)
     if len(lines) != len(aperture.surface.all_tiles):
@@ -257,6 +258,10 @@ def build_instrument(
         )
     checked = validated(InstrumentSettings, given)
     bench = Bench(aperture, validated(Paths, paths), lines, options_in(address, Flaws))
+    if checked.dwell_s:
+        radio = SimulatedRadio(bench, checked.rate_hz or RATE_HZ, checked.offset_hz or 0)
+        return radio_meter(radio, checked, aperture.frequency_hz)
+    refuse_radio_keys(checked)
     if checked.span:
         bench.tune(np.linspace(*checked.span, checked.points).round(3))
     return AsMeter(bench) if checked.query else bench

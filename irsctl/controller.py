@@ -21,6 +21,7 @@ from irsctl.bench.sweep import OuterAxis, Timing, run_sweep
 from irsctl.bench.track import Tracked
 from irsctl.devices.driver import Confirmation, TileInfo
 from irsctl.errors import InputError, noted
+from irsctl.instruments.capture.recorders import RecorderLike
 from irsctl.instruments.instrument import Instrument, note_opening
 from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.keywords import (
@@ -255,7 +256,7 @@ class Controller:
 
     def instrument(
         self,
-        address: str | None = None,
+        address: str | RecorderLike | None = None,
         *,
         parameter: str = "S21",
         span: Sequence[Hertz] | np.ndarray | str | None = None,
@@ -263,6 +264,10 @@ class Controller:
         timeout_s: float = 30,
         dialect: str | None = None,
         query: str | None = None,
+        dwell_s: float | None = None,
+        rate_hz: float | None = None,
+        offset_hz: float | None = None,
+        bandwidth_hz: float | None = None,
         **paths: Unpack[PathKeys],
     ) -> Instrument:
         """Open an instrument, to pass as `measure`: a VISA resource, `nanovna:PORT` or `sim://`.
@@ -272,6 +277,12 @@ class Controller:
         `query`, any SCPI instrument gives that one number, in dB. `timeout_s` comes on top of an
         analyser's own sweep time. The simulated bench also takes its antennas' places, as `steer`
         does. Without an `address`, the set-up file's instrument is opened.
+
+        A software radio gives many readings in one capture, with each step held for at least
+        `dwell_s`. Give `zmq://HOST:PORT` and its `rate_hz`; or a recorder, which has `rate_hz`,
+        `start()`, and a `stop()` that returns complex IQ or real dB. Readings are the power in
+        dB within `bandwidth_hz` around the tone at `offset_hz`, by default of the whole stream.
+        With a `dwell_s`, an analyser and the simulated bench record captures too.
         """
         if address is None:
             raise InputError(
@@ -279,8 +290,11 @@ class Controller:
             )
         settings: dict[str, Any] = {"parameter": parameter, "span": span, "points": points}
         settings |= {"timeout_s": timeout_s, "dialect": dialect, "query": query}
+        settings |= {"dwell_s": dwell_s, "rate_hz": rate_hz}
+        settings |= {"offset_hz": offset_hz, "bandwidth_hz": bandwidth_hz}
         opened = build_instrument(self._rig.aperture, self._rig.lines, address, settings, paths)
-        return note_opening(opened, {"address": address, **settings, **paths})
+        named = address if isinstance(address, str) else None
+        return note_opening(opened, {"address": named, **settings, **paths})
 
     def find(
         self,

@@ -1,6 +1,7 @@
 """Calibration over the air: start or resume a run, play its plan, and fit the readings."""
 
 import os
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.bench.calibrated import Calibrated
-from irsctl.bench.loop import Loop
+from irsctl.bench.capture_loop import reading_loop
 from irsctl.bench.probing import AnyRig
 from irsctl.bench.run_plan import (
     Fitting,
@@ -33,6 +34,7 @@ from irsctl.instruments.instrument import (
     Instrument,
     check_decibels,
     checked_reading,
+    records,
     without_repeats,
 )
 from irsctl.instruments.readings import ReadingOptions, check_looks_like_db
@@ -193,18 +195,24 @@ def play(
     aperture, plan = aperture_of(run.header), plan_of(run)
     remounting = corrections(run.header, surface) or []
 
+    # A capture's readings all come at its end, which must not pass for a pause before them.
+    is_captured, first_shown = records(measure), dict[int, float]()
+
     def show(index: int) -> None:
+        if is_captured:
+            first_shown.setdefault(index, time.time())
         tiles.show(aperture.spread(really_held(plan.states[index], remounting, surface.states)))
 
     def keep(index: int, values: np.ndarray, held: bool | None) -> None:
-        run.add(to_hex(aperture.spread(plan.states[index]), surface), values, bool(held))
+        digits = to_hex(aperture.spread(plan.states[index]), surface)
+        run.add(digits, values, bool(held), first_shown.pop(index, None))
 
     # Where latching is not read back, each reading's own check has to show a damaged command.
-    at_once = not tiles.verifies_readings
-    with (
-        run.appending(),
-        Loop(tiles, show, lambda: _checked(measure(), run), keep, reading.settle_s) as loop,
-    ):
+    at_once = not (tiles.verifies_readings or is_captured)
+    loop = reading_loop(
+        tiles, aperture, show, measure, keep, reading.settle_s, lambda x, _: _checked(x, run)
+    )
+    with run.appending(), loop:
         if not run.values:
             loop.take(0, at_once=True)
             if run.is_power:
@@ -213,10 +221,11 @@ def play(
                 plan = plan_of(run)
         with progress_bar("Measure", len(plan.states), progress, len(run.values)) as advance:
             for index in range(len(run.values), len(plan.states)):
-                if index == _EARLY_CHECK_READINGS:
+                if index == _EARLY_CHECK_READINGS and not is_captured:
                     _check_early(run, reading.unit)
                 loop.take(index, at_once)
                 advance("")
+            loop.check()
 
 
 def _checked(given: object, run: Run) -> np.ndarray:

@@ -99,10 +99,13 @@ class Exploration:
         return fit, fairest_states(fit)
 
     def _check_receiver(self) -> None:
-        """Unless repeated states would leave too few new ones to determine the link."""
+        """Unless repeated states would leave too few new ones to determine the link.
+
+        A capture needs no check, since its alignment shows which states each reading belongs to.
+        """
         link, model = self._link, self.models[0]
         is_just_enough = link.is_complex and 0 < link.free - model.unknowns < _MOST_REPEATED
-        if link.free < 2 * _BEFORE_CHECK or is_just_enough:
+        if link.free < 2 * _BEFORE_CHECK or is_just_enough or link.records:
             return
         while link.kept < _BEFORE_CHECK and link.free:
             link.probe(self._drawn(), at_once=True)
@@ -114,7 +117,7 @@ class Exploration:
         for count in _WAVES_TRIED_AT:
             if count > _RANDOM_SHARE * self._goal.readings or not model.grid:
                 return None
-            while link.kept < count and link.free:
+            while link.kept + link.loop.queued < count and link.free:
                 link.probe(self._drawn())
             configurations, readings = self.sound_readings()
             observations = Observations.of(configurations, linear_values(readings[:, 0]))

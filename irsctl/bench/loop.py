@@ -34,7 +34,8 @@ class _UncheckedReading(Generic[_Step]):
 class Loop(Generic[_Step]):
     """Latches steps, takes their readings, and checks each reading before it is kept.
 
-    `show(step)` latches a step. `keep(step, value, held)` gets each reading, in order.
+    `show(step)` latches a step. `convert(reading, time)` checks what `measure` returned, and makes
+    a value of it. `keep(step, value, held)` gets each value, in order.
 
     A reading is spoiled if the tiles lost their states during it. It is then taken again, while
     `calls_left` allows. A reading that cannot be checked, after a fault or Ctrl-C, is kept with
@@ -50,13 +51,19 @@ class Loop(Generic[_Step]):
         measure: Callable[[], Any] | None,
         keep: Callable[[_Step, Any, bool | None], None],
         settle_s: float,
+        convert: Callable[[Any, float], Any],
     ) -> None:
         self._tiles, self._show, self._measure, self._keep = tiles, show, measure, keep
-        self._settle_s = settle_s
+        self._settle_s, self._convert = settle_s, convert
         self._unchecked: _UncheckedReading[_Step] | None = None
         # Only a read-back proves anything on tiles that hide restarts, or once a line proves noisy.
         self._checks_every_reading = tiles.hide_restarts
         self.calls_left: float = math.inf
+
+    @property
+    def queued(self) -> int:
+        """The steps that were taken, but wait to be latched during a capture."""
+        return 0
 
     def take(self, step: _Step, at_once: bool = False) -> None:
         """Latch `step` and read. With `at_once`, the reading is checked and kept on return."""
@@ -92,7 +99,8 @@ class Loop(Generic[_Step]):
             self.calls_left -= 1
             if self._settle_s:
                 time.sleep(self._settle_s)
-            self._unchecked = _UncheckedReading(step, self._measure(), since)
+            value = self._convert(self._measure(), time.perf_counter())
+            self._unchecked = _UncheckedReading(step, value, since)
         return (
             at_once or self._checks_every_reading or time.perf_counter() - started > _SLOW_READING_S
         )

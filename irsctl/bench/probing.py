@@ -10,14 +10,14 @@ from typing import Annotated, Any, Protocol, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from irsctl.bench.loop import Loop
+from irsctl.bench.capture_loop import reading_loop
 from irsctl.bench.provenance import Log
 from irsctl.bench.step import Step
 from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError
 from irsctl.estimate.observations import linear_values
 from irsctl.formats.native.row_log import reading_columns, states_columns
-from irsctl.instruments.instrument import check_decibels, checked_reading
+from irsctl.instruments.instrument import check_decibels, checked_reading, records
 from irsctl.instruments.readings import ReadingOptions, check_looks_like_db
 from irsctl.model.aperture import Aperture, levels_db
 from irsctl.model.book import Book
@@ -72,9 +72,17 @@ class LinkProber:
     ) -> None:
         self._rig, self._aperture, self.options = rig, rig.aperture, options
         self.tiles = rig.tiles
-        self._measure, self._max_values = measure, max_values
+        self._max_values, self.records = max_values, records(measure)
         self._started = time.perf_counter()
-        self.loop = Loop(rig.tiles, self._show_step, self._read, self._keep, options.settle_s)
+        self.loop = reading_loop(
+            rig.tiles,
+            rig.aperture,
+            self._show_step,
+            measure,
+            self._keep,
+            options.settle_s,
+            self._checked,
+        )
         self.on_reading: Callable[[], None] = lambda: None
         self.aim: Paths | None = None  # what the states are for, if they are a beam
         self.calls = self.kept = self.rows = 0  # `rows` also counts the readings since forgotten
@@ -174,9 +182,9 @@ class LinkProber:
     def _show_step(self, step: tuple[Ints, bool]) -> None:
         self.show(step[0])
 
-    def _read(self) -> tuple[np.ndarray, float]:
+    def _checked(self, reading: object, at: float) -> tuple[np.ndarray, float]:
         self.calls += 1 + self.options.discard
-        values = checked_reading(self._measure())
+        values = checked_reading(reading)
         if not 1 <= values.size <= self._max_values:
             wanted = "one frequency's" if self._max_values == 1 else f"1 to {self._max_values}"
             raise InputError(f"measure: it returned {values.size} values. Return {wanted}.")
@@ -188,7 +196,7 @@ class LinkProber:
                 f"measure: it returned {values.size} values after {before}. Keep to one count."
             )
         self._has_complex_values = np.iscomplexobj(values)
-        return values, round(time.perf_counter() - self._started, 6)
+        return values, round(at - self._started, 6)
 
     def _keep(
         self, step: tuple[Ints, bool], timed: tuple[np.ndarray, float], held: bool | None

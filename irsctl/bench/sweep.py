@@ -14,6 +14,7 @@ import numpy as np
 
 from irsctl.beams.codebook import Codebook, any_codebook, used_with
 from irsctl.beams.sources import source_in, source_of, sources_of, warn_of_assumed_source
+from irsctl.bench.capture_loop import CaptureLoop, reading_loop
 from irsctl.bench.loop import Loop
 from irsctl.bench.probing import AnyRig
 from irsctl.bench.provenance import Log, geometry_of, settings_of
@@ -191,13 +192,16 @@ class Sweep:
         """`in_db` says that a real reading is known to be power in dB, as an instrument's is."""
         self._overloads = OverloadCheck(in_db)
         count = self._entries * len(self._axis.positions)
-        read = partial(_own_copy, measure) if measure else None
         self._measured, self._rows = bool(measure), rows
-        with (
-            progress_bar("Sweep", count, progress) as self._advance,
-            Loop(self._tiles, self._show, read, self._keep, self._timing.settle_s) as loop,
-        ):
-            self._clock = Metronome(self._timing.dwell_s)
+        dwell_s, settle_s = self._timing.dwell_s, self._timing.settle_s
+        loop = reading_loop(
+            self._tiles, self._book.aperture, self._show, measure, self._keep, settle_s, _own_copy
+        )
+        self._is_stepwise = dwell_s > _LONG_DWELL_S or bool(self._on_step)
+        if isinstance(loop, CaptureLoop) and not self._is_stepwise:  # it keeps the time itself
+            loop.dwell_s, dwell_s = max(loop.dwell_s, dwell_s), 0
+        with progress_bar("Sweep", count, progress) as self._advance, loop:
+            self._clock = Metronome(dwell_s)
             for index in range(count):
                 if self._axis.move and not index % self._entries:
                     self._axis.move(_copied(self._axis.positions[index // self._entries]))
@@ -215,8 +219,10 @@ class Sweep:
     def _step(self, loop: Loop[int], index: int) -> None:
         """Take one step and wait out its dwell. The caller holds the tiles' lock throughout."""
         # A position's last reading is checked before the move, so that it can be taken again there.
-        is_last, has_time = not (index + 1) % self._entries, self._timing.dwell_s > _LONG_DWELL_S
-        loop.take(index, at_once=is_last or has_time or bool(self._on_step))
+        is_last = not (index + 1) % self._entries
+        loop.take(index, at_once=is_last or self._is_stepwise)
+        if loop.queued:
+            return
         self._clock.confirmed(*self._times[index])
         if self._on_step:
             self._on_step(self.steps[index] if self._measured else self._as_step(index, None, True))
@@ -278,9 +284,8 @@ class Sweep:
         )
 
 
-def _own_copy(measure: Callable[[], Any]) -> Any:
-    """Take a reading and copy it, since a user's function may fill the same array at each call."""
-    reading = measure()
+def _own_copy(reading: Any, _at: float) -> Any:
+    """Copy a reading, since a user's function may fill the same array at each call."""
     if isinstance(reading, str):  # as an instrument's query returns it
         with suppress(ValueError):
             return float(reading)

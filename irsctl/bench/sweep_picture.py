@@ -8,8 +8,10 @@ azimuth. Otherwise the receiver is put where the readings show it: near the stro
 patterns without an aim, where `find` would.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -24,6 +26,7 @@ from irsctl.model.book import Book
 from irsctl.model.geometry import Direction, End, Point, azel, direction_of
 from irsctl.model.units import show_frequency
 from irsctl.plots.canvas import canvas
+from irsctl.plots.capture_plot import CapturePicture
 from irsctl.plots.sweep_plots import Axis, draw_curves, draw_maps, draw_scatter
 from irsctl.support.arrays import Complexes, Floats
 from irsctl.support.files import PathLike
@@ -44,6 +47,7 @@ def draw_sweep(
     source: End | None,
     grid: Sequence[Axis],
     synthetic: bool,
+    capture: CapturePicture | None = None,
 ) -> None:
     """`grid` has the inner and the outer angles of the book's entries, if they form a grid."""
     values = np.array([np.ravel(step.reading)[0] for step in steps])
@@ -67,11 +71,23 @@ def draw_sweep(
         f"{show_frequency(aperture.frequency_hz)}, with {Path(aperture.table.title).name} and the "
         f"source {'at' if source else 'assumed at'} {lit_from}. {about}"
     )
-    _draw(path, caption, book, grid, positions, np.array([measured, predicted]))
+
+    @contextmanager
+    def row_of(columns: int) -> Iterator[list[Any]]:
+        with canvas(path, 1, columns, caption, wide_rows=2 if capture else 0) as panels:
+            yield panels[:columns]
+            if capture:
+                capture.draw(panels[columns:])
+
+    _draw(row_of, book, grid, positions, np.array([measured, predicted]))
 
 
 def _draw(
-    path: PathLike, caption: str, book: Book, grid: Sequence[Axis], positions: Floats, both: Floats
+    row_of: Callable[[int], AbstractContextManager[list[Any]]],
+    book: Book,
+    grid: Sequence[Axis],
+    positions: Floats,
+    both: Floats,
 ) -> None:
     """`both` has the measured and the predicted levels, as (2, positions, entries)."""
     numbers = Axis("Step", np.arange(len(book.states), dtype=float))
@@ -86,13 +102,13 @@ def _draw(
     else:
         x, y = numbers, Axis("", np.zeros(1))
     if len(y.values) > _MOST_CURVES:
-        with canvas(path, 1, 2, caption) as panels:
+        with row_of(2) as panels:
             draw_maps(panels, x, y, both[0], both[1])
         return
     names = [f"{y.name.split()[0]} {value:g}" for value in y.values] if len(y.values) > 1 else [""]
     is_curve = is_aimed or x is not numbers
     has_scatter = not is_curve and np.isfinite(both[1]).any()
-    with canvas(path, 1, 2 if has_scatter else 1, caption) as panels:
+    with row_of(2 if has_scatter else 1) as panels:
         draw_curves(panels[0], x, names, both[0], both[1], is_curve)
         if has_scatter:
             draw_scatter(panels[1], both[0], both[1])

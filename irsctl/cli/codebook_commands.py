@@ -20,7 +20,14 @@ from irsctl.beams.sources import (
 )
 from irsctl.bench.step import reading_level_db
 from irsctl.cli import output
-from irsctl.cli.meter import MeterOptions, Settle, run_program
+from irsctl.cli.meter import (
+    PICTURE_BYTES,
+    MeterOptions,
+    Settle,
+    capture_picture,
+    drawing_capture,
+    run_program,
+)
 from irsctl.cli.options import (
     DeviceOptions,
     GoalOptions,
@@ -37,14 +44,13 @@ from irsctl.errors import InputError
 from irsctl.formats.exports.codebook_export import check_suffix
 from irsctl.formats.native.provenance_file import provenance_path
 from irsctl.formats.native.row_log import reading_columns
+from irsctl.instruments.instrument import records
 from irsctl.model.states import check_count
 from irsctl.plots.canvas import check_picture
 from irsctl.plots.sweep_plots import Axis
 from irsctl.rig import Rig
 from irsctl.support.files import check_room
 from irsctl.support.level_text import show_level
-
-_PICTURE_BYTES = 1_000_000
 
 
 @dataclass
@@ -226,7 +232,8 @@ def sweep(
         text("FILE", "A new CSV file for the readings. Its provenance goes to FILE.json."),
     ] = None,
     plot: Annotated[
-        str | None, text("FILE", "Draw the readings beside the prediction: .png, .svg or .pdf.")
+        str | None,
+        text("FILE", "Draw the readings, their prediction and any capture: .png, .svg or .pdf."),
     ] = None,
     store: Annotated[
         bool,
@@ -250,7 +257,10 @@ def sweep(
         book = steps.codebook(rig, given(source), given(goals))
         lit_from = source_in(given(source)) or source_of(book_of(book))
         ends = given(source) or (source_keys(lit_from) if lit_from else {})
-        with meter.reader(rig, device, ends) as measure:
+        with (
+            meter.reader(rig, device, ends) as measure,
+            drawing_capture(plot if records(measure) else None, measure),
+        ):
             if store:
                 irsctl.Controller(rig).store(book)
             dwell_s = float(bool(steps.walk)) if dwell is None else dwell
@@ -262,15 +272,18 @@ def sweep(
                 dwell_s=dwell_s,
                 settle_s=settle,
                 log=log,
-                on_step=echo if measure and not log else None,
+                on_step=echo if measure and not log and not records(measure) else None,
                 **outer_axis,
                 **meter.keywords,
                 **ends,
             )
+    for step in done if records(measure) and not log else ():  # a capture waits for no printing
+        echo(step)
     if plot:
         from irsctl.bench.sweep_picture import draw_sweep  # it loads SciPy
 
-        draw_sweep(plot, book_of(book), done, lit_from, steps.grid, rig.tiles.simulated)
+        is_synthetic, capture = rig.tiles.simulated, capture_picture(measure)
+        draw_sweep(plot, book_of(book), done, lit_from, steps.grid, is_synthetic, capture)
     if as_json:
         rows = [asdict(step) for step in done]
         rows = [reading_columns(row.pop("reading")) | row for row in rows]
@@ -294,7 +307,7 @@ def _check_plot(path: str, meter: MeterOptions, others: list[str | None]) -> Non
         raise InputError(
             f"{path}: that is a folder, the log or the codebook. Give the picture its own name."
         )
-    check_room(path, _PICTURE_BYTES)
+    check_room(path, PICTURE_BYTES)
 
 
 def _print_strongest(steps: list["irsctl.Step"]) -> None:

@@ -11,7 +11,7 @@ from irsctl.assembly import is_simulated, load_aperture
 from irsctl.beams.sources import stated_source
 from irsctl.cli import output
 from irsctl.cli.calibration_commands import Output
-from irsctl.cli.meter import MeterOptions, ReceiverOptions, Settle
+from irsctl.cli.meter import CapturePlot, MeterOptions, ReceiverOptions, Settle, drawing_capture
 from irsctl.cli.options import (
     DeviceOptions,
     Json,
@@ -57,6 +57,7 @@ def measure(
     seed: Annotated[int, Option(metavar="N", help="The seed of the random patterns.")] = 0,
     settle: Settle = 0,
     trust_positions: TrustPositions = False,
+    plot: CapturePlot = None,
     as_json: Json = False,
 ) -> None:
     """Calibrate every element over the air, with a network analyser or a power meter.
@@ -73,13 +74,15 @@ def measure(
     from irsctl.bench.calibrate import check_paths, run_path
     from irsctl.bench.run_plan import is_finished
 
-    protect([to_file], [model.surface, model.calibration])
+    protect([to_file, *([plot] if plot else [])], [model.surface, model.calibration])
     path, ends = run_path(to_file, run), given(receiver, source)
     how: dict[str, Any] = {"trust_positions": trust_positions, "coupling": model.coupling}
     earlier = None if meter.instrument or meter.measure else Run.load(path)
     if run and not (earlier or meter.instrument or meter.measure):
         raise InputError(f"{run}: there is no such run. To start it, give an --instrument.")
     if earlier:
+        if plot:
+            warn(f"{plot} is not drawn, since no capture is taken.")
         from irsctl.bench.refit import Refit, refit
         from irsctl.formats.native.surface_file import load_surface
 
@@ -113,7 +116,11 @@ def measure(
             )
         model.coupling = None  # here the option is about the result
         cell = model.aperture
-        with device.rig(cell) as rig, meter.required(rig, device, ends) as read:
+        with (
+            device.rig(cell) as rig,
+            meter.required(rig, device, ends) as read,
+            drawing_capture(plot, read),
+        ):
             plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
             try:
                 result = irsctl.Controller(rig).calibrate(

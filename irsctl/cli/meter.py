@@ -18,10 +18,24 @@ import irsctl
 from irsctl.assembly import is_simulated, tile_addresses
 from irsctl.cli.options import DeviceOptions, text
 from irsctl.errors import DeviceError, InputError
+from irsctl.instruments.instrument import records
+from irsctl.plots.canvas import check_picture
+from irsctl.plots.capture_plot import CapturePicture
 from irsctl.rig import Rig
-from irsctl.support.files import reason
+from irsctl.support.files import check_room, reason
 
+PICTURE_BYTES = 1_000_000
 _LAST_BYTES = 16_000_000  # of a program's output; its last line is the reading
+# From an option of an instrument to its keyword in Python, which is also its key in a set-up file.
+KEYWORD_OF = {name: name for name in ("parameter", "span", "points", "dialect", "query")} | {
+    "rate": "rate_hz",
+    "capture_dwell": "dwell_s",
+    "tone_offset": "offset_hz",
+    "tone_bandwidth": "bandwidth_hz",
+}
+CapturePlot = Annotated[
+    str | None, text("FILE", "Draw a capture with its cuts, as .png, .svg or .pdf.")
+]
 Settle = Annotated[
     float,
     Option(metavar="S", help="Seconds to wait between latching the states and taking a reading."),
@@ -46,7 +60,10 @@ class MeterOptions:
     title = "Taking readings"
     instrument: Annotated[
         str | None,
-        text("ADDRESS", "The instrument's address: a VISA resource, nanovna:PORT or sim://."),
+        text(
+            "ADDRESS",
+            "The instrument's address: a VISA resource, nanovna:PORT, zmq://HOST:PORT or sim://.",
+        ),
     ] = None
     parameter: Annotated[
         str | None, text("SNN", "The network analyser's S-parameter. Default: S21.")
@@ -65,6 +82,20 @@ class MeterOptions:
     query: Annotated[
         str | None,
         text("SCPI", "The query that makes a power meter or spectrum analyser return one level."),
+    ] = None
+    rate: Annotated[
+        float | None, text("HZ", "The sample rate of a zmq:// stream, such as 1e6.")
+    ] = None
+    capture_dwell: Annotated[
+        float | None,
+        text("S", "Take many readings in one capture, this long each. Default for zmq://: 0.005."),
+    ] = None
+    tone_offset: Annotated[
+        float | None,
+        text("HZ", "The tone's offset from the radio's tuning. Default: measure the whole stream."),
+    ] = None
+    tone_bandwidth: Annotated[
+        float | None, text("HZ", "The band to measure around the tone. Default: its offset.")
     ] = None
     measure: Annotated[
         str | None,
@@ -97,12 +128,12 @@ class MeterOptions:
         self, rig: Rig, device: DeviceOptions, ends: dict[str, Any]
     ) -> Iterator[Callable[[], Any] | None]:
         """`ends` says where the simulated bench has its antennas."""
-        sweep = {"parameter": self.parameter, "span": self.span, "points": self.points}
-        sweep |= {"dialect": self.dialect, "query": self.query}
-        options: dict[str, Any] = {key: value for key, value in sweep.items() if value is not None}
+        given = {name: value for name in KEYWORD_OF if (value := getattr(self, name)) is not None}
+        options: dict[str, Any] = {KEYWORD_OF[name]: value for name, value in given.items()}
         if self.instrument is None:
-            if options:
-                raise InputError(f"--{next(iter(options))} only applies to an --instrument.")
+            if given:
+                option = next(iter(given)).replace("_", "-")
+                raise InputError(f"--{option} only applies to an --instrument.")
             yield (
                 None
                 if self.measure is None
@@ -134,6 +165,26 @@ class MeterOptions:
             if not read:
                 raise InputError("give --instrument or --measure; --instrument sim:// rehearses.")
             yield read
+
+
+def capture_picture(measure: object) -> CapturePicture | None:
+    """The capture that is most worth a look, if the instrument has recorded any."""
+    return getattr(measure, "picture", None) if records(measure) else None
+
+
+@contextmanager
+def drawing_capture(path: str | None, measure: object) -> Iterator[None]:
+    """Draws a capture when the block ends. After a fault, the picture may show its cause."""
+    if path is not None:
+        check_picture(path)
+        check_room(path, PICTURE_BYTES)
+        if not records(measure):
+            raise InputError("--plot draws a capture. Give --capture-dwell, or drop --plot.")
+    try:
+        yield
+    finally:
+        if path is not None and (picture := capture_picture(measure)):
+            picture.save(path)
 
 
 @contextmanager

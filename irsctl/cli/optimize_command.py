@@ -6,7 +6,7 @@ from typer import Option
 
 import irsctl
 from irsctl.cli import output
-from irsctl.cli.meter import MeterOptions, Settle
+from irsctl.cli.meter import CapturePlot, MeterOptions, Settle, drawing_capture
 from irsctl.cli.options import DeviceOptions, Json, SurfaceOptions, text, with_groups
 from irsctl.errors import InputError
 from irsctl.model.units import show_frequency
@@ -39,6 +39,7 @@ def optimize(
         str | None,
         text("LO,HI", "Optimise the worst of the instrument's frequencies within this band."),
     ] = None,
+    plot: CapturePlot = None,
     as_json: Json = False,
 ) -> None:
     """Find and latch the best states for a real link, from complex or power readings.
@@ -60,13 +61,14 @@ def optimize(
                 or budget
                 or log
                 or band
+                or plot
                 or meter.keywords != MeterOptions().keywords
             ):
                 raise InputError("--from-log takes no new readings. Drop the options for them.")
             best = irs.fit_log(from_log, column, minimize=minimize, patterns=patterns)
             irs.apply(best.states)
         else:
-            with meter.required(rig, device, {}) as read:
+            with meter.required(rig, device, {}) as read, drawing_capture(plot, read):
                 best = irs.optimize(
                     read,
                     budget,

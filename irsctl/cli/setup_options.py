@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from typer import Context, Option
 
 from irsctl.assembly import naming_the_demo
+from irsctl.cli.meter import KEYWORD_OF
 from irsctl.cli.options import text
 from irsctl.errors import InputError, warn
 from irsctl.setup_file import DEFAULT_NAME, SOURCE_KEYS, Setup, is_surface_file, load_setup
@@ -28,9 +29,7 @@ _TILES = {"device": "device", "baud": "baud", "timeout": "timeout_s", "verify": 
 _SOURCE = {key: key for key in SOURCE_KEYS}
 _READINGS = {"settle": "settle_s", "settle_s": "settle_s", "unit": "unit", "discard": "discard"}
 KEY_OF = _MODEL | _CALIBRATION | _TILES | _SOURCE | _READINGS
-INSTRUMENT_KEY_OF = {"instrument": "address", "measure_timeout": "timeout_s"} | {
-    key: key for key in ("parameter", "span", "points", "dialect", "query")
-}
+INSTRUMENT_KEY_OF = {"instrument": "address", "measure_timeout": "timeout_s"} | KEYWORD_OF
 
 
 def with_setup(command: Callable[..., None]) -> Callable[..., None]:

@@ -39,27 +39,32 @@ class ScpiAnalyser(Borrowed):
             self._set_up(sweep)
 
     def __call__(self) -> Complexes:
-        visa, dialect = self._visa, self._dialect
         with self._in_use():
             self._sweep()
-            # Before the data: one that has lost our trace or its format would not answer for it.
-            *settings, error = visa.ask_all([*self._watched, NEXT_ERROR])
-            self._refuse(error, "during a sweep", _MEASURE_AGAIN)
-            for query, now, then in zip(self._watched, settings, self._settings, strict=True):
-                if now != then:
-                    raise self._changed(f"{query} gives {now[:40]} instead of {then}")
-            values = visa.numbers(dialect.data, dialect.is_binary)
-            frequencies_hz = self._frequencies_hz()
-            if not np.array_equal(frequencies_hz, self.frequencies_hz):
-                now, then = map(describe_sweep, (frequencies_hz, self.frequencies_hz))
-                raise self._changed(f"it sweeps {now} instead of {then}")
-            self._refuse(visa.ask(NEXT_ERROR), "with its data", _MEASURE_AGAIN)
-            if len(values) != 2 * len(frequencies_hz) or not (np.abs(values) < MAX_READING).all():
-                raise DeviceError(
-                    f"{visa.address}: its trace has missing or invalid points. Look for an "
-                    "overload."
-                )
+            return self._checked_trace()
+
+    def _checked_trace(self) -> Complexes:
+        """The last sweep's data, unless an error or a changed setting speaks against them."""
+        visa, dialect = self._visa, self._dialect
+        # Before the data: one that has lost our trace or its format would not answer for it.
+        *settings, error = visa.ask_all([*self._watched, NEXT_ERROR])
+        self._refuse(error, "during a sweep", _MEASURE_AGAIN)
+        for query, now, then in zip(self._watched, settings, self._settings, strict=True):
+            if now != then:
+                raise self._changed(f"{query} gives {now[:40]} instead of {then}")
+        values = visa.numbers(dialect.data, dialect.is_binary)
+        self._check_frequencies(frequencies_hz := self._frequencies_hz())
+        self._refuse(visa.ask(NEXT_ERROR), "with its data", _MEASURE_AGAIN)
+        if len(values) != 2 * len(frequencies_hz) or not (np.abs(values) < MAX_READING).all():
+            raise DeviceError(
+                f"{visa.address}: its trace has missing or invalid points. Look for an overload."
+            )
         return values.view(np.complex128)
+
+    def _check_frequencies(self, frequencies_hz: Floats) -> None:
+        if not np.array_equal(frequencies_hz, self.frequencies_hz):
+            now, then = map(describe_sweep, (frequencies_hz, self.frequencies_hz))
+            raise self._changed(f"it sweeps {now} instead of {then}")
 
     def _known_dialect(self, named: str | None) -> Dialect:
         """Identify the analyser's dialect. No setting is written before this."""
@@ -88,17 +93,10 @@ class ScpiAnalyser(Borrowed):
             self._change(setting)
         correction = self._watch(f"{dialect.correction}?")
         was_corrected = _means(correction or "OFF", "ON")
-        if sweep.span:
+        if sweep.span or sweep.dwell_s:
             if was_corrected:  # undone last, since it only turns on within the calibrated sweep
                 self._undoing.append(f"{dialect.correction} {correction}")
-            if dialect.has_sweep_type:
-                self._change((f"{dialect.prefix}SWE:TYPE", "LIN"))
-            self._change((f"{dialect.prefix}SWE:POIN", str(sweep.points)))
-            start, stop = (
-                (f"{dialect.prefix}FREQ:{end}", f"{hertz:.0f}")
-                for end, hertz in zip(("STAR", "STOP"), sweep.span, strict=True)
-            )
-            self._change(start, stop, start)  # either end may be held back by the other
+            self._set_sweep(sweep)
         fix = "Check the parameter and the span against its ports and range"
         self._refuse(visa.ask(NEXT_ERROR), "in the set-up", fix)
         self._check_sweep_type()
@@ -131,6 +129,18 @@ class ScpiAnalyser(Borrowed):
                 f"{visa.address}: it sweeps {describe_sweep(swept)}, not {describe_sweep(asked)} "
                 "as asked. The readings carry its own frequencies. Check its range."
             )
+
+    def _set_sweep(self, sweep: InstrumentSettings) -> None:
+        assert sweep.span
+        prefix = self._dialect.prefix
+        if self._dialect.has_sweep_type:
+            self._change((f"{prefix}SWE:TYPE", "LIN"))
+        self._change((f"{prefix}SWE:POIN", str(sweep.points)))
+        start, stop = (
+            (f"{prefix}FREQ:{end}", f"{hertz:.0f}")
+            for end, hertz in zip(("STAR", "STOP"), sweep.span, strict=True)
+        )
+        self._change(start, stop, start)  # either end may be held back by the other
 
     def _check_sweep_type(self) -> None:
         """Only in a frequency sweep does the x axis hold hertz."""
@@ -208,9 +218,12 @@ class ScpiAnalyser(Borrowed):
         return 0.0
 
     def _sweep(self) -> None:
+        self._wait_for_sweep(f"{self._dialect.trigger};*OPC?")
+
+    def _wait_for_sweep(self, query: str) -> None:
         visa = self._visa
         try:
-            done = visa.ask(f"{self._dialect.trigger};*OPC?", self._patience_s)
+            done = visa.ask(query, self._patience_s)
         except NoAnswerError as error:
             raise DeviceError(
                 f"{visa.address}: a sweep did not end within {self._patience_s:.3g} s, though it "

@@ -29,6 +29,7 @@ class Dialect:
     define: str | None = None
     prefix: str = "SENS1:"  # of the sweep's settings
     has_sweep_type: bool = True
+    has_time_sweep: bool = False  # whether SWE:TYPE CW takes SWE:TIME, and its x axis is seconds
     correction: str = "SENS1:CORR:STAT"  # the switch of the user's error correction
     sweep_time: str | None = "SENS1:SWE:TIME?"
     bandwidth: str | None = None  # the IF's, where the sweep time is not to be had from the above
@@ -55,6 +56,7 @@ _ZNA = Dialect(
     trigger="INIT1:IMM",
     data="CALC1:DATA? SDATA",
     frequencies="CALC1:DATA:STIM?",
+    has_time_sweep=True,
 )
 DIALECTS = {
     "pna": Dialect(
@@ -73,6 +75,7 @@ DIALECTS = {
         trigger="SENS1:SWE:MODE SING",
         data="CALC1:DATA? SDATA",
         frequencies="CALC1:X?",
+        has_time_sweep=True,
     ),
     "ena": Dialect(
         makers=_KEYSIGHT,
@@ -100,7 +103,8 @@ DIALECTS = {
     ),
     "zna": _ZNA,
     "znb": replace(_ZNA, models="ZN[B-D]"),
-    "znl": replace(_ZNA, models="ZNL", settings=_ZNL_SETTINGS),  # it has only that byte order
+    # A ZNL has only one byte order.
+    "znl": replace(_ZNA, models="ZNL", settings=_ZNL_SETTINGS, has_time_sweep=False),
     "cmt": Dialect(
         makers="cmt|copper mountain",
         models=r"(C|M|S|SC)\d{4}",

@@ -7,9 +7,10 @@ from contextlib import contextmanager, suppress
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from irsctl.errors import DeviceError, InputError, warn
+from irsctl.instruments.capture.recorders import MAX_RATE_HZ, checked_rate
 from irsctl.instruments.dialects import DIALECTS
 from irsctl.model import units
 from irsctl.model.markers import MAX_DECIBELS, MAX_READING
@@ -50,6 +51,11 @@ class InstrumentSettings(Checked):
     timeout_s: Annotated[float, Field(gt=0, le=3600)] = 30
     dialect: Annotated[str, AfterValidator(_dialect)] | None = None
     query: Annotated[str, AfterValidator(_query)] | None = None
+    # For captures. With a dwell, an analyser sweeps against time.
+    dwell_s: Annotated[float, Field(ge=0.001, le=1)] | None = None
+    rate_hz: Annotated[float, PlainValidator(checked_rate)] | None = None
+    offset_hz: Annotated[float, Field(ge=-MAX_RATE_HZ, le=MAX_RATE_HZ)] | None = None
+    bandwidth_hz: Annotated[float, Field(gt=0, le=MAX_RATE_HZ)] | None = None
 
     @model_validator(mode="after")
     def _points_need_a_span(self) -> Self:
@@ -59,6 +65,11 @@ class InstrumentSettings(Checked):
             raise ValueError(
                 "query: it reads one number, as the instrument is set. Drop span, points, "
                 "parameter and dialect"
+            )
+        if self.dwell_s and (self.span or self.query):
+            raise ValueError(
+                "dwell_s: a capture records one frequency against time. Drop span and query, or "
+                "drop dwell_s (--capture-dwell)"
             )
         return self
 
@@ -95,6 +106,7 @@ class Instrument(ABC):
 
     name: str
     frequencies_hz: Floats
+    _records = False  # whether its readings are cut from captures, so that nothing may wrap it
     _is_taken_as_db = True  # unless a procedure was told that its readings are linear
     _opened_with: Mapping[str, Any] = {}  # its address and settings, for a log's provenance
 
@@ -109,6 +121,11 @@ class Instrument(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def records(measure: object) -> bool:
+    """Whether it is an instrument whose readings are cut from captures."""
+    return isinstance(measure, Instrument) and measure._records  # noqa: SLF001 - not public
 
 
 def expect_unit(instrument: Instrument, unit: str) -> None:
@@ -249,6 +266,8 @@ def chosen_points(
     across = np.linspace(*band, _BAND_POINTS) if band else np.array([frequency_hz])
     points = np.unique(np.abs(swept - across[:, None]).argmin(axis=1))
     frequencies_hz = tuple(swept[points].tolist())
+    if records(measure):
+        return measure, frequencies_hz
     if band:
         return lambda: np.ravel(measure())[points], frequencies_hz
     return lambda: np.ravel(measure())[points].item(), frequencies_hz

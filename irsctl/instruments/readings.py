@@ -7,7 +7,13 @@ import numpy as np
 from pydantic import Field
 
 from irsctl.errors import InputError, warn
-from irsctl.instruments.instrument import Instrument, check_callable, checked_reading, expect_unit
+from irsctl.instruments.instrument import (
+    Instrument,
+    check_callable,
+    checked_reading,
+    expect_unit,
+    records,
+)
 from irsctl.model.units import Seconds
 from irsctl.model.validation import Checked
 
@@ -28,6 +34,13 @@ class ReadingOptions(Checked):
     def reader(self, measure: Callable[[], Any]) -> Callable[[], Any]:
         """`measure` without its stale readings, and in dB or dBm. An instrument keeps its name."""
         check_callable(measure)
+        if records(measure):
+            if self.unit != "dB" or self.discard:
+                raise InputError(
+                    "unit and discard do not apply to captures, whose samples are IQ or dB and "
+                    "whose delay is measured. Drop both."
+                )
+            return measure
 
         def read() -> Any:
             for _ in range(self.discard):

@@ -29,11 +29,11 @@ def check_picture(path: PathLike) -> None:
 
 @contextmanager
 def canvas(
-    path: PathLike | BytesIO, rows: int, columns: int, caption: str = ""
+    path: PathLike | BytesIO, rows: int, columns: int, caption: str = "", wide_rows: int = 0
 ) -> Iterator[list[Any]]:
     """Yields the axes of a grid of panels, and writes the picture when the block ends.
 
-    A stream gets a PNG of a screen's size.
+    The `wide_rows` below the grid are one low panel each. A stream gets a PNG of a screen's size.
     """
     if not isinstance(path, BytesIO):
         check_picture(path)
@@ -41,8 +41,13 @@ def canvas(
     from matplotlib.figure import Figure
 
     with rc_context(_STYLE):
-        figure = Figure(figsize=(4.7 * columns, 3.9 * rows), layout="constrained")
-        yield list(figure.subplots(rows, columns, squeeze=False).flat)
+        heights = [3.9] * rows + [2.4] * wide_rows
+        width = 4.7 * max(columns, 2 if wide_rows else 1)
+        figure = Figure(figsize=(width, sum(heights)), layout="constrained")
+        grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+        places = [grid[row, column] for row in range(rows) for column in range(columns)]
+        places += [grid[row, :] for row in range(rows, len(heights))]
+        yield [figure.add_subplot(place) for place in places]
         if caption:
             figure.supxlabel(caption, fontsize=7, color="0.35", wrap=True)
         if isinstance(path, BytesIO):

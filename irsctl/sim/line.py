@@ -2,6 +2,7 @@
 
 import random
 import time
+from bisect import bisect_right
 from collections import Counter, deque
 from typing import Annotated, Literal, Protocol, get_args
 
@@ -25,6 +26,7 @@ Fault = Literal[
     "reboot",
     "unplug",
 ]
+_CHANGES_KEPT = 2000  # more than one capture has
 _CommaSeparated = BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)
 
 
@@ -64,6 +66,8 @@ class Line:
         self.unplugs = 0  # a link that was opened before this last rose is dead
         self._random = random.Random(conditions.seed)
         self._replies: deque[tuple[float, bytes]] = deque()
+        # When the tile's outputs changed, and to what, for a simulated recording.
+        self.history = deque([(0.0, tile.outputs)], maxlen=_CHANGES_KEPT)
         self._request_ends = self._reply_ends = self._listens_at = self._plugged_at = 0.0
 
     @property
@@ -90,6 +94,7 @@ class Line:
         if now >= self._listens_at:
             reply, busy_s = self.tile.receive(request), getattr(self.tile, "busy_s", 0.0)
             self._listens_at = now + busy_s
+            self._note_outputs()
         delay_s = self.conditions.delay_s if fault == "late-reply" else 0
         self._queue(self._damage(reply, fault), self._request_ends + busy_s + delay_s)
 
@@ -100,17 +105,28 @@ class Line:
             arrived += self._replies.popleft()[1]
         return arrived
 
+    def outputs_at(self, moment: float) -> bytes:
+        """At a recent time of `time.perf_counter`."""
+        after = bisect_right(self.history, moment, key=lambda change: change[0])
+        return self.history[max(0, after - 1)][1]
+
     def reboot(self) -> None:
         self._listens_at = time.perf_counter() + getattr(
             self.tile, "boot_s", self.conditions.delay_s
         )
         self._queue(self._noise() + self.tile.boot(), self._listens_at)
+        self._note_outputs()
 
     def unplug(self, seconds: float) -> None:
         self.tile.boot()
+        self._note_outputs()
         self.unplugs += 1
         self._replies.clear()
         self._listens_at = self._plugged_at = time.perf_counter() + seconds
+
+    def _note_outputs(self) -> None:
+        if (outputs := self.tile.outputs) != self.history[-1][1]:
+            self.history.append((time.perf_counter(), outputs))
 
     def _damage(self, data: bytes, fault: Fault | None) -> bytes:
         at = self._random.randrange(len(data)) if fault and data else 0

@@ -88,7 +88,7 @@ class Bench(Instrument):
         self, nominal: Aperture, paths: Paths, lines: Sequence[Line], flaws: Flaws
     ) -> None:
         surface, rng = nominal.surface, np.random.default_rng(flaws.seed)
-        self._nominal, self._lines, self._flaws, self._rng = nominal, lines, flaws, rng
+        self._nominal, self.lines, self._flaws, self._rng = nominal, lines, flaws, rng
         self._wirings = [Wiring(surface, tile) for tile in _as_mounted(surface, flaws)]
         phases = np.radians(flaws.spread_deg) * rng.normal(size=nominal.reflections.shape)
         self._errors = np.exp(1j * phases)
@@ -130,8 +130,13 @@ class Bench(Instrument):
         self._couplings: list[Crosstalk | Neighbours] = []
 
     def __call__(self) -> np.ndarray:
+        s21 = self.s21(b"".join(line.tile.outputs for line in self.lines))
+        return levels_db(s21) if self._flaws.power else s21
+
+    def s21(self, all_outputs: bytes) -> Complexes:
+        """One reading, with these outputs on the tiles."""
         surface, flaws, frequencies = self._nominal.surface, self._flaws, self.frequencies_hz
-        latched = io.BytesIO(b"".join(line.tile.outputs for line in self._lines))
+        latched = io.BytesIO(all_outputs)
         outputs = [latched.read(wiring.packed_bytes) for wiring in self._wirings]
         states = decode(surface, self._wirings, outputs).clip(0, surface.states - 1)
         if flaws.speed:
@@ -153,8 +158,7 @@ class Bench(Instrument):
         noise_db = _OUTLIER_DB if self._fault_rng.random() < flaws.wild else flaws.noise_db
         self.readings += 1
         field = field * np.exp(1j * drift) + self._random_rms * 10 ** (noise_db / 20) * noise
-        s21 = _LINK_GAIN * field * np.exp(-2j * np.pi * frequencies * _CABLE_DELAY_S)
-        return levels_db(s21) if flaws.power else np.asarray(s21)
+        return np.asarray(_LINK_GAIN * field * np.exp(-2j * np.pi * frequencies * _CABLE_DELAY_S))
 
     def _reflected(self, states: Ints) -> Complexes:
         """The surface's field G at each frequency, with any lag behind the previous states."""

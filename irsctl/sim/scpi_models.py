@@ -32,6 +32,7 @@ _CHANNEL = {
     "SENS1:CORR:STAT": ("0", _SWITCH),
 }
 _TIMED = {"SENS1:SWE:TIME": "0.01"}
+_TIME_SWEEP = {"SENS1:SWE:TIME": ("0.01", r"[\d.E+-]+"), "SENS1:SWE:TIME:AUTO": ("1", _SWITCH)}
 _ENA = ScpiModel(
     "Agilent Technologies,simulated E5071C,SIM,0",
     _CHANNEL
@@ -64,13 +65,19 @@ _ZNL = ScpiModel(
     define="SDEF",
     facts=_TIMED,
 )
-_ZNA = replace(_ZNL, identity="Rohde-Schwarz,simulated ZNA,SIM,0", settings=_ZNL.settings | _ORDER)
+_ZNA = replace(
+    _ZNL,
+    identity="Rohde-Schwarz,simulated ZNA,SIM,0",
+    settings=_ZNL.settings | _ORDER | _TIME_SWEEP,
+    facts={},
+)
 MODELS = {
     "pna": ScpiModel(
         "Keysight Technologies,simulated PNA,SIM,0",
         _CHANNEL
         | _FORMAT
         | _ORDER
+        | _TIME_SWEEP
         | {"TRIG:SOUR": ("IMM", "IMM|EXT|MAN"), "SENS1:SWE:MODE": ("CONT", "CONT|HOLD")}
         | {"SENS1:SWE:TYPE": ("LIN", "LIN|LOG|SEGM|POW|CW|PHAS")},
         trigger="SENS1:SWE:MODE SING",
@@ -78,7 +85,6 @@ MODELS = {
         data="CALC1:DATA? SDATA",
         frequencies="CALC1:X?",
         define="EXT",
-        facts=_TIMED,
         drops_correction=True,
     ),
     "ena": _ENA,

@@ -1,18 +1,21 @@
 """A simulated SCPI instrument. Like a real one, it only queues an error for a wrong command."""
 
 import re
+import time
 
 import numpy as np
 
 from irsctl.errors import InputError
 from irsctl.model.aperture import levels_db
+from irsctl.sim.recorder import s21_against_time
 from irsctl.sim.rf_bench import Bench
 from irsctl.sim.scpi_models import ScpiModel
 from irsctl.sim.shells import Shell
 
 _UNDEFINED, _ILLEGAL = '-113,"Undefined header"', '-224,"Illegal parameter value"'
 _PARAMETER = "S[12][12]"
-_SWEEP_TYPE = "SENS1:SWE:TYPE"
+_SWEEP_TYPE, _SWEEP_TIME = "SENS1:SWE:TYPE", "SENS1:SWE:TIME"
+_LONGEST_WAIT_S = 60
 # Sweeps at one frequency, and the ends of their x axes: seconds, point numbers, dBm and degrees.
 _OTHER_AXES = {"CW": (0, 0.01), "POIN": (1, 201), "POW": (0, 10), "PHAS": (0, 180)}
 
@@ -41,6 +44,7 @@ class ScpiShell(Shell):
         self.named, self.selected = {"Trc1": "S11"}, "Trc1" if model.define else "2"
         self.errors: list[str] = []
         self._trace = np.zeros(1, complex)
+        self._recording_since: float | None = None  # the start of a sweep against time
         self._calibrated: tuple[float, float, str | None] | None = None
 
     def calibrate(self) -> None:
@@ -81,6 +85,8 @@ class ScpiShell(Shell):
     def _command(self, command: str) -> str | bytes | None:
         model, upper = self._model, command.upper()
         header, _, value = upper.partition(" ")
+        if upper == "*OPC?":
+            self._finish_recording()
         known = {"*IDN": self.identity, "*OPC": "1"} | self.facts | self.settings
         if upper.endswith("?") and upper[:-1] in known:
             return known[upper[:-1]]
@@ -121,6 +127,8 @@ class ScpiShell(Shell):
         if not re.fullmatch(self._allowed[header], value):
             raise _ScpiCommandError(_ILLEGAL)
         self.settings[header] = {"ON": "1", "OFF": "0"}.get(value, value)
+        if header == _SWEEP_TIME:
+            self.settings[f"{_SWEEP_TIME}:AUTO"] = "0"
         start, stop, _ = self._sweep_headers
         if header in (start, stop):
             self.settings[header] = f"{np.clip(float(value), *self.range_hz):.0f}"
@@ -158,7 +166,26 @@ class ScpiShell(Shell):
             raise _ScpiCommandError('-211,"Trigger ignored"')
         if "SENS1:SWE:MODE" in self.settings:
             self.settings["SENS1:SWE:MODE"] = "HOLD"
-        self._sweep()
+        if self._recording_s:
+            self._recording_since = time.perf_counter()
+        else:
+            self._sweep()
+
+    @property
+    def _recording_s(self) -> float:
+        """The length of a CW sweep whose time was set, and which therefore takes real time."""
+        settings = self.settings
+        is_timed = settings.get(_SWEEP_TYPE) == "CW" and settings.get(f"{_SWEEP_TIME}:AUTO") == "0"
+        return min(float(settings[_SWEEP_TIME]), _LONGEST_WAIT_S) if is_timed else 0
+
+    def _finish_recording(self) -> None:
+        started, self._recording_since = self._recording_since, None
+        if started is not None:
+            hertz, _, points = self._stimulus()
+            self._swept(hertz, hertz, 1)
+            time.sleep(max(0, started + self._recording_s - time.perf_counter()))
+            times = started + np.linspace(0, self._recording_s, int(min(points, 100_001)))
+            self._trace = s21_against_time(self._bench, times)
 
     def _sweep(self) -> None:
         try:
@@ -174,7 +201,7 @@ class ScpiShell(Shell):
         settings, model = self.settings, self._model
         start, stop, points = self._stimulus()
         first, last = _OTHER_AXES.get(settings.get(_SWEEP_TYPE, ""), (start, stop))
-        values = np.linspace(first, last, int(min(points, 100_001)))
+        values = np.linspace(first, self._recording_s or last, int(min(points, 100_001)))
         if of_trace:
             numbered = settings.get(f"{model.traces}{self.selected}:DEF")
             if not (parameter := self.named.get(self.selected, numbered)):

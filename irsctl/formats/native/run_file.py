@@ -36,6 +36,7 @@ MAX_VALUES = 16_000_000  # readings times frequencies
 # The first line of a resumed sitting is indented. JSON ignores that, so every reader of formats 1
 # and 2 accepts the mark, whereas they would refuse a new key.
 _RESUMED = b" "
+_FLUSH_EVERY_S = 1.0
 _MARK = b'"calibration run"'  # near the start of the first line
 
 
@@ -83,7 +84,7 @@ class Run:
         self.line_numbers: list[int] = []  # of the readings that were loaded
         self.resumed_at: list[int] = []  # the readings that are known to start a later sitting
         self._is_interrupted = False  # whether the next reading starts a later sitting
-        self._whole_bytes = 0
+        self._whole_bytes, self._flushed = 0, 0.0
 
     @classmethod
     def create(cls, path: PathLike, header: Header) -> "Run":
@@ -138,15 +139,23 @@ class Run:
             self._drop_torn_line()
             self._is_interrupted = True
             yield
+            self._flush()
         finally:
             self._file.close()
 
-    def add(self, states: str, values: np.ndarray, verified: bool) -> None:
-        """Within `appending`. The reading is on the disk when this returns."""
+    def add(
+        self, states: str, values: np.ndarray, verified: bool, captured_at: float | None = None
+    ) -> None:
+        """Within `appending`. The reading is in the file when this returns.
+
+        A single reading is then on the disk, too. A capture's hundreds of readings, which come
+        with their times, would take too long for that: they are flushed once a second.
+        """
+        time_s = captured_at or time.time()
         size = os.fstat(self._file.fileno()).st_size
         if size != self._whole_bytes or not is_still_at(self._file, self.path):
             raise self._changed_elsewhere()
-        record = {"time": round(time.time(), 3), "states": states}
+        record = {"time": round(time_s, 3), "states": states}
         record["values" if np.iscomplexobj(values) else "power_db"] = values.view(
             np.float64
         ).tolist()
@@ -158,10 +167,11 @@ class Run:
         if self._is_interrupted and self.values:
             line = _RESUMED + line
         append_whole(self._file, line, self.path)
-        os.fsync(self._file.fileno())
+        if not captured_at or time.perf_counter() - self._flushed > _FLUSH_EVERY_S:
+            self._flush()
         self._whole_bytes += len(line)
         if verified:
-            self._remember(time.time(), states, values)
+            self._remember(time_s, states, values)
 
     def lower_confirmation(self, now: Confirmation) -> None:
         """Before appending. The first release always read back, unless it was told not to."""
@@ -172,6 +182,10 @@ class Run:
     def correct_positions(self, paths: Paths) -> None:
         """Replace the antennas' recorded positions. The readings stay as they are."""
         self._rewrite_header(paths=paths)
+
+    def _flush(self) -> None:
+        os.fsync(self._file.fileno())
+        self._flushed = time.perf_counter()
 
     def _drop_torn_line(self) -> None:
         """Remove a last line that a kill cut short, but no reading that was added since `load`."""

@@ -1,0 +1,1 @@
+"""Readings that are cut from a recording of a software radio or an analyser."""
