@@ -79,9 +79,10 @@ class CaptureLoop(Loop[_Step]):
         settle_s: float,
         convert: Callable[[Any, float], Any],
     ) -> None:
-        super().__init__(tiles, show, meter, keep, settle_s, convert)
+        super().__init__(tiles, show, self._read_alone, keep, settle_s, convert)
         self._aperture, self._meter, self.dwell_s = aperture, meter, meter.dwell_s
         self._queue = deque[_Queued[_Step]]()
+        self._read_last = b""  # the states of the last short capture
         self._rng = np.random.default_rng(0)
         self._extremes: list[tuple[float, Ints]] = []  # the weakest and the strongest states met
         self._most_steps, self._doublings, self._failures = _MOST_STEPS, 0.0, 0
@@ -106,10 +107,10 @@ class CaptureLoop(Loop[_Step]):
     def check(self) -> None:
         """Take all the queued readings. The last step's states then stand."""
         super().check()
-        last, shown = self._queue[-1].step if self._queue else None, None
-        while self._queue:
-            shown = self._capture()
-        if last is not None and shown is not last:
+        if self._queue:
+            last = self._queue[-1].step
+            while self._queue:
+                self._capture()
             self._show(last)
 
     def __exit__(self, kind: type[BaseException] | None, *more: object) -> None:
@@ -123,8 +124,14 @@ class CaptureLoop(Loop[_Step]):
             )
             self._taken = self._spoiled = 0
 
-    def _capture(self) -> _Step:
-        """One capture of the first steps that lack a reading. Returns the step that then stands."""
+    def _read_alone(self) -> complex | float:
+        assert self._tiles.confirmed is not None
+        before, self._read_last = self._read_last, self._tiles.confirmed.tobytes()
+        return self._meter.read(states_changed=before != self._read_last)
+
+    def _capture(self) -> None:
+        """One capture of the first steps that lack a reading."""
+        self._read_last = b""
         meter, most = self._meter, self._most_steps if self._meter.waits else _FEWEST_STEPS
         wanted = list(islice((one for one in self._queue if one.reading is None), most))
         # Few recorders start late, so the first capture does not wait for that.
@@ -148,7 +155,6 @@ class CaptureLoop(Loop[_Step]):
             done = self._queue.popleft()
             self._keep(done.step, self._convert(done.reading, done.at), True)
         self._adapt(sound, updates, slices, capture.stop_s)
-        return wanted[-1].step
 
     def _markers(self) -> list[Ints]:
         """The weakest and the strongest states in turn; or random ones, until those are known."""

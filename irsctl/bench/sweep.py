@@ -15,7 +15,6 @@ import numpy as np
 from irsctl.beams.codebook import Codebook, any_codebook, used_with
 from irsctl.beams.sources import source_in, source_of, sources_of, warn_of_assumed_source
 from irsctl.bench.capture_loop import CaptureLoop, reading_loop
-from irsctl.bench.loop import Loop
 from irsctl.bench.probing import AnyRig
 from irsctl.bench.provenance import Log, geometry_of, settings_of
 from irsctl.bench.step import Step, first_columns, later_columns
@@ -194,7 +193,7 @@ class Sweep:
         count = self._entries * len(self._axis.positions)
         self._measured, self._rows = bool(measure), rows
         dwell_s, settle_s = self._timing.dwell_s, self._timing.settle_s
-        loop = reading_loop(
+        self._loop = loop = reading_loop(
             self._tiles, self._book.aperture, self._show, measure, self._keep, settle_s, _own_copy
         )
         self._is_stepwise = dwell_s > _LONG_DWELL_S or bool(self._on_step)
@@ -206,7 +205,7 @@ class Sweep:
                 if self._axis.move and not index % self._entries:
                     self._axis.move(_copied(self._axis.positions[index // self._entries]))
                     self._clock.resume()
-                self._tiles.lock.run(partial(self._step, loop, index))
+                self._tiles.lock.run(partial(self._step, index))
         if late := self._clock.late_steps:
             warn(
                 f"{late} of {count} steps came late for a dwell of {self._timing.dwell_s:g} s, and "
@@ -216,10 +215,10 @@ class Sweep:
         self.steps[-1] = replace(last, warnings=(*last.warnings, *self._notes))
         return list(self.steps)
 
-    def _step(self, loop: Loop[int], index: int) -> None:
+    def _step(self, index: int) -> None:
         """Take one step and wait out its dwell. The caller holds the tiles' lock throughout."""
         # A position's last reading is checked before the move, so that it can be taken again there.
-        is_last = not (index + 1) % self._entries
+        loop, is_last = self._loop, not (index + 1) % self._entries
         loop.take(index, at_once=is_last or self._is_stepwise)
         if loop.queued:
             return
@@ -243,7 +242,8 @@ class Sweep:
             return
         to, _, label, _ = self._book.entries[entry]
         self._advance(label or (f"to {to}" if to else ""))
-        if entry and index == len(self.steps) and self._tiles.wall.continuity.breaks != breaks:
+        follows_a_reading = entry and index == len(self.steps) and not self._loop.queued
+        if follows_a_reading and self._tiles.wall.continuity.breaks != breaks:
             warn(f"the tiles may have lost the states of step {entry - 1}, after its reading.")
 
     def _keep(self, index: int, reading: Any, held: bool | None) -> None:

@@ -48,9 +48,8 @@ class VirtualClock:
 @contextmanager
 def virtual_time(**flaws):
     clock = VirtualClock(**flaws)
-    with mock.patch.object(time, "perf_counter", clock.read):
-        with mock.patch.object(time, "sleep", clock.sleep):
-            yield clock
+    with mock.patch.multiple(time, perf_counter=clock.read, sleep=clock.sleep):
+        yield clock
 
 
 def random_link(elements, seed=0, direct=1.0):
@@ -132,6 +131,16 @@ class Radio:
         """What a reading of the whole stream should be."""
         field = self.field(np.packbits(np.ravel(states)).tobytes())
         return 10 * np.log10(abs(field) ** 2 + self.noise**2)
+
+
+def link_of(bench):
+    """The field of a `RealBench` with one bit an element. Random states give a power of 1."""
+
+    def field(outputs):
+        states = np.unpackbits(np.frombuffer(outputs, np.uint8))
+        return (bench.static + bench._reflected(states)) / bench.rms
+
+    return field
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import numpy as np
 
 from irsctl.support.arrays import Floats
 
-BINS_PER_DWELL = 16  # at least, if there are as many samples
+BINS_PER_DWELL = 16  # at least. A slow recorder's dwell is lengthened to have as many samples.
 # The tone's filter is a sinc of so many lobes under a Kaiser window. It passes 0.3 bandwidths
 # either side of the tone within 0.02 dB, and is 60 dB down from 0.75 bandwidths on.
 _FILTER_LOBES, _KAISER_BETA = 10, 6.0

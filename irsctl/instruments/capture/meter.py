@@ -11,18 +11,22 @@ import numpy as np
 
 from irsctl.errors import DeviceError, InputError
 from irsctl.instruments.capture.edges import Scales
-from irsctl.instruments.capture.envelope import Envelope, Tone, envelope_of, reading_of
+from irsctl.instruments.capture.envelope import (
+    BINS_PER_DWELL,
+    Envelope,
+    Tone,
+    envelope_of,
+    reading_of,
+)
 from irsctl.instruments.capture.recorders import Recorder
 from irsctl.instruments.capture.sample_checks import check_samples
 from irsctl.instruments.capture.slicing import MAX_DELAY_S, Slices
 from irsctl.instruments.instrument import Instrument
 from irsctl.plots.capture_plot import CapturePicture
 
-_LEAST_SAMPLES = 8  # in a dwell, which is lengthened for a slow recorder
-# The rest are judgements, checked by `benchmarks/captures.py`.
+# These are judgements, checked by `benchmarks/captures.py`.
 _DELAYS_KEPT = 8
 _DELAY_FACTOR, _SPARE_S = 1.1, 0.01  # by which a wait exceeds the longest delay that was seen
-_DOUBT_S = 0.1  # beyond the delay, before a reading that equals the last one is taken again
 _MAX_ATTEMPTS = 3  # at a single reading
 
 
@@ -57,13 +61,13 @@ class CaptureMeter(Instrument):
         self, recorder: Recorder, dwell_s: float, tone: Tone | None, frequency_hz: float
     ) -> None:
         self.recorder, self._tone = recorder, tone
-        self.dwell_s = max(dwell_s, _LEAST_SAMPLES / recorder.rate_hz)
+        self.dwell_s = max(dwell_s, BINS_PER_DWELL / recorder.rate_hz)
         self.name, self.frequencies_hz = recorder.name, np.array([frequency_hz])
         if tone:
             self.name += f", {tone.bandwidth_hz:g} Hz wide at {tone.offset_hz:+g} Hz"
         self.picture: CapturePicture | None = None  # of the capture that is most worth a look
         self._waits = deque[Waits](maxlen=_DELAYS_KEPT)
-        self._scales = Scales()
+        self._scales, self._was_late = Scales(), False
         self._last_bins: np.ndarray | None = None  # at the end of the last capture
 
     @property
@@ -74,21 +78,29 @@ class CaptureMeter(Instrument):
         return Waits(*(_DELAY_FACTOR * np.max(self._waits, axis=0) + _SPARE_S).tolist())
 
     def __call__(self) -> complex | float:
-        """A reading that equals the last may be stale, so it is taken again after a longer wait.
+        return self.read(states_changed=True)
 
-        If the second reading then differs, the delay has grown, and counts as unknown again.
+    def read(self, states_changed: bool) -> complex | float:
+        """One reading, after the known delay.
+
+        A stale capture would show the level of the one before. So if the states have changed and
+        the level has not, the reading is taken again after the longest delay that is allowed. If
+        that gives another level twice in a row, the delay has grown, and counts as unknown again.
         """
-        before, waits = self._last_bins, self.waits
         if not self.recorder.is_buffered:
             return reading_of(self._bins_after(Waits(0, 0)))
-        if waits and (bins := self._last_dwell(waits)) is not None and self._scales.is_steady(bins):
-            if before is not None and self._scales.differ(before, bins):
-                return reading_of(bins)
-            later = self._last_dwell(waits._replace(after_s=waits.after_s + _DOUBT_S))
-            if later is not None and not self._scales.differ(bins, later):
-                return reading_of(later)
+        before, waits, scales = self._last_bins, self.waits, self._scales
+        was_late, self._was_late = self._was_late, False
+        first = self._last_dwell(waits) if waits else None
+        if first is not None and scales.is_steady(first):
+            is_new = before is not None and scales.differ(before, first)
+            if is_new or not states_changed:
+                return reading_of(first)
+        bins = self._bins_after(UNKNOWN_WAITS)
+        self._was_late = first is None or scales.differ(first, bins)
+        if was_late and self._was_late:
             self.forget_delay()
-        return reading_of(self._bins_after(UNKNOWN_WAITS))
+        return reading_of(bins)
 
     def close(self) -> None:
         self.recorder.close()
