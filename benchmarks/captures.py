@@ -7,6 +7,7 @@ import tempfile
 import threading
 import time
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -86,7 +87,7 @@ def calibration(folder: Path) -> None:
 
 def slices(_: Path) -> None:
     """On a virtual clock. The radio knows which states each of its samples saw."""
-    totals = dict.fromkeys(("readings", "slices", "wrong", "drops", "reboots", "gave up"), 0)
+    totals = Counter()
     worst_sigmas, seed = 0.0, 0
     while totals["readings"] < 100_000:
         rng = np.random.default_rng(seed := seed + 1)
@@ -117,10 +118,10 @@ def slices(_: Path) -> None:
             for step, states in zip(irs.last_sweep, book.states, strict=False):
                 error = abs(10 ** (step.reading / 20) - 10 ** (radio.level_db(states) / 20))
                 worst_sigmas = max(worst_sigmas, error / (flaws["noise"] / (2 * 35) ** 0.5))
-            counts = len(irs.last_sweep), len(verdicts), verdicts.count(False), radio.drops
-            for key, count in zip(totals, (*counts, irs._rig.tiles.wall.continuity.breaks - 1)):
-                totals[key] += count
-    print(f"{seed} sweeps: {totals}")
+            totals.update(readings=len(irs.last_sweep), slices=len(verdicts), drops=radio.drops)
+            totals.update(wrong=verdicts.count(False))
+            totals.update(reboots=irs._rig.tiles.wall.continuity.breaks - 1)
+    print(f"{seed} sweeps: {dict(totals)}")
     print(f"The worst reading is off by {worst_sigmas:.1f} sigma of the shortest slice's noise.")
 
 
