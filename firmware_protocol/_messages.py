@@ -18,7 +18,8 @@ class Command(IntEnum):
     READ = 0x05
     STORE = 0x06
     RECALL = 0x07
-    ERROR = 0xFF  # only as a reply; its payload is one Refusal
+    PLAY = 0x08
+    ERROR = 0xFF  # only as a reply; its payload starts with one Refusal
 
 
 class Refusal(IntEnum):
@@ -29,6 +30,8 @@ class Refusal(IntEnum):
     LENGTH = 5
     MISMATCH = 6
     NO_SLOT = 7
+    PERIOD = 8
+    PLAYING = 9
 
 
 class Identity(NamedTuple):

@@ -1,9 +1,12 @@
 /* An Arduino Uno in simavr, with its UART on a pty and 74HC595 registers modelled from its pins.
  *
- *     avr_board SKETCH.elf REGISTERS
+ *     avr_board SKETCH.elf REGISTERS [timed]
  *
  * It prints the pty's path, then "outputs HEX" at each sync pulse, or "floating" if the outputs
  * are not enabled. On standard input, t is a trigger; its end stops the program.
+ *
+ * With "timed", each such line starts with three counts of clock cycles: the time of the latch,
+ * the time of the sync pulse, and the longest that interrupts were off since the line before.
  */
 #include <poll.h>
 #include <simavr/avr_ioport.h>
@@ -17,7 +20,8 @@
 #define MAX_REGISTERS 1024
 
 static avr_t *avr;
-static int pty, uart_full;
+static int pty, uart_full, timed;
+static unsigned long long latched_at, interruptible_at, longest_masked;
 static size_t registers;
 /* Byte 0 is the register nearest the Arduino, and its highest bit is QA. */
 static uint8_t shifting[MAX_REGISTERS], stored[MAX_REGISTERS];
@@ -43,7 +47,11 @@ static void on_pin(avr_irq_t *irq, uint32_t value, void *unused)
         }
     } else if (irq == pin(10)) {
         memcpy(stored, shifting, registers);
+        latched_at = avr->cycle;
     } else {
+        if (timed)
+            printf("%llu %llu %llu ", latched_at, (unsigned long long)avr->cycle, longest_masked);
+        longest_masked = 0;
         report(pin(9)->value & 1 ? "floating" : "outputs", stored, registers);
     }
 }
@@ -64,6 +72,10 @@ static void run_for_a_while(void)
         int state = avr_run(avr);
         if (state == cpu_Done || state == cpu_Crashed)
             exit(1);
+        if (avr->sreg[S_I])
+            interruptible_at = avr->cycle;
+        else if (avr->cycle - interruptible_at > longest_masked)
+            longest_masked = avr->cycle - interruptible_at;
     }
 }
 
@@ -72,9 +84,10 @@ int main(int count, char **arguments)
     static elf_firmware_t firmware;
     int real_output = dup(STDOUT_FILENO);
     dup2(STDERR_FILENO, STDOUT_FILENO); /* simavr talks while it loads */
-    if (count != 3 || (registers = strtoul(arguments[2], NULL, 10)) > MAX_REGISTERS ||
+    timed = count == 4 && !strcmp(arguments[3], "timed");
+    if (count != 3 + timed || (registers = strtoul(arguments[2], NULL, 10)) > MAX_REGISTERS ||
         elf_read_firmware(arguments[1], &firmware)) {
-        fputs("usage: avr_board SKETCH.elf REGISTERS\n", stderr);
+        fputs("usage: avr_board SKETCH.elf REGISTERS [timed]\n", stderr);
         return 2;
     }
     avr = avr_make_mcu_by_name("atmega328p");

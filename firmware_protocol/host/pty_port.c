@@ -2,6 +2,8 @@
  *
  * It prints the pty's path, then "outputs HEX" at each latch and "done TAKEN SENT" after each
  * piece of input. On standard input, t is a trigger and r a reboot; its end stops the program.
+ * Its timer follows no clock: p lets one period pass, and m is a missed step.
+ * With -DIRS_NO_TIMER it has no timer, like a port that supplies only the three functions.
  */
 #include <poll.h>
 #include <string.h>
@@ -9,7 +11,7 @@
 #include "console.h"
 #include "irs_protocol.h"
 
-static int pty;
+static int pty, timer_runs;
 static long sent;
 static uint8_t shifted[IRS_PATTERN_BYTES];
 
@@ -23,9 +25,32 @@ void irs_port_shift(const uint8_t *pattern, size_t count) { memcpy(shifted, patt
 
 void irs_port_latch(void) { report("outputs", shifted, sizeof shifted); }
 
+static void timer_step(void)
+{
+    irs_port_latch();
+    irs_timer_latched();
+}
+
+#ifndef IRS_NO_TIMER
+static void start_timer(uint32_t period_us)
+{
+    (void)period_us;
+    timer_runs = 1;
+    timer_step();
+}
+
+static void stop_timer(void) { timer_runs = 0; }
+
+/* The limits of irsctl's simulated tile. */
+static const irs_timer timer = {100 + 4 * IRS_PATTERN_BYTES, 60000000, start_timer, stop_timer};
+#endif
+
 int main(void)
 {
     pty = open_pty();
+#ifndef IRS_NO_TIMER
+    irs_use_timer(&timer);
+#endif
     irs_boot();
     struct pollfd inputs[] = {{pty, POLLIN, 0}, {STDIN_FILENO, POLLIN, 0}};
     while (poll(inputs, 2, -1) > 0) {
@@ -38,6 +63,10 @@ int main(void)
                 irs_step();
             if (bytes[0] == 'r')
                 irs_boot();
+            if (bytes[0] == 'p' && timer_runs)
+                timer_step();
+            if (bytes[0] == 'm' && timer_runs)
+                irs_timer_missed();
         } else {
             count = read(pty, bytes, sizeof bytes);
             for (ssize_t i = 0; i < count; i++)

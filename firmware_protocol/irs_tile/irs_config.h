@@ -33,6 +33,9 @@
 /* For other pins than those in irs_tile.ino:
  * #define IRS_PINS 4, 5, 6, 7, 15, 16 */
 
+/* On an AVR, the sketch times sequences with Timer1. If your own code needs Timer1:
+ * #define IRS_POLLED_TIMER */
+
 /* 1 tells the host that no hardware is behind this port. */
 #ifndef IRS_SIMULATED
 #define IRS_SIMULATED 0

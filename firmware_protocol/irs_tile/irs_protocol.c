@@ -13,12 +13,14 @@
 typedef char IRS_SERIAL_must_have_at_most_32_characters[sizeof IRS_SERIAL <= 33 ? 1 : -1];
 
 enum { VERSION = 1, REPLY = 0x80, ERROR_REPLY = 0xFF };
-enum { IDENTIFY = 1, STAGE, LATCH, SET, READ, STORE, RECALL };
-enum { DONE, BAD_VERSION, NO_SESSION, STALE, UNKNOWN_COMMAND, LENGTH, MISMATCH, NO_SLOT };
+enum { IDENTIFY = 1, STAGE, LATCH, SET, READ, STORE, RECALL, PLAY };
+enum { DONE, BAD_VERSION, NO_SESSION, STALE, UNKNOWN_COMMAND, LENGTH, MISMATCH, NO_SLOT,
+       PERIOD, PLAYING };
 
 #define SIZE ((size_t)IRS_PATTERN_BYTES)
 #define HEADER 8u
 #define OVERHEAD (HEADER + 4u)
+#define PLAY_BYTES 10u
 #define IDENTITY (10u + sizeof IRS_SERIAL - 1u)
 #define MAX_BODY (OVERHEAD + (IRS_MAX_PAYLOAD > IDENTITY ? IRS_MAX_PAYLOAD : IDENTITY))
 /* A reply is stuffed in place, and grows into this room before its body. */
@@ -40,9 +42,19 @@ static struct {
     size_t staged_length;
 #if IRS_SLOTS
     uint8_t slots[IRS_SLOTS][SIZE];
-    uint16_t slot_count, next_slot;
+    uint16_t slot_count;
+    volatile uint16_t next_slot;
 #endif
+
+    /* While a sequence plays, `latched` is out of date. The timer then owns `next_slot` and
+     * `shown`, and the slots must not change. */
+    bool playing;
+    volatile bool missed;
+    const uint8_t *volatile shown;
+    uint8_t sequence[PLAY_BYTES]; /* the payload of the PLAY that started it */
 } tile;
+
+static const irs_timer *port_timer;
 
 #define BODY (tile.wire + HEADROOM)
 #define PAYLOAD (BODY + HEADER)
@@ -74,8 +86,18 @@ static void put32(uint8_t *at, uint32_t value)
     put16(at + 2, (uint16_t)(value >> 16));
 }
 
+static void stop_playing(void)
+{
+    if (tile.playing) {
+        port_timer->stop();
+        tile.playing = false;
+        memmove(tile.latched, tile.shown, SIZE);
+    }
+}
+
 static void latch(const uint8_t *pattern)
 {
+    stop_playing();
     memmove(tile.latched, pattern, SIZE);
     irs_port_shift(tile.latched, SIZE);
     irs_port_latch();
@@ -101,6 +123,7 @@ static uint8_t use_slot(uint8_t command)
             return NO_SLOT;
         if (!staged_has(PAYLOAD + 2))
             return MISMATCH;
+        stop_playing();
         memcpy(tile.slots[slot], tile.staged, SIZE);
         tile.staged_length = 0;
         tile.slot_count = (uint16_t)(slot + 1u);
@@ -110,12 +133,47 @@ static uint8_t use_slot(uint8_t command)
             return NO_SLOT;
         if (crc32(tile.slots[slot], SIZE) != get32(PAYLOAD + 2))
             return MISMATCH;
+        stop_playing();
         tile.next_slot = slot;
         irs_step();
     }
     return DONE;
 #else
     (void)command;
+    return NO_SLOT;
+#endif
+}
+
+#if IRS_SLOTS
+/* The codebook's next pattern, in a circle. */
+static const uint8_t *take_next(void)
+{
+    uint16_t slot = tile.next_slot;
+    tile.next_slot = slot + 1u < tile.slot_count ? (uint16_t)(slot + 1u) : 0;
+    return tile.slots[slot];
+}
+#endif
+
+static uint8_t play(void)
+{
+    uint32_t period_us = get32(PAYLOAD);
+    if (period_us < port_timer->shortest_us || period_us > port_timer->longest_us)
+        return PERIOD;
+#if IRS_SLOTS
+    if (!tile.slot_count || get16(PAYLOAD + 4) != tile.slot_count)
+        return NO_SLOT;
+    if (crc32((const uint8_t *)tile.slots, tile.slot_count * SIZE) != get32(PAYLOAD + 6))
+        return MISMATCH;
+    stop_playing();
+    memcpy(tile.sequence, PAYLOAD, PLAY_BYTES);
+    tile.next_slot = 0;
+    tile.shown = tile.latched;
+    tile.missed = false;
+    tile.playing = true;
+    irs_port_shift(tile.slots[0], SIZE);
+    port_timer->start(period_us);
+    return DONE;
+#else
     return NO_SLOT;
 #endif
 }
@@ -152,10 +210,16 @@ static uint8_t execute(uint8_t command, size_t count)
     case READ:
         if (count != 6 || get16(PAYLOAD + 4) > IRS_MAX_PAYLOAD - 4)
             return LENGTH;
-        return inside(get32(PAYLOAD), get16(PAYLOAD + 4)) ? DONE : LENGTH;
+        if (!inside(get32(PAYLOAD), get16(PAYLOAD + 4)))
+            return LENGTH;
+        return tile.playing ? PLAYING : DONE;
     case STORE:
     case RECALL:
         return count == 6 ? use_slot(command) : LENGTH;
+    case PLAY:
+        if (!port_timer)
+            return UNKNOWN_COMMAND;
+        return count == PLAY_BYTES ? play() : LENGTH;
     default:
         return UNKNOWN_COMMAND;
     }
@@ -190,7 +254,7 @@ static uint8_t admit(size_t count, uint32_t crc)
 static size_t result(uint8_t command)
 {
     size_t count = 0;
-    if (command == STAGE || command == STORE)
+    if (command == STAGE || command == STORE || command == PLAY)
         return 0;
     if (command == IDENTIFY) {
         put16(PAYLOAD, IRS_ROWS);
@@ -208,6 +272,23 @@ static size_t result(uint8_t command)
     }
     put32(PAYLOAD, crc32(tile.latched, SIZE));
     return 4 + count;
+}
+
+/* Write the payload of an error reply, and return its size. */
+static size_t refusal(uint8_t code)
+{
+    PAYLOAD[0] = code;
+    if (code == PERIOD) {
+        put32(PAYLOAD + 1, port_timer->shortest_us);
+        put32(PAYLOAD + 5, port_timer->longest_us);
+        return 9;
+    }
+    if (code == PLAYING) {
+        memcpy(PAYLOAD + 1, tile.sequence, PLAY_BYTES);
+        PAYLOAD[1 + PLAY_BYTES] = tile.missed;
+        return 2 + PLAY_BYTES;
+    }
+    return 1;
 }
 
 static void send(size_t count)
@@ -240,8 +321,7 @@ static void handle(size_t count)
         count = result(BODY[1]);
         BODY[1] |= REPLY;
     } else {
-        count = 1;
-        PAYLOAD[0] = outcome;
+        count = refusal(outcome);
         BODY[1] = ERROR_REPLY;
     }
     send(count);
@@ -276,16 +356,27 @@ void irs_receive(uint8_t byte)
 void irs_step(void)
 {
 #if IRS_SLOTS
-    if (tile.slot_count) {
-        latch(tile.slots[tile.next_slot]);
-        if (++tile.next_slot == tile.slot_count)
-            tile.next_slot = 0;
-    }
+    stop_playing();
+    if (tile.slot_count)
+        latch(take_next());
 #endif
 }
 
+void irs_use_timer(const irs_timer *timer) { port_timer = timer; }
+
+void irs_timer_latched(void)
+{
+#if IRS_SLOTS
+    tile.shown = take_next();
+    irs_port_shift(tile.slots[tile.next_slot], SIZE);
+#endif
+}
+
+void irs_timer_missed(void) { tile.missed = true; }
+
 void irs_boot(void)
 {
+    stop_playing();
     memset(&tile, 0, sizeof tile);
     latch(tile.latched);
 }

@@ -1,5 +1,6 @@
 /* The tile's side of irsctl's native protocol, in C99. It has no heap and never waits.
- * Call these functions from one context only, such as the main loop, and not from interrupts. */
+ * Call these functions from one context only, such as the main loop, and not from interrupts.
+ * The exceptions are irs_timer_latched and irs_timer_missed. */
 #ifndef IRS_PROTOCOL_H
 #define IRS_PROTOCOL_H
 
@@ -20,7 +21,8 @@ void irs_boot(void);
 /* Take one byte from the host. */
 void irs_receive(uint8_t byte);
 
-/* Latch the stored codebook's next pattern, in a circle. Without a codebook, do nothing. */
+/* Stop any timed sequence, and latch the stored codebook's next pattern, in a circle.
+ * Without a codebook, do nothing. */
 void irs_step(void);
 
 /* The port supplies these three. */
@@ -33,6 +35,26 @@ void irs_port_shift(const uint8_t *pattern, size_t count);
 
 /* Show the loaded pattern. The host gets its confirmation only after this returns. */
 void irs_port_latch(void);
+
+/* Timed sequences are optional. A port without a timer answers PLAY with UNKNOWN_COMMAND. */
+
+typedef struct {
+    /* The periods that the port can keep while it also serves the host. Both are below 2^31. */
+    uint32_t shortest_us, longest_us;
+    /* Latch now, and then once in every period. The first pattern is already loaded. */
+    void (*start)(uint32_t period_us);
+    /* Once this returns, no step may be under way, and none may follow. */
+    void (*stop)(void);
+} irs_timer;
+
+/* Offer a timer, before the first irs_receive. `timer` must stay valid for good. */
+void irs_use_timer(const irs_timer *timer);
+
+/* Call this after each of the timer's latches. It loads the next pattern with irs_port_shift. */
+void irs_timer_latched(void);
+
+/* Call this if a step was late or was left out, so that the host learns of it. */
+void irs_timer_missed(void);
 
 #ifdef __cplusplus
 }

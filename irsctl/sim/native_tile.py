@@ -1,6 +1,9 @@
 """A tile that speaks the native protocol (docs/internals/protocol.md)."""
 
 import struct
+import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 from firmware_protocol import (
     REPLY,
@@ -15,13 +18,40 @@ from firmware_protocol import (
     packed_size,
 )
 
+# The limits of a sequence's period, for a controller that shifts its chain at 2 Mbit/s.
+_STEP_US, _PER_REGISTER_US, _LONGEST_PERIOD_US = 100, 4, 60_000_000
+
+
+class _Sequence(NamedTuple):
+    request: bytes  # the payload of the PLAY that started it
+    patterns: list[bytes]
+    period_ns: int
+    started_ns: int
+
 
 class NativeTile:
-    def __init__(self, identity: Identity) -> None:
-        self.identity = identity
+    def __init__(
+        self, identity: Identity, clock_ns: Callable[[], int] = time.perf_counter_ns
+    ) -> None:
+        self.identity, self._clock_ns = identity, clock_ns
         self._size = packed_size(identity.rows * identity.columns, identity.bits)
-        self.latches = 0
+        self._shortest_period_us = _STEP_US + _PER_REGISTER_US * self._size
+        self.latches = 0  # by a request; the later steps of a sequence do not count
         self.boot()
+
+    @property
+    def outputs(self) -> bytes:
+        """What is latched now. While a sequence plays, that follows the clock."""
+        if not (playing := self._playing):
+            return self._latched
+        steps = (self._clock_ns() - playing.started_ns) // playing.period_ns
+        return playing.patterns[steps % len(playing.patterns)]
+
+    @outputs.setter
+    def outputs(self, packed: bytes) -> None:
+        """Setting the outputs stops a sequence."""
+        self._latched = packed
+        self._playing: _Sequence | None = None
 
     def boot(self) -> bytes:
         self.outputs = bytes(self._size)
@@ -38,7 +68,7 @@ class NativeTile:
 
     def _answer(self, request: Frame) -> Frame:
         if refusal := self._admit(request):
-            return Frame(Command.ERROR, request.session, request.sequence, bytes([refusal]))
+            return Frame(Command.ERROR, request.session, request.sequence, self._refused(refusal))
         return request._replace(command=request.command | REPLY, payload=self._result(request))
 
     def _admit(self, request: Frame) -> Refusal | None:
@@ -50,7 +80,8 @@ class NativeTile:
                 return Refusal.NO_SESSION
             self._staged = b""
         elif request == self._last:
-            return self._last_refusal
+            if request.command != Command.READ:  # which changes nothing, and is answered afresh
+                return self._last_refusal
         elif not 0 < (request.sequence - self._last.sequence) & 0xFFFF < 0x8000:
             return Refusal.STALE
         self._last, self._last_refusal = request, self._execute(request.command, request.payload)
@@ -80,6 +111,10 @@ class NativeTile:
                 offset, length = struct.unpack("<IH", payload)
                 if offset + length > self._size or length + 4 > self.identity.max_payload:
                     return Refusal.LENGTH
+                if self._playing:
+                    return Refusal.PLAYING
+            case Command.PLAY:
+                return self._play(payload)
             case Command.STORE | Command.RECALL:
                 if len(payload) != 6:
                     return Refusal.LENGTH
@@ -93,12 +128,19 @@ class NativeTile:
         match request.command:
             case Command.IDENTIFY:
                 return self.identity.to_payload()
-            case Command.STAGE | Command.STORE:
+            case Command.STAGE | Command.STORE | Command.PLAY:
                 return b""
             case Command.READ:
                 offset, length = struct.unpack("<IH", request.payload)
                 return crc32(self.outputs) + self.outputs[offset : offset + length]
         return crc32(self.outputs)
+
+    def _refused(self, refusal: Refusal) -> bytes:
+        if refusal == Refusal.PERIOD:
+            return struct.pack("<BII", refusal, self._shortest_period_us, _LONGEST_PERIOD_US)
+        if refusal == Refusal.PLAYING and self._playing:
+            return bytes([refusal]) + self._playing.request + b"\0"  # it never misses a step
+        return bytes([refusal])
 
     def _stage(self, payload: bytes) -> Refusal | None:
         offset, piece = int.from_bytes(payload[:4], "little"), payload[4:]
@@ -114,6 +156,7 @@ class NativeTile:
             return Refusal.NO_SLOT
         if not self._is(self._staged, crc):
             return Refusal.MISMATCH
+        self.outputs = self.outputs  # a sequence stops on its current pattern
         self._slots[slot:], self._staged = [self._staged], b""
         return None
 
@@ -123,6 +166,20 @@ class NativeTile:
         if not self._is(self._slots[slot], crc):
             return Refusal.MISMATCH
         self._latch(self._slots[slot])
+        return None
+
+    def _play(self, payload: bytes) -> Refusal | None:
+        if len(payload) != 10:
+            return Refusal.LENGTH
+        period_us, count, crc = struct.unpack("<IH4s", payload)
+        if not self._shortest_period_us <= period_us <= _LONGEST_PERIOD_US:
+            return Refusal.PERIOD
+        if not count or count != len(self._slots):
+            return Refusal.NO_SLOT
+        if crc != crc32(b"".join(self._slots)):
+            return Refusal.MISMATCH
+        self._latch(self._slots[0])
+        self._playing = _Sequence(payload, self._slots.copy(), 1000 * period_us, self._clock_ns())
         return None
 
     def _is(self, packed: bytes, crc: bytes) -> bool:

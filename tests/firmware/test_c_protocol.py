@@ -6,17 +6,22 @@ import pytest
 from c_tile import c_tile, make, needs_cc
 from helpers import VECTORS, first_line, running, surface
 from oracles import bit_string
+from stepped_tile import SteppedTile
 
 import irsctl
 from firmware_protocol import Decoder, Frame, Identity, crc32, encode, packed_size
-from irsctl.sim.native_tile import NativeTile
 
 pytestmark = needs_cc
 
 
-def test_the_reference_conversation(builds):
-    with c_tile(builds, Identity(**VECTORS["tile"])) as tile:
-        for step in VECTORS["conversation"]:
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("conversation", {}), ("conversation", {"no_timer": 1}), ("play_conversation", {})],
+)
+def test_the_reference_conversation(builds, name, options):
+    with c_tile(builds, Identity(**VECTORS["tile"]), **options) as tile:
+        for step in VECTORS[name]:
+            tile.signal("p" * step.get("periods", 0))
             reply = tile.receive(bytes.fromhex(step["request"]))
             assert (reply.hex(), tile.outputs.hex()) == (step["reply"], step["outputs"]), step[
                 "name"
@@ -39,13 +44,26 @@ def requests(rng, identity):
     )
     patterns = [rng.randbytes(size), bytes(size), b"\xff" * size]
     session, sequence = 1, 65000
+
+    def pieces_of(one):
+        return [(2, struct.pack("<I", at) + one[at : at + room]) for at in range(0, size, room)]
+
     while True:
         pattern, slot = rng.choice(patterns), struct.pack("<H", rng.choice([0, 0, 1, 1, 2, 9999]))
-        pieces = [
-            (2, struct.pack("<I", at) + pattern[at : at + room]) for at in range(0, size, room)
-        ]
+        pieces = pieces_of(pattern)
         span = rng.choice([0, rng.randint(0, size), 2**32 - 1]), rng.randint(0, min(size, room) + 1)
+        book = rng.choices(patterns, k=rng.randint(0, 3))
+        storing = [
+            request
+            for i, one in enumerate(book)
+            for request in (*pieces_of(one), (6, struct.pack("<H", i) + crc32(one)))
+        ]
+        shortest_us = 100 + 4 * size
+        period_us = rng.choice([0, shortest_us - 1, 60_000_001] + 3 * [shortest_us, 60_000_000])
+        playing = 8, struct.pack("<IH", period_us, len(book)) + crc32(b"".join(book))
         for command, payload in rng.choice([
+            [*storing, playing],
+            [playing],
             [(1, b"")],
             [*pieces, (3, crc32(pattern) + rng.choice(patterns)[: rng.choice([0, room])])],
             [*pieces, (6, slot + crc32(pattern))],
@@ -73,9 +91,12 @@ def requests(rng, identity):
     ids=lambda identity: f"{identity.rows}x{identity.columns}",
 )
 def test_c_and_python_answer_random_streams_alike(builds, identity):
-    rng, python, outcomes = random.Random(identity.rows), NativeTile(identity), set()
+    rng, python, outcomes = random.Random(identity.rows), SteppedTile(identity), set()
     with c_tile(builds, identity) as c:
         for _, frame in zip(range(4000), requests(rng, identity), strict=False):
+            periods = "p" * rng.choice([0, 0, 0, 1, 2])
+            c.signal(periods)
+            python.signal(periods)
             wire, before = bytearray(encode(frame)), c.latches
             if damaged := rng.random() < 0.1:
                 at = rng.randrange(1, len(wire) - 2)
@@ -88,8 +109,8 @@ def test_c_and_python_answer_random_streams_alike(builds, identity):
                 python.latches,
             )
             assert not damaged or c.latches == before
-            outcomes |= {(r.command, r.payload * (r.command == 255)) for r in Decoder().feed(reply)}
-    assert len(outcomes) >= (14 if identity.slots else 12)  # every command, and every error
+            outcomes |= {(r.command, r.payload[: r.command == 255]) for r in Decoder().feed(reply)}
+    assert len(outcomes) >= (17 if identity.slots else 13)  # every command, and every error
 
 
 def test_the_driver_opens_the_ports_own_pty(tmp_path):

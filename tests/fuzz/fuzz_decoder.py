@@ -20,7 +20,7 @@ def one_input(data):
         if source.ConsumeBool():
             stream += payload
         else:
-            whole.append(Frame(*(source.ConsumeIntInRange(0, n) for n in (8, 2, 5)), payload))
+            whole.append(Frame(*(source.ConsumeIntInRange(0, n) for n in (9, 2, 5)), payload))
             stream += encode(whole[-1])
     decoder, cut = Decoder(), len(stream) // 3
     found = decoder.feed(stream[:cut]) + decoder.feed(stream[cut:])

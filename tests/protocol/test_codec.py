@@ -6,9 +6,9 @@ from helpers import VECTORS
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import bit_string, wire_frame
+from stepped_tile import SteppedTile
 
 from firmware_protocol import Decoder, Frame, Identity, crc32, encode, pack, unpack
-from irsctl.sim.native_tile import NativeTile
 
 PAYLOADS = st.binary(max_size=40) | st.integers(230, 520).map(lambda n: b"\7" * n)
 FRAMES = st.builds(
@@ -40,9 +40,11 @@ def test_packing_vectors(vector):
     assert unpack(data, len(states), vector["bits"]).tolist() == states
 
 
-def test_the_simulated_tile_holds_the_reference_conversation():
-    tile = NativeTile(Identity(**VECTORS["tile"]))
-    for step in VECTORS["conversation"]:
+@pytest.mark.parametrize("name", ["conversation", "play_conversation"])
+def test_the_simulated_tile_holds_the_reference_conversation(name):
+    tile = SteppedTile(Identity(**VECTORS["tile"]))
+    for step in VECTORS[name]:
+        tile.signal("p" * step.get("periods", 0))
         reply = tile.receive(bytes.fromhex(step["request"]))
         assert (reply.hex(), tile.outputs.hex()) == (step["reply"], step["outputs"]), step["name"]
 

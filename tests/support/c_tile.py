@@ -41,6 +41,16 @@ class CTile:
         self.latches -= 1
         return b""
 
+    def signal(self, letters):
+        """t is a trigger, p lets one period of a sequence pass, and m is a missed step.
+
+        As in the simulated tile, `latches` counts only those that a request causes.
+        """
+        latches = self.latches
+        for letter in letters:
+            self._exchange(self._process.stdin.fileno(), letter.encode())
+        self.latches = latches
+
     def _exchange(self, descriptor, data):
         left, sent, reply = os.write(descriptor, data), 0, b""
         while left:
@@ -58,13 +68,13 @@ class CTile:
 
 
 @contextmanager
-def c_tile(folder, identity):
+def c_tile(folder, identity, **options):
     """Built for this identity, unless `folder` has that build. A sanitizer's finding fails it."""
     sizes = identity._asdict() | {"serial": f'\\"{identity.serial}\\"'}
     del sizes["simulated"]
-    folder = folder / "-".join(map(str, identity))
+    folder = folder / "-".join(map(str, [*identity, *options]))
     if not folder.exists():
-        make(folder, "host", **sizes)
+        make(folder, "host", **sizes, **options)
     with running(folder / "pty_port", stdin=subprocess.PIPE) as process:
         tile = CTile(process)
         yield tile
