@@ -11,7 +11,7 @@ import numpy as np
 
 from irsctl.beams.solved import SolvedBeam
 from irsctl.controller import Controller
-from irsctl.devices.driver import Confirmation, TileInfo
+from irsctl.devices.driver import Confirmation, TileInfo, TimedSequence
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
 from irsctl.errors import DeviceError, InputError, noted, warn
@@ -60,6 +60,7 @@ class _Daemon:
 
     confirmation: Confirmation = "read-back"
     answers_later = True
+    plays = False
 
     def __init__(self, url: str, token: str | None, timeout_s: float) -> None:
         self._url, self._timeout_s = url, parsed("timeout_s", units.number, timeout_s)
@@ -142,7 +143,8 @@ class _Daemon:
         self.call("apply", {"states": to_hex(states, self._surface)})
 
     def read(self, deadline: Deadline) -> Ints | None:
-        states = self.call("read", {})["states"]
+        answer = self.call("read", {})
+        states, self.plays = answer["states"], answer.get("playing", False)
         return None if states is None else np.ravel(states)
 
     def holds(self, states: Ints, deadline: Deadline) -> bool:
@@ -155,6 +157,15 @@ class _Daemon:
 
     def recall(self, slot: int, states: Ints, deadline: Deadline) -> None:
         self.apply(states, deadline)  # by index, another client's codebook could answer
+
+    def play(self, entries: Ints, period_us: int, deadline: Deadline) -> TimedSequence | None:
+        raise InputError(
+            "play: a daemon keeps its tiles on confirmed states, so it plays no timed sequence. "
+            "Stop irsctl serve and open the tile directly, or use sweep."
+        )
+
+    def check_sequence(self, deadline: Deadline) -> None:
+        """There is none to check, since `play` always refuses."""
 
     def reset(self, deadline: Deadline) -> None:
         raise InputError("reset: the daemon would restore the states at once. Apply zeros instead.")

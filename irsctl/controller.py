@@ -1,6 +1,7 @@
 """The controller joins a surface, its calibration and its tiles."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -38,6 +39,7 @@ from irsctl.model.keywords import (
 )
 from irsctl.model.request import BeamRequest, Illumination
 from irsctl.model.validation import validated
+from irsctl.playback import Playback, StopOnExit
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
 from irsctl.radiation.pattern import Pattern
 from irsctl.rig import Rig
@@ -222,6 +224,15 @@ class Controller:
     def recall(self, index: Integer) -> None:
         """Latch an entry of the stored codebook, sending only its index and CRC."""
         self._rig.recall(index)
+
+    def play(self, codebook: Codebook | PathLike, period_s: float) -> AbstractContextManager[None]:
+        """Loop a codebook on a native tile's own timer, with a step every `period_s` seconds.
+
+        The codebook is stored if need be, and starts at once. Any other update stops it.
+        Leaving a `with` block stops it too and latches entry 0, unless other states have replaced
+        the sequence. Leaving raises DeviceError if the tile stopped early or missed steps.
+        """
+        return StopOnExit(Playback(self._rig, self._rig.book_of(codebook), period_s))
 
     def sweep(
         self,

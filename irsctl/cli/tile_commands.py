@@ -72,7 +72,7 @@ def status(
                 "states": states.reshape(surface.shape).tolist(),
                 "hex": to_hex(states, surface),
             }
-        output.print_json(result | rig.tiles.to_json(tiles))
+        output.print_json(result | {"playing": rig.tiles.wall.plays} | rig.tiles.to_json(tiles))
     elif states is None:
         output.print_tiles("Opened", tiles)
         print(f"The states are unknown: {rig.tiles.why_unknown}")

@@ -100,7 +100,8 @@ class StateSupervisor:
     def read(self, _: commands.Nothing) -> Answer:
         def ask(deadline: Deadline) -> Answer:
             described, states = self._wall.describe(deadline), self._wall.read(deadline)
-            return self._grid(states) | self._tiles.to_json(described) | self._continuity()
+            found = self._grid(states) | {"playing": self._wall.plays}
+            return found | self._tiles.to_json(described) | self._continuity()
 
         return self._tiles.call(ask)
 

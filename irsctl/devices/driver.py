@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar, get_args
 
@@ -63,6 +63,16 @@ class TileSetup:
         return byte_count * 10 / self.baud
 
 
+@dataclass
+class TimedSequence:
+    """A codebook that a tile was told to loop, and what the driver has learned of it since."""
+
+    request: bytes  # by which the tile names the sequence that it plays
+    ended: bool = False  # by a later call of this host's
+    replaced: bool = False  # by other states or another sequence, which storing alone does not do
+    fault: str | None = None  # why it did not run as it was asked to
+
+
 class Driver(ABC):
     """The driver of one tile. States come as packed bits.
 
@@ -72,6 +82,7 @@ class Driver(ABC):
     confirmation: Confirmation = "read-back"  # what a success of `set` proves
     may_repeat = True  # whether a call may send its states a second time
     answers_later = True  # whether `holds` really asks the tile
+    plays = False  # whether the tile was playing a timed sequence when it was last asked
     has_port = True  # whether its address names something that another driver could hold
 
     BOOT_S = 0.0  # how long it stays silent after a restart, where that is known
@@ -129,6 +140,21 @@ class Driver(ABC):
     def recall(self, slot: int, packed: bytes, deadline: Deadline) -> None:
         """Show stored states; send them instead if the tile no longer has them."""
         self.set(packed, deadline)
+
+    def play(
+        self, patterns: Sequence[bytes], period_us: int, deadline: Deadline
+    ) -> TimedSequence | None:
+        """Loop the stored `patterns` on the tile's timer. None if the tile does not hold them.
+
+        After None or an InputError, nothing has changed.
+        """
+        raise InputError(
+            f"{self.setup.address}: only a tile with the native protocol can play a timed "
+            "sequence. Use sweep, which the host times."
+        )
+
+    def check_sequence(self, deadline: Deadline) -> None:  # noqa: B027 - most tiles play none
+        """Ask the tile about the last sequence of `play`, and record any fault in that sequence."""
 
     def reset(self, deadline: Deadline) -> None:
         raise InputError(f"{self.setup.address}: this kind of tile has no reset command.")

@@ -3,6 +3,7 @@
 import logging
 import os
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
 
 from firmware_protocol import (
@@ -17,21 +18,24 @@ from firmware_protocol import (
     crc32,
     encode,
 )
-from irsctl.devices.driver import TileInfo, TileSetup, log
+from irsctl.devices.driver import TileInfo, TileSetup, TimedSequence, log
 from irsctl.devices.link import Deadline, Opener
 from irsctl.devices.link_driver import LinkDriver, RebootedError, UnansweredError
-from irsctl.errors import DeviceError, warn
+from irsctl.errors import DeviceError, InputError, warn
 
 _SHORT_REPLY_BYTES = 19  # bytes on the wire of a reply that holds one CRC
 _IDENTITY_REPLY_BYTES = 57
 _GREETING_S = 1.3  # enough for an Uno's boot loader
 _SILENCE_S = 2.5
+_PLAYING_REPLY_BYTES = 27
+_MAX_PERIOD_US = 2**32 - 1  # the most that PLAY can carry, and longer than any tile accepts
+_STOP_A_SEQUENCE = {Command.SET, Command.LATCH, Command.RECALL, Command.STORE, Command.PLAY}
 
 
 class _FrameRefusedError(DeviceError):
-    def __init__(self, message: str, code: int) -> None:
+    def __init__(self, message: str, code: int, details: bytes) -> None:
         super().__init__(message)
-        self.code = code
+        self.code, self.details = code, details
 
 
 class NativeDriver(LinkDriver):
@@ -42,6 +46,8 @@ class NativeDriver(LinkDriver):
         self._max_payload = MAX_PAYLOAD
         self._staged: bytes | None = None
         self._has_codebook = False
+        self._timed: TimedSequence | None = None  # the last that `play` started, until replaced
+        self._playing = b""  # what the tile last said of its sequence, when it refused a READ
 
     def set(self, packed: bytes, deadline: Deadline) -> None:
         def at_once() -> None:
@@ -62,7 +68,7 @@ class NativeDriver(LinkDriver):
     def latch(self, packed: bytes, upcoming: bytes | None, deadline: Deadline) -> None:
         self._run(deadline, lambda: self._latch(packed, upcoming, deadline))
 
-    def read(self, deadline: Deadline) -> bytes:
+    def read(self, deadline: Deadline) -> bytes | None:
         return self._run(deadline, lambda: self._read(deadline))
 
     def holds(self, packed: bytes, deadline: Deadline) -> bool:
@@ -96,6 +102,55 @@ class NativeDriver(LinkDriver):
                     "reboot. The states are sent in full until it is stored again."
                 )
             self.set(packed, deadline)
+
+    def play(
+        self, patterns: Sequence[bytes], period_us: int, deadline: Deadline
+    ) -> TimedSequence | None:
+        tile = self.connect(deadline)
+        if len(patterns) > tile.codebook_slots:
+            raise InputError(
+                f"{tile.address}: the tile can store {tile.codebook_slots} patterns, not "
+                f"{len(patterns)}. Play a smaller codebook, or raise IRS_SLOTS in its firmware."
+            )
+        request = struct.pack("<IH", min(period_us, _MAX_PERIOD_US), len(patterns))
+        request += crc32(b"".join(patterns))
+
+        def start() -> TimedSequence:
+            self._request(Command.PLAY, request, deadline)
+            self._timed = started = TimedSequence(request)
+            if self._retransmitted:  # as in _confirm
+                self._check_sequence(deadline)
+            return started
+
+        try:
+            started = self._run(deadline, start)
+        except _FrameRefusedError as refusal:
+            if refusal.code in (Refusal.NO_SLOT, Refusal.MISMATCH):
+                return None
+            if cause := _why_not_played(refusal, period_us):
+                raise InputError(f"{tile.address}: {cause}") from None
+            raise
+        self._has_codebook = True
+        return started
+
+    def check_sequence(self, deadline: Deadline) -> None:
+        self._run(deadline, lambda: self._check_sequence(deadline))
+
+    def _check_sequence(self, deadline: Deadline) -> None:
+        if not (timed := self._timed) or timed.ended or timed.fault:
+            return
+        self._latched_crc(deadline)
+        if not self._playing.startswith(timed.request):
+            timed.fault = (
+                f"{self.setup.address}: the tile stopped playing the sequence early. A reboot, a "
+                "pulse on the trigger input or another program can do that. Check the tile's "
+                "power supply, and that its trigger input is quiet."
+            )
+        elif any(self._playing.removeprefix(timed.request)[:1]):
+            timed.fault = (
+                f"{self.setup.address}: the tile missed steps of the sequence, so the timing was "
+                "not kept. Use a longer period."
+            )
 
     def _greet(self, deadline: Deadline) -> TileInfo:
         self._session = int.from_bytes(os.urandom(4)) or 1
@@ -146,31 +201,44 @@ class NativeDriver(LinkDriver):
     def _confirm(self, reply: bytes, packed: bytes, deadline: Deadline) -> None:
         # After a repeat, the reply may answer an early copy, from before a reboot. Only the reply
         # to the very last frame tells what the tile holds now.
-        if self._retransmitted:
-            reply = self._latched_crc(deadline)
-        if reply != crc32(packed):
+        latched_crc = self._latched_crc(deadline) if self._retransmitted else reply
+        if latched_crc != crc32(packed):
             raise DeviceError(
                 f"{self.setup.address}: the tile holds other states than those sent. "
                 "Check its firmware, and that its trigger input is quiet."
             )
 
-    def _latched_crc(self, deadline: Deadline) -> bytes:
+    def _latched_crc(self, deadline: Deadline) -> bytes | None:
         while True:
-            reply = self._request(Command.READ, struct.pack("<IH", 0, 0), deadline)
+            reply = self._read_piece(0, 0, deadline)
             if not self._retransmitted:
                 return reply
 
-    def _read(self, deadline: Deadline) -> bytes:
+    def _read(self, deadline: Deadline) -> bytes | None:
         size, room = self.setup.packed_bytes, self._max_payload - 4
         while True:  # again if a trigger changed the outputs between the pieces, or as in _confirm
-            packed = b""
+            packed = crc = b""
             for offset in range(0, size, room):
-                length = min(room, size - offset)
-                request = struct.pack("<IH", offset, length)
-                reply = self._request(Command.READ, request, deadline, _SHORT_REPLY_BYTES + length)
-                packed += reply[4:]
-            if len(packed) == size and reply[:4] == crc32(packed) and not self._retransmitted:
+                reply = self._read_piece(offset, min(room, size - offset), deadline)
+                if reply is None:
+                    return None
+                crc, packed = reply[:4], packed + reply[4:]
+            if len(packed) == size and crc == crc32(packed) and not self._retransmitted:
                 return packed
+
+    def _read_piece(self, offset: int, length: int, deadline: Deadline) -> bytes | None:
+        """The latched pattern's CRC and a piece of that pattern, or None while a sequence plays."""
+        request = struct.pack("<IH", offset, length)
+        reply_bytes = max(_SHORT_REPLY_BYTES + length, _PLAYING_REPLY_BYTES)
+        try:
+            reply = self._request(Command.READ, request, deadline, reply_bytes)
+        except _FrameRefusedError as refusal:
+            if refusal.code != Refusal.PLAYING:
+                raise
+            self.plays, self._playing = True, refusal.details
+            return None
+        self.plays, self._playing = False, b""
+        return reply
 
     def _request(
         self,
@@ -179,6 +247,16 @@ class NativeDriver(LinkDriver):
         deadline: Deadline,
         reply_bytes: int = _SHORT_REPLY_BYTES,
     ) -> bytes:
+        if not (timed := self._timed) or command not in _STOP_A_SEQUENCE:
+            return self._ask(command, payload, deadline, reply_bytes)
+        self._check_sequence(deadline)  # afterwards, the tile could not tell how the sequence went
+        reply = self._ask(command, payload, deadline, reply_bytes)
+        timed.ended = True
+        if command != Command.STORE:
+            timed.replaced, self._timed = True, None
+        return reply
+
+    def _ask(self, command: Command, payload: bytes, deadline: Deadline, reply_bytes: int) -> bytes:
         self._sequence = (self._sequence + 1) & 0xFFFF
         request = Frame(command, self._session, self._sequence, payload)
         self._log(">", request)
@@ -204,6 +282,7 @@ class NativeDriver(LinkDriver):
             f"{address}: the tile refused {command.name} with error {name}. "
             "Try again; if it persists, check its power and firmware.",
             code,
+            reply.payload[1:],
         )
 
     def _answers(self, frame: Frame, request: Frame) -> bool:
@@ -217,3 +296,25 @@ class NativeDriver(LinkDriver):
             name = known.get(frame.command, hex(frame.command))
             address = self.setup.address
             log.debug("%s %s #%d %s %s", address, arrow, frame.sequence, name, frame.payload.hex())
+
+
+def _why_not_played(refusal: _FrameRefusedError, period_us: int) -> str | None:
+    """The cause and the fix, if the user can avoid this refusal of PLAY."""
+    if refusal.code == Refusal.UNKNOWN_COMMAND:
+        return (
+            "the tile's firmware cannot play timed sequences, because it is older or has no "
+            "timer. Flash the current firmware, or use sweep, which the host times."
+        )
+    if refusal.code != Refusal.PERIOD or len(refusal.details) < 8:
+        return None
+    shortest_us, longest_us = struct.unpack_from("<II", refusal.details)
+    asked = f"a period of {period_us / 1e6:.10g} s"
+    if period_us < shortest_us:
+        return (
+            f"{asked} is too short for the tile to load its chain of elements. Give a period of "
+            f"at least {shortest_us / 1e6:.10g} s."
+        )
+    return (
+        f"{asked} is too long for the tile's timer. Give a period of at most "
+        f"{longest_us / 1e6:.10g} s, or use sweep, which the host times."
+    )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from irsctl.devices.driver import Confirmation, Driver, TileInfo, weakest
+from irsctl.devices.driver import Confirmation, Driver, TileInfo, TimedSequence, weakest
 from irsctl.devices.holders import claiming, release
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Continuity
@@ -101,6 +101,25 @@ class Wall:
     def recall(self, slot: int, states: Ints, deadline: Deadline) -> None:
         packed = self._encode(states)
         self._change(lambda d, i: d.recall(slot, packed[i], deadline), packed, deadline)
+
+    def play(self, entries: Ints, period_us: int, deadline: Deadline) -> TimedSequence | None:
+        """None if the tile does not hold these entries."""
+        if len(self.drivers) > 1:
+            raise InputError(
+                f"play: this surface has {len(self.drivers)} tiles, and their separate clocks "
+                "would drift apart. Play on a surface of one tile, or store the codebook and "
+                "wire one pulse generator to every tile's trigger input."
+            )
+        patterns = [self._encode(states)[0] for states in entries]
+        return self.drivers[0].play(patterns, period_us, deadline)
+
+    def check_sequence(self, deadline: Deadline) -> None:
+        self.drivers[0].check_sequence(deadline)
+
+    @property
+    def plays(self) -> bool:
+        """Whether the last `read` found a tile that plays a timed sequence."""
+        return any(driver.plays for driver in self.drivers)
 
     def reset(self, deadline: Deadline) -> None:
         deadline.extend(2 * self.drivers[0].BOOT_S)

@@ -15,7 +15,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 from export_cases import OUT_OF_ORDER, RI, WITH_EXTRAS
-from helpers import IRSCTL, ROOT, SAMPLES, daemon, first_line, rows_of, running, surface, toml
+from helpers import (
+    IRSCTL,
+    ROOT,
+    SAMPLES,
+    daemon,
+    first_line,
+    rows_of,
+    running,
+    simulator,
+    surface,
+    toml,
+)
 from lab_boards import Sketch, plugged
 from oracles import bit_string
 
@@ -352,5 +363,38 @@ def test_the_current_driver_works_against_its_firmware(source, tmp_path):
         assert latched() == bit_string(beam.states, 2)
         assert np.array_equal(irs.read_states(), beam.states)
         irs.store(book := irs.codebook([-10, 20, 50]))
+        with pytest.raises(irsctl.InputError, match="firmware cannot play.*Flash the current"):
+            irs.play(book, period_s=0.1)
         steps = irs.sweep(book, latched)
         assert [step.reading for step in steps] == [bit_string(one, 2) for one in book.states]
+
+
+@pytest.mark.parametrize("copied", ["irs_protocol.*", "irs_*.[ch]"])
+def test_its_ports_build_with_the_current_protocol_code(source, tmp_path, copied):
+    """A lab's own port supplies three functions, and knows nothing of a timer."""
+    folder = shutil.copytree(source / "firmware_protocol", tmp_path / "port")
+    for path in (ROOT / "firmware_protocol" / "irs_tile").glob(copied):
+        shutil.copy(path, folder / "irs_tile")
+    subprocess.run(["make", "-s", "-C", folder, "host", "sketch"], check=True)
+    with (
+        running(folder / "build" / "pty_port", stdin=subprocess.PIPE) as firmware,
+        irsctl.open(first_line(firmware), surface(16, 16)) as irs,
+    ):
+        beam = irs.steer(to=20)
+        with pytest.raises(irsctl.InputError, match="firmware cannot play"):
+            irs.play(irs.codebook([0, 10]), period_s=0.1)
+        assert np.array_equal(irs.read_states(), beam.states)
+
+
+def test_it_takes_no_pattern_of_a_playing_tile_for_states(installed, tmp_path):
+    with simulator() as (pty,):
+        with irsctl.open(pty) as irs:
+            irs.play(irs.codebook([0, 10]), period_s=60)
+        environment = os.environ | {"PYTHONPATH": str(installed / "site")}
+        status, steer, again = (
+            subprocess.run(
+                [*IRSCTL, *command, "--device", pty], cwd=tmp_path, env=environment, timeout=60
+            ).returncode
+            for command in (["status"], ["steer", "--to", "20"], ["status"])
+        )
+    assert (status, steer, again) == (3, 0, 0)
