@@ -66,6 +66,7 @@ nav:
           - reference/open-source-ris.md
           - reference/firmware.md
           - reference/instruments.md
+          - reference/captures.md
           - reference/receivers.md
       - Beams:
           - reference/steering.md
@@ -90,6 +91,7 @@ nav:
       - internals/solvers.md
       - internals/estimation.md
       - internals/devices.md
+      - internals/captures.md
       - internals/protocol.md
       - internals/readers.md
       - internals/performance.md

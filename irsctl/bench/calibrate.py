@@ -30,11 +30,11 @@ from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError, noted, warn
 from irsctl.estimate.calibration.mountings import really_held
 from irsctl.formats.native.run_file import Header, Run, is_run
+from irsctl.instruments.capture.meter import CaptureMeter
 from irsctl.instruments.instrument import (
     Instrument,
     check_decibels,
     checked_reading,
-    records,
     without_repeats,
 )
 from irsctl.instruments.readings import ReadingOptions, check_looks_like_db
@@ -196,7 +196,7 @@ def play(
     remounting = corrections(run.header, surface) or []
 
     # A capture's readings all come at its end, which must not pass for a pause before them.
-    is_captured, first_shown = records(measure), dict[int, float]()
+    is_captured, first_shown = isinstance(measure, CaptureMeter), dict[int, float]()
 
     def show(index: int) -> None:
         if is_captured:
@@ -214,11 +214,12 @@ def play(
     )
     with run.appending(), loop:
         if not run.values:
-            loop.take(0, at_once=True)
-            if run.is_power:
+            if not is_captured:  # only its first reading shows what kind a function gives
+                loop.take(0, at_once=True)
+            if run.is_power or (isinstance(measure, CaptureMeter) and measure.reads_power):
                 check_limits(run.header, True, run.path, output)
                 check_coupling(run.header, True, how)
-                plan = plan_of(run)
+                plan = plan_of(run, is_power=True)
         with progress_bar("Measure", len(plan.states), progress, len(run.values)) as advance:
             for index in range(len(run.values), len(plan.states)):
                 if index == _EARLY_CHECK_READINGS and not is_captured:

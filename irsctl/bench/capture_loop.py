@@ -30,9 +30,10 @@ from irsctl.support.arrays import Ints
 
 _Step = TypeVar("_Step")
 # All are judgements, checked by `benchmarks/captures.py`.
-_MOST_STEPS = 800  # in one capture, over which a clock error of 50 ppm stays within a bin
-_FEWEST_STEPS = 12  # while the delay is unknown, or captures fail, so that a fault shows quickly
-_MAX_FAILURES = 8  # captures in a row without one sound slice
+_MOST_STEPS = 1000  # in one capture, over which a clock error of 50 ppm stays within a bin
+_FEWEST_STEPS = 12  # after a capture that could not be aligned, so that a fault shows quickly
+# Captures in a row without one sound slice: before any reading was kept, and afterwards.
+_MAX_FAILURES = 8, 24
 # A capture that spoils most of its slices makes the next ones shorter, which helps against dropped
 # samples. If it shows no drop, the dwell grows too, which helps against noise and jitter.
 _SHORTER, _LONGER = 4, 2
@@ -86,6 +87,7 @@ class CaptureLoop(Loop[_Step]):
         self._rng = np.random.default_rng(0)
         self._extremes: list[tuple[float, Ints]] = []  # the weakest and the strongest states met
         self._most_steps, self._doublings, self._failures = _MOST_STEPS, 0.0, 0
+        self._has_worked = False
         self._waiting = self._taken = self._spoiled = 0
 
     @property
@@ -132,7 +134,7 @@ class CaptureLoop(Loop[_Step]):
     def _capture(self) -> None:
         """One capture of the first steps that lack a reading."""
         self._read_last = b""
-        meter, most = self._meter, self._most_steps if self._meter.waits else _FEWEST_STEPS
+        meter, most = self._meter, self._most_steps
         wanted = list(islice((one for one in self._queue if one.reading is None), most))
         # Few recorders start late, so the first capture does not wait for that.
         waits = meter.waits or UNKNOWN_WAITS._replace(before_s=MAX_DELAY_S * bool(self._failures))
@@ -190,20 +192,21 @@ class CaptureLoop(Loop[_Step]):
             self._most_steps = min(_MOST_STEPS, self._most_steps * _LONGER)
             self._doublings = max(0, self._doublings + _AFTER_GOOD)
         elif len(updates) > _FEWEST_STEPS * _SHORTER or slices.has_drops:
-            self._most_steps = max(_FEWEST_STEPS, len(updates) // _SHORTER)
+            self._most_steps = max(_FEWEST_STEPS, len(updates) // _SHORTER * bool(slices.aligned))
         else:  # past the longest dwell comes the shortest, in case unseen drops were the cause
             self._doublings += _AFTER_POOR if sound else _AFTER_FAILURE
             self._doublings %= _MOST_DOUBLINGS + 1
         self._failures = 0 if sound else self._failures + 1
-        if self._failures < _MAX_FAILURES:
+        self._has_worked |= bool(sound)
+        if self._failures < _MAX_FAILURES[self._has_worked]:
             return
         if lost == len(updates):
             raise DeviceError(
-                f"the tiles may have lost their states during a reading, {_MAX_FAILURES} times "
+                f"the tiles may have lost their states during a reading, {self._failures} times "
                 "running. Check their power, and that nothing else commands them."
             )
         raise DeviceError(
-            f"{self._meter.name}: {_MAX_FAILURES} captures in a row gave no sound reading. "
+            f"{self._meter.name}: {self._failures} captures in a row gave no sound reading. "
             + _why_not(slices, stop_s, self._meter.recorder.rate_hz)
         )
 

@@ -66,9 +66,12 @@ def is_finished(run: Run) -> bool:
     return len(run.states) >= plan_length(*_size(run.header, run.is_power))
 
 
-def plan_of(run: Run) -> Plan:
-    """Its first step is the same for both kinds of reading, so the first reading can choose."""
-    plan = calibration_plan(*_size(run.header, run.is_power), run.header.seed)
+def plan_of(run: Run, is_power: bool = False) -> Plan:
+    """Its first step is the same for both kinds of reading, so the first reading can choose.
+
+    `is_power` says beforehand that the readings will be powers.
+    """
+    plan = calibration_plan(*_size(run.header, run.is_power or is_power), run.header.seed)
     aperture = aperture_of(run.header)
     for index, states in enumerate(run.states):
         if index >= len(plan.states) or states != to_hex(

@@ -25,8 +25,8 @@ from irsctl.support.arrays import Ints
 # All are judgements, checked by `benchmarks/captures.py`.
 MARKERS = 10  # at each end of a capture
 _MARKER_DWELLS = 1.0, 2.5  # the range of a marker's length
-_LONG_STEP_SHARE, _LONG_STEP_DWELLS = 0.2, (1.35, 1.65)  # these show where samples were dropped
-_USUAL_CAPTURE_S = 4.0  # the most that Ctrl-C loses, and that other threads wait for the tiles
+_LONG_STEP_SHARE, _LONG_STEP_DWELLS = 0.13, (1.35, 1.65)  # these show where samples were dropped
+_USUAL_CAPTURE_S = 7.0  # Ctrl-C loses the readings of the capture under way
 _LEAST_CAPTURE_DWELLS = 100  # if that takes longer, so that the markers remain a small part
 _SLOWER_THAN_PLANNED = 1.3
 

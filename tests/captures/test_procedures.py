@@ -96,7 +96,7 @@ def test_the_command_prints_each_step_and_draws_the_capture(bench, cli, tmp_path
         13,
         True,
     )
-    assert "The capture: 12 of 12 readings kept" in (tmp_path / "sweep.svg").read_text()
+    assert "The capture: 13 of 13 readings kept" in (tmp_path / "sweep.svg").read_text()
 
 
 def test_a_capture_that_fails_is_drawn_too(bench, cli, tmp_path, rough_pictures):

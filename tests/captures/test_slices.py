@@ -99,7 +99,7 @@ def test_a_board_that_sets_row_after_row_and_restarts_unseen():
         hold = Stepper._hold
 
         def restart_at_times(stepper, update, dwells):
-            if update.number == 20 and radio.captures == 1:
+            if update.number == 20 and radio.captures == 0:
                 board.change(slice(None), 0)
             hold(stepper, update, dwells)
 
@@ -247,8 +247,8 @@ def test_ctrl_c_stops_the_recorder_and_keeps_the_readings_so_far(bench):
 
     stopped.clock.every_now_and_then(interrupt, 5)
     with pytest.raises(KeyboardInterrupt):
-        swept(stopped, 500)
-    assert (len(stopped.irs.last_sweep), stopped.radio.is_recording) == (12, False)
+        swept(stopped, 1500)
+    assert (len(stopped.irs.last_sweep), stopped.radio.is_recording) == (1000, False)
 
 
 def test_a_recorder_that_hangs_meets_its_deadline():

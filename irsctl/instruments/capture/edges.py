@@ -19,6 +19,7 @@ _LARGE_STEP_PERCENTILE = 98
 _LEAST_STEP = 0.08  # of a large step. Smaller ones may be hum or fading.
 # Two mean amplitudes differ if they are further apart than all three of these.
 _SIGMAS, _SHARE_OF_STEP, _SHARE_OF_LEVEL = 5.0, 0.03, 0.02
+_BIN_SHARE_OF_LEVEL = 0.06  # the same share, between one bin and the mean of its slice
 _MEDIAN_STEP_SIGMAS = 0.954  # the median distance between two samples of normal noise
 
 
@@ -39,10 +40,17 @@ class Scales(NamedTuple):
         return bool(abs(first.mean() - second.mean()) > least)
 
     def is_steady(self, bins: np.ndarray) -> bool:
-        """Whether these bins are all there, and keep one level."""
-        middle = len(bins) // 2
-        is_whole = middle > 0 and not np.isnan(bins).any()
-        return is_whole and not self.differ(bins[:middle], bins[middle:])
+        """Whether these bins are all there and keep one level: in each bin, and in each half."""
+        if len(bins) < 2 or np.isnan(bins).any():
+            return False
+        level, middle = bins.mean(), len(bins) // 2
+        furthest = max(
+            _SIGMAS * max(self.noise, _noise_of(bins)),
+            _LEAST_STEP * self.large_step,
+            _BIN_SHARE_OF_LEVEL * abs(level),
+        )
+        is_smooth = np.abs(bins - level).max() <= furthest
+        return bool(is_smooth) and not self.differ(bins[:middle], bins[middle:])
 
 
 class Edges(NamedTuple):
@@ -75,8 +83,8 @@ def find_edges(envelope: Envelope, dwell_s: float) -> Edges:
 def _noise_of(bins: np.ndarray) -> float:
     """From the median distance between neighbours, which the few edges do not affect."""
     distances = np.abs(np.diff(bins))
-    known = distances[~np.isnan(distances)]
-    return float(np.median(known) / _MEDIAN_STEP_SIGMAS) if known.size else 0.0
+    known = np.sort(distances[~np.isnan(distances)])  # for a few bins, ten times np.median's speed
+    return float(known[len(known) // 2] / _MEDIAN_STEP_SIGMAS) if known.size else 0.0
 
 
 def _peaks(t_values: Floats, radius: int) -> np.ndarray:

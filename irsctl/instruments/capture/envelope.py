@@ -54,7 +54,7 @@ def reading_of(bins: np.ndarray) -> complex | float:
 def envelope_of(
     samples: np.ndarray, rate_hz: float, dwell_s: float, tone: Tone | None, is_coherent: bool
 ) -> Envelope:
-    """`samples` are complex, or real in dB. Zeros count as lost, since drivers pad with them."""
+    """`samples` are complex, or real in dB."""
     settling_s = _FILTER_SETTLING / tone.bandwidth_hz if tone else 0.0
     decimation = max(1, int(rate_hz / tone.bandwidth_hz)) if tone else 1
     per_bin = max(1, int(dwell_s * rate_hz / decimation / BINS_PER_DWELL))
@@ -64,13 +64,21 @@ def envelope_of(
     parts = [np.empty(0, complex if is_coherent else float)]
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, len(samples) - overlap, block):
-            piece = samples[start : start + block + overlap]
+            piece = _without_padding(samples[start : start + block + overlap])
             piece = piece if taps is None else _filtered(piece, taps)
             piece = piece[: len(piece) // per_bin * per_bin].reshape(-1, per_bin)
             parts.append(piece.mean(axis=1) if is_coherent else np.sqrt(_power(piece).mean(axis=1)))
     values = np.concatenate(parts)
     values[~np.isfinite(values) | (values == 0)] = np.nan
     return Envelope(values, bin_samples / rate_hz, settling_s)
+
+
+def _without_padding(samples: np.ndarray) -> np.ndarray:
+    """Some drivers replace lost IQ by runs of zeros. A weak signal's own zeros come singly."""
+    if not np.iscomplexobj(samples) or not (is_zero := samples == 0).any():
+        return samples
+    is_padded = np.sum(is_zero[1:] & is_zero[:-1]) >= 0.4 * is_zero.sum()
+    return np.where(is_zero, np.nan, samples) if is_padded else samples
 
 
 def _power(samples: np.ndarray) -> Floats:

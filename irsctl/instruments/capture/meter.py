@@ -60,7 +60,7 @@ class CaptureMeter(Instrument):
     def __init__(
         self, recorder: Recorder, dwell_s: float, tone: Tone | None, frequency_hz: float
     ) -> None:
-        self.recorder, self._tone = recorder, tone
+        self.recorder, self._tone, self.reads_power = recorder, tone, not recorder.is_coherent
         self.dwell_s = max(dwell_s, BINS_PER_DWELL / recorder.rate_hz)
         self.name, self.frequencies_hz = recorder.name, np.array([frequency_hz])
         if tone:

@@ -27,12 +27,15 @@ from irsctl.instruments.capture.envelope import Envelope
 from irsctl.support.arrays import Floats
 
 MAX_DELAY_S = 0.5  # of a recording, either way
-_JUMP = MAX_WEIGHT  # the cost of dropped samples, or of a clock that has slipped back by one bin
-_MARGIN = 2.5 * MAX_WEIGHT  # so the true path is still among them with a jump and a false edge
-_JUMP_BACK = _MARGIN + _JUMP  # the cost of repeated samples, which no sound receiver delivers
+# Costs are log odds, like the edges' weights.
+_DROP = 3.5  # of dropped samples, however many
+_SLIP = 6.0  # of an offset that falls by one bin, as it does with a fast clock
+_MARGIN = 2.7 * MAX_WEIGHT  # so that the true path counts even with four drops more than the best
+_REPEAT = _MARGIN + _SLIP  # of repeated samples, which no sound receiver delivers
 _TOLERANCE_DWELLS = 0.07  # between an edge and its update, beside one bin
 _SHORTEST_DWELLS = 0.3  # of a slice
 _NEIGHBOURS, _MOST_UNEXPLAINED = 12, 0.2  # edges to either side, and a share of their weight
+_MOST_COST = 0.1  # of the best path, against the weight of all edges
 
 
 class Schedule(NamedTuple):
@@ -82,9 +85,9 @@ def cut(envelope: Envelope, schedule: Schedule) -> Slices:
     )
     if len(edges.times_s) < 2:
         return slices
-    lowest_s, highest_s, is_explained = _track_offset(envelope, edges, schedule)
+    lowest_s, highest_s, *_ = track = _track_offset(envelope, edges, schedule)
     host_times_s = np.maximum.accumulate(edges.times_s + (lowest_s + highest_s) / 2)
-    fits_well = _fits_well(edges, is_explained, host_times_s, schedule)
+    fits_well = _fits_well(edges, track, host_times_s, schedule)
     clear_edges_s = edges.times_s[edges.weights >= MAX_WEIGHT]
     guard_s = envelope.settling_s + envelope.bin_s
     starts_s, ends_s = schedule.latest_s[:-1] + schedule.settle_s, schedule.earliest_s[1:]
@@ -114,10 +117,14 @@ def cut(envelope: Envelope, schedule: Schedule) -> Slices:
     return slices
 
 
-def _track_offset(
-    envelope: Envelope, edges: Edges, schedule: Schedule
-) -> tuple[Floats, Floats, np.ndarray]:
-    """For each edge: its lowest and highest plausible offset, and whether the best explains it."""
+class _Track(NamedTuple):
+    lowest_s: Floats  # of the plausible offsets, at each edge
+    highest_s: Floats
+    is_explained: np.ndarray  # whether the best path puts each edge at an update
+    cost: float  # of that path
+
+
+def _track_offset(envelope: Envelope, edges: Edges, schedule: Schedule) -> _Track:
     step_s = max(envelope.bin_s, schedule.dwell_s / 16)
     missing_s = schedule.stop_s - envelope.duration_s  # below 0 after a backlog
     first_s, last_s = min(0, missing_s) - MAX_DELAY_S, max(0, missing_s) + MAX_DELAY_S
@@ -147,28 +154,29 @@ def _track_offset(
         is_explained[edge] = not own[totals.argmin()]
         backward = _after_jumps((backward + own)[::-1])[::-1]
     # Updates that jitter leave few plausible offsets, since they use up the tolerance themselves.
-    spare_s = np.maximum(tolerance_s - (highest_s - lowest_s) / 2, 0)
-    return lowest_s - spare_s, highest_s + spare_s, is_explained
+    # The slices must then keep further from the edges, and not closer.
+    spare_s = np.maximum(2 * tolerance_s - (highest_s - lowest_s), 0)
+    return _Track(lowest_s - spare_s, highest_s + spare_s, is_explained, float(limit - _MARGIN))
 
 
 def _after_jumps(costs: np.ndarray) -> np.ndarray:
     """The least cost of each offset at the next edge, from the costs at this one."""
-    best = np.minimum(costs, np.minimum.accumulate(costs) + np.float32(_JUMP))
-    np.minimum(best[:-1], costs[1:] + np.float32(_JUMP), out=best[:-1])
-    return np.asarray(np.minimum(best, costs.min() + np.float32(_JUMP_BACK)))
+    best = np.minimum(costs, np.minimum.accumulate(costs) + np.float32(_DROP))
+    np.minimum(best[:-1], costs[1:] + np.float32(_SLIP), out=best[:-1])
+    return np.asarray(np.minimum(best, costs.min() + np.float32(_REPEAT)))
 
 
-def _fits_well(
-    edges: Edges, is_explained: np.ndarray, host_times_s: Floats, schedule: Schedule
-) -> np.ndarray:
-    """Whether the updates explain the edges around each edge. If not, even the best path is wrong.
+def _fits_well(edges: Edges, track: _Track, host_times_s: Floats, schedule: Schedule) -> np.ndarray:
+    """Whether the best path fits in the whole capture, and around each edge.
 
+    If it does not, the updates jitter more than the host can see, or even that path is wrong.
     Edges from before the first update, which a backlog holds, do not count.
     """
-    weights = edges.weights * (host_times_s > schedule.earliest_s[0] - schedule.dwell_s)
-    window = np.ones(2 * _NEIGHBOURS + 1)
+    is_backlog = host_times_s < schedule.earliest_s[0] - schedule.dwell_s
+    weights, window = edges.weights * ~is_backlog, np.ones(2 * _NEIGHBOURS + 1)
     total, unexplained = (
         np.convolve(part, window)[_NEIGHBOURS:-_NEIGHBOURS]
-        for part in (weights, weights * ~is_explained)
+        for part in (weights, weights * ~track.is_explained)
     )
-    return np.asarray(unexplained <= _MOST_UNEXPLAINED * total)
+    fits_overall = track.cost - edges.weights[is_backlog].sum() <= _MOST_COST * weights.sum()
+    return np.asarray(fits_overall & (unexplained <= _MOST_UNEXPLAINED * total))
