@@ -8,8 +8,8 @@ azimuth. Otherwise the receiver is put where the readings show it: near the stro
 patterns without an aim, where `find` would.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +71,19 @@ def draw_sweep(
         f"{show_frequency(aperture.frequency_hz)}, with {Path(aperture.table.title).name} and the "
         f"source {'at' if source else 'assumed at'} {lit_from}. {about}"
     )
+    _draw(path, caption, capture, book, grid, positions, np.array([measured, predicted]))
+
+
+def _draw(
+    path: PathLike,
+    caption: str,
+    capture: CapturePicture | None,
+    book: Book,
+    grid: Sequence[Axis],
+    positions: Floats,
+    both: Floats,
+) -> None:
+    """`both` has the measured and the predicted levels, as (2, positions, entries)."""
 
     @contextmanager
     def row_of(columns: int) -> Iterator[list[Any]]:
@@ -79,17 +92,6 @@ def draw_sweep(
             if capture:
                 capture.draw(panels[columns:])
 
-    _draw(row_of, book, grid, positions, np.array([measured, predicted]))
-
-
-def _draw(
-    row_of: Callable[[int], AbstractContextManager[list[Any]]],
-    book: Book,
-    grid: Sequence[Axis],
-    positions: Floats,
-    both: Floats,
-) -> None:
-    """`both` has the measured and the predicted levels, as (2, positions, entries)."""
     numbers = Axis("Step", np.arange(len(book.states), dtype=float))
     is_aimed = all(entry.to for entry in book.entries)
     if len(positions) > 1:

@@ -27,12 +27,14 @@ from irsctl.support.files import check_room, reason
 PICTURE_BYTES = 1_000_000
 _LAST_BYTES = 16_000_000  # of a program's output; its last line is the reading
 # From an option of an instrument to its keyword in Python, which is also its key in a set-up file.
-KEYWORD_OF = {name: name for name in ("parameter", "span", "points", "dialect", "query")} | {
+_CAPTURE_KEYWORD_OF = {
     "rate": "rate_hz",
     "capture_dwell": "dwell_s",
     "tone_offset": "offset_hz",
     "tone_bandwidth": "bandwidth_hz",
 }
+KEYWORD_OF = {name: name for name in ("parameter", "span", "points", "dialect", "query")}
+KEYWORD_OF |= _CAPTURE_KEYWORD_OF
 CapturePlot = Annotated[
     str | None, text("FILE", "Draw a capture with its cuts, as .png, .svg or .pdf.")
 ]
@@ -58,6 +60,7 @@ class ReceiverOptions:
 @dataclass
 class MeterOptions:
     title = "Taking readings"
+    other_titles = dict.fromkeys(_CAPTURE_KEYWORD_OF, "Many readings in one capture")
     instrument: Annotated[
         str | None,
         text(

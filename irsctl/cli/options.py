@@ -83,7 +83,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     unpacked.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     unpacked.__annotations__ = {option.name: option.annotation for option in flat}
     unpacked.sections = {  # type: ignore[attr-defined]
-        option: group.title
+        option: getattr(group, "other_titles", {}).get(option, group.title)
         for group, fields in groups.values()
         for option in fields
         if hasattr(group, "title")

@@ -132,7 +132,8 @@ class TestContract:
     def test_it_waits_as_long_as_the_sweep_is_said_to_take(self, analyser, irs):
         shell, address = analyser
         slow = {"SWE:TIME": "5", "BWID": "1"}
-        shell.facts |= {h: v for h in shell.facts for end, v in slow.items() if h.endswith(end)}
+        for known in (shell.facts, shell.settings):
+            known |= {h: v for h in known for end, v in slow.items() if h.endswith(end)}
         with irs.instrument(address, timeout_s=0.4, **SWEEP) as vna:
             on_trigger(shell, lambda: time.sleep(0.5))
             assert len(vna()) == 5
