@@ -136,6 +136,10 @@ def fast_stream(history, ready, stop) -> None:
     started = time.perf_counter()
     while not stop.is_set():
         time.sleep(0.0002)
+        # Like a radio, it overflows when it is held up: it cannot know the level of the past.
+        sent += max(
+            0, int((time.perf_counter() - started - 0.001) * rate_hz - sent) // count * count
+        )
         while sent < (time.perf_counter() - started) * rate_hz:
             header = b"\xf0\x5f\x01" + sent.to_bytes(8, "little") + bytes(8)
             socket.send(header + (tone * np.float32(history.value)).tobytes())

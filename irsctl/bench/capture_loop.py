@@ -7,6 +7,7 @@ beyond doubt and the tiles held its states. Any other step stays in the queue fo
 """
 
 import math
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from irsctl.errors import DeviceError, warn
 from irsctl.instruments.capture.edges import MAX_WEIGHT
 from irsctl.instruments.capture.envelope import reading_of
 from irsctl.instruments.capture.meter import UNKNOWN_WAITS, CaptureMeter
-from irsctl.instruments.capture.slicing import MAX_DELAY_S, Slices, cut
+from irsctl.instruments.capture.slicing import MAX_DELAY_S, Slices, cut, in_suspect_runs
 from irsctl.model.aperture import Aperture, levels_db
 from irsctl.plots.capture_plot import CapturePicture
 from irsctl.support.arrays import Ints
@@ -37,7 +38,7 @@ _MAX_FAILURES = 8, 24
 # A capture that spoils most of its slices makes the next ones shorter, which helps against dropped
 # samples. If it shows no drop, the dwell grows too, which helps against noise and jitter.
 _SHORTER, _LONGER = 4, 2
-_MOST_DOUBLINGS, _AFTER_FAILURE, _AFTER_POOR, _AFTER_GOOD = 3, 1, 0.5, -0.125
+_MOST_DOUBLINGS, _AFTER_FAILURE, _AFTER_POOR, _AFTER_GOOD = 3, 1, 0.5, -0.0625
 _WORTH_A_WARNING = 0.2  # the share of slices that were taken again
 _RATE_TOLERANCE = 0.2
 
@@ -47,6 +48,7 @@ class _Queued(Generic[_Step]):
     step: _Step
     reading: complex | float | None = None
     at: float = 0.0  # when its slice began
+    suspect: np.ndarray | None = None  # the bins of a slice that is yet to be confirmed
 
 
 def reading_loop(
@@ -80,14 +82,14 @@ class CaptureLoop(Loop[_Step]):
         settle_s: float,
         convert: Callable[[Any, float], Any],
     ) -> None:
-        super().__init__(tiles, show, self._read_alone, keep, settle_s, convert)
+        super().__init__(tiles, show, meter, keep, settle_s, convert)
         self._aperture, self._meter, self.dwell_s = aperture, meter, meter.dwell_s
         self._queue = deque[_Queued[_Step]]()
-        self._read_last = b""  # the states of the last short capture
-        self._rng = np.random.default_rng(0)
+        # Other dwells each time, so that an earlier capture's samples could never be aligned.
+        self._rng = np.random.default_rng(int(time.perf_counter() * 1e6))
         self._extremes: list[tuple[float, Ints]] = []  # the weakest and the strongest states met
         self._most_steps, self._doublings, self._failures = _MOST_STEPS, 0.0, 0
-        self._has_worked = False
+        self._has_worked = self._is_wary = False
         self._waiting = self._taken = self._spoiled = 0
 
     @property
@@ -95,20 +97,20 @@ class CaptureLoop(Loop[_Step]):
         return len(self._queue)
 
     def take(self, step: _Step, at_once: bool = False) -> None:
-        if at_once and self._meter.waits and not self._queue:
-            super().take(step, at_once)
-        elif self.calls_left >= 1:
-            self.calls_left -= 1
-            self._queue.append(_Queued(step))
-            self._waiting += 1
-            while self._waiting >= _MOST_STEPS or len(self._queue) >= 3 * _MOST_STEPS:
-                self._capture()
-            if at_once:
-                self.check()
+        if self.calls_left < 1:
+            return
+        self.calls_left -= 1
+        if at_once and self._meter.waits and not self._queue and self._take_alone(step):
+            return
+        self._queue.append(_Queued(step))
+        self._waiting += 1
+        while self._waiting >= _MOST_STEPS or len(self._queue) >= 3 * _MOST_STEPS:
+            self._capture()
+        if at_once:
+            self.check()
 
     def check(self) -> None:
         """Take all the queued readings. The last step's states then stand."""
-        super().check()
         if self._queue:
             last = self._queue[-1].step
             while self._queue:
@@ -126,14 +128,27 @@ class CaptureLoop(Loop[_Step]):
             )
             self._taken = self._spoiled = 0
 
-    def _read_alone(self) -> complex | float:
-        assert self._tiles.confirmed is not None
-        before, self._read_last = self._read_last, self._tiles.confirmed.tobytes()
-        return self._meter.read(states_changed=before != self._read_last)
+    def _take_alone(self, step: _Step) -> bool:
+        """Read one step from a short capture. False if the tiles did not hold its states."""
+        tiles, since = self._tiles, self._tiles.wall.continuity
+
+        def latch() -> bool:
+            nonlocal since
+            before = tiles.confirmed
+            self._show(step)
+            since = tiles.wall.continuity
+            return before is None or not np.array_equal(before, tiles.confirmed)  # type: ignore[arg-type]
+
+        reading, at = self._meter.read_update(latch, self._settle_s), time.perf_counter()
+        if not tiles.hold_confirmed() or tiles.wall.continuity.breaks != since.breaks:
+            warn("the tiles may have lost their states during a reading, so it is taken again.")
+            return False
+        tiles.note_reading(reading, tiles.confirmed)
+        self._keep(step, self._convert(reading, at), True)
+        return True
 
     def _capture(self) -> None:
         """One capture of the first steps that lack a reading."""
-        self._read_last = b""
         meter, most = self._meter, self._most_steps
         wanted = list(islice((one for one in self._queue if one.reading is None), most))
         # Few recorders start late, so the first capture does not wait for that.
@@ -145,11 +160,7 @@ class CaptureLoop(Loop[_Step]):
         slices = cut(meter.envelope(capture, schedule.dwell_s), schedule)
         meter.learn_delay(slices, capture.stop_s)
 
-        wanted, sound = wanted[: len(updates)], 0
-        for one, update in zip(wanted, updates, strict=True):
-            if update.held and (bins := slices.bins(update.number)) is not None:
-                one.reading, one.at, sound = reading_of(bins), update.confirmed, sound + 1
-        self._waiting -= sound
+        sound = self._take_slices(wanted, updates, slices, [x.states for x in stepper.updates])
         self._remember_extremes(slices, stepper.updates)
         if not (sound and meter.picture and meter.picture.steps > len(updates)):
             meter.picture = _picture(slices, updates, meter.name, self._tiles.simulated)
@@ -157,6 +168,33 @@ class CaptureLoop(Loop[_Step]):
             done = self._queue.popleft()
             self._keep(done.step, self._convert(done.reading, done.at), True)
         self._adapt(sound, updates, slices, capture.stop_s)
+
+    def _take_slices(
+        self,
+        wanted: list[_Queued[_Step]],
+        updates: list[Update],
+        slices: Slices,
+        states: list[Ints],
+    ) -> int:
+        """Give the steps their readings, and count the sound slices.
+
+        A slice that reads like its neighbours for no good reason counts only once it has repeated.
+        """
+        self._is_wary |= bool(slices.stray_edges)
+        is_suspect = in_suspect_runs(slices, [one.tobytes() for one in states], self._is_wary)
+        sound = 0
+        for one, update in zip(wanted, updates, strict=False):
+            if not update.held or (bins := slices.bins(update.number)) is None:
+                continue
+            earlier, one.suspect, sound = one.suspect, bins, sound + 1
+            has_repeated = earlier is not None and not slices.edges.scales.differ(earlier, bins)
+            if has_repeated or not is_suspect[update.number]:
+                one.reading, one.at, one.suspect = reading_of(bins), update.confirmed, None
+                self._waiting -= 1
+                self._tiles.note_reading(one.reading, update.states)
+            elif earlier is not None:
+                sound -= 1  # or a level that keeps changing would be taken again for ever
+        return sound
 
     def _markers(self) -> list[Ints]:
         """The weakest and the strongest states in turn; or random ones, until those are known."""

@@ -15,6 +15,7 @@ from typing import Any, Generic, Self, TypeVar
 
 from irsctl.devices.tiles import Continuity, Tiles
 from irsctl.errors import DeviceError, InputError, warn
+from irsctl.support.progress import pause
 
 _Step = TypeVar("_Step")
 # These limits are judgements. tests/bench/test_loop.py checks that no spoiled reading is kept.
@@ -98,8 +99,9 @@ class Loop(Generic[_Step]):
         if self.calls_left >= 1:
             self.calls_left -= 1
             if self._settle_s:
-                time.sleep(self._settle_s)
-            value = self._convert(self._measure(), time.perf_counter())
+                pause(self._settle_s)
+            value = self._convert(reading := self._measure(), time.perf_counter())
+            self._tiles.note_reading(reading, self._tiles.confirmed)
             self._unchecked = _UncheckedReading(step, value, since)
         return (
             at_once or self._checks_every_reading or time.perf_counter() - started > _SLOW_READING_S

@@ -72,7 +72,7 @@ class Stepper:
         shows = [partial(self._tiles.show, states) for states in markers]
         for show in shows[-2:]:  # they wake the link, and show how long an update takes
             self._update(show)
-        step_s = self._dwell_s + self._settle_s + self._quickest_s * self._is_gradual
+        step_s = self._hold_s + self._settle_s + 2 * self._quickest_s * self._is_gradual
         ending_s = (MARKERS * _MARKER_DWELLS[1] + 4) * step_s + waits.after_s
         needed_s = waits.before_s + MARKERS * _MARKER_DWELLS[1] * step_s + ending_s
         if needed_s > meter.recorder.longest_s and self._stretch > 1:
@@ -113,10 +113,15 @@ class Stepper:
 
     @property
     def _dwell_s(self) -> float:
-        """The least time for which each step's states certainly stand."""
+        """The least time for which each step's states can be read."""
         if self._is_gradual:
-            return self._stretch * (self._asked_s + self._quickest_s)
+            return self._stretch * max(self._asked_s, self._quickest_s / 2)
         return self._stretch * max(self._asked_s, self._quickest_s)
+
+    @property
+    def _hold_s(self) -> float:
+        """A gradual update leaves the alignment as uncertain as it is long, so it adds to this."""
+        return self._dwell_s + self._quickest_s * self._is_gradual
 
     def _latest(self, update: Update) -> float:
         return update.confirmed - (0 if self._is_gradual else self._quickest_s)
@@ -133,7 +138,7 @@ class Stepper:
         return self.updates[-1]
 
     def _hold(self, update: Update, dwells: float) -> None:
-        until = self._latest(update) + self._settle_s + dwells * self._dwell_s
+        until = self._latest(update) + self._settle_s + dwells * self._hold_s
         if (left_s := until - time.perf_counter()) > 0:
             time.sleep(left_s)
         if self._tiles.hide_restarts:

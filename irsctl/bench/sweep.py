@@ -29,7 +29,7 @@ from irsctl.model.request import Illumination
 from irsctl.model.states import to_hex
 from irsctl.model.units import Seconds, plain
 from irsctl.support.files import PathLike
-from irsctl.support.progress import progress_bar
+from irsctl.support.progress import pause, progress_bar
 
 _LONG_DWELL_S = 0.05  # a judgement: a longer dwell has room to ask the tiles after each reading
 MAX_STEPS = 1_000_000
@@ -152,7 +152,7 @@ class Metronome:
 
     def wait(self) -> None:
         if (left_s := self._due - time.perf_counter()) > 0:
-            time.sleep(left_s)
+            pause(left_s)
 
 
 class Sweep:

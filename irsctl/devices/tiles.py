@@ -127,6 +127,9 @@ class Tiles:
 
         self.change(latch)
 
+    def note_reading(self, reading: object, states: Ints | None) -> None:
+        """A reading has been taken under these states. A daemon shows it on its page."""
+
     def read(self) -> Ints:
         if (states := self.call(self.wall.read)) is not None:
             return states

@@ -231,6 +231,8 @@ def describe_sweep(frequencies_hz: Floats) -> str:
 
 
 def check_callable(measure: object) -> None:
+    if not callable(measure) and hasattr(measure, "rate_hz"):
+        raise InputError("measure: this looks like a recorder. Give irs.instrument(recorder).")
     if not callable(measure):
         raise InputError("measure: give the function itself, without calling it.")
 

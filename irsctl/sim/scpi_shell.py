@@ -185,7 +185,7 @@ class ScpiShell(Shell):
             self._swept(hertz, hertz, 1)
             time.sleep(max(0, started + self._recording_s - time.perf_counter()))
             times = started + np.linspace(0, self._recording_s, int(min(points, 100_001)))
-            self._trace = s21_against_time(self._bench, times)
+            self._trace = s21_against_time(self._bench, times, {})
 
     def _sweep(self) -> None:
         try:

@@ -5,9 +5,36 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from contextvars import ContextVar
+from itertools import count
+from typing import Any, ClassVar, Protocol
 
 _REDRAW_S = 0.3  # in a notebook; work that ends sooner shows no bar, unless one was asked for
+
+
+class Observer(Protocol):
+    """Follows a procedure in place of any bar. Either method may raise, to stop the procedure."""
+
+    def report(self, stage: str, done: int, total: int | None) -> None: ...
+    def pause(self, seconds: float) -> None: ...
+
+
+_observer: ContextVar[Observer | None] = ContextVar("observer", default=None)
+
+
+@contextmanager
+def observing(observer: Observer) -> Iterator[None]:
+    """For the procedures that this thread runs within the block."""
+    token = _observer.set(observer)
+    try:
+        yield
+    finally:
+        _observer.reset(token)
+
+
+def pause(seconds: float) -> None:
+    """A procedure's own wait, such as a dwell, which an observer can cut short."""
+    (observer.pause if (observer := _observer.get()) else time.sleep)(seconds)
 
 
 @contextmanager
@@ -19,6 +46,11 @@ def progress_bar(
     `shown=None`: only on a terminal or in a notebook. `staged` work has a few long steps of unequal
     length, so a notebook shows each of them, and no time left.
     """
+    if observer := _observer.get():
+        observer.report(title, done, total)
+        steps = count(done + 1)
+        yield lambda note: observer.report(title, next(steps), total)
+        return
     if shown is not False and (ipython := _in_notebook()):
         line = _NotebookBar(ipython, title, total, done, staged)
         if shown or staged:

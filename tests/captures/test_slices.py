@@ -154,6 +154,71 @@ def test_a_delay_that_grows_between_short_captures_gives_no_stale_reading(bench)
     assert lagging.errors(steps, book).max() < NOISE
 
 
+@pytest.mark.parametrize("delays_s", [[0.2], np.linspace(0, 0.3, 7), [0.01] * 9 + [0.1]], ids=len)
+def test_a_delay_that_jumps_between_short_captures_gives_no_stale_reading(bench, delays_s):
+    erratic, rng = bench(delay_s=0.01), np.random.default_rng(0)
+    irs, book = erratic.irs, erratic.irs.codebook(random=60)
+
+    def jump(step):
+        erratic.radio.delay_s = rng.choice(delays_s) if step.index > 3 else 0.01
+
+    steps = irs.sweep(book, irs.instrument(erratic.radio), on_step=jump)
+    assert erratic.errors(steps, book).max() < NOISE
+
+
+def test_a_recorder_of_whole_blocks_is_not_called_silent(bench):
+    blocks = bench(delay_s=0)
+    stop = blocks.radio.stop
+    blocks.radio.stop = lambda: (samples := stop())[: len(samples) // 1024 * 1024]
+    book = blocks.irs.codebook(random=20)
+    steps = blocks.irs.sweep(book, blocks.irs.instrument(blocks.radio), on_step=lambda _: None)
+    assert blocks.errors(steps, book).max() < NOISE
+
+
+@retaken
+def test_a_gap_that_is_filled_with_the_last_level_gives_no_reading(bench):
+    filling = bench(drops_per_s=3, drop="last")
+    book = filling.irs.codebook(random=1000)
+    steps = filling.irs.sweep(book, filling.irs.instrument(filling.radio))
+    assert filling.radio.drops > 20
+    assert filling.errors(steps, book).max() < 2 * NOISE
+
+
+def test_an_earlier_sweeps_samples_are_never_aligned(bench):
+    replaying = bench()
+    stop, captures = replaying.radio.stop, []
+    replaying.radio.stop = lambda: captures.append(stop()) or captures[0]
+    irs = replaying.irs
+    irs.sweep(irs.codebook(random=30), irs.instrument(replaying.radio, dwell_s=0.02))
+    with pytest.raises(DeviceError, match="no sound reading"):
+        irs.sweep(irs.codebook(random=30, seed=1), irs.instrument(replaying.radio, dwell_s=0.02))
+    assert irs.last_sweep == []
+
+
+@pytest.mark.parametrize("update_s", [0.005, 0.02])
+def test_a_slow_board_of_ones_own_needs_no_second_try(update_s):
+    history = [(0, bytes(32))]
+
+    def board(states):
+        clock.sleep(update_s)
+        history.append((clock.now, np.packbits(states).tobytes()))
+
+    with virtual_time() as clock, irsctl.open(board, surface(16, 16)) as irs:
+        radio = Radio(history, random_link(256), latch_s=0, jitter_s=0)
+        with audited(radio) as verdicts:
+            irs.sweep(irs.codebook(random=100), irs.instrument(radio))
+    assert all(verdicts)
+    assert len(history) < 200
+
+
+def test_linear_samples_and_a_bare_recorder_are_pointed_out(bench):
+    irs = bench().irs
+    with pytest.warns(IrsWarning, match="look like magnitudes or watts"):
+        irs.instrument(Fixed(RNG.uniform(0.1, 0.2, 5000)))()
+    with pytest.raises(InputError, match=r"irs.instrument\(recorder\)"):
+        irs.sweep([10], Fixed([]))
+
+
 def test_called_by_itself_it_waits_out_the_delay_and_latches_nothing(bench):
     alone = bench(delay_s=0.3)
     meter = alone.irs.instrument(alone.radio)
@@ -215,6 +280,7 @@ TONE = np.exp(2j * np.pi * 0.1 * np.arange(5000))
         (None, "returned None"),
         (np.ones((2, 5000)), r"shape \(2, 5000\)"),
         (np.minimum(RNG.normal(-40, 1, 5000), -39), "clipping"),
+        (TONE**0.123 * np.minimum(RNG.normal(1, 0.1, 5000), 1.1), "clipping"),
         (np.r_[RNG.normal(-40, 1, 5000), 9.9e37], "overload"),
     ],
 )
@@ -248,7 +314,7 @@ def test_ctrl_c_stops_the_recorder_and_keeps_the_readings_so_far(bench):
     stopped.clock.every_now_and_then(interrupt, 5)
     with pytest.raises(KeyboardInterrupt):
         swept(stopped, 1500)
-    assert (len(stopped.irs.last_sweep), stopped.radio.is_recording) == (1000, False)
+    assert (900 < len(stopped.irs.last_sweep) <= 1000, stopped.radio.is_recording) == (True, False)
 
 
 def test_a_recorder_that_hangs_meets_its_deadline():

@@ -80,7 +80,9 @@ class Radio:
     tone_hz: float = 1234.5
     dc_spike: complex = 0
     drops_per_s: float = 0
-    drop: str = "any"  # or "dwells": exactly one to three steps; or "zeros", which keep the time
+    drop: str = (
+        "any"  # or "dwells": exactly one to three steps; or filled with "zeros" or the "last"
+    )
     rail: float = np.inf
     in_db: bool = False
     seed: int = 0
@@ -103,12 +105,6 @@ class Radio:
         sent, self.outputs = zip(*history[oldest:], strict=True)
         latched = np.array(sent) + self.latch_s + self.jitter_s * rng.random(len(sent))
         seen = np.maximum(np.searchsorted(np.maximum.accumulate(latched), times) - 1, 0)
-        samples = np.array([self.field(one) for one in self.outputs])[seen]
-        samples = samples * np.exp(2j * np.pi * (self.tone_hz * (times - first) + rng.random()))
-        samples += (
-            self.dc_spike + self.noise * rng.normal(size=2 * len(times)).view(complex) / 2**0.5
-        )
-        samples = np.clip(samples.view(float), -self.rail, self.rail).view(complex)
         is_kept = np.ones(len(times), bool)
         for at in rng.uniform(first, last, rng.poisson(self.drops_per_s * max(0, last - first))):
             length_s = 10 ** rng.uniform(-4, -1)
@@ -117,6 +113,14 @@ class Radio:
                 length_s = latched[step + count] - latched[step]
             is_kept &= (times < at) | (times >= at + length_s)
             self.drops += 1
+        if self.drop == "last":
+            seen, is_kept = seen[np.maximum.accumulate(np.arange(len(seen)) * is_kept)], slice(None)
+        samples = np.array([self.field(one) for one in self.outputs])[seen]
+        samples = samples * np.exp(2j * np.pi * (self.tone_hz * (times - first) + rng.random()))
+        samples += (
+            self.dc_spike + self.noise * rng.normal(size=2 * len(times)).view(complex) / 2**0.5
+        )
+        samples = np.clip(samples.view(float), -self.rail, self.rail).view(complex)
         if self.drop == "zeros":
             samples, is_kept = samples * is_kept, slice(None)
         self.seen, samples = seen[is_kept], samples[is_kept]

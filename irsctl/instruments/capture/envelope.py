@@ -18,6 +18,7 @@ BINS_PER_DWELL = 16  # at least. A slow recorder's dwell is lengthened to have a
 _FILTER_LOBES, _KAISER_BETA = 10, 6.0
 _FILTER_SETTLING = 3  # over the bandwidth: the time from a step until it is within 0.5 %
 MIN_BANDWIDTH_DWELLS = 20  # bandwidth times dwell, so that this settling leaves most of a slice
+_MOST_PADDED, _IN_RUNS = 0.2, 0.45  # shares of the samples, and of the odd ones; judgements
 _BLOCK_SAMPLES = 1 << 18  # are filtered at a time, which bounds the memory
 
 
@@ -74,11 +75,17 @@ def envelope_of(
 
 
 def _without_padding(samples: np.ndarray) -> np.ndarray:
-    """Some drivers replace lost IQ by runs of zeros. A weak signal's own zeros come singly."""
-    if not np.iscomplexobj(samples) or not (is_zero := samples == 0).any():
-        return samples
-    is_padded = np.sum(is_zero[1:] & is_zero[:-1]) >= 0.4 * is_zero.sum()
-    return np.where(is_zero, np.nan, samples) if is_padded else samples
+    """Some drivers replace lost samples by a run of zeros, or of the last sample. Those become NaN.
+
+    A coarsely quantised signal has zeros and repeats too, but singly or else everywhere.
+    """
+    is_repeat = np.r_[False, samples[1:] == samples[:-1]]
+    for is_odd in ((samples == 0) & np.iscomplexobj(samples), is_repeat):
+        count = np.count_nonzero(is_odd)
+        if 0 < count < _MOST_PADDED * len(samples):
+            in_runs = np.count_nonzero(is_odd[1:] & is_odd[:-1])
+            samples = np.where(is_odd, np.nan, samples) if in_runs >= _IN_RUNS * count else samples
+    return samples
 
 
 def _power(samples: np.ndarray) -> Floats:

@@ -2,15 +2,15 @@
 
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.errors import DeviceError, InputError
-from irsctl.instruments.capture.edges import Scales
+from irsctl.errors import DeviceError, InputError, warn
+from irsctl.instruments.capture.edges import MAX_WEIGHT, Scales, find_edges
 from irsctl.instruments.capture.envelope import (
     BINS_PER_DWELL,
     Envelope,
@@ -19,7 +19,7 @@ from irsctl.instruments.capture.envelope import (
     reading_of,
 )
 from irsctl.instruments.capture.recorders import Recorder
-from irsctl.instruments.capture.sample_checks import check_samples
+from irsctl.instruments.capture.sample_checks import check_samples, look_linear
 from irsctl.instruments.capture.slicing import MAX_DELAY_S, Slices
 from irsctl.instruments.instrument import Instrument
 from irsctl.plots.capture_plot import CapturePicture
@@ -27,6 +27,8 @@ from irsctl.plots.capture_plot import CapturePicture
 # These are judgements, checked by `benchmarks/captures.py`.
 _DELAYS_KEPT = 8
 _DELAY_FACTOR, _SPARE_S = 1.1, 0.01  # by which a wait exceeds the longest delay that was seen
+_STALE_STEP = 0.1  # of a large step. Two readings of the same states differ by less.
+_MOST_DISTRUST = 128
 _MAX_ATTEMPTS = 3  # at a single reading
 
 
@@ -50,7 +52,7 @@ class Recording:
 
 
 class CaptureMeter(Instrument):
-    """Called by itself, it reads the states that stand, from one short capture.
+    """Called by itself, it reads the states that stand, after the longest delay that is allowed.
 
     The procedures instead step the states during long captures: see `bench/capture_loop.py`.
     """
@@ -67,7 +69,8 @@ class CaptureMeter(Instrument):
             self.name += f", {tone.bandwidth_hz:g} Hz wide at {tone.offset_hz:+g} Hz"
         self.picture: CapturePicture | None = None  # of the capture that is most worth a look
         self._waits = deque[Waits](maxlen=_DELAYS_KEPT)
-        self._scales, self._was_late = Scales(), False
+        self._scales, self._has_warned = Scales(), False
+        self._long_holds = self._distrust = 0  # both count single readings
         self._last_bins: np.ndarray | None = None  # at the end of the last capture
 
     @property
@@ -78,28 +81,46 @@ class CaptureMeter(Instrument):
         return Waits(*(_DELAY_FACTOR * np.max(self._waits, axis=0) + _SPARE_S).tolist())
 
     def __call__(self) -> complex | float:
-        return self.read(states_changed=True)
+        return reading_of(self._bins_after_any_delay())
 
-    def read(self, states_changed: bool) -> complex | float:
-        """One reading, after the known delay.
+    def read_update(self, latch: Callable[[], bool], settle_s: float) -> complex | float:
+        """Latch during a short capture, and read. `latch` returns whether the states changed.
 
-        A stale capture would show the level of the one before. So if the states have changed and
-        the level has not, the reading is taken again after the longest delay that is allowed. If
-        that gives another level twice in a row, the delay has grown, and counts as unknown again.
+        The capture counts only if it shows the update itself: it must begin at the level at which
+        the last capture ended, and step once to another. Otherwise its samples may be stale, and
+        the reading is taken after the longest delay that is allowed. If that gives a very
+        different level, they were stale: the wait grows, and ever more readings take the long way.
         """
-        if not self.recorder.is_buffered:
-            return reading_of(self._bins_after(Waits(0, 0)))
         before, waits, scales = self._last_bins, self.waits, self._scales
-        was_late, self._was_late = self._was_late, False
-        first = self._last_dwell(waits) if waits else None
-        if first is not None and scales.is_steady(first):
-            is_new = before is not None and scales.differ(before, first)
-            if is_new or not states_changed:
-                return reading_of(first)
-        bins = self._bins_after(UNKNOWN_WAITS)
-        self._was_late = first is None or scales.differ(first, bins)
-        if was_late and self._was_late:
-            self.forget_delay()
+        if self._long_holds or not (waits and self.recorder.is_buffered) or before is None:
+            self._long_holds = max(0, self._long_holds - 1)
+            latch()
+            time.sleep(settle_s)
+            return self()
+        lead_s, tail_s = waits.before_s + self.dwell_s, settle_s + waits.after_s + 2 * self.dwell_s
+        with self.recording(lead_s + tail_s) as capture:
+            time.sleep(lead_s)
+            has_changed = latch()
+            time.sleep(tail_s)
+        envelope = self.envelope(capture, self.dwell_s, may_be_empty=True)
+        first, last = envelope.between(0, self.dwell_s), self._last_bins
+        if (
+            last is not None
+            and scales.is_steady(first)
+            and scales.is_steady(last)
+            and not scales.differ(before, first)
+            and scales.differ(first, last) == has_changed
+            and np.sum(find_edges(envelope, self.dwell_s).weights >= MAX_WEIGHT) <= 1
+        ):
+            self._distrust //= 2
+            return reading_of(last)
+        bins = self._bins_after_any_delay()
+        if last is None or abs(last.mean() - bins.mean()) > _STALE_STEP * scales.large_step:
+            self._waits.append(waits._replace(after_s=min(2 * waits.after_s, MAX_DELAY_S)))
+            self._long_holds, self._distrust = (
+                self._distrust,
+                min(4 * self._distrust + 4, _MOST_DISTRUST),
+            )
         return reading_of(bins)
 
     def close(self) -> None:
@@ -117,12 +138,20 @@ class CaptureMeter(Instrument):
         capture.stop_s = time.perf_counter() - capture.started
         capture.samples = self.recorder.stop()
 
-    def envelope(self, capture: Recording, dwell_s: float) -> Envelope:
+    def envelope(self, capture: Recording, dwell_s: float, may_be_empty: bool = False) -> Envelope:
         """Check the samples and reduce them. The samples themselves are then let go."""
         samples, capture.samples, recorder = capture.samples, None, self.recorder
         assert samples is not None
-        if not recorder.is_coherent:  # an analyser checks its own trace
+        if may_be_empty and not len(samples):  # it was shorter than one of the recorder's blocks
+            samples = np.full(1, np.nan, complex)
+        elif not recorder.is_coherent:  # an analyser checks its own trace
             check_samples(samples, recorder.name)
+        if not self._has_warned and look_linear(samples):
+            self._has_warned = True
+            warn(
+                f"{recorder.name}: its real samples look like magnitudes or watts, but are taken "
+                "as dB. Return complex IQ, or convert them to dB."
+            )
         if self._tone and not np.iscomplexobj(samples):
             raise InputError(
                 f"{recorder.name}: its samples are real levels, which have no tone to pick. "
@@ -137,29 +166,23 @@ class CaptureMeter(Instrument):
         """From a capture that was stopped `stop_s` after its start."""
         offsets_s = slices.offsets_s[~np.isnan(slices.offsets_s)]
         if not offsets_s.size:
-            self.forget_delay()
+            self._waits.clear()
             return
         unsent_s = stop_s - slices.envelope.duration_s - offsets_s[-1]
         waits_s = np.clip([offsets_s[0], max(-offsets_s[0], unsent_s)], 0, MAX_DELAY_S)
         self._waits.append(Waits(*waits_s))
         self._scales = slices.edges.scales
 
-    def forget_delay(self) -> None:
-        self._waits.clear()
-
-    def _bins_after(self, waits: Waits) -> np.ndarray:
+    def _bins_after_any_delay(self) -> np.ndarray:
+        """Record until the longest delay has passed, and return the last dwell."""
+        seconds = MAX_DELAY_S * self.recorder.is_buffered + 2 * self.dwell_s
         for _ in range(_MAX_ATTEMPTS):
-            if (bins := self._last_dwell(waits)) is not None:
-                return bins
+            with self.recording(seconds) as capture:
+                time.sleep(seconds)
+            self.envelope(capture, self.dwell_s)
+            if self._last_bins is not None:
+                return self._last_bins
         raise DeviceError(
             f"{self.name}: {_MAX_ATTEMPTS} captures in a row lacked too many samples for a "
             "reading. Check its rate, and lower the rate if the computer cannot keep up."
         )
-
-    def _last_dwell(self, waits: Waits) -> np.ndarray | None:
-        """Record until the delay has passed, and return the last dwell. None if it is missing."""
-        seconds = max(waits) + 2 * self.dwell_s
-        with self.recording(seconds) as capture:
-            time.sleep(seconds)
-        self.envelope(capture, self.dwell_s)
-        return self._last_bins

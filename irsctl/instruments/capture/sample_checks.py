@@ -10,6 +10,8 @@ _MOST_EXAMINED = 200_000  # samples, spread evenly over the capture
 # times as many samples there as on the next value, and noise has fewer.
 _PILE_RATIO = 4
 _LEAST_CLIPPED, _LEAST_CLIPPED_SHARE = 8, 5e-4  # fewer change no reading; a judgement
+_NOISY_SHARE = 0.25  # of samples that differ from the one before. Edges alone give under 0.07.
+_LINEAR_BELOW = 1.5
 _VARIED = 4  # different values. A generated tone without noise has fewer at its peak.
 
 
@@ -37,11 +39,16 @@ def check_samples(samples: np.ndarray, source: str) -> None:
         )
 
 
-def _clipped_levels(levels_db: np.ndarray) -> int:
-    at_top = _pile_on_top(levels_db)
-    below = levels_db[~at_top]
+def look_linear(samples: np.ndarray) -> bool:
+    """Whether they are real, and crowd just above zero, as levels in dB would not."""
+    return not np.iscomplexobj(samples) and bool(0 <= samples.min() < samples.max() < _LINEAR_BELOW)
+
+
+def _clipped_levels(levels: np.ndarray) -> int:
+    at_top = _pile_on_top(levels)
+    below = levels[~at_top]
     # Without noise, every level is a pile, and so is the largest.
-    is_noisy = len(below) > 1 and np.mean(np.diff(below) != 0) > 0.5
+    is_noisy = len(below) > 1 and np.mean(np.diff(below) != 0) > _NOISY_SHARE
     return int(at_top.sum()) if is_noisy else 0
 
 
@@ -55,7 +62,8 @@ def _clipped_iq(samples: np.ndarray) -> int:
             rail = np.float32(np.abs(part[on_rail]).max(initial=0))
             if rail and (len(np.unique((others / rail).round(4))) > _VARIED or rail in others):
                 is_clipped |= on_rail
-    return int(is_clipped.sum())
+    magnitudes = np.abs(samples)  # a limiter clips these instead
+    return int(is_clipped.sum()) or _clipped_levels((magnitudes / magnitudes.max()).round(5))
 
 
 def _pile_on_top(values: np.ndarray) -> np.ndarray:

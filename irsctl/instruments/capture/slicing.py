@@ -17,7 +17,8 @@ All constants here are judgements, checked by `benchmarks/captures.py`.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ _REPEAT = _MARGIN + _SLIP  # of repeated samples, which no sound receiver delive
 _TOLERANCE_DWELLS = 0.07  # between an edge and its update, beside one bin
 _SHORTEST_DWELLS = 0.3  # of a slice
 _NEIGHBOURS, _MOST_UNEXPLAINED = 12, 0.2  # edges to either side, and a share of their weight
+_RARE = 0.05  # runs in a capture, by chance
 _MOST_COST = 0.1  # of the best path, against the weight of all edges
 
 
@@ -61,6 +63,7 @@ class Slices:
     times_s: Floats  # (slices, 2): the start and end in the recording; NaN for a spoiled slice
     offsets_s: Floats  # NaN for a spoiled slice
     dwell_s: float
+    stray_edges: int = 0  # clear edges that no update explains
 
     @property
     def has_drops(self) -> bool:
@@ -89,6 +92,8 @@ def cut(envelope: Envelope, schedule: Schedule) -> Slices:
     host_times_s = np.maximum.accumulate(edges.times_s + (lowest_s + highest_s) / 2)
     fits_well = _fits_well(edges, track, host_times_s, schedule)
     clear_edges_s = edges.times_s[edges.weights >= MAX_WEIGHT]
+    is_stray = (edges.weights >= MAX_WEIGHT) & ~track.is_explained
+    is_stray &= host_times_s > schedule.earliest_s[0]
     guard_s = envelope.settling_s + envelope.bin_s
     starts_s, ends_s = schedule.latest_s[:-1] + schedule.settle_s, schedule.earliest_s[1:]
     for index, (from_s, until_s) in enumerate(zip(starts_s, ends_s, strict=True)):
@@ -110,11 +115,28 @@ def cut(envelope: Envelope, schedule: Schedule) -> Slices:
             end_s - start_s >= _SHORTEST_DWELLS * schedule.dwell_s
             and edges.times_s[first] <= start_s < end_s <= edges.times_s[last]
             and fits_well[first : last + 1].all()
+            and not is_stray[first : last + 1].any()  # it may mark a gap that was filled in
             and not np.ptp(np.searchsorted(clear_edges_s, [start_s - guard_s, end_s + guard_s]))
             and edges.scales.is_steady(envelope.between(start_s, end_s))
         ):
             slices.times_s[index], slices.offsets_s[index] = (start_s, end_s), (low_s + high_s) / 2
-    return slices
+    return replace(slices, stray_edges=int(is_stray.sum()))
+
+
+def in_suspect_runs(slices: Slices, states: Sequence[bytes], is_wary: bool) -> np.ndarray:
+    """Which slices read like a neighbour with other `states`, in a run too long for chance.
+
+    A recorder that stalls, and fills the gap with one level, gives such a run. If there is reason
+    to be wary of that, a run of two is suspect.
+    """
+    bins, differ = list(map(slices.bins, range(len(slices.times_s)))), slices.edges.scales.differ
+    pairs = zip(bins, bins[1:], states, states[1:], strict=False)
+    is_alike = np.array(
+        [a is not None and b is not None and x != y and not differ(a, b) for a, b, x, y in pairs]
+    )
+    runs = np.cumsum(np.r_[True, ~is_alike])
+    lengths, chance = np.bincount(runs)[runs], (is_alike.sum() + 1) / (slices.aligned + 1)
+    return np.asarray((lengths > 1) & (is_wary | (len(runs) * chance ** (lengths - 1) < _RARE)))
 
 
 class _Track(NamedTuple):
