@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -35,6 +36,10 @@ def call(connection: HTTPConnection, path: str, body: dict | None = None) -> tup
     connection.request("POST" if data else "GET", path, data, {"Content-Type": "application/json"})
     response = connection.getresponse()
     return response.status, response.read()
+
+
+def resident_mb(pid: int) -> float:
+    return round(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4096 / 1e6, 1)
 
 
 def requests(seed: int, count: int) -> list[dict]:
@@ -121,16 +126,99 @@ def load(folder: str) -> None:
                     for outcomes in pool.map(client, range(fifth * CLIENTS, (fifth + 1) * CLIENTS)):
                         verdicts.update(outcome[0] for outcome in outcomes)
                         last = max(last, *outcomes, key=lambda outcome: outcome[1])
-                pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
-                memory_mb.append(round(pages * 4096 / 1e6, 1))
+                memory_mb.append(resident_mb(pid))
         with irsctl.open(tile) as direct:
             holds = direct.read_states().tolist() == last[2]
     print(f"{dict(verdicts)}; the tile holds the last confirmed states: {holds}")
     print(f"The daemon's memory after each fifth: {memory_mb} MB")
 
 
+def level_db(states: object) -> float:
+    """A receiver of the 30x30 demo surface."""
+    wave = np.exp(1j * np.add.outer(0.4 * np.arange(30), 1.1 * np.arange(30)))
+    return float(20 * np.log10(abs(np.sum(wave * (1 - 2 * np.asarray(states)))) + 1e-3))
+
+
+def fed(connection: HTTPConnection, request: dict, times: list[float]) -> dict:
+    """Runs a client's job, and adds the time of each reading's request to `times`."""
+    job = json.loads(call(connection, "/v1/jobs", request | {"readings": "client"})[1])
+    while job["status"] == "waiting":
+        reading, start = (
+            {"value": level_db(job["states"]), "step": job["step"]},
+            time.perf_counter(),
+        )
+        answer = call(connection, f"/v1/jobs/{job['id']}/reading", reading)[1]
+        times.append(time.perf_counter() - start)
+        job = json.loads(answer)
+    assert job["status"] == "done", job
+    return job
+
+
+def readings(folder: str) -> None:
+    """A reading's request against a steer's, less what the same call takes in Python."""
+    warnings.simplefilter("ignore")
+    jobs = {
+        "sweep": {"steps": list(range(-60, 60))},
+        "find": {"budget": 32},
+        "optimize": {"budget": 200},
+    }
+    with (
+        running("serve", "--port=0", f"--state={folder}/readings") as (url, _),
+        irsctl.open("sim://") as irs,
+    ):
+        connection = HTTPConnection(url.removeprefix("http://"), timeout=60)
+        for kind, keys in jobs.items():
+            steers, ours, own, left = [], [], [], [0.0]
+
+            def measure(own=own, left=left) -> float:
+                own.append(time.perf_counter() - left[0])
+                value, left[0] = (
+                    level_db(irs._rig.tiles.confirmed.reshape(30, 30)),
+                    time.perf_counter(),
+                )
+                return value
+
+            for seed in range(5):
+                for request in requests(seed, 100):
+                    start = time.perf_counter()
+                    call(connection, "/v1/steer", request)
+                    steers.append(time.perf_counter() - start)
+                fed(connection, {"kind": kind} | keys, ours)
+                first = len(own)
+                getattr(irs, kind)(measure=measure, progress=False, **keys)
+                own.append(time.perf_counter() - left[0])
+                del own[first]  # the time before the first reading belongs to starting the job
+            steer, reading, search = np.median(steers), np.median(ours), np.median(own)
+            beyond = np.median(np.subtract(ours, own))
+            print(
+                f"{kind}: steer {steer * 1e3:.2f} ms, reading {reading * 1e3:.2f} ms, in Python "
+                f"{search * 1e3:.2f} ms; beyond that {beyond / steer:.2f} steers"
+            )
+
+
+def many_jobs(folder: str) -> None:
+    kinds = [
+        {"kind": "find", "budget": 8},
+        {"kind": "sweep", "steps": [0, 10, 20]},
+        {"kind": "steer", "to": [20, 30]},
+        {"kind": "optimize", "budget": 8},
+    ]
+    with running("serve", "--port=0", f"--state={folder}/jobs") as (url, pid):
+        connection, memory_mb = HTTPConnection(url.removeprefix("http://"), timeout=60), []
+        for number in range(1, 1001):
+            if number % 5:
+                fed(connection, kinds[number % 5 - 1], [])
+            else:
+                job = call(connection, "/v1/jobs", {"kind": "track", "readings": "client"})[1]
+                assert call(connection, f"/v1/jobs/{json.loads(job)['id']}/cancel", {})[0] == 200
+            if number % 100 == 0:
+                memory_mb.append(resident_mb(pid))
+    kept = len(list(Path(f"{folder}/jobs-jobs").iterdir()))
+    print(f"The daemon's memory after each 100 jobs: {memory_mb} MB. {kept} jobs are kept.")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for section in (latency, solving, load):
+        for section in (latency, solving, load, readings, many_jobs):
             if section.__name__ in sys.argv or len(sys.argv) == 1:
                 section(scratch)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from irsctl.bench.find import Search, direction_to, warn_of_grating_lobes
+from irsctl.bench.find import Found, Search, direction_to, warn_of_grating_lobes
 from irsctl.bench.probing import AnyRig, LinkProber
 from irsctl.bench.provenance import Log
 from irsctl.bench.receiver_check import check_receiver
@@ -41,6 +41,13 @@ class Tracked:
     warnings: tuple[str, ...] = ()
 
     _repr_pretty_ = as_table
+
+
+def location_json(result: Found | Tracked) -> dict[str, Any]:
+    """With the directions also as azimuth and elevation."""
+    ends = {"to_azel": result.to, "twin_azel": result.twin}
+    in_azel = {key: end and end.azel for key, end in ends.items()}
+    return vars(result) | {"states": result.states.tolist()} | in_azel
 
 
 def track(

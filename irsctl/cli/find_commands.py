@@ -12,6 +12,7 @@ from typer import Option
 import irsctl
 from irsctl.assembly import is_simulated
 from irsctl.beams.sources import source_in
+from irsctl.bench.track import location_json
 from irsctl.cli import output
 from irsctl.cli.meter import MeterOptions, ReceiverOptions
 from irsctl.cli.options import (
@@ -72,7 +73,7 @@ def find(
     with _bench(model, device, meter, source, receiver) as (rig, read):
         found = irsctl.Controller(rig).find(read, **vars(search), **meter.keywords, **given(source))
     if as_json:
-        output.print_json(_to_json(found) | rig.tiles.to_json())
+        output.print_json(location_json(found) | rig.tiles.to_json())
         return
     output.print_grid(found.states, model.aperture.surface)
     output.print_field("Source", output.source_words(source_in(given(source))))
@@ -128,7 +129,7 @@ def track(
                     "simulated": rig.tiles.simulated,
                     "confirmation": rig.tiles.wall.confirmation,
                 }
-                print(json.dumps(_to_json(step) | known), flush=True)
+                print(json.dumps(location_json(step) | known), flush=True)
             elif (
                 step.time_s >= shown[0] + _PRINT_EVERY_S
                 or step.status != shown[1]
@@ -138,12 +139,6 @@ def track(
                     output.print_confirmation(rig)
                 shown = step.time_s, step.status
                 print(_line(step), flush=True)
-
-
-def _to_json(result: "irsctl.Found | irsctl.Tracked") -> dict[str, Any]:
-    ends = {"to_azel": result.to, "twin_azel": result.twin}
-    in_azel = {key: end and end.azel for key, end in ends.items()}
-    return vars(result) | {"states": result.states.tolist()} | in_azel
 
 
 def _line(step: "irsctl.Tracked") -> str:

@@ -126,25 +126,33 @@ class MeterOptions:
         """For any call that takes readings."""
         return {"unit": self.unit, "discard": self.discard}
 
+    @property
+    def _settings(self) -> dict[str, Any]:
+        """The instrument's options that were given, by their names here."""
+        return {name: value for name in KEYWORD_OF if (value := getattr(self, name)) is not None}
+
+    def check(self) -> None:
+        """Refuse options that do not go together."""
+        if self._settings and self.instrument is None:
+            option = next(iter(self._settings)).replace("_", "-")
+            raise InputError(f"--{option} only applies to an --instrument.")
+        if self.instrument is not None and self.measure:
+            raise InputError("give either --instrument or --measure.")
+
     @contextmanager
     def reader(
         self, rig: Rig, device: DeviceOptions, ends: dict[str, Any]
     ) -> Iterator[Callable[[], Any] | None]:
         """`ends` says where the simulated bench has its antennas."""
-        given = {name: value for name in KEYWORD_OF if (value := getattr(self, name)) is not None}
-        options: dict[str, Any] = {KEYWORD_OF[name]: value for name, value in given.items()}
+        self.check()
+        options = {KEYWORD_OF[name]: value for name, value in self._settings.items()}
         if self.instrument is None:
-            if given:
-                option = next(iter(given)).replace("_", "-")
-                raise InputError(f"--{option} only applies to an --instrument.")
             yield (
                 None
                 if self.measure is None
                 else partial(_reading, self.measure, self.measure_timeout)
             )
             return
-        if self.measure:
-            raise InputError("give either --instrument or --measure.")
         if is_simulated(self.instrument):
             options |= ends
         elif not (

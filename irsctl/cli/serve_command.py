@@ -5,23 +5,45 @@ import logging
 import os
 import re
 import socket
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from irsctl.cli.options import DeviceOptions, SurfaceOptions, text, with_groups
+from irsctl.assembly import is_simulated
+from irsctl.cli.meter import MeterOptions, ReceiverOptions, Settle
+from irsctl.cli.options import (
+    DeviceOptions,
+    SourceOptions,
+    SurfaceOptions,
+    given,
+    text,
+    with_groups,
+)
 from irsctl.errors import InputError, warn
+from irsctl.instruments.readings import ReadingOptions
 from irsctl.model.aperture import Aperture
-from irsctl.model.validation import as_plain
+from irsctl.model.request import Illumination
+from irsctl.model.validation import as_plain, given_keys, validated
+from irsctl.rig import Rig
 from irsctl.support.extras import require
+
+if TYPE_CHECKING:
+    from irsctl.daemon.jobs.meter import Meter
 
 
 @with_groups
 def serve(
     model: SurfaceOptions,
     device: DeviceOptions,
+    meter: MeterOptions,
+    source: SourceOptions,
+    receiver: ReceiverOptions,
+    settle: Settle = 0,
     host: Annotated[
         str,
         Option(
@@ -46,13 +68,19 @@ def serve(
 ) -> None:
     """Own the tiles, and take commands over HTTP and MQTT. Prints the live page's address.
 
+    With an instrument, its jobs find, track, optimise and calibrate by themselves. The source is
+    the default of those jobs. --to and --to-point only place the receiver of --instrument sim://.
+
     \b
     Example:
       irsctl serve --surface open-source-ris --device /dev/ttyUSB0
     """
     require("daemon", "The daemon", "fastapi", "uvicorn", *(["paho"] if mqtt else []))
     from irsctl.daemon import server
+    from irsctl.daemon.calibrations import Calibrations
     from irsctl.daemon.guard import is_loopback
+    from irsctl.daemon.jobs.folder import JobFolder
+    from irsctl.daemon.jobs.runner import JobRunner
     from irsctl.daemon.service import Service
     from irsctl.daemon.supervisor import StateSupervisor, log
     from irsctl.formats.native.state_file import StateFile, StateInUseError
@@ -72,8 +100,15 @@ def serve(
     if lines:
         warn("the tiles are simulated: no hardware is touched.")
 
-    def reload() -> Aperture:
-        fresh = model.loaded()
+    source_keys = given_keys(validated(Illumination, given(source)))
+    if given(receiver) and not is_simulated(meter.instrument or ""):
+        raise InputError("--to and --to-point only place the receiver of --instrument sim://.")
+    rig = Rig(aperture, wall, lines)  # a simulated bench keeps this calibration as its truth
+    daemons_meter = _meter(meter, settle, rig, device, source_keys, given(receiver))
+
+    def load(calibration: Path | None) -> Aperture:
+        other = {"calibration": str(calibration), "coupling": model.coupling and None}
+        fresh = (replace(model, **other) if calibration else model).loaded()  # type: ignore[arg-type]
         if as_plain(fresh.surface) | {"calibration": None} != as_plain(surface) | {
             "calibration": None
         }:
@@ -94,10 +129,42 @@ def serve(
         except StateInUseError:
             if state or not lines or copy == 99:  # only tiles at sim:// can exist twice
                 raise
-    supervisor = StateSupervisor(aperture, wall, file, reload)
+    folder = JobFolder(file.path.with_name(f"{file.path.name}-jobs"))
+    calibrations = Calibrations(load, folder)
+    supervisor = StateSupervisor(in_use := calibrations.at_start(aperture), wall, file)
     log.info("keeping the states in %s", file.path)
+    if in_use is not aperture:
+        log.info("steering with a job's calibration, %s", in_use.table.name)
+    service = Service(
+        supervisor, JobRunner(supervisor, folder, daemons_meter, source_keys), calibrations
+    )
     grace_s = wall.deadline().seconds + 5
-    server.run(Service(supervisor), host, port, name, token, allow_host or [], mqtt, grace_s)
+    server.run(service, host, port, name, token, allow_host or [], mqtt, grace_s)
+
+
+def _meter(
+    options: MeterOptions,
+    settle_s: float,
+    rig: Rig,
+    device: DeviceOptions,
+    source: dict[str, Any],
+    receiver: dict[str, Any],
+) -> "Meter | None":
+    """A simulated bench has its antennas where the options put them, or else where a job does."""
+    from irsctl.daemon.jobs.meter import Meter
+
+    options.check()
+    if not (options.instrument or options.measure):
+        return None
+
+    def opener(ends: Mapping[str, Any]) -> AbstractContextManager[Callable[[], Any]]:
+        jobs_source = {key: ends[key] for key in ends.keys() & Illumination.model_fields}
+        jobs_receiver = {key: ends[key] for key in ends.keys() - jobs_source.keys()}
+        return options.required(rig, device, (source or jobs_source) | (receiver or jobs_receiver))
+
+    keywords = options.keywords | {"settle_s": settle_s}
+    validated(ReadingOptions, keywords)
+    return Meter(opener, keywords)
 
 
 def _default_state(name: str, tiles: object) -> Path:

@@ -7,9 +7,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from irsctl.daemon.jobs.requests import AboutJob, Reading, StartJob
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.aperture import Aperture
 from irsctl.model.request import Aim, BeamRequest, CheckedDirection, CheckedPoint, Goals
+from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked, validated
 from irsctl.support.files import MEGABYTE
 
@@ -71,8 +73,27 @@ def check_coupled_entries(count: int, aperture: Aperture) -> None:
         )
 
 
+def flat_states_warnings(patterns: object, surface: Surface) -> list[str]:
+    """A warning if any of these patterns is a flat list whose order matters."""
+    for states in patterns if isinstance(patterns, list) else ():
+        if isinstance(states, list) and len(states) == surface.size and 1 not in surface.shape:
+            columns = [states[first :: surface.columns] for first in range(surface.columns)]
+            if [state for column in columns for state in column] != states:
+                return [
+                    "the states came as a flat list, which is read row by row. MATLAB and Octave "
+                    "flatten column by column, so states(:)' would be latched transposed. To be "
+                    "sure, send a list of rows."
+                ]
+    return []
+
+
 class StepCodebook(Checked, title="Step"):  # the title is published in /openapi.json
     index: Annotated[int, Field(ge=0, strict=True)] | None = None  # None: the next, in a circle
+
+
+class Toggle(Checked):
+    row: Annotated[int, Field(ge=0, strict=True)]
+    column: Annotated[int, Field(ge=0, strict=True)]
 
 
 class Nothing(Checked):
@@ -83,19 +104,27 @@ class Nothing(Checked):
 COMMANDS: dict[str, tuple[type[Checked], str, str]] = {
     "steer": (BeamRequest, "steer", "Latch the best states for a beam request"),
     "apply": (Apply, "apply", "Latch the given states"),
+    "toggle": (Toggle, "toggle", "Move one element's control line to its next state"),
     "read": (Nothing, "read", "Ask the tiles who they are and what they hold"),
     "codebook": (LoadCodebook, "codebook", "Load a codebook, or solve one"),
     "step": (StepCodebook, "codebook/step", "Latch an entry of the codebook; by default the next"),
     "reload": (Nothing, "calibration/reload", "Read the calibration file again"),
+    "measure": (Nothing, "measure", "Take one reading with the daemon's instrument"),
+    "jobs": (StartJob, "jobs", "Start a job"),
+    "job": (AboutJob, "jobs/{job}", "A job's status, progress and result"),  # over HTTP, a GET
+    "reading": (Reading, "jobs/{job}/reading", "Give a waiting job its reading"),
+    "cancel": (AboutJob, "jobs/{job}/cancel", "Stop a job"),
+    "resume": (AboutJob, "jobs/{job}/resume", "Resume a calibration that was stopped"),
+    "use": (AboutJob, "jobs/{job}/use", "Steer with this job's calibration from now on"),
 }
 
 
 class RefusedError(IrsError):
-    """The daemon did not attempt the command."""
+    """The daemon did not attempt the command. `job` describes a job that is the reason."""
 
-    def __init__(self, status: int, message: str) -> None:
+    def __init__(self, status: int, message: str, job: dict[str, Any] | None = None) -> None:
         super().__init__(message)
-        self.status = status
+        self.status, self.job = status, job
 
 
 def decode(body: bytes) -> dict[str, Any]:
@@ -137,6 +166,8 @@ def failure(error: BaseException) -> tuple[int, dict[str, Any]]:
             "error": str(error),
             "field": getattr(error, "key", None) or (leading and leading[1]),
         }
+    if isinstance(error, RefusedError) and error.job:
+        return error.status, {"error": str(error), "job": error.job}
     if isinstance(error, RefusedError | DeviceError):
         return getattr(error, "status", 503), {"error": str(error)}
     return 500, {"error": f"a bug in irsctl: {error!r}. The daemon's log has the traceback."}

@@ -220,6 +220,8 @@ class Bridge:
                 commands.failure(outcome) if isinstance(outcome, BaseException) else (200, outcome)
             )
             log_command("mqtt", name if name in commands.COMMANDS else "?", started, outcome)
+            if "kind" in answer:  # a job has an id and a status of its own
+                answer = {"job": answer}
             result = answer | {"id": label, "command": name, "status": status}
             payload = json.dumps(result).encode()
             self._unsent.append(self._publish("result", payload, qos=1, retain=False))
@@ -235,6 +237,11 @@ class Bridge:
             ):
                 raise InputError("id: give a whole number, or text of up to 200 characters.")
             label = given
+            if name == "reading" and content.get("step") is None:
+                raise InputError(
+                    "step: give the job's step with each reading, since a broker may deliver a "
+                    "message twice."
+                )
             command = self._service.submit(name, commands.parse(name, content), pipelined=True)
             command.answer.add_done_callback(when_done)
         except Exception as error:  # or paho's thread would end, and the daemon go deaf

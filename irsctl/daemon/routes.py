@@ -22,7 +22,8 @@ from starlette.types import Receive, Scope, Send
 
 from irsctl.daemon import commands, solutions
 from irsctl.daemon.commands import RefusedError
-from irsctl.daemon.service import HOLD_S, POLL_S, Service, log_command
+from irsctl.daemon.jobs.runner import JobRunner
+from irsctl.daemon.service import HOLD_S, POLL_S, Command, Service, log_command
 from irsctl.daemon.supervisor import Answer, describe
 from irsctl.errors import IrsError
 from irsctl.model import calibration_wire
@@ -34,10 +35,20 @@ MAX_PATTERNS = MAX_STREAMS  # each open page asks for the pattern at every chang
 FINEST_STEP_DEG = 0.5
 _BODY_TIMEOUT_S = 20  # for a request's whole body to arrive; a judgement
 _T = TypeVar("_T")
-_PAGE = {"": "text/html", "page.js": "text/javascript", "page.css": "text/css"}
+# The files that need no token: for each path, its file in this package, and its type.
+_PUBLIC = {
+    "": ("page/index.html", "text/html"),
+    "page.css": ("page/page.css", "text/css"),
+    "page.js": ("page/page.js", "text/javascript"),
+    "bench.js": ("page/bench.js", "text/javascript"),
+    "IrsClient.m": ("matlab/IrsClient.m", "text/plain"),
+}
+_NO_SNIFFING = {"X-Content-Type-Options": "nosniff"}
+# For the commands that answer with a job. A client's last reading is followed by the whole fit.
+_LONGEST_WAITS_S = dict.fromkeys(("jobs", "resume", "job", "reading"), 600) | {"cancel": 3}
 _PAGE_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'"
 _FAILURES: dict[int | str, dict[str, Any]] = {
-    409: {"description": "No codebook is loaded, or the client is too old for the calibration"},
+    409: {"description": "A job has the tiles, or the request does not fit the daemon's state"},
     422: {"description": "A bad request: `error` says why, and `field` where"},
     429: {"description": "The queue is full; nothing was done"},
     503: {"description": "A tile did not confirm: `error` names it"},
@@ -53,32 +64,62 @@ def build_app(service: Service, name: str) -> FastAPI:
     # FastAPI's own documentation pages load scripts from elsewhere.
     app = FastAPI(title="irsctl", version=version("irsctl"), docs_url=None, redoc_url=None)
     for command, (model, path, summary) in commands.COMMANDS.items():
-        body = {"content": {"application/json": {"schema": model.model_json_schema()}}}
-        described: Any = {"responses": _FAILURES, "openapi_extra": {"requestBody": body}}
-        route = app.post(f"/v1/{path}", summary=summary, operation_id=command, **described)
+        described: Any = {"responses": _FAILURES, "openapi_extra": _openapi(command, model)}
+        add = app.get if command == "job" else app.post
+        route = add(f"/v1/{path}", summary=summary, operation_id=command, **described)
         route(_command_handler(service, command))
     _add_readers(app, service, name)
-    for path, kind in _PAGE.items():
-        app.get(f"/{path}", include_in_schema=False)(_file_handler(path or "index.html", kind))
+    _add_job_readers(app, service.jobs)
+    for path, (file, kind) in _PUBLIC.items():
+        app.get(f"/{path}", include_in_schema=False)(_file_handler(file, kind))
     for kind_of_error in (IrsError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind_of_error, _on_error)
     return app
+
+
+def _openapi(command: str, model: type[Checked]) -> dict[str, Any]:
+    """A job's id is in the path, and not in the body."""
+    schema, extra = model.model_json_schema(), {}
+    if job := schema["properties"].pop("job", None):
+        schema["required"].remove("job")
+        extra["parameters"] = [{"name": "job", "in": "path", "required": True, "schema": job}]
+    body = {"requestBody": {"content": {"application/json": {"schema": schema}}}}
+    return extra | ({} if command == "job" else body)
 
 
 def _command_handler(service: Service, name: str) -> Callable[[Request], Awaitable[Response]]:
     async def handle(request: Request) -> Response:
         started, origin = time.perf_counter(), request.client.host if request.client else "?"
         try:
-            checked = commands.parse(name, commands.decode(await _body(request, service)))
-            command = service.submit(name, checked)
-            answer = await _result(command.answer, request, command.abandon)
+            content = commands.decode(await _body(request, service)) | request.path_params
+            command = service.submit(name, commands.parse(name, content))
+            if name in _LONGEST_WAITS_S:
+                answer = await _job_answer(command, request, service.jobs)
+            else:
+                answer = await _result(command.answer, request, command.abandon)
         except Exception as error:
             log_command(origin, name, started, error)
             return await _on_error(request, error)
-        asyncio.get_running_loop().call_soon(log_command, origin, name, started, answer)
+        if name not in ("job", "measure"):  # clients repeat these several times a second
+            asyncio.get_running_loop().call_soon(log_command, origin, name, started, answer)
         return _json(answer)
 
     return handle
+
+
+async def _job_answer(command: Command, request: Request, jobs: JobRunner) -> Answer:
+    """The job once it waits or has ended; or as it stands, if that takes too long."""
+    job_id = getattr(command.request, "job", None)
+    until = time.perf_counter() + _LONGEST_WAITS_S[command.name]
+    result = asyncio.wrap_future(command.answer)
+    while not (await asyncio.wait([result], timeout=POLL_S))[0]:
+        is_over = time.perf_counter() > until or await request.is_disconnected()
+        if is_over and job_id and command.name != "resume":
+            result.cancel()
+            return jobs.describe(job_id)
+    if not await request.is_disconnected():
+        jobs.note_announced(result.result())
+    return result.result()
 
 
 async def _result(future: Future[_T], request: Request, give_up: Callable[[], None]) -> _T:
@@ -110,6 +151,11 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
     async def state() -> Response:
         return _json(service.state())
 
+    @app.get("/v1/readings", summary="The latest readings, each with its predicted gain")
+    async def readings(after: int = 0) -> Response:
+        aperture, recent = service.supervisor.state.aperture, service.jobs.recent
+        return _json({"readings": await asyncio.to_thread(recent.after, after, aperture)})
+
     @app.get("/v1/surface", summary="The surface's description and its calibration's provenance")
     async def surface() -> Response:
         now = service.supervisor.state
@@ -118,7 +164,8 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
             "name": name,
             "surface": as_plain(aperture.surface) | {"calibration": None},
         }
-        described["takes_aim"] = True
+        described |= {"takes_aim": True, "has_instrument": bool(service.jobs.meter)}
+        described["source"] = service.jobs.source
         described |= {"frequency_hz": aperture.frequency_hz}
         calibration = calibration_wire.encode_description(table) | {
             "version": now.calibration_version
@@ -164,14 +211,29 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
         return Stream(_changes(service), media_type="text/event-stream", headers=headers)
 
 
+def _add_job_readers(app: FastAPI, jobs: JobRunner) -> None:
+    @app.get("/v1/jobs", summary="The jobs that the daemon keeps, newest first")
+    async def listing() -> Response:
+        return _json({"jobs": await asyncio.to_thread(jobs.listing)})
+
+    @app.get("/v1/jobs/{job}/files/{name}", summary="A job's log, run or calibration")
+    async def download(job: str, name: str) -> Response:
+        jobs.describe(job)
+        if name not in (names := jobs.folder.files(job)):
+            listed = ", ".join(names) or "none"
+            raise RefusedError(404, f"job {job} has no file {name!r:.40}. Its files: {listed}.")
+        headers = {"Content-Disposition": f'attachment; filename="{name}"'} | _NO_SNIFFING
+        return StreamingResponse(jobs.folder.pieces(job, name), 200, headers, "text/plain")
+
+
 async def _changes(service: Service) -> AsyncIterator[bytes]:
     loop, changed, supervisor = asyncio.get_running_loop(), asyncio.Event(), service.supervisor
     unsent = deque(
-        [(supervisor.state, supervisor.health())], maxlen=64
+        [(supervisor.state, service.status())], maxlen=64
     )  # a slow reader misses the oldest
 
     def listener() -> None:
-        unsent.append((supervisor.state, supervisor.health()))
+        unsent.append((supervisor.state, service.status()))
         with suppress(RuntimeError):  # the loop has ended
             loop.call_soon_threadsafe(changed.set)
 
@@ -216,8 +278,8 @@ def _packed_calibration(table: ReflectionTable) -> bytes:
 
 
 def _file_handler(name: str, kind: str) -> Callable[[], Awaitable[Response]]:
-    content = (files("irsctl.daemon") / "page" / name).read_bytes()
-    headers = {"Content-Security-Policy": _PAGE_POLICY, "X-Content-Type-Options": "nosniff"}
+    content = (files("irsctl.daemon") / name).read_bytes()
+    headers = {"Content-Security-Policy": _PAGE_POLICY} | _NO_SNIFFING
 
     async def handle() -> Response:
         return Response(content, media_type=kind, headers=headers)

@@ -7,6 +7,8 @@ solved in a solver process, and once it has waited `HOLD_S`, later commands pass
 - A solution is used only with the calibration that it was made for. A reload starts it again.
 - A client that does not wait for answers (MQTT) relies on their order. So its `step` waits for its
   earlier `codebook`, and its earlier command is dropped rather than undo its later one.
+
+A job starts from the queue too. Commands about a job, and single readings, pass the queue.
 """
 
 import queue
@@ -20,7 +22,10 @@ from functools import partial
 from typing import Any
 
 from irsctl.daemon import commands, solutions
+from irsctl.daemon.calibrations import Calibrations
 from irsctl.daemon.commands import LoadCodebook, RefusedError, failure, shutting_down
+from irsctl.daemon.jobs.requests import AboutJob, Reading, StartJob
+from irsctl.daemon.jobs.runner import JobRunner
 from irsctl.daemon.solver_process import Solve, SolverProcess, Work
 from irsctl.daemon.supervisor import Answer, StateSupervisor, describe, log
 from irsctl.errors import DeviceError, IrsError
@@ -32,8 +37,11 @@ MAX_QUEUED = 64  # for the tiles, and as many again for each solver process
 MAX_WAIT_S = 60.0
 HOLD_S = 0.25  # so that a quick solve, such as for two or three beams, keeps its place
 POLL_S = 0.05  # how often anything that waits looks at its deadlines
+_JOB_GRACE_S = 4.0  # at the shutdown, for a job to put the instrument's settings back
+_MAX_SINGLE_READINGS = 8  # that wait for the instrument
 _CHECK_INTERVAL_S = 0.5  # between two checks of the tiles
 _REPLACES = {"steer": "states", "apply": "states", "step": "states", "codebook": "codebook"}
+_REPLACES["toggle"] = "states"
 
 
 @dataclass(eq=False)
@@ -64,8 +72,12 @@ class Command:
 
 
 class Service:
-    def __init__(self, supervisor: StateSupervisor) -> None:
-        self.supervisor = supervisor
+    def __init__(
+        self, supervisor: StateSupervisor, jobs: JobRunner, calibrations: Calibrations
+    ) -> None:
+        self.supervisor, self.jobs, self._calibrations = supervisor, jobs, calibrations
+        jobs.on_change = self._announce
+        self._reading = threading.Semaphore(_MAX_SINGLE_READINGS)
         self.listeners: set[Callable[[], None]] = set()  # called at each change, one at a time
         self.stopping = False
         # One process for each kind of work, so that minutes on a codebook delay no beam or pattern.
@@ -76,7 +88,7 @@ class Service:
         self._admitting = threading.Lock()
         self._checked = threading.Event()
         self._fault = 0.0, ""
-        self._announced: tuple[int, bool | None] = (-1, None)
+        self._announced: tuple[int, bool | None, Answer | None] = (-1, None, None)
         self._thread = threading.Thread(target=self._work, name="irsctl-service", daemon=True)
         self._watcher = threading.Thread(target=self._watch, name="irsctl-watch", daemon=True)
         self._done = threading.Event()
@@ -89,6 +101,8 @@ class Service:
 
     def submit(self, name: str, request: Checked, pipelined: bool = False) -> Command:
         aperture = self.supervisor.state.aperture
+        if answer := self._passing_the_queue(name, request):
+            return Command(name, request, pipelined, aperture, None, answer=answer)
         solver = self._solver_for(request, aperture)
         with self._admitting:
             if self.stopping:
@@ -101,11 +115,14 @@ class Service:
 
     def health(self) -> Answer:
         version = self.supervisor.state.calibration_version
-        queued = len(self._waiting)
-        return self.supervisor.health() | {"queued": queued, "calibration_version": version}
+        return self.status() | {"queued": len(self._waiting), "calibration_version": version}
+
+    def status(self) -> Answer:
+        """The part of the state that is not about the states."""
+        return self.supervisor.health() | {"job": self.jobs.summary()}
 
     def state(self) -> Answer:
-        return describe(self.supervisor.state, self.supervisor.health())
+        return describe(self.supervisor.state, self.status())
 
     def stop_soon(self) -> None:
         """Safe in a signal handler. A command at the tiles finishes; all others are refused."""
@@ -121,6 +138,34 @@ class Service:
     def _close_solvers(self) -> None:
         for solver in (self._beam_solver, self._codebook_solver, self.pattern_solver):
             solver.close()
+
+    def _passing_the_queue(self, name: str, request: Checked) -> Future[Answer] | None:
+        """The answer to such a command, or None for any other. Raises if a job is in the way."""
+        if isinstance(request, Reading):
+            return self.jobs.give(request)
+        if isinstance(request, AboutJob) and name in ("job", "cancel"):
+            return (self.jobs.follow if name == "job" else self.jobs.cancel)(request.job)
+        if isinstance(request, StartJob) and (resumed := self.jobs.follow_if_resumed(request)):
+            return resumed
+        self.supervisor.refuse_if_lent()
+        return self._read_meter() if name == "measure" else None
+
+    def _read_meter(self) -> Future[Answer]:
+        """In a thread of its own, so that a slow instrument delays no command."""
+        if not self._reading.acquire(blocking=False):
+            raise RefusedError(429, "other readings are waiting for the instrument. Try again.")
+        answer = Future[Answer]()
+
+        def read() -> None:
+            try:
+                answer.set_result(self.jobs.read_meter())
+            except Exception as error:
+                answer.set_exception(error)
+            finally:
+                self._reading.release()
+
+        threading.Thread(target=read, name="irsctl-reading", daemon=True).start()
+        return answer
 
     def _solver_for(self, request: Checked, aperture: Aperture) -> SolverProcess | None:
         if isinstance(request, BeamRequest):
@@ -150,6 +195,7 @@ class Service:
         for waiting in unfinished:
             self._refuse(waiting, shutting_down())
         self._close_solvers()
+        self.jobs.close(_JOB_GRACE_S)
         self._announce(always=True)
         self._done.set()
         self.supervisor.interrupt()
@@ -202,6 +248,7 @@ class Service:
         while not self.stopping:
             try:
                 self.supervisor.check()
+                self.jobs.tend()
             except Exception:
                 log.exception("the check of the tiles failed")
             self._checked.set()
@@ -214,10 +261,10 @@ class Service:
             self._waiting.remove(command)
         try:
             failed_at, fault = self._fault
-            uses_tiles = command.name in ("steer", "apply", "step", "read")
+            uses_tiles = command.name in ("steer", "apply", "toggle", "step", "read")
             if uses_tiles and command.waiting_since < failed_at:
                 raise RefusedError(503, f"not tried, as the one before it failed: {fault}")
-            answer = getattr(self.supervisor, command.name)(_argument_of(command))
+            answer = self._carry_out(command)
         except Exception as error:
             if isinstance(error, DeviceError):
                 self._fault = time.perf_counter(), str(error)
@@ -227,8 +274,26 @@ class Service:
         else:
             if command.pipelined:
                 self._refuse_overtaken([one for one in passed if one.pipelined], command.name)
-            command.answer.set_result(answer)
+            if isinstance(answer, Future):
+                answer.add_done_callback(partial(_pass_on, command.answer))
+            else:
+                command.answer.set_result(answer)
         self._announce()
+
+    def _carry_out(self, command: Command) -> Answer | Future[Answer]:
+        request, supervisor = command.request, self.supervisor
+        if isinstance(request, StartJob):
+            return self.jobs.start(request)
+        if isinstance(request, AboutJob) and command.name == "resume":
+            return self.jobs.resume(request.job)
+        if isinstance(request, AboutJob):
+            load = partial(self._calibrations.of_job, self.jobs.calibration_of(request.job))
+            action = partial(supervisor.recalibrate, load)
+        elif command.name == "reload":
+            action = partial(supervisor.recalibrate, self._calibrations.own)
+        else:
+            action = partial(getattr(supervisor, command.name), _argument_of(command))
+        return supervisor.exclusively(action)
 
     def _refuse_overtaken(self, passed: list[Command], name: str) -> None:
         """Refuse the earlier commands that would undo the command `name`, which has passed them."""
@@ -250,7 +315,8 @@ class Service:
             health = self.supervisor.health()
             faults = " ".join(one["error"] or "" for one in [*health["tiles"], health]).strip()
             log.info("the tiles are ready" if ok else f"not ready: {faults}")
-        if (now := (self.supervisor.state.version, ok)) != self._announced or always:
+        now = self.supervisor.state.version, ok, self.jobs.summary()
+        if now != self._announced or always:
             self._announced = now
             for listener in list(self.listeners):
                 try:
@@ -266,7 +332,15 @@ def log_command(origin: str, name: str, started: float, outcome: Answer | BaseEx
     else:
         gain = f", {outcome['gain_db']:.2f} dB" if "gain_db" in outcome else ""
         result = f"200 version {outcome['version']}{gain}" if "version" in outcome else "200"
+        result += f" job {outcome['id']} is {outcome['status']}" if "kind" in outcome else ""
     log.info("%s %s in %.1f ms: %s", origin, name, 1e3 * (time.perf_counter() - started), result)
+
+
+def _pass_on(to: Future[Answer], done: Future[Answer]) -> None:
+    if error := done.exception():
+        to.set_exception(error)
+    else:
+        to.set_result(done.result())
 
 
 def _argument_of(command: Command) -> Any:

@@ -58,6 +58,7 @@ def make_codebook(request: commands.LoadCodebook, aperture: Aperture) -> Codeboo
             book = any_codebook(aperture, keys.pop("directions", None), keys)
         elif request.patterns is not None:
             book = book_from(request.patterns, aperture)
+            notes += commands.flat_states_warnings(request.patterns, aperture.surface)
         else:
             book = codebook_from(request.codebook or {}, "codebook", aperture)
     return CodebookSolution(book.states, book.entries, book.made_from, notes)

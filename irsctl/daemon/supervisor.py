@@ -1,16 +1,18 @@
 """The state supervisor: it carries out commands, and restores the tiles' last confirmed states.
 
 One thread runs the commands and another checks the tiles. Each changes things only while it holds
-the tiles' lock. Other threads read only `state`, which is never modified but replaced whole.
+the tiles' lock, and neither does while the tiles are lent to a job. Other threads read only
+`state`, which is never modified but replaced whole.
 """
 
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -31,6 +33,7 @@ from irsctl.support.arrays import Ints
 
 log = logging.getLogger("irsctl.daemon")
 Answer = dict[str, Any]
+_T = TypeVar("_T")
 
 
 # Numbers that differ after a restart too, so that a client never keeps an old calibration. The
@@ -54,21 +57,20 @@ class State:
 
 
 class StateSupervisor:
-    def __init__(
-        self, aperture: Aperture, wall: Wall, file: StateFile, reload: Callable[[], Aperture]
-    ) -> None:
-        self._rig, self._wall, self._file, self._reload = Rig(aperture, wall), wall, file, reload
+    def __init__(self, aperture: Aperture, wall: Wall, file: StateFile) -> None:
+        self._rig, self.wall, self._file = Rig(aperture, wall), wall, file
+        self.job: Answer | None = None  # the job that has the tiles
         self._tiles = self._rig.tiles
         self._tiles.lock.timeout_s *= 3  # a check may need one deadline to read and one to restore
         self.notices: list[str] = []  # for every answer, since nobody may be reading the log
         with noted() as self._about_book:
-            self._book = file.codebook(aperture)
+            self.book = file.codebook(aperture)
         self._changes = _unique()  # rises whenever the states are sent, whatever comes of it
         self._probe_deadline = Deadline(0)
         self._held = False  # whether the tiles are known to hold the last confirmed states
-        self.state = State(aperture)
-        if self._book:
-            self._change(entries=len(self._book.states))
+        self.state = self._before_job = State(aperture)
+        if self.book:
+            self._change(entries=len(self.book.states))
         if saved := file.saved:
             states = from_hex(saved.states, aperture, str(file.path))
             self._change(
@@ -77,14 +79,14 @@ class StateSupervisor:
 
     @property
     def ok(self) -> bool:
-        faults = (driver.fault for driver in self._wall.drivers)
+        faults = (driver.fault for driver in self.wall.drivers)
         return self._held and not any(faults) and not self._file.error
 
     def health(self) -> Answer:
         tiles = [
             {"address": driver.setup.address, **(vars(driver.info) if driver.info else {})}
             | {"ok": not driver.fault, "error": driver.fault}
-            for driver in self._wall.drivers
+            for driver in self.wall.drivers
         ]
         found = {"ok": self.ok, "tiles": tiles, "error": self._file.error}
         return self._tiles.to_json() | found | {"warnings": self._doubts()}
@@ -95,12 +97,29 @@ class StateSupervisor:
     def apply(self, request: commands.Apply) -> Answer:
         states = self._rig.states_of(request.states)
         aim = summarise(self.state.aperture, _plain(request.aim), states)
+        flat = commands.flat_states_warnings([request.states], self.state.aperture.surface)
+        return _merged(self._grid(states) | {"warnings": flat}, self._show(states, aim))
+
+    def toggle(self, request: commands.Toggle) -> Answer:
+        """For checking the wiring. The beam's aim stays, so the prediction shows the change."""
+        now, surface = self.state, self.state.aperture.surface
+        if request.row >= surface.rows or request.column >= surface.columns:
+            raise InputError(
+                f"row: the surface has rows 0 to {surface.rows - 1} and columns 0 to "
+                f"{surface.columns - 1}. Give an element within them."
+            )
+        states = np.zeros(surface.size, np.int64) if now.states is None else now.states.copy()
+        element = request.row * surface.columns + request.column
+        states[surface.group_of == surface.group_of[element]] = (
+            states[element] + 1
+        ) % surface.states
+        aim = summarise(now.aperture, _plain(now.request), states)
         return self._grid(states) | self._show(states, aim)
 
     def read(self, _: commands.Nothing) -> Answer:
         def ask(deadline: Deadline) -> Answer:
-            described, states = self._wall.describe(deadline), self._wall.read(deadline)
-            found = self._grid(states) | {"playing": self._wall.plays}
+            described, states = self.wall.describe(deadline), self.wall.read(deadline)
+            found = self._grid(states) | {"playing": self.wall.plays}
             return found | self._tiles.to_json(described) | self._continuity()
 
         return self._tiles.call(ask)
@@ -112,7 +131,7 @@ class StateSupervisor:
         return {"entries": len(book.states), "gains_db": gains_db, "warnings": solution.warnings}
 
     def step(self, request: commands.StepCodebook) -> Answer:
-        if not (book := self._book):
+        if not (book := self.book):
             raise commands.RefusedError(409, "no codebook is loaded. Load one first.")
         index = request.index
         if index is None:
@@ -121,18 +140,69 @@ class StateSupervisor:
         aim = summarise(self.state.aperture, _plain(book.aim_at(index)), states)
         return self._grid(states) | {"index": index, "to": to} | self._show(states, aim, index)
 
-    def reload(self, _: commands.Nothing) -> Answer:
+    def recalibrate(self, load: Callable[[], Aperture]) -> Answer:
         with noted(quiet=True) as notes:
             try:
-                aperture = self._reload()
+                aperture = load()
             except InputError as error:
                 raise InputError(f"calibration: the old one stays in use. {error}") from error
-            self._book = self._book and self._book.fitted_to(aperture)
+            self.book = self.book and self.book.fitted_to(aperture)
         beam = summarise(aperture, _plain(self.state.request), self.state.states)
         self._rig.aperture = aperture
         changes = {"aperture": aperture, "calibration_version": _unique(), "beam": beam}
         self._tiles.lock.run(partial(self._change, **changes))
         return {"calibration": aperture.table.title, "warnings": notes + self._rig.doubts()}
+
+    def exclusively(self, action: Callable[[], _T]) -> _T:
+        """Do `action` while no job has the tiles, and none can get them."""
+
+        def unless_lent() -> _T:
+            self.refuse_if_lent()
+            return action()
+
+        return self._tiles.lock.run(unless_lent)
+
+    def refuse_if_lent(self) -> None:
+        if job := self.job:
+            raise commands.RefusedError(
+                409,
+                f"job {job['id']} ({job['kind']}) has the tiles, so nothing was done. Wait for it "
+                "to end, or cancel it.",
+                {key: job[key] for key in ("id", "kind")},
+            )
+
+    def lend_tiles(self, job: Answer) -> None:
+        def lend() -> None:
+            self.job, self._before_job = job, self.state
+
+        self.refuse_if_lent()
+        self.exclusively(lend)
+
+    def note_jobs_update(self, confirmed: Ints | None, aim: Paths | None) -> None:
+        """From the job's thread. `confirmed` is None if the update failed."""
+        self._changes += 1
+        self._held = confirmed is not None
+        if confirmed is not None:
+            beam = summarise(self.state.aperture, _plain(aim), confirmed)
+            self._change(states=confirmed, beam=beam, index=None)
+
+    def take_back_tiles(self, keeps_states: bool) -> None:
+        """Save the job's last states, or else restore those from before the job."""
+
+        def take_back() -> None:
+            now, before, self.job = self.state, self._before_job, None
+            if now.states is None or (now is before and self._held):
+                return
+            if keeps_states or before.states is None:
+                with suppress(commands.RefusedError):  # the file's error shows in the health
+                    self._file.commit(self._reserve(now.states, now.request, None))
+                return
+            self._change(states=before.states, beam=before.beam, index=before.index)
+            if self._held:  # a tile that has failed is left to the next check
+                with suppress(DeviceError):
+                    self._send(before.states)
+
+        self._tiles.lock.run(take_back)
 
     def check(self) -> None:
         """Connect if need be, and restore the last confirmed states if the tiles lost them."""
@@ -147,13 +217,15 @@ class StateSupervisor:
         self._file.close()
 
     def _check(self) -> None:
+        if self.job:
+            return
         wanted = self.state.states
 
         def holds(deadline: Deadline) -> bool:
             self._probe_deadline = deadline
             if wanted is not None:
-                return self._wall.holds(wanted, deadline)
-            if (held := self._wall.read(deadline)) is not None:
+                return self.wall.holds(wanted, deadline)
+            if (held := self.wall.read(deadline)) is not None:
                 self._change(states=np.minimum(held, self.state.aperture.surface.states - 1))
             return True
 
@@ -199,7 +271,7 @@ class StateSupervisor:
             save_codebook(self._file.codebook_path, book)
         except InputError as error:
             raise commands.RefusedError(507, f"the codebook is not loaded: {error}") from error
-        self._book, self._about_book = book, []
+        self.book, self._about_book = book, []
         self._change(entries=len(book.states), index=None)
         if line:
             self._file.commit(line)
@@ -217,7 +289,7 @@ class StateSupervisor:
 
     def _continuity(self) -> Answer:
         """For a client to tell whether its states stood between two of its commands."""
-        breaks, doubts = self._wall.continuity
+        breaks, doubts = self.wall.continuity
         return {"continuity": {"breaks": breaks + self._changes, "doubts": doubts}}
 
     def _change(self, **changes: Any) -> None:

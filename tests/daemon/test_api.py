@@ -103,7 +103,7 @@ def test_a_token_guards_every_route(tmp_path, cli, monkeypatch):
             body = {} if "post" in routes[route] else None
             for header in ({}, {"Authorization": "Bearer secre"}, {"Authorization": "Bearer é"}):
                 assert guarded.call(route.removeprefix("/v1/"), body, **header)[0] == 401
-        assert (len(routes), guarded.ok("health")) == (12, {"ok": True})
+        assert (len(routes), guarded.ok("health")) == (22, {"ok": True})
         with pytest.raises(irsctl.InputError, match="token"):
             irsctl.connect(guarded.url)
         with irsctl.connect(guarded.url, token="secret") as irs:

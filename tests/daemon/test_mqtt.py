@@ -225,3 +225,31 @@ def test_only_a_packet_over_the_limit_gets_the_limit_blamed(tmp_path, stack, wri
         assert [client.next("north/online") for _ in range(2)] == [False, True]
         client.publish("irsctl/north/command/codebook", json.dumps({"directions": [9] * 999}), 1)
         assert "at most 8000 bytes" in eventually(lambda: one.ok("health")["warnings"])[0]
+
+
+def test_a_job_over_mqtt_counts_a_repeated_message_once(tmp_path, stack, write):
+    (broker := Broker(stack, write)).start()
+    client = broker.client()
+
+    def ask(name, **body):
+        client.publish(f"irsctl/north/command/{name}", json.dumps(body | {"id": name}), 1)
+        return client.next("north/result")
+
+    with daemon(tmp_path, "--mqtt", broker.url, "--name", "north") as one:
+        assert client.next("north/online") is True
+        started = ask("jobs", kind="sweep", readings="client", steps=[0, 10])
+        job, step = started["job"]["id"], started["job"]["step"]
+        assert (started["id"], started["status"], started["job"]["status"]) == (
+            "jobs",
+            200,
+            "waiting",
+        )
+        assert (ask("steer", to=5)["status"], one.call("steer", {"to": 5})[0]) == (409, 409)
+        assert ask("reading", job=job, value=-1)["status"] == 422
+        assert [ask("reading", job=job, step=step, value=-1)["status"] for _ in "ab"] == [200, 409]
+        done = ask("reading", job=job, step=step + 1, value=-2)["job"]
+        assert [one["reading"] for one in done["result"]["steps"]] == [-1, -2]
+        assert ask("job", job=job)["job"] == done
+        eventually(lambda: (client.next("north/state")["job"] or {}).get("status") == "done")
+        job = ask("jobs", kind="find", readings="client")["job"]["id"]
+        assert ask("cancel", job=job)["job"]["status"] == "cancelled"

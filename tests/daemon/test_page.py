@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 from helpers import daemon, described, eventually, needs, posix_only, toml
 from playwright.sync_api import expect, sync_playwright
@@ -52,8 +53,6 @@ def test_the_page_logs_in_steers_follows_others_and_shows_a_lost_daemon(page, tm
             ".getContext('2d').getImageData(20 * c + 5, 5, 1, 1).data[0])"
         )
         assert [int(red < 128) for red in reds] == answer["states"][0]
-        if picture := os.environ.get("IRSCTL_SCREENSHOT"):  # for docs/images/live-page.png
-            page.screenshot(path=picture)
 
         one.process.terminate()
         assert one.process.wait(8) == 0  # an open stream does not hold it up
@@ -114,3 +113,71 @@ def test_a_clients_sweep_tells_the_page_its_source(tmp_path):
         beam = irs.steer(sector=(10, 30))
         assert one.ok("state")["worst_gain_db"] == pytest.approx(beam.worst_gain_db)
         assert one.call("steer", {"to_azel": [100, 0]})[1]["field"] == "to_azel"
+
+
+def test_the_page_runs_the_bench_by_keyboard_at_a_phones_width(page, tmp_path):
+    expect.set_options(timeout=60_000)
+    bench = "--surface", "open-source-ris", "--instrument", "sim://"
+    places = "--source-point", "-0.4,0.1,1.5", "--to-point", "1,0.5,2"
+    with daemon(tmp_path, *bench, *places, token="secret") as one:
+        token, requested, crashes = {"Authorization": "Bearer secret"}, [], []
+        page.on("request", lambda request: requested.append(request.url))
+        page.on("pageerror", lambda error: crashes.append(error))
+        page.set_viewport_size({"width": 360, "height": 700})
+        page.goto(one.url)
+        page.fill("#token", "secret")
+        page.press("#token", "Enter")
+        expect(page.locator("#level")).to_contain_text("dB")
+
+        def press(name):
+            button = page.get_by_role("button", name=name, exact=True)
+            expect(button).to_be_enabled()
+            button.press("Enter")
+
+        page.fill("#row", "2")
+        page.fill("#column", "5")
+        press("Toggle")
+        eventually(lambda: np.argwhere(one.ok("read", {}, **token)["states"]).tolist() == [[2, 5]])
+        box = page.locator("#states").bounding_box()
+        page.click(
+            "#states", position={"x": box["width"] * 5.5 / 16, "y": box["height"] * 2.5 / 16}
+        )
+        eventually(lambda: not np.any(one.ok("read", {}, **token)["states"]))
+
+        one.ok("codebook", {"directions": [10, 20, 30]}, **token)
+        for name, index in (("Previous", 2), ("Next", 0), ("Next", 1)):
+            press(name)
+            expect(page.locator("#entry")).to_contain_text(f"Entry {index} of")
+
+        press("Track")
+        expect(page.locator("#job-progress")).to_contain_text("tracking at")
+        expect(page.locator("#predicted")).to_contain_text("fitted offset")
+        expect(page.get_by_role("button", name="Find")).to_be_disabled()
+        press("Cancel the job")
+        expect(page.locator("#job-status")).to_have_text("The track job is cancelled.")
+        press("Find")
+        expect(page.locator("#verdict")).to_contain_text("The receiver is at")
+
+        page.fill("#receiver", "1, 0.5")
+        press("Calibrate")
+        expect(page.locator("#job-error")).to_contain_text("to_point")
+        page.fill("#receiver", "1, 0.5, 2")
+        press("Calibrate")
+        expect(page.locator("#trust")).to_have_text("Trusted")
+        expect(page.locator("#verdict")).to_contain_text("trust it")
+        expect(page.locator("#phase-high")).to_contain_text("°")
+        with page.expect_download() as saving:
+            press("Save calibration.csv")
+        assert "irsctl" in saving.value.path().read_text()[:200]
+        press("Use this calibration")
+        expect(page.locator("#in-use")).to_contain_text("now steers")
+        assert "calibration.csv" in one.ok("surface", **token)["calibration"]["name"]
+
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        if picture := os.environ.get("IRSCTL_SCREENSHOT"):  # for docs/images/live-page.png
+            page.screenshot(path=f"{picture}.phone.png", full_page=True)
+            page.set_viewport_size({"width": 1280, "height": 700})
+            page.wait_for_timeout(8000)
+            page.screenshot(path=picture, full_page=True)
+        assert crashes == []
+        assert all(url.removeprefix("blob:").startswith(one.url) for url in requested)

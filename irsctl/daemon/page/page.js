@@ -5,6 +5,7 @@ const DEGREE = Math.PI / 180;
 const HEAT = [[0, 0, 4], [81, 18, 124], [183, 55, 121], [252, 137, 97], [252, 253, 191]];
 const $ = (id) => document.getElementById(id);
 
+let described = null;  // the daemon's answer to GET surface
 let surface = null;
 let state = null;
 let drawnVersion = null;
@@ -74,12 +75,22 @@ async function follow() {
   setTimeout(follow, 1000);
 }
 
-function describe(described) {
+function describe(answer) {
+  described = answer;
   surface = described.surface;
+  if (!shownRequest && hasBenchSource()) offerSource(described.source);
   document.title = $("name").textContent = `irsctl: ${described.name}`;
   const size = `${surface.rows} × ${surface.columns} elements, ${surface.states} states`;
   $("surface").textContent = `${size}, ${described.frequency_hz / 1e9} GHz`;
   $("key").textContent = surface.states === 2 ? "Amber is state 0, blue is state 1." : "Hue follows the state, from red at 0.";
+}
+
+const hasBenchSource = () => Object.keys(described.source).length > 0;
+
+// The source that the daemon was started with, unless the last beam states another.
+function offerSource({ source, incident, source_point: point }) {
+  keep({ ...kept, source_point: point ?? null });
+  if (source ?? incident) setAngles("source", source ?? [-incident[0], incident[1]]);
 }
 
 const KNOWN = {
@@ -108,8 +119,11 @@ function show(next) {
     keep(state.request);
     setAngles("to", state.request.to?.[0] ?? fromAzEl(state.to_azel[0]));
     setAngles("source", state.source.length === 2 ? state.source : fromAzEl(state.source_azel));
+    const { source, incident, source_point: point } = state.request;
+    if (!(source ?? incident ?? point) && hasBenchSource()) offerSource(described.source);
   }
   drawStates();
+  showBench();
   refreshPattern();
 }
 
@@ -147,17 +161,26 @@ function placeOf(azimuth, elevation) {
   return [Math.cos(elevation * DEGREE) * Math.sin(azimuth * DEGREE), Math.sin(elevation * DEGREE)];
 }
 
-function drawStates() {
-  const canvas = $("states"), pen = canvas.getContext("2d");
-  pen.clearRect(0, 0, canvas.width, canvas.height);
-  const stagger = surface.lattice === "triangular" ? 0.5 : 0;
-  const [across, down] = surface.pitch_m;
+// The size of one element on a canvas, and the shift of every other row.
+function cellsOf(canvas) {
+  const stagger = surface.lattice === "triangular" ? 0.5 : 0, [across, down] = surface.pitch_m;
   const scale = canvas.width / Math.max((surface.columns + stagger) * across, surface.rows * down);
-  const [width, height] = [across * scale, down * scale], gap = Math.min(width, height) > 6 ? 1 : 0;
-  state.states?.forEach((row, r) => row.forEach((value, c) => {
-    pen.fillStyle = surface.states === 2 ? ["#e69f00", "#1f4e79"][value] : `hsl(${360 * value / surface.states} 65% 50%)`;
+  return { width: across * scale, height: down * scale, stagger };
+}
+
+function drawGrid(canvas, grid, colourOf) {
+  const { width, height, stagger } = cellsOf(canvas), gap = Math.min(width, height) > 6 ? 1 : 0;
+  canvas.height = Math.ceil(surface.rows * height);  // this also clears it
+  const pen = canvas.getContext("2d");
+  grid?.forEach((row, r) => row.forEach((value, c) => {
+    pen.fillStyle = colourOf(value, r, c);
     pen.fillRect((c + stagger * (r % 2)) * width, r * height, width - gap, height - gap);
   }));
+}
+
+function drawStates() {
+  drawGrid($("states"), state.states, (value) =>
+    surface.states === 2 ? ["#e69f00", "#1f4e79"][value] : `hsl(${360 * value / surface.states} 65% 50%)`);
 }
 
 // One request at a time, so that a fast sweep cannot pile them up.
@@ -253,15 +276,23 @@ function mark(pen, end, colour, corners, turn) {
   pen.stroke();
 }
 
-async function steer() {
-  const source = kept.source_point ? {} : { [`source${anglesKey}`]: typedAngles("source") };
+// Runs an action, and shows its failure in the element `errorId`.
+async function attempt(errorId, action) {
   try {
-    await api("steer", { ...kept, ...source, [`to${anglesKey}`]: [typedAngles("to")] });
-    $("error").hidden = true;
+    await action();
+    $(errorId).hidden = true;
   } catch (error) {
-    $("error").textContent = `Failed: ${error.message}`;
-    $("error").hidden = false;
+    $(errorId).textContent = `Failed: ${error.message}`;
+    $(errorId).hidden = false;
   }
+}
+
+function typedSource() {
+  return kept.source_point ? { source_point: kept.source_point } : { [`source${anglesKey}`]: typedAngles("source") };
+}
+
+function steer() {
+  attempt("error", () => api("steer", { ...kept, ...typedSource(), [`to${anglesKey}`]: [typedAngles("to")] }));
 }
 
 $("steer").onsubmit = (event) => { event.preventDefault(); steer(); };
@@ -286,8 +317,9 @@ $("pattern").onclick = ({ offsetX, offsetY, target }) => {
   setAngles("to", angles.map((angle) => +angle.toFixed(1)));
   steer();
 };
-for (let x = 0, pen = $("scale").getContext("2d"); x < 200; x++) {
-  pen.fillStyle = `rgb(${heat(x / 200).join(" ")})`;
-  pen.fillRect(x, 0, 1, 1);
+for (const scale of document.querySelectorAll(".scale")) {
+  for (let x = 0, pen = scale.getContext("2d"); x < 200; x++) {
+    pen.fillStyle = `rgb(${heat(x / 200).join(" ")})`;
+    pen.fillRect(x, 0, 1, 1);
+  }
 }
-follow();

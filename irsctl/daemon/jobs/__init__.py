@@ -1,0 +1,1 @@
+"""Jobs: the controller's measuring procedures, run in the daemon."""
