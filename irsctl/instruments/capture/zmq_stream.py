@@ -6,6 +6,7 @@ messages then leave a gap of the right length. Without it, a loss shows only in 
 
 import struct
 import threading
+import time
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -51,7 +52,7 @@ class ZmqStream(Recorder):
 
         if self._context.closed:
             raise DeviceError(f"{self._address}: the connection is closed. Open it again.")
-        room = min(MAX_SAMPLES, round(2 * (seconds + _BACKLOG_S) * self.rate_hz))
+        room = min(MAX_SAMPLES, _most_samples(seconds, self.rate_hz))
         socket = self._context.socket(zmq.SUB)
         try:
             socket.subscribe(b"")
@@ -67,7 +68,7 @@ class ZmqStream(Recorder):
             if isinstance(error, zmq.ZMQError):
                 raise InputError(f"{self._address}: cannot connect ({error}).") from error
             raise
-        self._reader = _Reader(socket, room)
+        self._reader = _Reader(socket, room, self.rate_hz)
         self._reader.start()
 
     def stop(self) -> np.ndarray:
@@ -85,20 +86,26 @@ class ZmqStream(Recorder):
         self._context.term()
 
 
-class _Reader(threading.Thread):
-    """Copies the messages into one array, which bounds the memory. It owns the socket."""
+def _most_samples(seconds: float, rate_hz: float) -> int:
+    """Of a stream at this rate, with a wide margin."""
+    return round(2 * (seconds + _BACKLOG_S) * rate_hz)
 
-    def __init__(self, socket: Any, room: int) -> None:
+
+class _Reader(threading.Thread):
+    """Copies the messages into one array, and ends when that is full. It owns the socket."""
+
+    def __init__(self, socket: Any, room: int, rate_hz: float) -> None:
         super().__init__(name="irsctl-zmq", daemon=True)
         self._socket, self.stopping = socket, False
         self.samples, self.count = np.empty(room, np.complex64), 0
         self.fault: str | None = None
+        self._rate_hz, self._began, self._is_full = rate_hz, time.perf_counter(), False
         self._first: int | None = None  # the stream's number for our first sample
         self._tagged: tuple[int, memoryview] | None = None
 
     def run(self) -> None:
         with self._socket as socket:
-            while not self.fault:
+            while not (self.fault or self._is_full):
                 is_last_look = self.stopping
                 if socket.poll(0 if is_last_look else _POLL_MS):
                     self._take(socket.recv_multipart(copy=False)[-1].buffer)  # after any key
@@ -128,11 +135,13 @@ class _Reader(threading.Thread):
             self.fault = "its messages are no complex samples. Set the sink's IO Type to Complex."
         elif at < self.count:
             self.fault = "the flowgraph restarted during a capture. Measure again."
-        elif end > len(self.samples):
+        elif end > _most_samples(time.perf_counter() - self._began, self._rate_hz):
             self.fault = (
                 "it sends far more samples than its rate allows. Give the flowgraph's own sample "
                 "rate as rate_hz (--rate)."
             )
+        elif end > len(self.samples):  # the host has overrun the capture's time
+            self._is_full = True
         else:
             self.samples[self.count : at] = np.nan
             self.samples[at:end], self.count = np.frombuffer(data, "<c8"), end
