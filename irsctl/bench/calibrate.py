@@ -129,7 +129,8 @@ def wanted_header(
     check_paths(paths)
     if frequencies_hz is None:
         frequencies_hz = getattr(measure, "frequencies_hz", aperture.frequency_hz)
-    grid = [parsed("frequencies_hz", units.frequency, f) for f in np.ravel(frequencies_hz)]
+    listed = np.ravel(np.asarray(frequencies_hz, object))
+    grid = [parsed("frequencies_hz", units.frequency, f) for f in listed]
     if not grid or (np.diff(grid) <= 0).any():
         raise InputError("frequencies_hz: they must rise. Use a frequency sweep, not a CW sweep.")
     known = {

@@ -133,6 +133,9 @@ def serve(
     calibrations = Calibrations(load, folder)
     supervisor = StateSupervisor(in_use := calibrations.at_start(aperture), wall, file)
     log.info("keeping the states in %s", file.path)
+    supervisor.notices = calibrations.notices
+    for notice in calibrations.notices:
+        log.warning("%s", notice)
     if in_use is not aperture:
         log.info("steering with a job's calibration, %s", in_use.table.name)
     service = Service(

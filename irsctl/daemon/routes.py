@@ -45,7 +45,7 @@ _PUBLIC = {
 }
 _NO_SNIFFING = {"X-Content-Type-Options": "nosniff"}
 # For the commands that answer with a job. A client's last reading is followed by the whole fit.
-_LONGEST_WAITS_S = dict.fromkeys(("jobs", "resume", "job", "reading"), 600) | {"cancel": 3}
+_ABOUT_JOBS, _LONGEST_WAIT_S = ("jobs", "resume", "job", "reading", "cancel"), 600
 _PAGE_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'"
 _FAILURES: dict[int | str, dict[str, Any]] = {
     409: {"description": "A job has the tiles, or the request does not fit the daemon's state"},
@@ -93,7 +93,7 @@ def _command_handler(service: Service, name: str) -> Callable[[Request], Awaitab
         try:
             content = commands.decode(await _body(request, service)) | request.path_params
             command = service.submit(name, commands.parse(name, content))
-            if name in _LONGEST_WAITS_S:
+            if name in _ABOUT_JOBS:
                 answer = await _job_answer(command, request, service.jobs)
             else:
                 answer = await _result(command.answer, request, command.abandon)
@@ -110,7 +110,7 @@ def _command_handler(service: Service, name: str) -> Callable[[Request], Awaitab
 async def _job_answer(command: Command, request: Request, jobs: JobRunner) -> Answer:
     """The job once it waits or has ended; or as it stands, if that takes too long."""
     job_id = getattr(command.request, "job", None)
-    until = time.perf_counter() + _LONGEST_WAITS_S[command.name]
+    until = time.perf_counter() + _LONGEST_WAIT_S
     result = asyncio.wrap_future(command.answer)
     while not (await asyncio.wait([result], timeout=POLL_S))[0]:
         is_over = time.perf_counter() > until or await request.is_disconnected()
@@ -118,7 +118,7 @@ async def _job_answer(command: Command, request: Request, jobs: JobRunner) -> An
             result.cancel()
             return jobs.describe(job_id)
     if not await request.is_disconnected():
-        jobs.note_announced(result.result())
+        jobs.note_announced(result.result(), to_its_sender=command.name != "job")
     return result.result()
 
 

@@ -40,8 +40,8 @@ POLL_S = 0.05  # how often anything that waits looks at its deadlines
 _JOB_GRACE_S = 4.0  # at the shutdown, for a job to put the instrument's settings back
 _MAX_SINGLE_READINGS = 8  # that wait for the instrument
 _CHECK_INTERVAL_S = 0.5  # between two checks of the tiles
-_REPLACES = {"steer": "states", "apply": "states", "step": "states", "codebook": "codebook"}
-_REPLACES["toggle"] = "states"
+_REPLACES = dict.fromkeys(("steer", "apply", "toggle", "step", "jobs", "resume"), "states")
+_REPLACES["codebook"] = "codebook"
 
 
 @dataclass(eq=False)

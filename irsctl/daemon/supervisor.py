@@ -186,6 +186,9 @@ class StateSupervisor:
             beam = summarise(self.state.aperture, _plain(aim), confirmed)
             self._change(states=confirmed, beam=beam, index=None)
 
+    def note_jobs_check(self, held: bool) -> None:
+        self._held = held
+
     def take_back_tiles(self, keeps_states: bool) -> None:
         """Save the job's last states, or else restore those from before the job."""
 
@@ -196,6 +199,8 @@ class StateSupervisor:
             if keeps_states or before.states is None:
                 with suppress(commands.RefusedError):  # the file's error shows in the health
                     self._file.commit(self._reserve(now.states, now.request, None))
+                if self._held:  # they may have been lost since the job last looked
+                    self._check()
                 return
             self._change(states=before.states, beam=before.beam, index=before.index)
             if self._held:  # a tile that has failed is left to the next check
@@ -207,6 +212,13 @@ class StateSupervisor:
     def check(self) -> None:
         """Connect if need be, and restore the last confirmed states if the tiles lost them."""
         self._tiles.lock.run(self._check)
+
+    def standing(self) -> object:
+        """Ask the tiles, and return a mark that changes if their states do."""
+        self.exclusively(self._check)
+        if not self._held:
+            raise DeviceError("a tile does not hold the last states. GET health names the fault.")
+        return self.state.version, self._continuity()
 
     def interrupt(self) -> None:
         """From any thread: stop waiting for an absent tile."""

@@ -44,7 +44,8 @@ def test_a_dwell_does_not_follow_the_coarse_clock(mocker):
         def sleep(self, seconds):
             self.now += seconds
 
-    mocker.patch("irsctl.bench.sweep.time", Clocks())
+    mocker.patch("irsctl.bench.sweep.time", clocks := Clocks())
+    mocker.patch("irsctl.support.progress.time", clocks)
     with irsctl.open("sim://", surface()) as irs:
         steps = irs.sweep(range(20), dwell_s=0.01)
     np.testing.assert_allclose(np.diff([step.time_s for step in steps]), 0.01)

@@ -73,7 +73,7 @@ def test_a_sweep_takes_a_list_or_the_loaded_codebook_and_keeps_its_log(one, irs)
     job = feed(one, start(one, "sweep", steps=[10, [20, 90]]), s21)
     expected = [s21(states) for states in irs.codebook([10, (20, 90)]).states]
     steps = job["result"]["steps"]
-    assert [complex(step["reading_re"], step["reading_im"]) for step in steps] == expected
+    assert [complex(*step["reading"].values()) for step in steps] == expected
     rows = list(csv.DictReader(download(one, job, "log.csv").splitlines()))
     assert [(float(row["reading_re"]), row["verified"]) for row in rows] == [
         (value.real, "1") for value in expected
@@ -134,11 +134,30 @@ def test_a_repeated_or_stale_reading_never_counts(one):
         )
     assert statuses == [200, 409, 409, 409]
     assert one.call(path, {"value": -1})[0] == 409  # this client numbers its readings
-    for value in (None, "12", [], float("nan"), 9.9e37, {"re": 1}, True):
+    for value in (
+        None,
+        "12",
+        [],
+        float("nan"),
+        9.9e37,
+        {"re": 1},
+        True,
+        [1, 2],
+        {"re": 1, "im": 0},
+    ):
         assert one.call(path, {"value": value, "step": job["step"] + 1})[0] == 422
     for step in (1, 2):
         done = one.ok(path, {"value": -1 - step, "step": job["step"] + step})
     assert [step["reading"] for step in done["result"]["steps"]] == [-1, -2, -3]
+
+
+def test_equal_readings_without_a_step_are_counted_with_a_warning(one):
+    done = feed(one, start(one, "sweep", steps=[0, 10]), lambda _: -41.2)
+    assert (done["status"], "same value and no step" in done["warnings"][0]) == ("done", True)
+
+
+def test_a_dead_receiver_is_named(one):
+    assert "never changes" in feed(one, start(one, "find"), lambda _: 0j)["error"]
 
 
 def test_a_reading_that_is_sent_again_after_a_lost_answer_does_not_count(one):
@@ -150,8 +169,10 @@ def test_a_reading_that_is_sent_again_after_a_lost_answer_does_not_count(one):
         impatient.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
         eventually(lambda: one.ok("state")["job"]["progress"]["done"] == 2)
     eventually(lambda: one.ok("state")["job"]["status"] == "waiting")
+    assert one.call(path, {"value": -3})[0] == 409
+    job = one.ok(f"jobs/{job['id']}")  # which might have been another client's request
     assert one.call(path, {"value": -1})[0] == 409
-    done = feed(one, one.ok(f"jobs/{job['id']}"), lambda _: -2)
+    done = feed(one, job, lambda _: -2)
     assert [step["reading"] for step in done["result"]["steps"]] == [-1, -2]
 
 
@@ -170,6 +191,9 @@ def test_a_reading_that_is_sent_again_after_a_lost_answer_does_not_count(one):
         ({"kind": "sweep", "steps": "book.json"}, "names no file"),
         ({"kind": "sweep", "steps": ["book.json"]}, "book.json"),
         ({"kind": "sweep", "random": 50_000}, "limit is 10000"),
+        ({"kind": "sweep", "random": "50000"}, "limit is 10000"),
+        ({"kind": "calibrate", "to": 30, "frequencies_hz": [[1, [2]]]}, "frequencies_hz"),
+        ({"kind": "find", "unit": "\ud800"}, "surrogates"),
         ({"kind": "steer", "to": [[10, 0], [20, 0]]}, "one plain beam"),
     ],
 )
@@ -223,7 +247,12 @@ def test_a_calibration_resumes_after_a_kill_and_stays_in_use(tmp_path, irs):
     with daemon(tmp_path, *options) as third:
         assert third.ok("steer", {"to": 10})["calibration"] == used != own
         assert third.ok(path)["result"] == job["result"]
-        assert third.ok("calibration/reload", {})["calibration"] == own
+    next(tmp_path.rglob("calibration.csv")).unlink()
+    with daemon(tmp_path, *options) as fourth:
+        beam = fourth.ok("steer", {"to": 10})
+        assert (beam["calibration"], "cannot be read" in beam["warnings"][-1]) == (own, True)
+        assert fourth.ok("calibration/reload", {})["calibration"] == own
+        assert fourth.ok("health")["warnings"] == []
 
 
 def test_a_shutdown_fails_a_search_and_keeps_the_beam_from_before(tmp_path, stack):
@@ -233,6 +262,19 @@ def test_a_shutdown_fails_a_search_and_keeps_the_beam_from_before(tmp_path, stac
     assert held_by(link) == beam["states"]
     with daemon(tmp_path, "--device", link) as second:
         assert "daemon was stopped" in second.ok(f"jobs/{job['id']}")["error"]
+
+
+def test_a_replug_while_a_job_waits_shows_in_the_health_and_spoils_that_reading(tmp_path):
+    link = tmp_path / "tile"
+    with daemon(tmp_path, "--device", link) as one:
+        with tile_process(link):
+            eventually(lambda: one.ok("health")["ok"])
+            job = start(one, "sweep", steps=[20])
+        with tile_process(link):
+            eventually(lambda: not one.ok("health")["ok"])
+            again = feed(one, job, lambda _: -1, most=1)
+            assert (again["states"], one.ok("health")["ok"]) == (job["states"], True)
+            assert feed(one, again, lambda _: -2)["result"]["steps"][0]["reading"] == -2
 
 
 @pytest.mark.parametrize("captures", ["", "dwell_s = 0.002\n"], ids=["single", "captures"])
@@ -257,6 +299,13 @@ def test_an_absent_instrument_fails_the_job_and_frees_the_tiles(tmp_path):
         assert (job["status"], "failed with status 1" in job["error"]) == ("failed", True)
         assert one.call("measure", {})[0] == 503
         one.ok("steer", {"to": 5})
+
+
+def test_a_single_reading_needs_the_tiles_to_hold_their_states(tmp_path):
+    with daemon(tmp_path, "--device", tmp_path / "absent", "--measure", "echo -41.2") as one:
+        assert one.call("measure", {})[0] == 503
+        with tile_process(tmp_path / "absent"):
+            assert one.ok("measure", {})["level_db"] == -41.2
 
 
 def test_jobs_and_their_files_need_the_token(tmp_path):

@@ -83,6 +83,9 @@ def test_grids_and_lists_keep_their_orientation(octave, irs):
         out.beams = irs.steer('to', [20 0; 30 90]).to_azel;
         steps = irs.sweep(s21, 'patterns', cat(3, grid, 3 - grid));
         out.readings = [real([steps.reading]); imag([steps.reading])];
+        atFirst = @() [1i, 2] * (irs.request('state').states(1, 2) == 1);
+        wide = irs.sweep(atFirst, 'patterns', cat(3, grid, 3 - grid));
+        out.wide = imag([wide.reading]);
         out.azimuths = [irs.sweep(level, 'to_azel', -10:10:10).azimuth_deg];
         out.elevations = [irs.sweep(level, 'to_azel', [0 5; 0 15]).elevation_deg];
         irs.download('log.csv', 'sweep.csv');
@@ -93,6 +96,7 @@ def test_grids_and_lists_keep_their_orientation(octave, irs):
     assert out["beam"] == irs.solve(to_azel=(20, 10), source_point=(0, 0, 1)).states.tolist()
     assert np.allclose(out["beams"], [[20, 0], [0, 30]])
     assert np.allclose([1, 1j] @ np.array(out["readings"]), [s21(grid), s21(3 - grid)])
+    assert out["wide"] == [[1, 0], [0, 0]]
     assert np.allclose([*out["azimuths"], *out["elevations"]], [-10, 0, 10, 5, 15])
     assert len((octave.folder / "sweep.csv").read_text().splitlines()) == 3
 

@@ -76,7 +76,10 @@ class JobFolder:
             raise RefusedError(
                 404, f"there is no job {job_id!r:.40}. The daemon may have removed it as too old."
             )
-        return validated(Record, _read(path), lambda _: f"{path}: ")
+        try:
+            return validated(Record, _read(path), lambda _: f"{path}: ")
+        except InputError as error:
+            raise RefusedError(404, f"the record of job {job_id} is unreadable: {error}") from error
 
     def files(self, job_id: str) -> list[str]:
         return [name for name in _DOWNLOADS if (self.path / job_id / name).is_file()]
@@ -97,7 +100,10 @@ class JobFolder:
 
     def make_room(self, keeping: str) -> None:
         """For the job `keeping`, remove the oldest others, and calibrations only after the rest."""
-        spared = keeping, (in_use := self._in_use()) and in_use.job
+        in_use = None
+        with suppress(InputError):  # the daemon has then gone back to its own calibration
+            in_use = self._in_use()
+        spared = keeping, in_use and in_use.job
         ids = [one for one in self.ids() if one not in spared]
         calibrations = [one for one in ids if (self.path / one / RUN).exists()]
         others = [one for one in ids if one not in calibrations]

@@ -7,6 +7,7 @@ from irsctl.daemon.jobs.meter import RecentReadings
 from irsctl.daemon.supervisor import StateSupervisor
 from irsctl.devices.link import Deadline
 from irsctl.devices.tiles import Tiles
+from irsctl.errors import IrsError
 from irsctl.model.book import Book
 from irsctl.model.keywords import Integer
 from irsctl.model.request import Paths
@@ -29,6 +30,14 @@ class JobTiles(Tiles):
             super().change(action)
         finally:
             self._supervisor.note_jobs_update(self.confirmed, aim)
+
+    def look(self) -> None:
+        """Keep the daemon's health true while the job waits. The procedure mends what was lost."""
+        if self.confirmed is not None:
+            try:
+                self._supervisor.note_jobs_check(self.hold_confirmed())
+            except IrsError:
+                self._supervisor.note_jobs_check(held=False)
 
     def note_reading(self, reading: object, states: Ints | None) -> None:
         self._recent.add(reading, states, self.receiver)

@@ -17,11 +17,11 @@ from irsctl.daemon.jobs.job import MAX_WARNINGS, Answer, Job
 from irsctl.daemon.jobs.job_rig import JobRig
 from irsctl.daemon.jobs.meter import Measure
 from irsctl.errors import InputError, noted, warn
-from irsctl.formats.native.row_log import reading_columns
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
 from irsctl.model.request import Paths
-from irsctl.model.validation import validated
+from irsctl.model.units import number, plain
+from irsctl.model.validation import parsed, validated
 from irsctl.support.files import atomic_write
 
 _LISTS = "steps", "directions", "patterns"
@@ -72,8 +72,10 @@ def _sweep(
         raise InputError(f"{lists[0]}: give only one of {', '.join(_LISTS)}.")
     steps: Any = keys.pop(lists[0]) if lists else None
     aimed = steps or keys.get("to_azel") or keys.get("to_point")
-    count = len(aimed) if isinstance(aimed, list) else keys.get("random")
-    if isinstance(count, int | float) and count > commands.MAX_ENTRIES:
+    count = (
+        len(aimed) if isinstance(aimed, list) else parsed("random", number, keys.get("random", 0))
+    )
+    if count > commands.MAX_ENTRIES:
         raise InputError(f"steps: a job's limit is {commands.MAX_ENTRIES}. Sweep fewer at a time.")
     if steps is None and not keys.keys() & {"to_azel", "to_point", "random"}:
         if not loaded:
@@ -83,8 +85,15 @@ def _sweep(
         steps = Codebook(loaded.fitted_to(aperture))
     for message in commands.flat_states_warnings(steps, aperture.surface):
         warn(message)
-    rows = [asdict(step) for step in irs.sweep(steps, measure, log=log, progress=False, **keys)]
-    return {"steps": _plain([reading_columns(row.pop("reading")) | row for row in rows])}
+    done = irs.sweep(steps, measure, log=log, progress=False, **keys)
+    return {"steps": _plain([asdict(step) | {"reading": _as_sent(step.reading)} for step in done])}
+
+
+def _as_sent(reading: object) -> Any:
+    """In the form in which a client gives a reading."""
+    if isinstance(value := plain(reading), list):
+        return list(map(_as_sent, value))
+    return {"re": value.real, "im": value.imag} if isinstance(value, complex) else value
 
 
 def _calibrate(

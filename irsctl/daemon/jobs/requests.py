@@ -1,5 +1,6 @@
 """What clients send about jobs. No request names a file, a device or an instrument."""
 
+import json
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, model_validator
@@ -45,6 +46,7 @@ class StartJob(Checked):
 
     @model_validator(mode="after")
     def _known_keywords(self) -> Self:
+        json.dumps(self.model_extra, ensure_ascii=False).encode()  # refuses text that is no Unicode
         for key, value in (self.model_extra or {}).items():
             if key in _DAEMONS_OWN or key in ("instrument", "device"):
                 raise ValueError(

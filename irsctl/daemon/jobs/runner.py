@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -30,7 +31,9 @@ from irsctl.support.files import MEGABYTE
 from irsctl.support.progress import observing
 
 _ANNOUNCE_EVERY_S, _WEIGH_EVERY_S = 0.1, 1.0
+_CANCEL_WAIT_S = 3.0
 _STEPS_OF_A_SITTING = 1_000_000  # so that a resumed job never repeats the number of a step
+_NEW_RUN = re.compile("give a new --run|name a new run")  # advice that suits only a command
 _RESTARTED = "the daemon was stopped during this job. Start it again."
 
 
@@ -104,21 +107,25 @@ class JobRunner:
         if not (job := self._current(job_id)):
             return _ready(self.describe(job_id))
         job.stop("cancelled")
-        return job.once(job.has_ended)
+        return job.once(job.has_ended, _CANCEL_WAIT_S)
 
-    def note_announced(self, answer: Answer) -> None:
-        """An HTTP client has got this description."""
+    def note_announced(self, answer: Answer, to_its_sender: bool) -> None:
+        """An HTTP client has got this description: any client, or the one that moved the job on."""
         if answer.get("status") == "waiting" and (job := self._current(answer["id"])):
-            job.note_announced(answer["step"])
+            job.note_announced(answer["step"], to_its_sender)
 
     def read_meter(self) -> Answer:
         """One reading of the daemon's instrument, for the states that stand. It blocks."""
         if not self.meter:
             raise RefusedError(409, NO_INSTRUMENT)
-        before, options = self._supervisor.state, validated(ReadingOptions, self.meter.keywords)
+        options, standing = (
+            validated(ReadingOptions, self.meter.keywords),
+            self._supervisor.standing(),
+        )
+        before = self._supervisor.state
         with noted(quiet=True) as notes, self.meter.for_reading() as measure:
             reading = at_one_frequency(options.reader(measure), before.aperture.frequency_hz)()
-        if self._supervisor.state.version != before.version or self._supervisor.job:
+        if self._supervisor.standing() != standing:
             raise RefusedError(409, "the states changed during the reading. Measure again.")
         self.recent.add(reading, before.states, before.request)
         level_db = reading_level_db(reading)
@@ -208,10 +215,15 @@ class JobRunner:
         self.on_change()
 
     def _finish(self, job: Job, status: Status, outcome: Answer) -> None:
+        job.on_idle = lambda: None  # so that the job does not keep its rig alive
         kind, own_folder = job.request.kind, f"{self.folder.path / job.id}{os.sep}"
-        job.notes = [note.replace(own_folder, "") for note in job.notes]
+
+        def for_clients(message: str) -> str:
+            return _NEW_RUN.sub("start a new job", message.replace(own_folder, ""))
+
+        job.notes = list(map(for_clients, job.notes))
         if "error" in outcome:
-            outcome["error"] = outcome["error"].replace(own_folder, "")
+            outcome["error"] = for_clients(outcome["error"])
         outcome["files"] = self.folder.files(job.id)
         outcome |= {key: self._supervisor.health()[key] for key in ("simulated", "confirmation")}
         will_resume = kind == "calibrate" and status == "failed" and job.stop_reason == "shutdown"
@@ -230,7 +242,7 @@ class JobRunner:
 
     def _call(self, job: Job) -> Answer:
         keys, rig = job.request.keywords, JobRig(self._supervisor, job, self.recent)
-        rig.defaults = dict(self.source)
+        rig.defaults, job.on_idle = dict(self.source), rig.job_tiles.look
         measure: AbstractContextManager[Measure | None] = nullcontext()
         if job.is_clients:
             measure = nullcontext(lambda: job.clients_reading(rig.latched_grid()))

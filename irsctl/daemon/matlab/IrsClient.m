@@ -180,9 +180,12 @@ classdef IrsClient < handle
             path = ['jobs/' job.id];
             cancelling = onCleanup(@() cancelQuietly(self, path));
             shown = passOnWarnings(job, {});
+            isComplex = false;   % MATLAB drops an imaginary part that is zero
             while any(strcmp(job.status, {'running', 'waiting'}))
                 if strcmp(job.status, 'waiting')
-                    reading = struct('step', job.step, 'value', {checkedReading(measure())});
+                    value = measure();
+                    isComplex = isComplex || ~isreal(value);
+                    reading = struct('step', job.step, 'value', {checkedReading(value, isComplex)});
                     job = self.request([path '/reading'], reading);
                 else
                     pause(0.2);
@@ -249,21 +252,20 @@ function keys = keywords(given)
     end
 end
 
-function value = checkedReading(value)
+function value = checkedReading(value, isComplex)
     if ~isnumeric(value) || isempty(value) || ~all(isfinite(value(:)))
         error('irsctl:input', 'The measurement must return finite numbers: dB, or complex S21.');
     end
-    if ~isreal(value)
+    if isComplex
         value = struct('re', num2cell(real(value(:))), 'im', num2cell(imag(value(:))));
     end
     value = value(:);
 end
 
 function steps = withComplexReadings(steps)
-    if isstruct(steps) && isfield(steps, 'reading_re')
-        for k = 1:numel(steps)
-            steps(k).reading = complex(steps(k).reading_re, steps(k).reading_im);
-        end
+    for k = 1:numel(steps)
+        parts = steps(k).reading;
+        if isstruct(parts), steps(k).reading = complex([parts.re]', [parts.im]'); end
     end
 end
 

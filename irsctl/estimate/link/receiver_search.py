@@ -167,7 +167,7 @@ class ReceiverSearch:
             alike=self.grid.directions(served)[1:] if model.source else [],
             explains=signal >= _LEAST_SIGNAL,
             sure=is_alone and signal >= _CLEAR_SIGNAL and _pointing_error(best) < _PRECISE,
-            ripple=max(0, 1 - _noise_of_repeats(some, posterior) / variance) / signal**2,
+            ripple=max(0, 1 - _noise_of_repeats(some, posterior) / variance) / (signal**2 or 1),
         )
 
     def _is_possible(self, fit: WaveFit) -> bool:
