@@ -40,6 +40,7 @@ _MAX_FAILURES = 8, 24
 _SHORTER, _LONGER = 4, 2
 _MOST_DOUBLINGS, _AFTER_FAILURE, _AFTER_POOR, _AFTER_GOOD = 3, 1, 0.5, -0.0625
 _WORTH_A_WARNING = 0.2  # the share of slices that were taken again
+_STRAYS_OF_FILLED_GAPS = 3  # in one capture. A sound radio's has one now and then.
 _RATE_TOLERANCE = 0.2
 
 
@@ -180,7 +181,7 @@ class CaptureLoop(Loop[_Step]):
 
         A slice that reads like its neighbours for no good reason counts only once it has repeated.
         """
-        self._is_wary |= bool(slices.stray_edges)
+        self._is_wary |= slices.stray_edges >= _STRAYS_OF_FILLED_GAPS
         is_suspect = in_suspect_runs(slices, [one.tobytes() for one in states], self._is_wary)
         sound = 0
         for one, update in zip(wanted, updates, strict=False):

@@ -13,7 +13,7 @@ from irsctl.support.arrays import Floats
 
 MAX_WEIGHT = 6.0  # even the clearest edge may be interference
 _WINDOW_DWELLS = 0.7  # so that the windows beside one edge stay clear of the next
-_LEAST_T = 3.0
+_LEAST_T, _SHARP_T = 3.0, 9.0
 _LOG_ODDS_AT_ZERO = -4.0  # of an edge against noise, which then rise by t squared over 2
 _LARGE_STEP_PERCENTILE = 98
 _LEAST_STEP = 0.08  # of a large step. Smaller ones may be hum or fading.
@@ -56,6 +56,7 @@ class Scales(NamedTuple):
 class Edges(NamedTuple):
     times_s: Floats
     weights: Floats  # the log odds that each is a real change of level, up to MAX_WEIGHT
+    is_sharp: np.ndarray  # whether it is so strong that noise cannot have moved it by much
     scales: Scales
 
 
@@ -66,7 +67,7 @@ def find_edges(envelope: Envelope, dwell_s: float) -> Edges:
     gap = 1 + round(envelope.settling_s / envelope.bin_s)  # left out between the two windows
     reach = width + gap
     if len(values) <= reach + width:
-        return Edges(np.empty(0), np.empty(0), Scales())
+        return Edges(np.empty(0), np.empty(0), np.empty(0, bool), Scales())
     windows = sliding_window_view(values, width)
     means, variances = windows.mean(axis=1), windows.var(axis=1, ddof=1)
     steps = np.nan_to_num(np.abs(means[reach:] - means[:-reach]))
@@ -77,7 +78,8 @@ def find_edges(envelope: Envelope, dwell_s: float) -> Edges:
     t_values = np.divide(steps, errors, out=np.zeros_like(steps), where=errors > 0)
     peaks = _peaks(t_values, max(1, round(dwell_bins / 2)))
     weights = np.minimum(t_values[peaks] ** 2 / 2 + _LOG_ODDS_AT_ZERO, MAX_WEIGHT)
-    return Edges((peaks + width + gap / 2) * envelope.bin_s, weights, scales)
+    times_s = (peaks + width + gap / 2) * envelope.bin_s
+    return Edges(times_s, weights, t_values[peaks] > _SHARP_T, scales)
 
 
 def _noise_of(bins: np.ndarray) -> float:

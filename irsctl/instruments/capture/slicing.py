@@ -32,7 +32,7 @@ MAX_DELAY_S = 0.5  # of a recording, either way
 _DROP = 3.5  # of dropped samples, however many
 _SLIP = 6.0  # of an offset that falls by one bin, as it does with a fast clock
 _MARGIN = 2.7 * MAX_WEIGHT  # so that the true path counts even with four drops more than the best
-_REPEAT = _MARGIN + _SLIP  # of repeated samples, which no sound receiver delivers
+_REPEAT = 2 * _MARGIN  # of repeated samples, which no sound receiver delivers
 _TOLERANCE_DWELLS = 0.07  # between an edge and its update, beside one bin
 _SHORTEST_DWELLS = 0.3  # of a slice
 _NEIGHBOURS, _MOST_UNEXPLAINED = 12, 0.2  # edges to either side, and a share of their weight
@@ -63,7 +63,7 @@ class Slices:
     times_s: Floats  # (slices, 2): the start and end in the recording; NaN for a spoiled slice
     offsets_s: Floats  # NaN for a spoiled slice
     dwell_s: float
-    stray_edges: int = 0  # clear edges that no update explains
+    stray_edges: int = 0  # sharp edges that no update explains
 
     @property
     def has_drops(self) -> bool:
@@ -120,7 +120,7 @@ def cut(envelope: Envelope, schedule: Schedule) -> Slices:
             and edges.scales.is_steady(envelope.between(start_s, end_s))
         ):
             slices.times_s[index], slices.offsets_s[index] = (start_s, end_s), (low_s + high_s) / 2
-    return replace(slices, stray_edges=int(is_stray.sum()))
+    return replace(slices, stray_edges=int(np.sum(is_stray & edges.is_sharp)))
 
 
 def in_suspect_runs(slices: Slices, states: Sequence[bytes], is_wary: bool) -> np.ndarray:
