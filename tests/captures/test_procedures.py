@@ -53,6 +53,7 @@ def test_a_stopped_calibration_resumes_and_finds_the_elements(hidden, tmp_path):
     assert truth.loss_db(path) < min(0.15, truth.loss_db(None) / 2)
 
 
+@pytest.mark.statistical
 def test_optimize_takes_most_readings_in_a_few_captures(hidden, tmp_path):
     truth, irs, radio = hidden
     best = irs.optimize(irs.instrument(radio), 1024, log=tmp_path / "log.csv")

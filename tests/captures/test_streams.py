@@ -89,6 +89,7 @@ def test_a_silent_stream_has_its_own_error():
 
 @needs(shutil.which("grcc"), "GNU Radio (gnuradio)")
 @pytest.mark.filterwarnings("ignore:.*taken again")
+@pytest.mark.statistical
 def test_a_sweep_through_the_shipped_flowgraph_in_gnu_radio(tmp_path):
     environment = {"HOME": str(tmp_path), "PATH": os.defpath}
     shipped = ROOT / "examples" / "radios" / "radio_to_irsctl.grc"

@@ -123,6 +123,7 @@ def test_errors_and_warnings_become_matlabs(octave):
     assert (out["identifier"], bool(out["warning"])) == ("irsctl:warning", True)
 
 
+@pytest.mark.statistical
 def test_a_calibration_is_resumed_saved_and_put_to_use(octave):
     out = octave("""
         function value = until_40(s21)

@@ -115,6 +115,7 @@ def test_a_clients_sweep_tells_the_page_its_source(tmp_path):
         assert one.call("steer", {"to_azel": [100, 0]})[1]["field"] == "to_azel"
 
 
+@pytest.mark.statistical
 def test_the_page_runs_the_bench_by_keyboard_at_a_phones_width(page, tmp_path):
     expect.set_options(timeout=60_000)
     bench = "--surface", "open-source-ris", "--instrument", "sim://"

@@ -54,7 +54,8 @@ def run_procedure(
     else:
         for step in irs.track(measure, log=log, **keys):  # until the job is stopped
             del job.notes[MAX_WARNINGS:]  # it may run for days
-            job.report("Track", step.index + 1, None, last=_plain(location_json(step)))
+            last = {key: value for key, value in location_json(step).items() if key != "states"}
+            job.report("Track", step.index + 1, None, last=_plain(last))
     return dict(_plain(result))
 
 

@@ -230,7 +230,7 @@ class JobRunner:
         try:
             if not will_resume:
                 self._save(job, job.describe() | {"status": status} | outcome)
-        except RefusedError as error:
+        except Exception as error:  # whatever went wrong, the tiles must be given back
             job.notes.append(f"this job will be forgotten when the next one starts: {error}")
         # A calibration ends on a random pattern, and tracking ends only when it is cancelled.
         ends_on_a_beam = (
