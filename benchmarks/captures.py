@@ -135,15 +135,16 @@ def fast_stream(history, ready, stop) -> None:
     ready.send(socket.bind_to_random_port("tcp://127.0.0.1"))
     started = time.perf_counter()
     while not stop.is_set():
-        time.sleep(0.0002)
+        level = np.float32(history.value)
+        due = int((time.perf_counter() - started) * rate_hz)
+        if due < sent + count:
+            time.sleep(0.0002)
+            continue
         # Like a radio, it overflows when it is held up: it cannot know the level of the past.
-        sent += max(
-            0, int((time.perf_counter() - started - 0.001) * rate_hz - sent) // count * count
-        )
-        while sent < (time.perf_counter() - started) * rate_hz:
-            header = b"\xf0\x5f\x01" + sent.to_bytes(8, "little") + bytes(8)
-            socket.send(header + (tone * np.float32(history.value)).tobytes())
-            sent += count
+        sent += max(0, due - sent - round(0.001 * rate_hz)) // count * count
+        header = b"\xf0\x5f\x01" + sent.to_bytes(8, "little") + bytes(8)
+        socket.send(header + (tone * level).tobytes())
+        sent += count
 
 
 def memory(_: Path) -> None:

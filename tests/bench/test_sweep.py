@@ -32,7 +32,8 @@ def clock(mocker):
         def sleep(self, seconds):
             self.now += seconds + 0.003
 
-    return mocker.patch("irsctl.bench.sweep.time", Clock())
+    mocker.patch("irsctl.support.progress.time", clock := Clock())
+    return mocker.patch("irsctl.bench.sweep.time", clock)
 
 
 def test_each_reading_is_taken_under_its_states_and_logged_at_once(irs, tmp_path):
