@@ -78,6 +78,8 @@ class Stepper:
         if needed_s > meter.recorder.longest_s and self._stretch > 1:
             self._stretch //= 2
             return self.record(meter, waits, markers, steps)
+        if needed_s > meter.recorder.longest_s and waits.before_s and not meter.waits:
+            return self.record(meter, waits._replace(before_s=0), markers, steps)  # it was a guess
         if needed_s > meter.recorder.longest_s:
             raise InputError(
                 f"{meter.name}: with steps of {step_s:.3g} s, a capture needs {needed_s:.2f} s, "

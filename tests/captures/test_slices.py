@@ -351,6 +351,14 @@ def test_bad_options_are_refused(address, options, message):
         irs.instrument(address, **options)
 
 
+def test_a_capture_at_the_memorys_limit_is_tried_again_after_a_failure(bench, monkeypatch):
+    monkeypatch.setattr("irsctl.instruments.capture.recorders.MAX_SAMPLES", 33_000)  # 1.4 s
+    tight = bench()
+    stop = tight.radio.stop
+    tight.radio.stop = lambda: stop()[:: 1 if tight.radio.captures > 1 else 7]
+    assert swept(tight, 20, dwell_s=0.013).max() < NOISE
+
+
 def test_a_capture_that_cannot_fit_the_memory_is_refused(bench):
     fast = bench(rate_hz=25e6)
     with pytest.raises(InputError, match="Lower the rate, or shorten the dwell"):
