@@ -85,8 +85,8 @@ nav:
           - reference/turntable.md
           - reference/calibration-files.md
       - reference/daemon.md
-          - reference/jobs.md
-          - reference/matlab.md
+      - reference/jobs.md
+      - reference/matlab.md
       - reference/upgrading.md
   - Inner workings:
       - internals/architecture.md
