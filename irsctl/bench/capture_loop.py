@@ -90,7 +90,7 @@ class CaptureLoop(Loop[_Step]):
         self._rng = np.random.default_rng(int(time.perf_counter() * 1e6))
         self._extremes: list[tuple[float, Ints]] = []  # the weakest and the strongest states met
         self._most_steps, self._doublings, self._failures = _MOST_STEPS, 0.0, 0
-        self._has_worked = self._is_wary = False
+        self._has_worked = self._fills_gaps = False
         self._waiting = self._taken = self._spoiled = 0
 
     @property
@@ -141,7 +141,7 @@ class CaptureLoop(Loop[_Step]):
             return before is None or not np.array_equal(before, tiles.confirmed)  # type: ignore[arg-type]
 
         reading, at = self._meter.read_update(latch, self._settle_s), time.perf_counter()
-        if not tiles.hold_confirmed() or tiles.wall.continuity.breaks != since.breaks:
+        if not self._have_held_since(since):
             warn("the tiles may have lost their states during a reading, so it is taken again.")
             return False
         tiles.note_reading(reading, tiles.confirmed)
@@ -181,8 +181,8 @@ class CaptureLoop(Loop[_Step]):
 
         A slice that reads like its neighbours for no good reason counts only once it has repeated.
         """
-        self._is_wary |= slices.stray_edges >= _STRAYS_OF_FILLED_GAPS
-        is_suspect = in_suspect_runs(slices, [one.tobytes() for one in states], self._is_wary)
+        self._fills_gaps |= slices.stray_edges >= _STRAYS_OF_FILLED_GAPS
+        is_suspect = in_suspect_runs(slices, [one.tobytes() for one in states], self._fills_gaps)
         sound = 0
         for one, update in zip(wanted, updates, strict=False):
             if not update.held or (bins := slices.bins(update.number)) is None:

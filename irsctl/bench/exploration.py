@@ -105,7 +105,7 @@ class Exploration:
         """
         link, model = self._link, self.models[0]
         is_just_enough = link.is_complex and 0 < link.free - model.unknowns < _MOST_REPEATED
-        if link.free < 2 * _BEFORE_CHECK or is_just_enough or link.records:
+        if link.free < 2 * _BEFORE_CHECK or is_just_enough or link.takes_captures:
             return
         while link.kept < _BEFORE_CHECK and link.free:
             link.probe(self._drawn(), at_once=True)

@@ -109,8 +109,11 @@ class Loop(Generic[_Step]):
 
     def _still_held(self) -> bool:
         assert self._unchecked
-        held = self._tiles.hold_confirmed()
-        return held and self._tiles.wall.continuity.breaks == self._unchecked.since.breaks
+        return self._have_held_since(self._unchecked.since)
+
+    def _have_held_since(self, since: Continuity) -> bool:
+        """Ask the tiles whether they hold their states, and have not restarted meanwhile."""
+        return self._tiles.hold_confirmed() and self._tiles.wall.continuity.breaks == since.breaks
 
     def _conclude(self, held: bool) -> bool:
         """Keep the unchecked reading if the states `held`, or else take it again.

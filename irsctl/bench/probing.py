@@ -17,7 +17,7 @@ from irsctl.devices.tiles import Tiles
 from irsctl.errors import DeviceError, InputError
 from irsctl.estimate.observations import linear_values
 from irsctl.formats.native.row_log import reading_columns, states_columns
-from irsctl.instruments.instrument import check_decibels, checked_reading, records
+from irsctl.instruments.instrument import check_decibels, checked_reading, takes_captures
 from irsctl.instruments.readings import ReadingOptions, check_looks_like_db
 from irsctl.model.aperture import Aperture, levels_db
 from irsctl.model.book import Book
@@ -72,7 +72,7 @@ class LinkProber:
     ) -> None:
         self._rig, self._aperture, self.options = rig, rig.aperture, options
         self.tiles = rig.tiles
-        self._max_values, self.records = max_values, records(measure)
+        self._max_values, self.takes_captures = max_values, takes_captures(measure)
         self._started = time.perf_counter()
         self.loop = reading_loop(
             rig.tiles,

@@ -44,7 +44,7 @@ from irsctl.errors import InputError
 from irsctl.formats.exports.codebook_export import check_suffix
 from irsctl.formats.native.provenance_file import provenance_path
 from irsctl.formats.native.row_log import reading_columns
-from irsctl.instruments.instrument import records
+from irsctl.instruments.instrument import takes_captures
 from irsctl.model.states import check_count
 from irsctl.plots.canvas import check_picture
 from irsctl.plots.sweep_plots import Axis
@@ -259,7 +259,7 @@ def sweep(
         ends = given(source) or (source_keys(lit_from) if lit_from else {})
         with (
             meter.reader(rig, device, ends) as measure,
-            drawing_capture(plot if records(measure) else None, measure),
+            drawing_capture(plot if takes_captures(measure) else None, measure),
         ):
             if store:
                 irsctl.Controller(rig).store(book)
@@ -272,12 +272,14 @@ def sweep(
                 dwell_s=dwell_s,
                 settle_s=settle,
                 log=log,
-                on_step=echo if measure and not log and not records(measure) else None,
+                on_step=echo if measure and not log and not takes_captures(measure) else None,
                 **outer_axis,
                 **meter.keywords,
                 **ends,
             )
-    for step in done if records(measure) and not log else ():  # a capture waits for no printing
+    for step in (
+        done if takes_captures(measure) and not log else ()
+    ):  # a capture waits for no printing
         echo(step)
     if plot:
         from irsctl.bench.sweep_picture import draw_sweep  # it loads SciPy

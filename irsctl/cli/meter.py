@@ -18,7 +18,7 @@ import irsctl
 from irsctl.assembly import is_simulated, tile_addresses
 from irsctl.cli.options import DeviceOptions, text
 from irsctl.errors import DeviceError, InputError
-from irsctl.instruments.instrument import records
+from irsctl.instruments.instrument import takes_captures
 from irsctl.plots.canvas import check_picture
 from irsctl.plots.capture_plot import CapturePicture
 from irsctl.rig import Rig
@@ -91,7 +91,9 @@ class MeterOptions:
     ] = None
     capture_dwell: Annotated[
         float | None,
-        text("S", "Take many readings in one capture, this long each. Default for zmq://: 0.005."),
+        text(
+            "S", "Record captures, with each step held this many seconds. A radio's default: 0.005."
+        ),
     ] = None
     tone_offset: Annotated[
         float | None,
@@ -180,7 +182,7 @@ class MeterOptions:
 
 def capture_picture(measure: object) -> CapturePicture | None:
     """The capture that is most worth a look, if the instrument has recorded any."""
-    return getattr(measure, "picture", None) if records(measure) else None
+    return getattr(measure, "picture", None) if takes_captures(measure) else None
 
 
 @contextmanager
@@ -189,7 +191,7 @@ def drawing_capture(path: str | None, measure: object) -> Iterator[None]:
     if path is not None:
         check_picture(path)
         check_room(path, PICTURE_BYTES)
-        if not records(measure):
+        if not takes_captures(measure):
             raise InputError("--plot draws a capture. Give --capture-dwell, or drop --plot.")
     try:
         yield

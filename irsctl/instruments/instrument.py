@@ -106,7 +106,7 @@ class Instrument(ABC):
 
     name: str
     frequencies_hz: Floats
-    _records = False  # whether its readings are cut from captures, so that nothing may wrap it
+    _takes_captures = False  # if so, it must reach the reading loop unwrapped
     _is_taken_as_db = True  # unless a procedure was told that its readings are linear
     _opened_with: Mapping[str, Any] = {}  # its address and settings, for a log's provenance
 
@@ -123,9 +123,9 @@ class Instrument(ABC):
         self.close()
 
 
-def records(measure: object) -> bool:
+def takes_captures(measure: object) -> bool:
     """Whether it is an instrument whose readings are cut from captures."""
-    return isinstance(measure, Instrument) and measure._records  # noqa: SLF001 - not public
+    return isinstance(measure, Instrument) and measure._takes_captures  # noqa: SLF001 - not public
 
 
 def expect_unit(instrument: Instrument, unit: str) -> None:
@@ -268,7 +268,7 @@ def chosen_points(
     across = np.linspace(*band, _BAND_POINTS) if band else np.array([frequency_hz])
     points = np.unique(np.abs(swept - across[:, None]).argmin(axis=1))
     frequencies_hz = tuple(swept[points].tolist())
-    if records(measure):
+    if takes_captures(measure):
         return measure, frequencies_hz
     if band:
         return lambda: np.ravel(measure())[points], frequencies_hz

@@ -12,7 +12,7 @@ from irsctl.instruments.instrument import (
     check_callable,
     checked_reading,
     expect_unit,
-    records,
+    takes_captures,
 )
 from irsctl.model.units import Seconds
 from irsctl.model.validation import Checked
@@ -22,7 +22,7 @@ _DBM_OF_ONE = {"W": 30, "mW": 0}
 _LEAST_POWER = 1e-20  # in either unit. It stands in for 0, which has no level in dB.
 # Judgements. No real link stays between 0 and 0.5 dB as its states change. And for random states,
 # the strongest tenth of the readings begins about 5 dB above the median.
-PLAINLY_LINEAR, _DOUBTFUL, _WIDEST_TAIL_DB = 0.5, 1.5, 12
+PLAINLY_LINEAR, PERHAPS_LINEAR, _WIDEST_TAIL_DB = 0.5, 1.5, 12
 _GIVE_UNIT = 'If they are, give unit="W" or "mW" (--unit); otherwise convert them to dB.'
 
 
@@ -34,7 +34,7 @@ class ReadingOptions(Checked):
     def reader(self, measure: Callable[[], Any]) -> Callable[[], Any]:
         """`measure` without its stale readings, and in dB or dBm. An instrument keeps its name."""
         check_callable(measure)
-        if records(measure):
+        if takes_captures(measure):
             if self.unit != "dB" or self.discard:
                 raise InputError(
                     "unit and discard do not apply to captures, whose samples are IQ or dB and "
@@ -97,7 +97,7 @@ def check_looks_like_db(values: np.ndarray, of_random_states: bool) -> bool:
             f"measure: its readings run from {values.min():.3g} to {values.max():.3g}, which is no "
             f"power in dB. They look like watts or milliwatts. {_GIVE_UNIT}"
         )
-    if may_be := np.abs(values).max() < _DOUBTFUL or has_long_tail:
+    if may_be := np.abs(values).max() < PERHAPS_LINEAR or has_long_tail:
         warn(
             "measure: these look like milliwatts or magnitudes, but are taken as power in dB. "
             + _GIVE_UNIT

@@ -28,7 +28,7 @@ from irsctl.plots.capture_plot import CapturePicture
 _DELAYS_KEPT = 8
 _DELAY_FACTOR, _SPARE_S = 1.1, 0.01  # by which a wait exceeds the longest delay that was seen
 _STALE_STEP = 0.1  # of a large step. Two readings of the same states differ by less.
-_MOST_DISTRUST = 128
+_MOST_LONG_HOLDS = 128
 _MAX_ATTEMPTS = 3  # at a single reading
 
 
@@ -57,7 +57,7 @@ class CaptureMeter(Instrument):
     The procedures instead step the states during long captures: see `bench/capture_loop.py`.
     """
 
-    _records = True
+    _takes_captures = True
 
     def __init__(
         self, recorder: Recorder, dwell_s: float, tone: Tone | None, frequency_hz: float
@@ -70,7 +70,8 @@ class CaptureMeter(Instrument):
         self.picture: CapturePicture | None = None  # of the capture that is most worth a look
         self._waits = deque[Waits](maxlen=_DELAYS_KEPT)
         self._scales, self._has_warned = Scales(), False
-        self._long_holds = self._distrust = 0  # both count single readings
+        # Single readings that wait out the longest delay: now, and after the next stale capture.
+        self._long_holds = self._next_long_holds = 0
         self._last_bins: np.ndarray | None = None  # at the end of the last capture
 
     @property
@@ -112,14 +113,14 @@ class CaptureMeter(Instrument):
             and scales.differ(first, last) == has_changed
             and np.sum(find_edges(envelope, self.dwell_s).weights >= MAX_WEIGHT) <= 1
         ):
-            self._distrust //= 2
+            self._next_long_holds //= 2
             return reading_of(last)
         bins = self._bins_after_any_delay()
         if last is None or abs(last.mean() - bins.mean()) > _STALE_STEP * scales.large_step:
             self._waits.append(waits._replace(after_s=min(2 * waits.after_s, MAX_DELAY_S)))
-            self._long_holds, self._distrust = (
-                self._distrust,
-                min(4 * self._distrust + 4, _MOST_DISTRUST),
+            self._long_holds, self._next_long_holds = (
+                self._next_long_holds,
+                min(4 * self._next_long_holds + 4, _MOST_LONG_HOLDS),
             )
         return reading_of(bins)
 

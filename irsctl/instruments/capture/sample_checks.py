@@ -3,6 +3,7 @@
 import numpy as np
 
 from irsctl.errors import DeviceError
+from irsctl.instruments.readings import PERHAPS_LINEAR
 from irsctl.model.markers import MAX_DECIBELS, MAX_READING
 
 _MOST_EXAMINED = 200_000  # samples, spread evenly over the capture
@@ -11,7 +12,6 @@ _MOST_EXAMINED = 200_000  # samples, spread evenly over the capture
 _PILE_RATIO = 4
 _LEAST_CLIPPED, _LEAST_CLIPPED_SHARE = 8, 5e-4  # fewer change no reading; a judgement
 _NOISY_SHARE = 0.25  # of samples that differ from the one before. Edges alone give under 0.07.
-_LINEAR_BELOW = 1.5
 _VARIED = 4  # different values. A generated tone without noise has fewer at its peak.
 
 
@@ -41,7 +41,9 @@ def check_samples(samples: np.ndarray, source: str) -> None:
 
 def look_linear(samples: np.ndarray) -> bool:
     """Whether they are real, and crowd just above zero, as levels in dB would not."""
-    return not np.iscomplexobj(samples) and bool(0 <= samples.min() < samples.max() < _LINEAR_BELOW)
+    return not np.iscomplexobj(samples) and bool(
+        0 <= samples.min() < samples.max() < PERHAPS_LINEAR
+    )
 
 
 def _clipped_levels(levels: np.ndarray) -> int:

@@ -123,11 +123,11 @@ def cut(envelope: Envelope, schedule: Schedule) -> Slices:
     return replace(slices, stray_edges=int(np.sum(is_stray & edges.is_sharp)))
 
 
-def in_suspect_runs(slices: Slices, states: Sequence[bytes], is_wary: bool) -> np.ndarray:
+def in_suspect_runs(slices: Slices, states: Sequence[bytes], fills_gaps: bool) -> np.ndarray:
     """Which slices read like a neighbour with other `states`, in a run too long for chance.
 
-    A recorder that stalls, and fills the gap with one level, gives such a run. If there is reason
-    to be wary of that, a run of two is suspect.
+    A recorder that stalls, and fills the gap with one level, gives such a run. If the recorder
+    has shown signs of that (`fills_gaps`), even a run of two is suspect.
     """
     bins, differ = list(map(slices.bins, range(len(slices.times_s)))), slices.edges.scales.differ
     pairs = zip(bins, bins[1:], states, states[1:], strict=False)
@@ -136,7 +136,7 @@ def in_suspect_runs(slices: Slices, states: Sequence[bytes], is_wary: bool) -> n
     )
     runs = np.cumsum(np.r_[True, ~is_alike])
     lengths, chance = np.bincount(runs)[runs], (is_alike.sum() + 1) / (slices.aligned + 1)
-    return np.asarray((lengths > 1) & (is_wary | (len(runs) * chance ** (lengths - 1) < _RARE)))
+    return np.asarray((lengths > 1) & (fills_gaps | (len(runs) * chance ** (lengths - 1) < _RARE)))
 
 
 class _Track(NamedTuple):
