@@ -83,7 +83,7 @@ class _Daemon:
     def aperture(self) -> Aperture:
         try:
             described = self.call("surface")
-            packed = self._exchange(f"calibration?format={calibration_wire.COUPLING_FORMAT}", None)
+            packed = self._exchange(f"calibration?format={calibration_wire.ABSENT_FORMAT}", None)
             calibration = described["calibration"]
             surface = _known_surface(described["surface"])
             table = calibration_wire.decode(calibration, packed, surface)

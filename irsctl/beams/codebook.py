@@ -133,7 +133,9 @@ def used_with(book: Book, keys: Mapping[str, Any]) -> Book:
     """For states that need no solving: refuse any goal among the keys, and check the source."""
     if others := [key for key in keys if key not in Illumination.model_fields]:
         raise InputError(f"{others[0]}: these states are already solved. Drop it.")
-    warn_of_other_source(book, source_in(keys))
+    if source := source_in(keys):
+        book.aperture.check_source(source)
+    warn_of_other_source(book, source)
     return book
 
 
@@ -220,11 +222,12 @@ def walking_codebook(aperture: Aperture, by: str) -> Book:
         raise InputError(f"walk: give one of {', '.join(WALKS)}, not {by!r}.")
     row, column = np.indices(surface.shape).reshape(2, -1)
     part_of = {"rows": row, "columns": column, "tiles": surface.tile_of}.get(by, surface.group_of)
-    parts = np.unique(part_of).tolist()
+    parts = np.unique(part_of[aperture.present]).tolist()
     check_count(len(parts), surface, "walk")
     states = np.zeros((len(parts), surface.size), np.uint8)
     for lit, part in zip(states, parts, strict=True):
-        lit[np.isin(surface.group_of, surface.group_of[part_of == part])] = surface.states - 1
+        lines = surface.group_of[(part_of == part) & surface.is_present]
+        lit[np.isin(surface.group_of, lines)] = surface.states - 1
     names = [divmod(part, surface.columns) for part in parts] if by == "elements" else parts
     entries = [Entry(label=f"{by[:-1]} {name}") for name in names]
     return Book(aperture, states, entries, {"walk": by})

@@ -123,7 +123,7 @@ class _CutSidelobes:
         source: End = request.transmitter
         self._blank = blank
         self._z = blank.terms(source, [Direction(t, request.phi_deg) for t in request.thetas_deg])
-        self._incident = lattice.factors(k, source)
+        self._incident = blank.incident(source)
         u, v = Direction(90, request.phi_deg).uv
         along = u * lattice.centres_m[:, 0] + v * lattice.centres_m[:, 1]
         # Lines a fortieth of a wavelength apart are as good as one, and bound the work.

@@ -125,7 +125,7 @@ class ProbeTerms:
         if not (switching := self._switchings.get(aperture.frequency_hz)):
             switching = aperture.switching(aperture.spread(line_states), z[:0], self.source)
             self._switchings[aperture.frequency_hz] = switching
-        return switching.terms(line_states, z).transpose(2, 0, 1)
+        return switching.terms(line_states, z[:, aperture.present]).transpose(2, 0, 1)
 
 
 def gains(apertures: Sequence[Aperture], states: Ints, source: End, ends: Sequence[End]) -> Floats:

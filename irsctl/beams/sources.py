@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from irsctl.errors import warn
+from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
 from irsctl.model.geometry import End, Point, wave_of
-from irsctl.model.reflections import ReflectionTable
 from irsctl.model.request import Illumination
 from irsctl.model.validation import validated
 
@@ -44,16 +44,16 @@ def sources_of(book: Book) -> list[End | None]:
     return [*dict.fromkeys(map(stated_source, _aims(book)))]
 
 
-def warn_of_assumed_source(table: ReflectionTable, source: End | None) -> None:
+def warn_of_assumed_source(aperture: Aperture, source: End | None) -> None:
     """Warn if no `source` is stated, although the elements were calibrated with one elsewhere."""
-    if source or not table.per_element:
+    if source or not (table := aperture.table).per_element:
         return
     recorded = re.match(r"source at (\([^()]*\)(?: m)?)", table.notes.get("geometry", ""))
     if recorded and not re.fullmatch(r"\(0,? [^ ]*\)", recorded[1]):  # theta = 0, as is assumed
         place = re.sub(r"(?<=\d) ", ", ", recorded[1])  # a file's notes hold no commas
         warn(
-            f"no source was given, so it is assumed to be far away and straight ahead. But "
-            f"{table.name} was measured with the source at {place}. If the source is still there, "
+            f"no source was given, so it is assumed to be far away and "
+            f"{aperture.surface.default_source_direction}. But {table.name} was measured with the source at {place}. If the source is still there, "
             f"give that with {'--source-point' if place.endswith('m') else '--source'}."
         )
 

@@ -44,7 +44,7 @@ def run_find(
     options = validated(Search, keys)
     read = at_one_frequency(options.reader(measure), rig.aperture.frequency_hz)
     grid = options.grid(rig.current())
-    warn_of_assumed_source(rig.aperture.table, stated_source(options))
+    warn_of_assumed_source(rig.aperture, stated_source(options))
     logged = _search_log(log, "find", grid.model.aperture, measure, options)
     return _run_exclusively(rig, partial(find, rig, grid, read, options, logged, progress))
 
@@ -56,7 +56,7 @@ def run_track(
     options = validated(Tracking, keys)
     read = at_one_frequency(options.reader(measure), rig.aperture.frequency_hz)
     grid = options.grid(rig.current())
-    warn_of_assumed_source(rig.aperture.table, stated_source(options))
+    warn_of_assumed_source(rig.aperture, stated_source(options))
     rig.tiles.connect()
     logged = _search_log(log, "track", grid.model.aperture, measure, options)
     return track(rig, grid, read, options, logged)
@@ -90,7 +90,7 @@ def run_align(
     """Align a beam that `check_alignable` has passed. `keys` are those of `ReadingOptions`."""
     options = validated(ReadingOptions, keys)
     read = at_one_frequency(options.reader(measure), plain.aperture.frequency_hz)
-    warn_of_assumed_source(plain.aperture.table, stated_source(plain.request))
+    warn_of_assumed_source(plain.aperture, stated_source(plain.request))
     rig.tiles.connect()
     return rig.tiles.lock.run(partial(align, rig, plain, read, options))
 

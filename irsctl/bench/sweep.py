@@ -83,7 +83,7 @@ def run_sweep(
         else:
             book = any_codebook(rig.current(), steps, request)
         if None in sources_of(book):
-            warn_of_assumed_source(book.aperture.table, source_in(request))
+            warn_of_assumed_source(book.aperture, source_in(request))
         rig.tiles.connect()
         sweep = Sweep(rig.tiles, book, partial(rig.show_entry, book), timing, axis, on_step, notes)
         with _log(log, book, request, measure, timing, axis).open(rig.tiles) as rows:

@@ -76,6 +76,12 @@ def checked_set_up(keys: Mapping[str, Any]) -> TurntableSetUp:
 
 def load_readings(path: PathLike, aperture: Aperture, set_up: TurntableSetUp) -> TurntableReadings:
     """The surface's aperture is at the table's frequency, if the table states one."""
+    if aperture.surface.transmissive:
+        raise InputError(
+            f"{path}: the turntable's fit models only reflecting surfaces, and {aperture.name} is "
+            "transmissive. Calibrate it with irsctl calibration measure."
+        )
+    aperture.check_source(set_up.transmitter)
     try:
         table = read_turntable(path, aperture, set_up.patterns, set_up.columns)
     except InputError as error:

@@ -193,7 +193,7 @@ def codebook(
         book = steps.codebook(rig, given(source), given(goals))
         warn_of_other_source(book_of(book), stated := source_in(given(source)))
         if steps.is_aimed:
-            warn_of_assumed_source(rig.aperture.table, stated)
+            warn_of_assumed_source(rig.aperture, stated)
         for path in outputs or ():
             book.save(path)
         if store:
@@ -292,7 +292,7 @@ def sweep(
         output.print_json({"steps": rows} | rig.tiles.to_json())
         return
     if any(book.directions):
-        output.print_field("Source", output.source_words(lit_from))
+        output.print_field("Source", output.source_words(lit_from, model.aperture.surface))
     output.print_field("Steps", f"{len(done)} in {done[-1].time_s:.3f} s")
     _print_strongest(done)
     beside = [path for path in (log and provenance_path(log), plot) if path and is_file(str(path))]

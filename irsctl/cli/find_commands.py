@@ -76,7 +76,9 @@ def find(
         output.print_json(location_json(found) | rig.tiles.to_json())
         return
     output.print_grid(found.states, model.aperture.surface)
-    output.print_field("Source", output.source_words(source_in(given(source))))
+    output.print_field(
+        "Source", output.source_words(source_in(given(source)), model.aperture.surface)
+    )
     if found.to:
         verdict = "sure" if found.sure else "UNSURE"
         output.print_field("Receiver", f"{found.to} +- {found.error_deg:.1f} degrees: {verdict}")

@@ -117,7 +117,7 @@ def fit(
     if as_json:
         output.print_json(asdict(result) | {"runs": runs})
     elif result.cell:
-        output.print_field("Source", output.source_words(source_in(keys)))
+        output.print_field("Source", output.source_words(source_in(keys), aperture.surface))
         _print_cell(result, runs[0], to_file)
     else:
         print_calibrated(result, " and ".join(runs), to_file, of_runs.trust_positions)

@@ -102,20 +102,21 @@ def measure(
             unit_cell(model.calibration),
             validated(Refit, choices),
         )
+        described = earlier.header.surface
         if corrections and result.trusted:
             with sole_writer(path, "Wait for it to end."):
                 earlier.correct_positions(paths)
             warn(f"{path} now records the corrected positions, so that later fits use them too.")
     else:
         check_paths(paths := validated(Paths, ends))
+        model.coupling = None  # here the option is about the result
+        cell, described = model.aperture, model.aperture.surface
         if not (given(source) or is_simulated(meter.instrument or "")):
             warn(
-                "no source was given, so it is assumed to be far away and straight ahead. If it is "
-                "elsewhere, fit the run again afterwards: give --source-point, and leave out "
-                "--instrument and --measure."
+                "no source was given, so it is assumed to be far away and "
+                f"{described.default_source_direction}. If it is elsewhere, fit the run again "
+                "afterwards: give --source-point, and leave out --instrument and --measure."
             )
-        model.coupling = None  # here the option is about the result
-        cell = model.aperture
         with (
             device.rig(cell) as rig,
             meter.required(rig, device, ends) as read,
@@ -133,7 +134,7 @@ def measure(
     if as_json:
         output.print_json(asdict(result) | {"run": str(path)})
     else:
-        output.print_field("Source", output.source_words(stated_source(paths)))
+        output.print_field("Source", output.source_words(stated_source(paths), described))
         output.print_field("Receiver", output.place(paths.targets[0]))
         print_calibrated(result, str(path), to_file, trust_positions)
 

@@ -39,11 +39,10 @@ def place(end: End) -> str:
     return f"{end} = {azel(end)}" if isinstance(end, Direction) else str(end)
 
 
-def source_words(stated: End | None) -> str:
+def source_words(stated: End | None, surface: Surface) -> str:
     """The source's place, or what was assumed without one."""
-    if stated:
-        return place(stated)
-    return f"{place(Direction(0, 0))} (assumed; give --source-point or --source)"
+    words = place(stated or Direction(0, 0)) + ", behind the surface" * surface.transmissive
+    return words if stated else f"{words} (assumed; give --source-point or --source)"
 
 
 def azel(direction: Direction) -> str:
@@ -73,15 +72,19 @@ def print_grid(states: Ints, surface: Surface) -> None:
     if max(states.shape) > _MAX_PRINTED_SIDE:
         print(f"({states.shape[0]}x{states.shape[1]} states; --json lists them)")
         return
-    if count == 2 and len(states) > _TALL_ROWS and _shows_blocks():
+    # Half blocks leave state 0 blank, which could not be told from an absent element.
+    if count == 2 and len(states) > _TALL_ROWS and not surface.absent and _shows_blocks():
         even = np.pad(states, ((0, len(states) % 2), (0, 0)))
         for row in (2 * even[::2] + even[1::2]).tolist():
             print("|" + "".join(_HALF_BLOCKS[pair] for pair in row) + "|")
         print("(seen from the front, two rows to a line; a filled square is state 1)")
         return
     symbols = [".", "#"] if count == 2 else [f"{s:>{len(str(count - 1))}}" for s in range(256)]
-    for row in states.tolist():
-        print(" ".join(symbols[state] for state in row))
+    cells = np.where(
+        surface.is_present.reshape(surface.shape), np.array(symbols)[states], " " * len(symbols[0])
+    )
+    for row in cells.tolist():
+        print(" ".join(row).rstrip())
     print("(seen from the front" + ("; . is state 0, # is state 1)" if count == 2 else ")"))
 
 

@@ -143,7 +143,7 @@ def pattern(
     if beam:
         print_beam(beam, sidelobes=False)
     else:
-        output.print_field("Source", output.source_words(source_in(ends)))
+        output.print_field("Source", output.source_words(source_in(ends), model.aperture.surface))
         if "sector" in ends:
             print_sector(SolvedBeam(model.aperture, validated(BeamRequest, ends), grid.ravel()))
     output.print_budget(found.rcs_dbsm, found.path_gain_db, **power)

@@ -52,7 +52,7 @@ def play(
         book = book_of(steps.codebook(rig, given(source), given(goals)))
         warn_of_other_source(book, stated := source_in(given(source)))
         if steps.is_aimed:
-            warn_of_assumed_source(rig.aperture.table, stated)
+            warn_of_assumed_source(rig.aperture, stated)
         with StopOnExit(playback := Playback(rig, book, period)):
             started, period_s = time.perf_counter(), playback.period_us / 1e6
             with suppress(KeyboardInterrupt):  # the usual way to end it

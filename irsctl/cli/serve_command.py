@@ -100,7 +100,9 @@ def serve(
     if lines:
         warn("the tiles are simulated: no hardware is touched.")
 
-    source_keys = given_keys(validated(Illumination, given(source)))
+    illumination = validated(Illumination, given(source))
+    aperture.check_source(illumination.transmitter)
+    source_keys = given_keys(illumination)
     if given(receiver) and not is_simulated(meter.instrument or ""):
         raise InputError("--to and --to-point only place the receiver of --instrument sim://.")
     rig = Rig(aperture, wall, lines)  # a simulated bench keeps this calibration as its truth

@@ -112,7 +112,9 @@ def _check(path: str, as_json: bool) -> None:
         rig = irs._rig  # noqa: SLF001 - the checks are those of the Python interface
         passed("Surface", f"{rig.aperture}{'' if is_stated else ' (assumed; give --surface)'}")
         passed("Calibration", rig.aperture.table.title)
-        passed("Source", output.source_words(source_in(described.keys)))
+        if source := source_in(described.keys):
+            rig.aperture.check_source(source)
+        passed("Source", output.source_words(source, rig.aperture.surface))
         tiles = irs.tiles()
         states = rig.tiles.call(rig.tiles.wall.read)  # opening a port asks no described board
         passed("Tiles", " and ".join(map(str, tiles)))

@@ -70,7 +70,7 @@ def steer(
             if plot:
                 beam.pattern().save(plot)
         else:
-            warn_of_assumed_source(rig.aperture.table, stated_source(request))
+            warn_of_assumed_source(rig.aperture, stated_source(request))
             rig.tiles.show(beam.states)
     if as_json:
         output.print_json(beam.to_json() | power | rig.tiles.to_json())
@@ -91,7 +91,7 @@ def steer(
 
 def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
     request, field = beam.request, output.print_field
-    field("Source", output.source_words(stated_source(request)))
+    field("Source", output.source_words(stated_source(request), beam.aperture.surface))
     if request.sector:
         print_sector(beam)
     elif len(request.targets) == 1:

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from typer import Argument
+import numpy as np
+from typer import Argument, Option
 
 from irsctl.assembly import load_aperture
 from irsctl.cli import output
@@ -42,6 +43,12 @@ class Starter:
     protocol: Annotated[
         str | None, text("NAME", "The tiles' protocol: native, open-source-ris or custom.")
     ] = None
+    circle: Annotated[
+        bool, Option("--circle", help="Keep only the elements in the largest circle that fits.")
+    ] = False
+    transmissive: Annotated[
+        bool, Option("--transmissive", help="The wave passes through, from a source behind.")
+    ] = False
 
     def keys(self, preset: str | None, frequency: str | None) -> dict[str, Any]:
         keys: dict[str, Any] = {"format": 1, "frequency_hz": 5.8e9, "rows": 16, "columns": 16}
@@ -56,7 +63,22 @@ class Starter:
         keys["pitch_m"] = pitch * 2 if len(pitch) == 1 else pitch
         if keys["protocol"] == "custom":
             keys = {**keys, "baud": keys.get("baud", 115200), "custom": keys.get("custom", _SKETCH)}
+        return _rounded(keys) if keys.pop("circle", False) else keys
+
+
+def _rounded(keys: dict[str, Any]) -> dict[str, Any]:
+    """With the elements whose centres lie outside the inscribed circle absent.
+
+    They get no outputs, unless the board has a wiring of its own, as a preset's has.
+    """
+    full = validated(Surface, keys)
+    is_inside = np.hypot(*full.geometry.centres_m.T) <= full.geometry.size_m.min() / 2
+    if is_inside.all():
         return keys
+    keys = keys | {"absent": np.argwhere(~is_inside.reshape(full.shape)).tolist()}
+    if full.tiles or full.protocol == "open-source-ris":
+        return keys
+    return keys | {"tiles": [{"order": np.flatnonzero(is_inside).tolist()}]}
 
 
 @with_groups
@@ -115,13 +137,22 @@ def surface(
 def _facts(aperture: Aperture) -> dict[str, Any]:
     described, wavelength_m = aperture.surface, 2 * math.pi / aperture.wavenumber
     size_m = described.geometry.size_m.tolist()
-    halves = (_HALF_POWER * width / 2 for width in aperture.lobe_widths.tolist())
-    return {
+    widths, diameter_m, more = aperture.lobe_widths, math.hypot(*size_m), dict[str, Any]()
+    if described.absent:
+        # An evenly lit aperture has nearly the beamwidth of a rectangle with its second moments.
+        centres, pitch = described.geometry.centres_m[aperture.present], np.array(described.pitch_m)
+        widths = wavelength_m / np.sqrt(12 * centres.var(axis=0) + pitch**2)
+        diameter_m = 2 * np.hypot(*(np.abs(centres - centres.mean(axis=0)) + pitch / 2).T).max()
+        more["elements"] = described.element_count
+    if described.transmissive:
+        more["transmissive"] = True
+    halves = (_HALF_POWER * width / 2 for width in widths.tolist())
+    return more | {
         "frequency_hz": aperture.frequency_hz,
         "size_m": size_m,
         "pitch_wavelengths": [pitch / wavelength_m for pitch in described.pitch_m],
         "beamwidth_deg": [2 * math.degrees(math.asin(min(1, half))) for half in halves],
-        "far_field_m": 2 * math.hypot(*size_m) ** 2 / wavelength_m,
+        "far_field_m": 2 * diameter_m**2 / wavelength_m,
         "control_lines": len(aperture.lines),
         "calibration": aperture.table.title,
         "protocol": described.protocol,
@@ -137,7 +168,8 @@ def _wiring(tile: Tile, described: Surface) -> dict[str, Any]:
         "origin": tile.origin,
         "shape": tile.shape,
         "outputs": [
-            None if e == DUMMY else divmod(e, described.columns) for e in elements.tolist()
+            divmod(e, described.columns) if e != DUMMY and described.is_present[e] else None
+            for e in elements.tolist()
         ],
         "inverted": int(inverted.sum()),
     }
@@ -147,6 +179,12 @@ def _print(aperture: Aperture, facts: dict[str, Any]) -> None:
     field, described = output.print_field, aperture.surface
     output.print_model(aperture)
     field("Size", "{:.3g} by {:.3g} m".format(*facts["size_m"]))
+    if described.absent:
+        field(
+            "Elements", f"{described.element_count}, and {len(described.absent)} places are empty"
+        )
+    if described.transmissive:
+        field("Source", "behind the surface, which is transmissive")
     pitch = "{:.2f} by {:.2f} wavelengths".format(*facts["pitch_wavelengths"])
     if (
         sine := 1 / max(facts["pitch_wavelengths"]) - 1

@@ -174,7 +174,13 @@ def _add_readers(app: FastAPI, service: Service, name: str) -> None:
 
     @app.get("/v1/calibration", summary="The reflections, as NumPy's .npz")
     async def calibration(format: int = 1) -> Response:
-        table = service.supervisor.state.aperture.table
+        table = (aperture := service.supervisor.state.aperture).table
+        if aperture.surface.absent and format < calibration_wire.ABSENT_FORMAT:
+            raise RefusedError(
+                409,
+                "this surface has absent elements, which the client would take for real ones. "
+                "Upgrade it, so that it asks for ?format=3.",
+            )
         if table.coupling and format < calibration_wire.COUPLING_FORMAT:
             raise RefusedError(
                 409,

@@ -96,6 +96,8 @@ class StateSupervisor:
 
     def apply(self, request: commands.Apply) -> Answer:
         states = self._rig.states_of(request.states)
+        if request.aim:
+            self.state.aperture.check_source(request.aim.transmitter)
         aim = summarise(self.state.aperture, _plain(request.aim), states)
         flat = commands.flat_states_warnings([request.states], self.state.aperture.surface)
         return _merged(self._grid(states) | {"warnings": flat}, self._show(states, aim))
@@ -107,6 +109,10 @@ class StateSupervisor:
             raise InputError(
                 f"row: the surface has rows 0 to {surface.rows - 1} and columns 0 to "
                 f"{surface.columns - 1}. Give an element within them."
+            )
+        if (request.row, request.column) in surface.absent:
+            raise InputError(
+                f"row: element {(request.row, request.column)} is absent. Give one that exists."
             )
         states = np.zeros(surface.size, np.int64) if now.states is None else now.states.copy()
         element = request.row * surface.columns + request.column

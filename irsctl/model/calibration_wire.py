@@ -20,7 +20,8 @@ from irsctl.model.coupling import Coupling
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.surface import Surface
 
-COUPLING_FORMAT = 2  # the latest format; a client of format 1 would ignore the coupling
+COUPLING_FORMAT = 2  # a client of format 1 would ignore the coupling
+ABSENT_FORMAT = 3  # the latest, with the same arrays; an earlier client would ignore `absent`
 
 
 def encode_description(table: ReflectionTable) -> dict[str, Any]:

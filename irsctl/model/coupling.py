@@ -18,7 +18,7 @@ import numpy as np
 from irsctl.errors import InputError
 from irsctl.model.geometry import Lattice
 from irsctl.model.surface import Surface
-from irsctl.support.arrays import Complexes, Floats
+from irsctl.support.arrays import Bools, Complexes, Floats
 
 MAX_ELEMENTS = 2304  # 48x48; a search holds a matrix of this size squared
 _DIRECT_UP_TO = 100  # elements, for which elimination is quicker than iteration
@@ -91,9 +91,14 @@ class Neighbours:
         antenna_mode = reflections - self.structural
         return np.asarray(antenna_mode / (1 - antenna_mode * self.self_coupling))
 
-    def outgoing(self, reflections: Complexes, lit: Complexes) -> Complexes:
-        """w, in the shape of `reflections`: (n,) or (batch, n)."""
-        isolated = self.isolated(np.atleast_2d(reflections))
+    def outgoing(
+        self, reflections: Complexes, lit: Complexes, is_present: Bools | bool = True
+    ) -> Complexes:
+        """w, in the shape of `reflections`: (n,) or (batch, n).
+
+        An absent element sends nothing to its neighbours.
+        """
+        isolated = self.isolated(np.atleast_2d(reflections)) * is_present
         arriving = np.tile(lit, (len(isolated), 1))
         for rows in blocks_of(isolated):
             t, b = isolated[rows], arriving[rows]

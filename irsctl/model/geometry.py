@@ -1,6 +1,8 @@
 """Where the elements are, and the phase that each adds to a path.
 
 Seen from the front, x is right, y is up and z points at the viewer. Time goes as exp(+jwt).
+The surface lies in the plane z = 0, so a source behind it gives each element the same wave as the
+source's image in front would. A transmissive surface therefore needs no equation of its own.
 """
 
 import math
@@ -74,6 +76,10 @@ def angle_between(a: tuple[float, float], b: tuple[float, float]) -> float:
 End = Direction | Point  # of a path by way of the surface
 
 
+def is_behind(end: End) -> bool:
+    return end.z_m < 0 if isinstance(end, Point) else abs(end.theta_deg) > 90
+
+
 def wave_of(end: End) -> Floats:
     """Its (u, v, c), as `propagation.py` defines them."""
     return np.array([*end.uv, 1 / math.hypot(*end) if isinstance(end, Point) else 0.0])
@@ -110,6 +116,28 @@ def azel(given: object) -> Direction:
     return towards(*(float(part) for part in azel_uv(*values)))
 
 
+def source_direction(given: object) -> Direction:
+    """Like `direction`, but theta may lead behind the surface."""
+    values = numbers(given)
+    if len(values) in (1, 2) and 90 < abs(values[0]) <= 180:
+        return Direction(values[0], values[1] if len(values) == 2 else 0.0)
+    return direction(values)
+
+
+def source_azel(given: object) -> Direction:
+    """Like `azel`, but the azimuth may lead behind the surface."""
+    values = numbers(given)
+    if not (values and 90 < abs(values[0]) <= 180):
+        return azel(values)
+    image = azel([_supplement(values[0]), *values[1:]])
+    return Direction(_supplement(image.theta_deg), image.phi_deg)
+
+
+def _supplement(angle_deg: float) -> float:
+    """The same angle, measured from the normal on the surface's other side."""
+    return math.copysign(180, angle_deg) - angle_deg
+
+
 def azel_uv(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> tuple[Floats, Floats]:
     """The x and y parts of the unit vectors, broadcast against each other."""
     azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
@@ -126,15 +154,24 @@ def seen_at(end: End) -> Direction:
     return end if isinstance(end, Direction) else towards(*end.uv)
 
 
-def point(given: object) -> Point:
+def point(given: object, may_be_behind: bool = False) -> Point:
     values = numbers(given)
     if len(values) != 3:
         raise ValueError(f"a point is x,y,z in metres: 3 numbers, not {len(values)}")
-    if values[2] < 1e-6:
+    if may_be_behind and abs(values[2]) < 1e-6:
+        raise ValueError(
+            f"z is {values[2]:g} m, which is not in front of the surface. Give z > 0, or z < 0 "
+            "for a transmissive surface"
+        )
+    if not may_be_behind and values[2] < 1e-6:
         raise ValueError(f"z is {values[2]:g} m, which is not in front of the surface. Give z > 0")
     if math.hypot(*values) > 1e6:
         raise ValueError("the point is over 1000 km away. Give a direction instead")
     return Point(*values)
+
+
+def source_point(given: object) -> Point:
+    return point(given, may_be_behind=True)
 
 
 @dataclass(frozen=True)

@@ -104,14 +104,16 @@ def check_inside(key: str, elements: Sequence[tuple[int, int]], shape: tuple[int
         seen.add(element)
 
 
-def check_tiling(
-    tiles: Sequence[Tile], shape: tuple[int, int], group_of: Ints, protocol: str
-) -> None:
-    """Every element lies on exactly one tile, and some output drives it. Raises ValueError."""
+def check_tiling(tiles: Sequence[Tile], is_present: Bools, group_of: Ints, protocol: str) -> None:
+    """Every element lies on exactly one tile, and some output drives it. Raises ValueError.
+
+    `is_present` is (rows, columns). An absent element needs neither a tile nor an output.
+    """
+    shape = is_present.shape[0], is_present.shape[1]
     if len(tiles) > MAX_TILES:
         raise ValueError(f"there are {len(tiles)} tiles; the limit is {MAX_TILES}")
     owner = np.full(shape, -1)
-    driven = np.zeros(owner.size, bool)
+    driven = ~is_present.ravel()
     for number, tile in enumerate(tiles):
         assert tile.shape
         (top, left), (height, width) = tile.origin, tile.shape
@@ -126,6 +128,8 @@ def check_tiling(
                 f"tiles {covered.max()} and {number} overlap. Check their origins and shapes"
             )
         covered[:] = number
+        if not is_present[top : top + height, left : left + width].any():
+            raise ValueError(f"every element of tile {number} is absent. Remove that tile")
         _check_wiring(number, tile, height * width)
         elements, _ = tile.outputs(shape)
         if protocol == "open-source-ris" and tile.firmware_shape not in ((16, 16), (1, 256)):
@@ -134,9 +138,11 @@ def check_tiling(
                 "Open Source RIS is 16x16. Add a [[tiles]] entry for each board"
             )
         driven[group_of[elements[elements != DUMMY]]] = True
-    if (owner < 0).any():
-        gap = divmod(int(owner.argmin()), shape[1])
-        raise ValueError(f"no tile covers element {gap}. Check the tiles' origins and shapes")
+    if (uncovered := (owner < 0) & is_present).any():
+        raise ValueError(
+            f"no tile covers element {divmod(int(uncovered.argmax()), shape[1])}. Check the "
+            "tiles' origins and shapes, or list the places in a gap under absent"
+        )
     if not driven[group_of].all():
         element = int(driven[group_of].argmin())
         raise ValueError(

@@ -11,6 +11,7 @@ from pydantic import (
     model_validator,
 )
 
+from irsctl.model import geometry
 from irsctl.model.geometry import Direction, End, Point, azel, direction, point
 from irsctl.model.sector import Sector, sector
 from irsctl.model.units import band, frequency, numbers, plain
@@ -38,10 +39,13 @@ def _numbers_schema(least: int, most: int, description: str) -> WithJsonSchema:
     return WithJsonSchema(sized | {"description": description})
 
 
-CheckedDirection = Annotated[
-    Direction, PlainValidator(direction), _numbers_schema(1, 2, "theta, phi in degrees")
-]
-CheckedPoint = Annotated[Point, PlainValidator(point), _numbers_schema(3, 3, "x, y, z in metres")]
+_ANGLES = _numbers_schema(1, 2, "theta, phi in degrees")
+_METRES = _numbers_schema(3, 3, "x, y, z in metres")
+CheckedDirection = Annotated[Direction, PlainValidator(direction), _ANGLES]
+CheckedPoint = Annotated[Point, PlainValidator(point), _METRES]
+# Only a source may be behind the surface. `Aperture.check_source` knows whether it must be.
+_SourceDirection = Annotated[Direction, PlainValidator(geometry.source_direction), _ANGLES]
+_SourcePoint = Annotated[Point, PlainValidator(geometry.source_point), _METRES]
 Frequency = Annotated[float, PlainValidator(frequency), WithJsonSchema({"type": "number"})]
 
 
@@ -86,9 +90,9 @@ class Null(NamedTuple):
 class Illumination(Checked):
     """Where the transmitter is, in one of four ways. Without any, it is at (0, 0)."""
 
-    source: CheckedDirection | None = None
+    source: _SourceDirection | None = None
     incident: CheckedDirection | None = None
-    source_point: CheckedPoint | None = None
+    source_point: _SourcePoint | None = None
     source_azel: AzEl | None = None
 
     later_keys: ClassVar[tuple[str, ...]] = ("source_azel",)
@@ -104,7 +108,7 @@ class Illumination(Checked):
                 raise ValueError(
                     "source_azel: give only one of it, source, incident and source_point"
                 )
-            keys["source"] = parsed("source_azel", azel, source)
+            keys["source"] = parsed("source_azel", geometry.source_azel, source)
         for key, parse in (("to", azel), ("null", _with_width(azel, 2))):
             if (name := f"{key}_azel") in cls.model_fields and key in cls.model_fields:
                 more = [parsed(name, parse, one) for one in listed(keys.pop(name, None))]

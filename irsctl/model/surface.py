@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_validator
 
 from irsctl.model import units
 from irsctl.model.custom import Custom, Script
@@ -16,7 +16,7 @@ from irsctl.model.outputs import MAX_BITS
 from irsctl.model.placeholders import TileFacts
 from irsctl.model.prephase import Prephase
 from irsctl.model.validation import Checked
-from irsctl.support.arrays import Ints
+from irsctl.support.arrays import Bools, Ints
 
 FORMAT = 1
 MAX_PITCH = 20  # wavelengths
@@ -64,8 +64,10 @@ class Surface(Checked):
     custom: Custom | None = None
     codes: tuple[Annotated[int, Field(ge=0, lt=1 << MAX_BITS, strict=True)], ...] | None = None
     code_bits: Annotated[int, Field(ge=1, le=MAX_BITS, strict=True)] | None = None
+    absent: tuple[Element, ...] = ()  # places of the grid that have no element
+    transmissive: StrictBool = False  # the source is behind the surface
 
-    later_keys = ("custom", "codes", "code_bits")
+    later_keys = ("custom", "codes", "code_bits", "absent", "transmissive")
     tables: ClassVar = {"[[tiles]]": Tile, "[custom]": Custom}
 
     @model_validator(mode="after")
@@ -81,6 +83,7 @@ class Surface(Checked):
             raise ValueError(f"states is {self.states}, but an Open Source RIS element has 2")
         self._check_codes()
         check_inside("dead and stuck", [*self.dead, *(e[:2] for e in self.stuck)], self.shape)
+        self._check_absent()
         if not isinstance(self.groups, str):
             check_inside("groups", [e for group in self.groups for e in group], self.shape)
         for row, column, state in self.stuck:
@@ -91,10 +94,19 @@ class Surface(Checked):
                 )
         if self.prephase:
             self.prephase.check_shape(self.shape)
-        check_tiling(self.all_tiles, self.shape, self.group_of, self.protocol)
+        check_tiling(
+            self.all_tiles, self.is_present.reshape(self.shape), self.group_of, self.protocol
+        )
         if (self.protocol == "custom") != bool(self.scripts):
             raise ValueError('protocol = "custom" and a [custom] table go together. Give both')
         return self
+
+    def _check_absent(self) -> None:
+        check_inside("absent", self.absent, self.shape)
+        if len(self.absent) == self.size:
+            raise ValueError("absent: it lists every element. List only the empty places")
+        if both := {*self.absent} & {*self.dead, *(element[:2] for element in self.stuck)}:
+            raise ValueError(f"absent: element {min(both)} is also dead or stuck. List it once")
 
     def _check_codes(self) -> None:
         codes = range(self.states) if self.codes is None else self.codes
@@ -116,6 +128,33 @@ class Surface(Checked):
     @property
     def size(self) -> int:
         return self.rows * self.columns
+
+    @property
+    def element_count(self) -> int:
+        """The places of the grid that have an element. `size` counts the absent ones too."""
+        return self.size - len(self.absent)
+
+    @cached_property
+    def is_present(self) -> Bools:
+        """For each place of the grid, (n,), whether it has an element."""
+        present = np.ones(self.shape, bool)
+        present[tuple(np.array(self.absent, np.int64).reshape(-1, 2).T)] = False
+        return present.ravel()
+
+    @property
+    def source_side(self) -> int:
+        """The sign of the source's z."""
+        return -1 if self.transmissive else 1
+
+    @property
+    def default_source_direction(self) -> str:
+        """What messages call theta = 0 on the source's side."""
+        return "straight behind" if self.transmissive else "straight ahead"
+
+    @property
+    def specular_direction(self) -> str:
+        """What messages call the direction in which equal states send the source's wave."""
+        return "the through direction" if self.transmissive else "the mirror direction"
 
     @property
     def bits(self) -> int:
@@ -164,8 +203,8 @@ class Surface(Checked):
 
     @cached_property
     def tile_of(self) -> Ints:
-        """For each element, (n,), the tile that it lies on."""
-        numbers = np.empty(self.shape, np.int64)
+        """For each element, (n,), the tile that it lies on. A gap between tiles has 0."""
+        numbers = np.zeros(self.shape, np.int64)
         for number, tile in enumerate(self.all_tiles):
             assert tile.shape
             (top, left), (height, width) = tile.origin, tile.shape
@@ -178,7 +217,19 @@ class Surface(Checked):
 
     @cached_property
     def group_of(self) -> Ints:
-        """For each element, (n,), the first element that shares its control line."""
+        """For each element, (n,), the first element that shares its control line.
+
+        An absent element is in no group.
+        """
+        groups = self._groups_of_the_grid()
+        if not self.absent:
+            return groups
+        index, present = np.arange(self.size, dtype=np.int64), np.flatnonzero(self.is_present)
+        _, first, group = np.unique(groups[present], return_index=True, return_inverse=True)
+        index[present] = present[first[group]]
+        return index
+
+    def _groups_of_the_grid(self) -> Ints:
         index = np.arange(self.size, dtype=np.int64).reshape(self.shape)
         if isinstance(self.groups, str):
             named = {"rows": f"1x{self.columns}", "columns": f"{self.rows}x1"}

@@ -57,17 +57,17 @@ def draw_lobe_map(
 
 
 def draw_states(
-    axes: Any, centres_m: Floats, pitch_m: Floats, states: Ints, count: int, dead: Bools
+    axes: Any, centres_m: Floats, pitch_m: Floats, states: Ints, count: int, dead: Bools, side: int
 ) -> None:
-    """`centres_m` is (n, 2), `states` (rows, columns), and `dead` (n,)."""
+    """`centres_m` is (n, 2), and `states` and `dead` are (n,). The longer `side` has so many."""
     from matplotlib.collections import PolyCollection
 
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * pitch_m / 2
     cells = PolyCollection(
         list(1e3 * (centres_m[:, None] + corners)),
-        array=states.ravel(),
+        array=states,
         edgecolors="white",
-        linewidths=0.3 if max(states.shape) <= 64 else 0,
+        linewidths=0.3 if side <= 64 else 0,
         rasterized=states.size > 5000,
     )
     axes.add_collection(cells)
@@ -75,7 +75,7 @@ def draw_states(
     axes.autoscale(tight=True)
     axes.set(title="States, seen from the front", xlabel="x (mm)", ylabel="y (mm)", aspect=1)
     if dead.any():
-        size = np.clip(170 / max(states.shape), 3, 9)  # in points, about one element's width
+        size = np.clip(170 / side, 3, 9)  # in points, about one element's width
         axes.plot(*1e3 * centres_m[dead].T, "wX", ms=size, mec="k", mew=0.5, label="dead or stuck")
         legend_below(axes)
 

@@ -4,6 +4,9 @@ For a surface of area A, with the antennas at the distances r and the angles the
 
     rcs = 4 pi A^2 cos(theta_source) cos(theta_target) |G|^2 / wavelength^2
     path gain = rcs wavelength^2 / ((4 pi)^3 r_source^2 r_target^2).
+
+A is the area of the elements that are present. Behind a transmissive surface, theta is measured
+from the rear normal.
 """
 
 import math
@@ -39,7 +42,7 @@ def rcs_dbsm(aperture: Aperture, states: Ints, source: End, target: End) -> floa
     """The bistatic radar cross-section, with each element's own angles to the antennas."""
     slants = np.sqrt(_cosines(aperture, source) * _cosines(aperture, target))
     field = aperture.field(states, aperture.terms(source, [target]) * slants, source)[0]
-    area_m2 = float(aperture.surface.geometry.size_m.prod())
+    area_m2 = aperture.surface.element_count * math.prod(aperture.surface.pitch_m)
     return decibels(field * area_m2 * aperture.wavenumber / math.sqrt(math.pi))
 
 
@@ -54,6 +57,6 @@ def path_gain_db(aperture: Aperture, rcs_dbsm: float, source: End, target: End) 
 
 def _cosines(aperture: Aperture, end: End) -> Floats | float:
     if isinstance(end, Direction):
-        return math.cos(math.radians(end.theta_deg))
+        return abs(math.cos(math.radians(end.theta_deg)))
     apart = aperture.surface.geometry.centres_m - end[:2]
-    return np.asarray(end.z_m / np.sqrt((apart**2).sum(axis=1) + end.z_m**2))
+    return np.asarray(abs(end.z_m) / np.sqrt((apart**2).sum(axis=1) + end.z_m**2))

@@ -131,7 +131,7 @@ def _along_cut(scene: Scene, phi_deg: float) -> Callable[[Floats], Floats]:
 
 
 def _turned(scene: Scene, phi_deg: float) -> Callable[[Floats], Floats]:
-    """The gain against a turntable's angle; NaN once either antenna is behind the surface.
+    """The gain against a turntable's angle; NaN once either antenna has passed the surface's plane.
 
     Both antennas are rotated towards `phi_deg`, by Rodrigues' formula.
     """
@@ -147,11 +147,11 @@ def _turned(scene: Scene, phi_deg: float) -> Callable[[Floats], Floats]:
         turn += (1 - math.cos(angle)) * generator @ generator
         ends: list[End] = []
         slant = 1.0
-        for end in (scene.source, *scene.targets):
-            x, y, z = turn @ [*end.uv, math.sqrt(max(0, 1 - math.hypot(*end.uv) ** 2))]
-            if z < 1e-3:
+        for end, side in ((scene.source, aperture.surface.source_side), (scene.targets[0], 1)):
+            x, y, z = turn @ [*end.uv, side * math.sqrt(max(0, 1 - math.hypot(*end.uv) ** 2))]
+            if side * z < 1e-3:
                 return math.nan
-            slant *= z**scene.cosine
+            slant *= abs(z) ** scene.cosine
             is_far, scale = isinstance(end, Direction), math.hypot(*end)
             ends.append(direction_of(x, y) if is_far else Point(scale * x, scale * y, scale * z))
         field = aperture.field(scene.states, aperture.terms(ends[0], ends[1:]), ends[0])

@@ -58,7 +58,7 @@ class FarField:
         where the beam is in focus.
         """
         lattice, k = aperture.surface.geometry, aperture.wavenumber
-        incident = lattice.factors(k, source) / aperture.surface.size
+        incident = aperture.incident(source) * aperture.shares
         if len(targets) == 1 and isinstance(focus := targets[0], Point):
             incident *= lattice.factors(k, focus) / lattice.plane_wave(k, np.array([focus.uv]))[0]
         return incident

@@ -170,7 +170,12 @@ def explain(aperture: Aperture, lobe: GratingLobe, source: End, targets: Sequenc
         cure = "use states that lie nearer 180 degrees apart, as at the design frequency"
     else:
         cure = "use more states, fewer beams or a larger surface"
-    name = "the mirror reflection" if lobe.kind == "specular" else "a grating lobe"
+    specular = (
+        "the lobe in the through direction"
+        if aperture.surface.transmissive
+        else "the mirror reflection"
+    )
+    name = specular if lobe.kind == "specular" else "a grating lobe"
     return f"{name} at {where} has {level}. To remove it: {cure}."
 
 

@@ -1,4 +1,7 @@
-"""The mirror (specular) direction, where ideal states promise more than a real board does."""
+"""The mirror (specular) direction, where ideal states promise more than a real board does.
+
+On a transmissive surface, the through direction has the same u and v, and takes its place.
+"""
 
 import numpy as np
 
@@ -24,6 +27,11 @@ def mirror_caveat(aperture: Aperture, states: Ints, source: End) -> list[str]:
     chosen, plain = (decibels(aperture.field(one, z, source)[0]) for one in (states, 0 * states))
     if chosen - plain > _DEEPEST_MEASURED_NULL_DB:
         return []
+    if aperture.surface.transmissive:
+        return [
+            f"ideal states cancel in the through direction, {mirror}, but a real surface has "
+            "unequal states, and the source's wave also passes its edges."
+        ]
     return [
         f"ideal states cancel in the mirror direction, {mirror}, but real boards measure only 4 to "
         "12 dB below a plain reflection there."

@@ -46,6 +46,8 @@ def caption_of(scene: Scene) -> str:
         f"Predicted for {Path(aperture.name).name} at {show_frequency(aperture.frequency_hz)}, "
         f"from {Path(aperture.table.title).name}"
     )
+    if aperture.surface.transmissive:
+        made_from += ", with the source behind the surface"
     return "; ".join([made_from, *mirror_caveat(aperture, scene.states, scene.source)])
 
 
@@ -56,11 +58,13 @@ def _checked(show: str, others: str = "") -> str:
 
 
 def _states(axes: Any, scene: Scene) -> None:
-    surface = scene.aperture.surface
-    centres, pitch = surface.geometry.centres_m, np.array(surface.pitch_m)
-    grid = scene.states.reshape(surface.shape)
-    dead = is_dead(modulation_depth(scene.aperture.reflections))
-    pattern_plots.draw_states(axes, centres, pitch, grid, surface.states, dead)
+    surface, present = scene.aperture.surface, scene.aperture.present
+    centres, pitch = surface.geometry.centres_m[present], np.array(surface.pitch_m)
+    dead = is_dead(modulation_depth(scene.aperture.reflections[present]))
+    side = max(surface.shape)
+    pattern_plots.draw_states(
+        axes, centres, pitch, scene.states[present], surface.states, dead, side
+    )
 
 
 def _cut(axes: Any, scene: Scene, phi_deg: float, label: str | None) -> None:
@@ -98,13 +102,14 @@ def _azel(axes: Any, scene: Scene) -> None:
 def _partition(axes: Any, scene: Scene) -> None:
     aperture, states = scene.aperture, scene.states
     targets = scene.targets or [direction_of(*find_peaks(scene.field, []).beams[0][:2])]
-    beams = aperture.terms(scene.source, targets) * len(states)
+    beams = aperture.terms(scene.source, targets) * aperture.surface.element_count
     z = np.exp(-1j * np.angle(aperture.field(states, beams, scene.source))) @ beams
-    cell = aperture.reflections.mean(axis=0)
+    cell = aperture.reflections[aperture.present].mean(axis=0)
     title = "Each element's path, against the beam's phase"
     if aperture.surface.states == 2:  # exact for any pairs; more states show the mean cell's edges
         z, cell = z * aperture.alphabet.mean_and_half_difference[1], np.array([1, -1])
         title = "Each element's contribution to the beam"
+    z, states = z[aperture.present], states[aperture.present]
     pattern_plots.draw_partition(axes, title, z, cell, states, scene.is_optimal)
 
 

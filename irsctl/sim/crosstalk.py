@@ -13,7 +13,7 @@ import numpy as np
 
 from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
-from irsctl.support.arrays import Complexes
+from irsctl.support.arrays import Bools, Complexes
 
 _MAX_ENTRIES = 50_000_000  # elements squared times frequencies
 _REACTANCE_SCATTER = 0.03  # relative rms, which makes the pairs differ; a judgement
@@ -38,14 +38,16 @@ class Crosstalk:
         self._matrix = (mutual - active * np.eye(surface.size)) / (2 * active.real * _OPEN)
         self._matrix = self._matrix.astype(np.complex64)
 
-    def outgoing(self, reflections: Complexes, incident: Complexes) -> Complexes:
+    def outgoing(
+        self, reflections: Complexes, incident: Complexes, is_present: Bools | bool = True
+    ) -> Complexes:
         """Each element's outgoing wave: by GMRES, or directly if that does not converge."""
         from scipy.sparse.linalg import LinearOperator, gmres
 
         def times(sent: Complexes) -> Complexes:
             return np.asarray(sent - loaded * (self._matrix @ sent.astype(np.complex64)))
 
-        loaded = reflections - _OPEN
+        loaded = (reflections - _OPEN) * is_present
         system = LinearOperator(self._matrix.shape, times, dtype=complex)
         sent, failed = gmres(system, loaded * incident, rtol=1e-3, restart=80, maxiter=1)
         if failed:

@@ -92,10 +92,12 @@ class Bench(Instrument):
         self._wirings = [Wiring(surface, tile) for tile in _as_mounted(surface, flaws)]
         phases = np.radians(flaws.spread_deg) * rng.normal(size=nominal.reflections.shape)
         self._errors = np.exp(1j * phases)
-        self.dead = np.sort(rng.permutation(surface.size)[: round(flaws.dead * surface.size)])
+        elements = rng.permutation(np.flatnonzero(surface.is_present))
+        self.dead = np.sort(elements[: round(flaws.dead * len(elements))])
         self._dead_states = rng.integers(surface.states, size=len(self.dead))
         self._fault_rng = fault_rng = np.random.default_rng([flaws.seed, 1])
         stated = paths.transmitter, next(iter(paths.targets), Direction(30, 0))
+        nominal.check_source(paths.transmitter)
         self._source, target = (
             _moved(end, flaws.position_m * fault_rng.normal(size=3)) for end in stated
         )
@@ -177,17 +179,21 @@ class Bench(Instrument):
         before, self._last = self._last, self._terms[:, every, states].sum(axis=1)
         for column, coupling in enumerate(self._couplings):
             truth, incident = self._truths[column][every, states], self._incident[column]
-            self._last[column] = coupling.outgoing(truth, incident) / incident @ self._paths[column]
+            outgoing = coupling.outgoing(truth, incident, self._nominal.surface.is_present)
+            self._last[column] = outgoing / incident @ self._paths[column]
         return np.asarray(self._last + self._flaws.lag * (before - self._last))
 
     def _path(self, aperture: Aperture) -> Complexes:
         """Each element's cascaded channel."""
-        legs = self._leg(aperture, self._source) * self._leg(aperture, self._receiver.place)
+        legs = self._source_leg(aperture) * self._leg(aperture, self._receiver.place, side=1)
         return np.asarray(self._receiver.terms(aperture, self._source) * self._taper * legs)
 
-    def _leg(self, aperture: Aperture, antenna: End) -> Complexes:
-        """What the bow and the room do to one antenna's wave."""
-        cosine = max(0, 1 - np.hypot(*antenna.uv) ** 2) ** 0.5
+    def _source_leg(self, aperture: Aperture) -> Complexes:
+        return self._leg(aperture, self._source, aperture.surface.source_side)
+
+    def _leg(self, aperture: Aperture, antenna: End, side: int) -> Complexes:
+        """What the bow and the room do to the wave of an antenna whose z has the sign `side`."""
+        cosine = side * max(0, 1 - np.hypot(*antenna.uv) ** 2) ** 0.5
         factors = np.exp(1j * aperture.wavenumber * cosine * self._heights_m)
         if table := self._flaws.table:
             factors *= echo_factors(aperture, antenna, table, self._flaws.table_m)
@@ -203,11 +209,7 @@ class Bench(Instrument):
             else [Crosstalk(one, strength, seed, len(apertures)) for one in apertures]
         )
         self._truths = [self.truth(one.frequency_hz) for one in apertures]
-        self._incident = [
-            one.surface.geometry.factors(one.wavenumber, self._source)
-            * self._leg(one, self._source)
-            for one in apertures
-        ]
+        self._incident = [one.incident(self._source) * self._source_leg(one) for one in apertures]
 
 
 class AsMeter(Instrument):
@@ -226,7 +228,7 @@ def _moved(end: End, by_m: Floats) -> End:
     """An antenna's true place. A direction shifts as if it were aimed from `_AIMED_FROM_M` away."""
     if isinstance(end, Point):
         x, y, z = (np.array(end) + by_m).tolist()
-        return Point(x, y, max(z, end.z_m / 2))
+        return Point(x, y, max(z, end.z_m / 2) if end.z_m > 0 else min(z, end.z_m / 2))
     return direction_of(*(np.array(end.uv) + by_m[:2] / _AIMED_FROM_M))
 
 

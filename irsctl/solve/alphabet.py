@@ -134,7 +134,7 @@ class Alphabet:
         return np.arange(0, self.weights.size, self.size, dtype=np.int64)
 
 
-def best_of_terms(terms: Complexes, direct: complex = 0) -> Ints:
+def best_of_terms(terms: Complexes, direct: Complexes | complex = 0) -> Ints:
     """Like `Alphabet.best_states`, where each row has its own terms: (batch, n, k)."""
     batch, n, k = terms.shape
     hulls = convex_hulls(terms.reshape(-1, k))

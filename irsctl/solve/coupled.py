@@ -35,7 +35,8 @@ class Switching:
 
     `isolated` is t, (n, states), and `coupling` is S. `lit` is the source's wave at each element,
     (n,). `z` is that wave times each target's, (targets, n). The `structural` reflection times the
-    sum of z is added to each field. `states` are those of the control lines.
+    sum of z is added to each field, and so is its `direct` path. `states` are those of the control
+    lines.
     """
 
     def __init__(
@@ -47,8 +48,10 @@ class Switching:
         lit: Complexes,
         z: Complexes,
         states: Ints,
+        direct: Complexes | complex = 0,
     ) -> None:
         self.states, self._isolated, self._structural = states.copy(), isolated, structural
+        self._direct = direct
         self._ends = np.vstack([lit, z / lit])
         self._reflections = isolated[np.arange(len(isolated)), states[line_of]]
         order, sizes = np.argsort(line_of, kind="stable"), np.bincount(line_of)
@@ -74,7 +77,7 @@ class Switching:
 
     def fields(self) -> Complexes:
         """The field at each target."""
-        return self._fields(self._ends[1:])
+        return self._fields(self._ends[1:]) + self._direct
 
     def changes(self) -> Complexes:
         """What each line in each state would add to the fields, (lines, states, targets)."""

@@ -165,7 +165,7 @@ function save(jobId, name) {
 // The colours span the elements that are alive, and at least `leastSpan`.
 function drawMap(name, grid, dead, unit, leastSpan) {
   const deadKeys = new Set(dead.map(String)), isDead = (r, c) => deadKeys.has(`${r},${c}`);
-  const alive = grid.flatMap((row, r) => row.filter((_, c) => !isDead(r, c))).sort((a, b) => a - b);
+  const alive = grid.flatMap((row, r) => row.filter((_, c) => !isDead(r, c) && !isAbsent(r, c))).sort((a, b) => a - b);
   const [least, most] = [alive[0] ?? 0, alive.at(-1) ?? 0], spare = Math.max(0, leastSpan - (most - least)) / 2;
   const [low, high] = [least - spare, most + spare];
   drawGrid($(`${name}-map`), grid, (value, r, c) => (isDead(r, c) ? "#00c48c" : `rgb(${heat((value - low) / (high - low)).join(" ")})`));
@@ -204,7 +204,7 @@ $("toggle").onsubmit = ifAvailable(toggle);
 $("states").onclick = ({ offsetX, offsetY, target }) => {
   const { width, height, stagger } = cellsOf(target), scale = target.width / target.clientWidth;
   const row = Math.floor(offsetY * scale / height), column = Math.floor(offsetX * scale / width - stagger * (row % 2));
-  if (row >= surface.rows || column < 0 || column >= surface.columns) return;
+  if (row >= surface.rows || column < 0 || column >= surface.columns || isAbsent(row, column)) return;
   [$("row").value, $("column").value] = [row, column];
   if (!isBusy()) toggle();
 };

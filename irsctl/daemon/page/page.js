@@ -7,6 +7,7 @@ const $ = (id) => document.getElementById(id);
 
 let described = null;  // the daemon's answer to GET surface
 let surface = null;
+let absent = new Set();  // the numbers of the places without an element, in reading order
 let state = null;
 let drawnVersion = null;
 let drawing = false;
@@ -78,13 +79,17 @@ async function follow() {
 function describe(answer) {
   described = answer;
   surface = described.surface;
+  absent = new Set((surface.absent ?? []).map(([row, column]) => row * surface.columns + column));
+  $("source-name").textContent = surface.transmissive ? "Source, behind the surface" : "Source";
+  $("assumed-side").textContent = surface.transmissive ? "behind" : "ahead";
   if (!shownRequest && hasBenchSource()) offerSource(described.source);
   document.title = $("name").textContent = `irsctl: ${described.name}`;
-  const size = `${surface.rows} × ${surface.columns} elements, ${surface.states} states`;
+  const size = `${surface.rows} × ${surface.columns} elements${absent.size ? ` (${absent.size} absent)` : ""}, ${surface.states} states`;
   $("surface").textContent = `${size}, ${described.frequency_hz / 1e9} GHz`;
   $("key").textContent = surface.states === 2 ? "Amber is state 0, blue is state 1." : "Hue follows the state, from red at 0.";
 }
 
+const isAbsent = (row, column) => absent.has(row * surface.columns + column);
 const hasBenchSource = () => Object.keys(described.source).length > 0;
 
 // The source that the daemon was started with, unless the last beam states another.
@@ -138,8 +143,9 @@ function keep(request) {
   $("keeping").hidden = !$("kept").textContent;
 }
 
-// Takes theta and phi, whichever the form shows.
-function setAngles(end, direction) {
+// Takes theta and phi, whichever the form shows. Behind the surface, it shows them from the rear normal.
+function setAngles(end, [theta, phi]) {
+  const direction = [Math.abs(theta) > 90 ? Math.sign(theta) * 180 - theta : theta, phi];
   const angles = anglesKey ? toAzEl(direction) : direction;
   [$(`${end}-theta`).value, $(`${end}-phi`).value] = angles.map((angle) => +angle.toFixed(2));
 }
@@ -173,6 +179,7 @@ function drawGrid(canvas, grid, colourOf) {
   canvas.height = Math.ceil(surface.rows * height);  // this also clears it
   const pen = canvas.getContext("2d");
   grid?.forEach((row, r) => row.forEach((value, c) => {
+    if (isAbsent(r, c)) return;
     pen.fillStyle = colourOf(value, r, c);
     pen.fillRect((c + stagger * (r % 2)) * width, r * height, width - gap, height - gap);
   }));

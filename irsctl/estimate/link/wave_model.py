@@ -30,7 +30,7 @@ class WaveModel:
     def __init__(self, aperture: Aperture, source: End | None) -> None:
         self.aperture, self.source = aperture, source
         self.lattice, self.wavenumber = lattice, k = aperture.surface.geometry, aperture.wavenumber
-        lit = aperture.reflections * (lattice.factors(k, source)[:, None] if source else 1)
+        lit = aperture.reflections * (aperture.incident(source)[:, None] if source else 1)
         self.lit: Complexes = lit / math.sqrt(lit.var(axis=1).sum() + 1e-300)
         """(elements, states): the reflections times the source's wave."""
         self._alphabet = Alphabet(self.lit.T)

@@ -163,7 +163,7 @@ class TurnedSurface:
         factors = self.aperture.prephases.astype(np.complex64)
         for row, column, state in surface.stuck:
             states[:, row * surface.columns + column] = state
-        for row, column in surface.dead:
+        for row, column in (*surface.dead, *surface.absent):
             factors[row * surface.columns + column] = 0
         return np.asarray((states[..., None] == np.arange(surface.states)) * factors[:, None])
 

@@ -1,6 +1,7 @@
 """Surface files as TOML text."""
 
 import json
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,9 @@ _HINTS = {
     "open_wait_s": "an Arduino resets when its port opens",
     "set": "${digits} is one character for each element; expect_line is a whole line",
     "read": "remove this line if the firmware cannot print its states",
+    "transmissive": "the source is behind the surface, at z < 0",
+    "absent": "the [row, column] of each place without an element",
+    "order": "the element that each output drives, as row * columns + column",
 }
 _FURTHER = """
 # If the first output is not the top left element, seen from the front, and then row by row:
@@ -30,9 +34,12 @@ def keys_of(surface: Surface) -> dict[str, Any]:
 
 
 def as_toml(keys: Mapping[str, Any], hints: Mapping[str, str] | None = None) -> str:
+    filled = ("absent", "order") if "absent" in keys else ()  # lists of hundreds of short items
+
     def assignments(table: Mapping[str, Any]) -> str:
         notes = {key: f"  # {hint}" for key, hint in (hints or {}).items()}
-        return "".join(f"{k} = {_value(v)}{notes.get(k, '')}\n" for k, v in table.items())
+        values = {k: _filled(v) if k in filled else _value(v) for k, v in table.items()}
+        return "".join(f"{k} = {text}{notes.get(k, '')}\n" for k, text in values.items())
 
     tables = {key: value for key, value in keys.items() if isinstance(value, Mapping)}
     text = assignments({k: v for k, v in keys.items() if k not in tables and k != "tiles"})
@@ -44,6 +51,14 @@ def starter(keys: Mapping[str, Any]) -> str:
     """A surface file with hints for someone who reads one for the first time."""
     text = "# An irsctl surface file. Check it with: irsctl surface FILE\n" + as_toml(keys, _HINTS)
     return text if "tiles" in keys else text + _FURTHER
+
+
+def _filled(items: Any) -> str:
+    """A list with as many items on each line as fit."""
+    if isinstance(items, str):
+        return _value(items)
+    words = " ".join(json.dumps(item, separators=",:") + "," for item in items)
+    return "[\n" + textwrap.fill(words, 96, initial_indent="  ", subsequent_indent="  ") + "\n]"
 
 
 def _value(value: object) -> str:

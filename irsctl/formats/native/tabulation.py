@@ -90,7 +90,7 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
 
     incomplete = np.bincount(elements, minlength=size[0]) < size[1] * count
     if surface and readings.rows is not None:
-        incomplete[[row * shape[1] + column for row, column in surface.dead]] = False
+        incomplete[[row * shape[1] + column for row, column in _need_no_rows(surface)]] = False
     if incomplete.any():
         element = int(incomplete.argmax())
         own = order[elements[order] == element]
@@ -127,6 +127,11 @@ def _state_count(readings: Readings, states: Ints, surface: Surface | None) -> i
     return count
 
 
+def _need_no_rows(surface: Surface | None) -> tuple[tuple[int, int], ...]:
+    """The elements that a table may leave out."""
+    return (*surface.dead, *surface.absent) if surface else ()
+
+
 def _elements(readings: Readings, surface: Surface | None) -> tuple[tuple[int, int], Ints]:
     """The surface's shape, and each reading's element in reading order."""
     rows, columns = readings.rows, readings.columns
@@ -134,13 +139,13 @@ def _elements(readings: Readings, surface: Surface | None) -> tuple[tuple[int, i
         return (1, 1), np.zeros(len(readings.values), np.int64)
     extent = int(rows.max()) + 1, int(columns.max()) + 1
     shape = surface.shape if surface else (min(extent[0], _MAX_SIDE), min(extent[1], _MAX_SIDE))
-    if rows.min() == columns.min() == 1 and not (surface and surface.dead):
+    if rows.min() == columns.min() == 1 and not _need_no_rows(surface):
         raise InputError(
             f"{readings.name}: rows and columns start at 1, but irsctl counts from 0. "
             "Convert it with irsctl calibration import --one-based."
         )
     outside = (rows >= shape[0]) | (columns >= shape[1])
-    if outside.any() or (extent != shape and not (surface and surface.dead)):
+    if outside.any() or (extent != shape and not _need_no_rows(surface)):
         place = readings.place(outside.argmax()) if outside.any() else readings.name
         raise InputError(
             f"{place}: the calibration is for {extent[0]}x{extent[1]} elements, but the surface "
