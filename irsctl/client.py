@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
+from irsctl.beams.own_channels import AnyBeam
 from irsctl.beams.solved import SolvedBeam
 from irsctl.controller import Controller
 from irsctl.devices.driver import Confirmation, TileInfo, TimedSequence
@@ -19,10 +20,11 @@ from irsctl.formats.native.calibration_notes import with_notes
 from irsctl.model import calibration_wire, units
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
+from irsctl.model.channels import AnyRequest, ChannelRequest
 from irsctl.model.keywords import Integer
 from irsctl.model.mounting import Tile
 from irsctl.model.prephase import Prephase
-from irsctl.model.request import BeamRequest, Paths
+from irsctl.model.request import Paths
 from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
 from irsctl.model.validation import given_keys, parsed, validated
@@ -208,8 +210,10 @@ class _RemoteRig(Rig):
         super().__init__(aperture, daemon)
         self._daemon = daemon
 
-    def steer(self, request: BeamRequest) -> SolvedBeam:
-        """The daemon solves it, so that its page and other clients see the request too."""
+    def steer(self, request: AnyRequest) -> AnyBeam:
+        """The daemon solves a geometric request, so that its page and other clients see it too."""
+        if isinstance(request, ChannelRequest):
+            return super().steer(request)
         answer: dict[str, Any] = {}
 
         def send(_: Deadline) -> Ints:

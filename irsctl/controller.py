@@ -37,14 +37,14 @@ from irsctl.model.keywords import (
     TurntableKeys,
     ViewKeys,
 )
-from irsctl.model.request import BeamRequest, Illumination
+from irsctl.model.request import Illumination
 from irsctl.model.validation import validated
 from irsctl.playback import Playback, StopOnExit
 from irsctl.radiation.lobe_map import LobeMap, map_lobes
 from irsctl.radiation.pattern import Pattern
-from irsctl.rig import Rig
+from irsctl.rig import Rig, request_of
 from irsctl.setup_defaults import with_setup_defaults
-from irsctl.support.arrays import Complexes, Ints
+from irsctl.support.arrays import Complexes, Floats, Ints
 from irsctl.support.files import PathLike
 from irsctl.support.signatures import public
 
@@ -77,8 +77,17 @@ class Controller:
 
     @property
     def reflections(self) -> Complexes:
-        """(rows, columns, states) at this frequency, as the solver sees them."""
+        """(rows, columns, states) at this frequency, as the solver sees them.
+
+        A dead or absent element has 0 in every state.
+        """
         return self._rig.current().reflections.reshape(*self.shape, -1)
+
+    @property
+    def positions_m(self) -> Floats:
+        """(rows, columns, 3): the x, y and z of each element's centre. z is 0."""
+        centres = self._rig.aperture.surface.geometry.centres_m
+        return np.pad(centres, ((0, 0), (0, 1))).reshape(*self.shape, 3)
 
     @property
     def simulated(self) -> bool:
@@ -112,7 +121,7 @@ class Controller:
 
     def solve(self, to: OneOrMore | None = None, **request: Unpack[BeamKeys]) -> Beam:
         """The best states for a beam request, without sending them. See `steer`."""
-        return Beam(self._rig.solve(validated(BeamRequest, {"to": to, **request})))
+        return Beam(self._rig.solve(request_of({"to": to, **request}, self._rig.aperture)))
 
     def steer(
         self,
@@ -137,13 +146,14 @@ class Controller:
         `low_sidelobes=True` and `band=(low_hz, high_hz)`. Nulls and sidelobes may cost
         `max_loss_db` of gain.
 
+        `channels` replaces the source and the targets by each element's own channel, as from a ray
+        tracer, and `direct` adds the direct path. They go with `weights` and `fair`.
+
         With `measure`, up to 8 readings set a plain beam's phase so that it adds to the direct
         path, and the beam's `measured_db` is its level. The readings are taken as for `find`.
         """
-        checked, reading = (
-            validated(BeamRequest, {"to": to, **request}),
-            _reading(settle_s, unit, discard),
-        )
+        checked = request_of({"to": to, **request}, self._rig.aperture)
+        reading = _reading(settle_s, unit, discard)
         if measure is not None:
             check_alignable(checked)
             return Beam(run_align(self._rig, self._rig.solve(checked), measure, reading))

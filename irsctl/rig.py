@@ -3,10 +3,10 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from irsctl.beams.codebook import Codebook, book_of
-from irsctl.beams.solved import SolvedBeam
+from irsctl.beams.own_channels import AnyBeam, solve_request
 from irsctl.bench.step import Step
 from irsctl.devices.identity import lookalikes, misplaced
 from irsctl.devices.link import Deadline
@@ -16,14 +16,17 @@ from irsctl.formats.codebooks import load_codebook
 from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book
+from irsctl.model.channels import AnyRequest, beam_request
 from irsctl.model.keywords import Integer
-from irsctl.model.request import Aim, BeamRequest, Paths
+from irsctl.model.request import Aim, Paths
 from irsctl.model.states import any_states
 from irsctl.model.validation import validated
 from irsctl.radiation.field import Scene
 from irsctl.sim.line import Line
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
+
+_Beam = TypeVar("_Beam", bound=AnyBeam)
 
 
 class Rig:
@@ -82,10 +85,10 @@ class Rig:
         for doubt in self.doubts():
             warn(doubt)
 
-    def solve(self, request: BeamRequest) -> SolvedBeam:
-        return warned(SolvedBeam(self.current(), request))
+    def solve(self, request: AnyRequest) -> AnyBeam:
+        return warned(solve_request(self.current(), request))
 
-    def steer(self, request: BeamRequest) -> SolvedBeam:
+    def steer(self, request: AnyRequest) -> AnyBeam:
         self.tiles.show((beam := self.solve(request)).states)
         return beam
 
@@ -144,7 +147,16 @@ class Rig:
         self.tiles.close()
 
 
-def warned(beam: SolvedBeam) -> SolvedBeam:
+def request_of(keys: Mapping[str, Any], aperture: Aperture) -> AnyRequest:
+    """A local user's keys for a beam, which may name files of channels."""
+    if "channels" in keys:
+        from irsctl.formats.lab.channel_files import with_files_read
+
+        keys = with_files_read(keys, aperture)
+    return beam_request(keys)
+
+
+def warned(beam: _Beam) -> _Beam:
     for message in beam.doubts:
         warn(message)
     return beam

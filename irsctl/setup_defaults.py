@@ -48,7 +48,9 @@ def _with_defaults(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _uses_source(given: dict[str, Any]) -> bool:
-    """A real instrument needs no source, and a calibration run holds its own."""
+    """A real instrument needs no source. A calibration run and channels hold their own."""
+    if given.get("channels") is not None:
+        return False
     if "address" in given:
         return is_simulated(str(given["address"]))
     if "runs" in given:

@@ -1,19 +1,23 @@
 """The public face of a solved beam."""
 
-from irsctl.beams.solved import NullDepth, SolvedBeam
+from irsctl.beams.own_channels import AnyBeam, ChannelBeam
+from irsctl.beams.solved import NullDepth
 from irsctl.model.keywords import Hertz
 from irsctl.radiation.grating import GratingLobe
 from irsctl.radiation.pattern import Pattern
-from irsctl.support.arrays import Ints
+from irsctl.support.arrays import Complexes, Ints
 from irsctl.support.level_text import show_level
 from irsctl.support.signatures import public
 
 
 @public
 class Beam:
-    """The states for a request, and what the model predicts of them."""
+    """The states for a request, and what the model predicts of them.
 
-    def __init__(self, solved: SolvedBeam) -> None:
+    After a request with its own `channels`, each figure that needs a geometry is None or empty.
+    """
+
+    def __init__(self, solved: AnyBeam) -> None:
         self._solved = solved
         self.states: Ints = solved.states.reshape(solved.aperture.surface.shape).copy()
         """(rows, columns), in reading order."""
@@ -26,8 +30,21 @@ class Beam:
         """The reading in these states, if `steer` was given `measure`; otherwise None."""
 
     @property
+    def channels(self) -> Complexes:
+        """Each element's cascaded channel: (rows, columns), or (targets, rows, columns).
+
+        Without coupling, G is the sum of each channel times its element's reflection.
+        """
+        channels = self._solved.channels
+        grids: Complexes = (channels.z * channels.scale).reshape(-1, *self.states.shape)
+        return grids if len(grids) > 1 else grids[0]
+
+    @property
     def gain_db(self) -> float:
-        """20 log10 |G| at the first target; 0 dB is a lossless surface, all of it in phase."""
+        """20 log10 |G| at the first target; 0 dB is a lossless surface, all of it in phase.
+
+        With your own channels, it is 20 log10 |direct + G| in their unit.
+        """
         return self._solved.gains_db[0]
 
     @property
@@ -51,7 +68,7 @@ class Beam:
         return self._solved.ripple_db
 
     @property
-    def rcs_dbsm(self) -> float:
+    def rcs_dbsm(self) -> float | None:
         """The radar cross-section at the first target. Near the surface, it is an apparent one."""
         return self._solved.rcs_dbsm
 
@@ -72,12 +89,12 @@ class Beam:
     @property
     def nulls(self) -> list[NullDepth]:
         """For each null: directions first, then points."""
-        return self._solved.nulls
+        return list(self._solved.nulls)
 
     @property
     def grating_lobes(self) -> list[GratingLobe]:
         """Other lobes within 3 dB of the strongest beam, highest first."""
-        return self._solved.grating_lobes
+        return list(self._solved.grating_lobes)
 
     @property
     def warnings(self) -> list[str]:
@@ -92,11 +109,14 @@ class Beam:
         return Pattern(self._solved.scene(element_cosine).at(frequency_hz))
 
     def __repr__(self) -> str:
+        if isinstance(self._solved, ChannelBeam):
+            gains = ", ".join(show_level(gain_db, 2) for gain_db in self.gains_db)
+            return f"<Beam for the given channels of {len(self.gains_db)} receiver(s): {gains}>"
         if sector := self._solved.request.sector:
             return f"<Beam over {sector}: at least {show_level(self.worst_gain_db or 0, 2)}>"
         targets = ", ".join(map(str, self._solved.request.targets))
         return f"<Beam to {targets}: {show_level(self.gain_db, 2)}>"
 
 
-def solved_of(beam: Beam) -> SolvedBeam:
+def solved_of(beam: Beam) -> AnyBeam:
     return beam._solved  # noqa: SLF001 - the way from the public face to what it holds

@@ -167,11 +167,11 @@ def _collected(items: Sequence[object], aperture: Aperture) -> Book:
     for index, item in enumerate(items):
         given = item.states if isinstance(item, Beam) else item
         states[index] = flat = any_states(given, aperture, f"states[{index}]")
-        if not isinstance(item, Beam):
+        beam = solved_of(item) if isinstance(item, Beam) else None
+        if not isinstance(beam, SolvedBeam):
             entries.append(Entry())
             continue
-        beam, aim = solved_of(item), aim_of(solved_of(item).request)
-        here = SolvedBeam(aperture, beam.request, flat)
+        aim, here = aim_of(beam.request), SolvedBeam(aperture, beam.request, flat)
         if beam.aperture not in checked:
             checked.add(beam.aperture)
             warn_of_differences(f"beam {index}", provenance(beam.aperture), here.aperture)

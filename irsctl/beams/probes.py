@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.model.aperture import Aperture
+from irsctl.model.aperture import Aperture, Source
 from irsctl.model.geometry import End, Point, direction_of
 from irsctl.model.request import Null
 from irsctl.model.units import LIGHT_M_PER_S
@@ -78,7 +78,7 @@ class ProbeTerms:
     The probes list every direction at the first frequency, then at the second, and so on.
     """
 
-    def __init__(self, source: End) -> None:
+    def __init__(self, source: Source) -> None:
         self.source = source
         self._switchings: dict[float, Switching] = {}
 
@@ -94,9 +94,7 @@ class ProbeTerms:
             return lambda _: terms
         check_work(apertures[0], len(apertures) * len(ends))
         pairs = [(one, one.terms(self.source, ends)) for one in apertures]
-        return lambda line_states: _stacked(
-            [self._terms_near(line_states, *pair) for pair in pairs]
-        )
+        return lambda line_states: _stacked([self.terms_near(line_states, *pair) for pair in pairs])
 
     def sidelobes(
         self,
@@ -112,14 +110,15 @@ class ProbeTerms:
             uv = highest_lobes(field, [end.uv for end in wanted_lobes], count)
             incident = FarField.illumination(one, self.source, wanted_lobes)
             z = one.surface.geometry.plane_wave(one.wavenumber, uv) * incident
-            parts.append(self._terms_near(line_states, one, z))
+            parts.append(self.terms_near(line_states, one, z))
         return _stacked(parts)
 
     def is_resonant(self) -> bool:
         """Whether the last states that were probed are too near a resonance."""
         return any(switching.is_resonant() for switching in self._switchings.values())
 
-    def _terms_near(self, line_states: Ints, aperture: Aperture, z: Complexes) -> Complexes:
+    def terms_near(self, line_states: Ints, aperture: Aperture, z: Complexes) -> Complexes:
+        """The terms of the channels `z` that hold near these states, (channels, lines, states)."""
         if not aperture.neighbours:
             return aperture.line_terms(z)
         if not (switching := self._switchings.get(aperture.frequency_hz)):

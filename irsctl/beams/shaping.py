@@ -16,11 +16,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsctl.beams import probes, sectors
+from irsctl.beams.solution import strongest_states
 from irsctl.model.aperture import Aperture
+from irsctl.model.channels import Channels
 from irsctl.model.geometry import Direction, End, direction_of
 from irsctl.model.request import BeamRequest, Null
 from irsctl.radiation.grating import predicted_lobes
-from irsctl.solve.multibeam import best_sum
 from irsctl.solve.search import Effort, fields, rebalance, search
 from irsctl.support.arrays import Complexes, Floats, Ints
 
@@ -35,21 +36,9 @@ _PROBED_SIDELOBES = 72  # the highest ones, at each frequency
 _MAX_CORRELATION = 0.7
 
 
-def strongest_states(
-    aperture: Aperture, request: BeamRequest, z: Complexes
-) -> tuple[Ints, float | None]:
-    """The states with the largest weighted sum of |G|, and for several beams a bound on it.
-
-    With coupling, a search goes on from the exact solution, and there is no bound.
-    """
-    if len(z) == 1:
-        states, bound = aperture.best_states(z)[0], None
-    else:
-        weighted = z * weights_of(request)[:, None]
-        states, bound = best_sum(weighted, aperture.alphabet, aperture.best_states)
-    if aperture.neighbours:
-        return aperture.improved(states, z, request.transmitter, weights_of(request)), None
-    return states, bound
+def channels_of(aperture: Aperture, request: BeamRequest) -> Channels:
+    source = request.transmitter
+    return Channels(aperture.terms(source, request.targets), source, weights_of(request))
 
 
 def _aims(aperture: Aperture, request: BeamRequest) -> Sequence[End]:
@@ -184,7 +173,7 @@ def _max_min_states(
     starts = [exact]
     if request.band:
         centre = aperture.at(sum(request.band) / 2)
-        starts.append(strongest_states(centre, request, centre.terms(source, targets))[0])
+        starts.append(strongest_states(centre, channels_of(centre, request))[0])
     # Each beam may take its own phase, delay and curvature across the band.
     place = np.linspace(-1, 1, count)
     phase_modes = np.asarray(np.kron([place**0, place, 2 * place**2], np.eye(len(targets))), float)
@@ -195,6 +184,27 @@ def _max_min_states(
     return max(
         [*starts, aperture.spread(found)],
         key=lambda states: merit(request, probes.gains(fine, states, source, targets)),
+    )
+
+
+def fair_states(aperture: Aperture, channels: Channels, exact: Ints) -> Ints:
+    """The states that raise the weakest of a user's own channels. Never worse than `exact`."""
+    z, source, weights, _, _ = channels
+    prober, mix = probes.ProbeTerms(source), np.diag(1 / weights)
+    probes.check_work(aperture, len(z))
+    direct = channels.offsets / len(aperture.lines)  # each line's terms carry a share of it
+    uncoupled = aperture.line_terms(z).transpose(1, 2, 0) + direct
+
+    def coupled(line_states: Ints) -> Complexes:
+        return prober.terms_near(line_states, aperture, z).transpose(1, 2, 0) + direct
+
+    found = rebalance(uncoupled, mix, exact[aperture.lines], np.eye(len(z)))
+    terms = coupled if aperture.neighbours else lambda _: uncoupled
+    effort = _effort(uncoupled, 0, steps=200, pairs=True)
+    found = search(terms, mix, found, effort, None, prober.is_resonant)
+    return max(
+        [exact, aperture.spread(found)],
+        key=lambda one: (mix @ np.abs(aperture.field(one, z, source) + channels.offsets)).min(),
     )
 
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irsctl.beams import probes, sectors
-from irsctl.beams.shaping import Obstacles, shape, strongest_states, weights_of
+from irsctl.beams.shaping import Obstacles, channels_of, shape
+from irsctl.beams.solution import SolvedStates
 from irsctl.model import unit_checks
 from irsctl.model.aperture import Aperture, decibels
 from irsctl.model.geometry import Direction, End, seen_at
@@ -17,7 +18,7 @@ from irsctl.radiation.grating import GratingLobe, explain, grating_lobes, listed
 from irsctl.radiation.mirror import is_mirror, mirror_caveat
 from irsctl.radiation.pattern import Pattern
 from irsctl.radiation.peaks import find_peaks, searchable
-from irsctl.support.arrays import Complexes, Floats, Ints
+from irsctl.support.arrays import Floats, Ints
 from irsctl.support.level_text import show_level
 
 _LOBES_EXPLAINED = 3
@@ -36,53 +37,19 @@ class NullDepth(NamedTuple):
     expected_db: float  # on average, given the calibration's uncertainty
 
 
-class SolvedBeam:
-    """The states for a request, and the figures predicted for them.
+class SolvedBeam(SolvedStates):
+    """The states for a geometric request, and the figures predicted for them.
 
-    `Beam` is the public face of this class, and says what each figure means. `states` is flat.
+    `Beam` is the public face of this class, and says what each figure means.
     """
 
     def __init__(self, aperture: Aperture, request: BeamRequest, known: Ints | None = None) -> None:
-        """With `known` states, nothing is solved."""
         frequency_hz = _working_frequency(aperture, request)
         self._is_retuned = frequency_hz != aperture.frequency_hz
-        self.aperture = aperture = aperture.at(frequency_hz)
-        self.request = request
-        self._z = z = aperture.terms(request.transmitter, request.targets)
-        states, bound = strongest_states(aperture, request, z) if known is None else (known, None)
-        self.gap_db: float | None = decibels(bound) - self._sum_db(states) if bound else 0.0
-        if aperture.neighbours:
-            self.gap_db = None
-        self.loss_db = 0.0
+        aperture, self.request = aperture.at(frequency_hz), request
+        super().__init__(aperture, channels_of(aperture, request), known)
         if request.needs_search and known is None:
-            exact, states = states, shape(aperture, request, states, self._obstacles, self._band)
-            self.gap_db, self.loss_db = None, self._sum_db(exact) - self._sum_db(states)
-        self.states = states
-        self.measured_db: float | None = None
-
-    def with_states(self, states: Ints, measured_db: float) -> "SolvedBeam":
-        """The same request, in other states that a measurement has chosen."""
-        beam = SolvedBeam(self.aperture, self.request, states)
-        beam.loss_db, beam.measured_db = self.gains_db[0] - beam.gains_db[0], measured_db
-        beam.gap_db = None if self.gap_db is None else beam.loss_db
-        return beam
-
-    @cached_property
-    def gains_db(self) -> list[float]:
-        return [decibels(field) for field in self._fields(self.states).tolist()]
-
-    @cached_property
-    def threshold_gain_db(self) -> float:
-        """The gain of the usual baseline, which rounds each element to its nearest state.
-
-        Where many elements lie about halfway between two states, rounding errors would decide the
-        result. The phase reference is then also shifted a little each way, and the best result
-        counts.
-        """
-        aperture, turn = self.aperture, np.exp(0.1j * np.pi / self.aperture.surface.states)
-        tries = [aperture.threshold_states(self._z[0] * one) for one in (1, turn, 1 / turn)]
-        is_tie = np.mean(tries[1] != tries[2]) > 0.4
-        return max(decibels(self._fields(states)[0]) for states in tries[: 3 if is_tie else 1])
+            self._take_searched(shape(aperture, request, self.states, self._obstacles, self._band))
 
     @cached_property
     def worst_gain_db(self) -> float:
@@ -232,20 +199,10 @@ class SolvedBeam:
             found += sectors.holes_between(targets, self.scene().field, min(self.gains_db))
         return found
 
-    def _fields(self, states: Ints) -> Complexes:
-        return self.aperture.field(states, self._z, self.request.transmitter)
-
-    def _sum_db(self, states: Ints) -> float:
-        beams = np.abs(self._fields(states))
-        return decibels(float(beams @ weights_of(self.request)))
-
     def predictions(self) -> dict[str, Any]:
-        """The figures that follow from the states, whoever chose them, ready for JSON."""
         sidelobes = {"sidelobe_db": self.sidelobe_db} if self.request.low_sidelobes else {}
         source, targets = self.request.transmitter, self.request.targets
-        return sidelobes | {
-            "gain_db": self.gains_db[0],
-            "gains_db": self.gains_db,
+        geometric = {
             "worst_gain_db": self.worst_gain_db,
             "nulls": [null._asdict() | {"uncertainty": self.uncertainty} for null in self.nulls],
             "ripple_db": self.ripple_db,
@@ -256,16 +213,8 @@ class SolvedBeam:
             "to_azel": [seen_at(target).azel for target in targets],
             "grating_lobes": listed(self.grating_lobes),
             "warnings": self.warnings,
-            "frequency_hz": self.aperture.frequency_hz,
-            "calibration": self.aperture.table.title,
-            "coupling": bool(self.aperture.neighbours),
         }
-
-    def to_json(self) -> dict[str, Any]:
-        solved = {key: getattr(self, key) for key in ("gap_db", "loss_db", "threshold_gain_db")}
-        solved |= {} if self.measured_db is None else {"measured_db": self.measured_db}
-        states = self.states.reshape(self.aperture.surface.shape).tolist()
-        return {"states": states} | self.predictions() | solved
+        return super().predictions() | sidelobes | geometric
 
 
 def _working_frequency(aperture: Aperture, request: BeamRequest) -> float:

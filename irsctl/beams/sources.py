@@ -53,8 +53,9 @@ def warn_of_assumed_source(aperture: Aperture, source: End | None) -> None:
         place = re.sub(r"(?<=\d) ", ", ", recorded[1])  # a file's notes hold no commas
         warn(
             f"no source was given, so it is assumed to be far away and "
-            f"{aperture.surface.default_source_direction}. But {table.name} was measured with the source at {place}. If the source is still there, "
-            f"give that with {'--source-point' if place.endswith('m') else '--source'}."
+            f"{aperture.surface.default_source_direction}. But {table.name} was measured with "
+            f"the source at {place}. If the source is still there, give that with "
+            f"{'--source-point' if place.endswith('m') else '--source'}."
         )
 
 

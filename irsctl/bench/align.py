@@ -13,12 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from irsctl.beams.own_channels import AnyBeam, solve_request
 from irsctl.beams.solved import SolvedBeam
 from irsctl.bench.probing import AnyRig, LinkProber, probing
 from irsctl.errors import DeviceError, InputError, warn
 from irsctl.instruments.readings import PLAINLY_LINEAR, ReadingOptions
 from irsctl.model.aperture import decibels
-from irsctl.model.request import BeamRequest, aim_of
+from irsctl.model.channels import AnyRequest, ChannelRequest
+from irsctl.model.request import aim_of
 from irsctl.solve.coupled import maximise_beams
 from irsctl.support.arrays import Complexes, Floats, Ints
 
@@ -31,8 +33,13 @@ _DIRECT_PATHS = np.outer(
 _UNSTEADY_DB = 4  # between two readings of one beam. A judgement: noise of 1 dB seldom gives it.
 
 
-def check_alignable(request: BeamRequest) -> None:
-    if request.needs_search or len(request.targets) > 1:
+def check_alignable(request: AnyRequest) -> None:
+    if isinstance(request, ChannelRequest) and request.has_direct_path:
+        raise InputError(
+            "measure (--align): it finds the direct path from readings, but the request states "
+            "one. Drop it, or give direct=0 (--direct 0)."
+        )
+    if request.needs_search or request.beam_count > 1:
         raise InputError(
             "measure (--align): it sets the phase of one plain beam, and would spoil a null, a "
             "sector, low sidelobes, a band or further beams. Drop either it or that goal."
@@ -40,12 +47,12 @@ def check_alignable(request: BeamRequest) -> None:
 
 
 def align(
-    rig: AnyRig, plain: SolvedBeam, measure: Callable[[], Any], options: ReadingOptions
-) -> SolvedBeam:
+    rig: AnyRig, plain: AnyBeam, measure: Callable[[], Any], options: ReadingOptions
+) -> AnyBeam:
     """Latch the beam that measures strongest. The first reading is that of the `plain` one."""
     beams, fields = _beams_at_every_phase(plain)
     link, tried = LinkProber(rig, measure, options), list[int]()
-    link.aim = aim_of(plain.request)
+    link.aim = aim_of(plain.request) if isinstance(plain, SolvedBeam) else None
 
     def take(number: int) -> None:
         if link.wait_for(beams[number][plain.aperture.lines]):
@@ -70,20 +77,18 @@ def align(
         best = max(means := mean_amplitudes(), key=means.__getitem__)
         link.show(beams[best][plain.aperture.lines])
     levels_db = link.levels_db()[:, 0]
-    beam = plain.with_states(beams[best], measured_db=decibels(means[best]))
+    beam = solve_request(plain.aperture, plain.request, beams[best])
+    beam.note_aligned(plain, measured_db=decibels(means[best]))
     if message := _doubt(levels_db, tried, link.is_complex or options.unit != "dB"):
         warn(message)
         beam.warnings.append(message)
     return beam
 
 
-def _beams_at_every_phase(plain: SolvedBeam) -> tuple[Ints, Complexes]:
+def _beams_at_every_phase(plain: AnyBeam) -> tuple[Ints, Complexes]:
     """Their states, (beams, elements), and their fields. The plain beam comes first."""
-    aperture, source = plain.aperture, plain.request.transmitter
-    z, count = (
-        aperture.terms(source, plain.request.targets),
-        _COUPLED_PHASES if aperture.neighbours else _PHASES,
-    )
+    aperture, z, source = plain.aperture, plain.channels.z, plain.channels.source
+    count = _COUPLED_PHASES if aperture.neighbours else _PHASES
     terms = aperture.line_terms(z[0])
     turns = np.exp(-2j * np.pi * np.arange(count) / count)
     each = [(terms * turn).real.argmax(axis=1) for turn in turns]

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+from irsctl.beams.own_channels import AnyBeam
 from irsctl.beams.solved import SolvedBeam
 from irsctl.beams.sources import stated_source, warn_of_assumed_source
 from irsctl.bench.align import align
@@ -83,14 +84,15 @@ def run_optimize(
 
 def run_align(
     rig: AnyRig,
-    plain: SolvedBeam,
+    plain: AnyBeam,
     measure: Callable[[], Any],
     keys: Mapping[str, Any],
-) -> SolvedBeam:
+) -> AnyBeam:
     """Align a beam that `check_alignable` has passed. `keys` are those of `ReadingOptions`."""
     options = validated(ReadingOptions, keys)
     read = at_one_frequency(options.reader(measure), plain.aperture.frequency_hz)
-    warn_of_assumed_source(plain.aperture, stated_source(plain.request))
+    if isinstance(plain, SolvedBeam):
+        warn_of_assumed_source(plain.aperture, stated_source(plain.request))
     rig.tiles.connect()
     return rig.tiles.lock.run(partial(align, rig, plain, read, options))
 

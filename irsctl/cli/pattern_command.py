@@ -32,6 +32,7 @@ from irsctl.model.validation import given_keys, validated
 from irsctl.radiation.comparison import Comparison
 from irsctl.radiation.grating import listed
 from irsctl.radiation.pattern import Metrics, Pattern, metrics_json
+from irsctl.rig import warned
 from irsctl.support.level_text import show_level
 
 
@@ -111,7 +112,8 @@ def pattern(
         raise InputError("--columns: give it once, with commas between the names.")
     rig, beam, ends = model.offline(), None, {}
     if states is None:
-        beam = rig.solve(validated(BeamRequest, given(targets, source, goals)))
+        request = validated(BeamRequest, given(targets, source, goals))
+        beam = warned(SolvedBeam(rig.current(), request))
         grid, found = beam.states, beam.pattern(view.element_cosine)
     elif given(goals) or targets.weights:
         raise InputError("the states are given, so there is nothing to solve. Drop the goals.")

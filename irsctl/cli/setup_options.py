@@ -113,7 +113,8 @@ def _parts_for(command: str, setup: Setup, values: dict[str, Any]) -> tuple[dict
             own = _MODEL | _SOURCE if is_table(values["runs"]) else _SURFACE
             return own | _unit_cell(setup, values["to_file"]), False
         case "steer":
-            return everything, values["align"]
+            own = _MODEL | _CALIBRATION | _TILES if values["channels"] else everything
+            return own, values["align"]
         case "sweep":
             return everything, not values["walk"] or bool(values["log"] or values.get("plot"))
     return everything, not values.get("from_log")

@@ -1,9 +1,12 @@
 """irsctl steer."""
 
-from typing import Annotated
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 from typer import Option
 
+from irsctl.beams.own_channels import ChannelBeam
 from irsctl.beams.solved import SolvedBeam
 from irsctl.beams.sources import stated_source, warn_of_assumed_source
 from irsctl.bench.align import check_alignable
@@ -23,16 +26,37 @@ from irsctl.cli.options import (
     with_groups,
 )
 from irsctl.errors import InputError, warn
-from irsctl.model.request import BeamRequest
 from irsctl.model.units import show_frequency
-from irsctl.model.validation import validated
+from irsctl.radiation.pattern import Pattern
+from irsctl.rig import request_of
 from irsctl.support.level_text import NULL_DB, show_level
+
+
+@dataclass
+class ChannelOptions:
+    title = "Your own channels, in place of a source and targets"
+    channels: Annotated[
+        str | None, text("FILE", "Each element's channel, or its two legs, in a .npz or .mat file.")
+    ] = None
+    direct: Annotated[
+        str | None,
+        text("FILE|RE+IMj", "Each receiver's direct path. Default: the one in that file, if any."),
+    ] = None
+
+    def keys(self) -> dict[str, Any]:
+        keys = given(self)
+        if self.direct:
+            with suppress(ValueError):  # it names a file
+                typed = self.direct.replace(" ", "").replace("i", "j").split(",")
+                keys["direct"] = [complex(one) for one in typed]
+        return keys
 
 
 @with_groups
 def steer(
     targets: TargetOptions,
     source: SourceOptions,
+    own: ChannelOptions,
     goals: GoalOptions,
     radios: RadioOptions,
     model: SurfaceOptions,
@@ -53,7 +77,12 @@ def steer(
     Example:
       irsctl steer --to 30,0 --source -20,0 --surface open-source-ris --device /dev/ttyUSB0
     """
-    request = validated(BeamRequest, given(targets, source, goals))
+    request = request_of(given(targets, source, goals) | own.keys(), model.aperture)
+    if own.channels and (plot or given(radios)):
+        raise InputError(
+            "--channels: they hold no geometry, so there is no pattern to plot and no link budget. "
+            "Drop --plot and --tx-dbm."
+        )
     if align:
         check_alignable(request)
     elif meter != MeterOptions() or settle:
@@ -62,22 +91,26 @@ def steer(
         beam = rig.solve(request)
         power = radios.figures(beam.path_gain_db)
         if plot:  # first, so that a bad file name leaves the tiles alone
-            beam.pattern().save(plot)
+            Pattern(beam.scene()).save(plot)
         if align:
             with meter.required(rig, device, given(targets, source)) as read:
                 beam = run_align(rig, beam, read, meter.keywords | {"settle_s": settle})
             power = radios.figures(beam.path_gain_db)
             if plot:
-                beam.pattern().save(plot)
+                Pattern(beam.scene()).save(plot)
         else:
-            warn_of_assumed_source(rig.aperture, stated_source(request))
+            if isinstance(beam, SolvedBeam):
+                warn_of_assumed_source(rig.aperture, stated_source(beam.request))
             rig.tiles.show(beam.states)
     if as_json:
         output.print_json(beam.to_json() | power | rig.tiles.to_json())
     else:
         output.print_grid(beam.states, model.aperture.surface)
         output.print_model(model.aperture)
-        print_beam(beam)
+        if isinstance(beam, ChannelBeam):
+            print_channel_beam(beam)
+        else:
+            print_beam(beam)
         output.print_budget(beam.rcs_dbsm, beam.path_gain_db, **power)
         if beam.measured_db is not None:
             output.print_field(
@@ -124,6 +157,24 @@ def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
         field("Cost", f"{cost}. These states come from a search, and may not be the best.")
     elif beam.aperture.neighbours:
         field("Coupling", "included. These states come from a search, and may not be the best.")
+
+
+def print_channel_beam(beam: ChannelBeam) -> None:
+    request, field = beam.request, output.print_field
+    kind = "two legs" if request.has_legs else "cascaded"
+    field("Channels", f"{kind}, {'with' if request.has_direct_path else 'without'} a direct path")
+    if len(beam.gains_db) == 1:
+        margin_db = round(beam.gains_db[0] - beam.threshold_gain_db, 2) + 0
+        field("Gain", f"{show_level(beam.gains_db[0], 2)}, {margin_db:.2f} dB over thresholding")
+    else:
+        for number, gain_db in enumerate(beam.gains_db):
+            field("Gain", f"{show_level(gain_db, 2)} to receiver {number}")
+        if beam.gap_db is not None:
+            field("Their sum", f"proved within {beam.gap_db:.3f} dB of the best possible")
+    if beam.aperture.neighbours:
+        field("Coupling", "included")
+    if beam.gap_db is None:
+        print("These states come from a search, and may not be the best.")
 
 
 def print_sector(beam: SolvedBeam) -> None:

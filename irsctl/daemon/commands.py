@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from irsctl.daemon.jobs.requests import AboutJob, Reading, StartJob
 from irsctl.errors import DeviceError, InputError, IrsError
 from irsctl.model.aperture import Aperture
+from irsctl.model.channels import beam_request
 from irsctl.model.request import Aim, BeamRequest, CheckedDirection, CheckedPoint, Goals
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked, validated
@@ -142,7 +143,7 @@ def decode(body: bytes) -> dict[str, Any]:
 def parse(name: str, content: dict[str, Any]) -> Checked:
     if name not in COMMANDS:
         raise RefusedError(404, f"there is no command {name!r:.40}. Use {', '.join(COMMANDS)}.")
-    return validated(COMMANDS[name][0], content)
+    return beam_request(content) if name == "steer" else validated(COMMANDS[name][0], content)
 
 
 def too_large() -> RefusedError:

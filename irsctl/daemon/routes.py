@@ -27,6 +27,7 @@ from irsctl.daemon.service import HOLD_S, POLL_S, Command, Service, log_command
 from irsctl.daemon.supervisor import Answer, describe
 from irsctl.errors import IrsError
 from irsctl.model import calibration_wire
+from irsctl.model.channels import CHANNEL_KEYS, ChannelRequest
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.validation import Checked, as_plain
 
@@ -80,6 +81,9 @@ def build_app(service: Service, name: str) -> FastAPI:
 def _openapi(command: str, model: type[Checked]) -> dict[str, Any]:
     """A job's id is in the path, and not in the body."""
     schema, extra = model.model_json_schema(), {}
+    if command == "steer":
+        own = ChannelRequest.model_json_schema()["properties"]
+        schema["properties"] |= {key: own[key] for key in CHANNEL_KEYS}
     if job := schema["properties"].pop("job", None):
         schema["required"].remove("job")
         extra["parameters"] = [{"name": "job", "in": "path", "required": True, "schema": job}]

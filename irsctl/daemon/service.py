@@ -30,7 +30,7 @@ from irsctl.daemon.solver_process import Solve, SolverProcess, Work
 from irsctl.daemon.supervisor import Answer, StateSupervisor, describe, log
 from irsctl.errors import DeviceError, IrsError
 from irsctl.model.aperture import Aperture
-from irsctl.model.request import BeamRequest
+from irsctl.model.channels import AnyRequest
 from irsctl.model.validation import Checked
 
 MAX_QUEUED = 64  # for the tiles, and as many again for each solver process
@@ -64,7 +64,7 @@ class Command:
     @property
     def work(self) -> Work | None:
         """What must be computed before the supervisor can carry the command out."""
-        if isinstance(self.request, BeamRequest):
+        if isinstance(self.request, AnyRequest):
             return partial(solutions.solve_beam, self.request)
         if isinstance(self.request, LoadCodebook):
             return partial(solutions.make_codebook, self.request)
@@ -168,8 +168,8 @@ class Service:
         return answer
 
     def _solver_for(self, request: Checked, aperture: Aperture) -> SolverProcess | None:
-        if isinstance(request, BeamRequest):
-            searches = request.needs_search or len(request.targets) > 1
+        if isinstance(request, AnyRequest):
+            searches = request.needs_search or request.beam_count > 1
             return self._beam_solver if searches or aperture.neighbours else None
         if isinstance(request, LoadCodebook) and request.targets is not None:
             searches = request.needs_search

@@ -10,12 +10,14 @@ import numpy as np
 from pydantic_core import to_json
 
 from irsctl.beams.codebook import any_codebook
+from irsctl.beams.own_channels import AnyBeam, solve_request
 from irsctl.beams.solved import SolvedBeam
 from irsctl.daemon import commands
 from irsctl.errors import InputError, noted
 from irsctl.formats.native.codebook_file import codebook_from
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Entry, book_from
+from irsctl.model.channels import AnyRequest
 from irsctl.model.geometry import Direction
 from irsctl.model.request import BeamRequest
 from irsctl.model.validation import given_keys, validated
@@ -27,7 +29,7 @@ from irsctl.support.arrays import Ints
 class BeamSummary(NamedTuple):
     """A beam's request and its predictions, made once so that reading the state takes no time."""
 
-    request: BeamRequest
+    request: BeamRequest | None  # None for a user's own channels, which the daemon does not keep
     predictions: dict[str, Any]
     gap_db: float | None
 
@@ -45,9 +47,9 @@ class CodebookSolution(NamedTuple):
     warnings: list[str]
 
 
-def solve_beam(request: BeamRequest, aperture: Aperture) -> BeamSolution:
+def solve_beam(request: AnyRequest, aperture: Aperture) -> BeamSolution:
     with noted(quiet=True):  # the answer has the warnings
-        beam = SolvedBeam(aperture, request)
+        beam = solve_request(aperture, request)
         return BeamSolution(beam.states, _summary(beam), beam.to_json())
 
 
@@ -80,7 +82,7 @@ def pattern_json(
     states: Ints, summary: BeamSummary | None, version: int, step_deg: float, aperture: Aperture
 ) -> bytes:
     """The answer to GET /v1/pattern."""
-    if summary:
+    if summary and summary.request:
         beam = SolvedBeam(aperture, summary.request, states)
         beam.gap_db = summary.gap_db
         pattern = beam.pattern()
@@ -92,5 +94,6 @@ def pattern_json(
     return to_json(grid | about | {"version": version})
 
 
-def _summary(beam: SolvedBeam) -> BeamSummary:
-    return BeamSummary(beam.request, beam.predictions(), beam.gap_db)
+def _summary(beam: AnyBeam) -> BeamSummary:
+    request = beam.request if isinstance(beam, SolvedBeam) else None
+    return BeamSummary(request, beam.predictions(), beam.gap_db)

@@ -165,10 +165,10 @@ class Aperture:
         self.check_source(source)
         return self.surface.geometry.factors(self.wavenumber, source)
 
-    def terms(self, source: End, targets: Sequence[End]) -> Complexes:
+    def terms(self, source: Source, targets: Sequence[End]) -> Complexes:
         """The cascaded channels z, (targets, n). G is the sum of each reflection times its z."""
         lattice, k = self.surface.geometry, self.wavenumber
-        if all(isinstance(end, Direction) for end in (source, *targets)):
+        if isinstance(source, Direction) and all(isinstance(end, Direction) for end in targets):
             self.check_source(source)
             z = lattice.plane_wave(k, np.array([target.uv for target in targets]) + source.uv)
         else:

@@ -1,9 +1,10 @@
 """The keywords that public calls share. `request.py` checks their values."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, SupportsFloat, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irsctl.support.files import PathLike
 
@@ -95,3 +96,8 @@ class BeamKeys(_PointKeys, GoalKeys, total=False):
     """How much each beam counts: those of `to` first, then `to_azel`, then `to_point`."""
     sector: Numbers | None
     """Cover the azimuths (first, last), or also elevations: (first, last, first, last)."""
+    channels: ArrayLike | tuple[ArrayLike, ArrayLike] | Mapping[str, Any] | PathLike | None
+    """In place of a source and targets: each element's cascaded channel, (rows, columns) or
+    (receivers, rows, columns); a tuple of its two legs; or a .npz or .mat file."""
+    direct: ArrayLike | PathLike | None
+    """With `channels`, each receiver's direct path, in the same unit."""

@@ -201,6 +201,10 @@ class BeamRequest(Aim, Goals):
     def needs_search(self) -> bool:
         return bool(self.sector) or super().needs_search
 
+    @property
+    def beam_count(self) -> int:
+        return len(self.targets)
+
     @model_validator(mode="after")
     def _enough_targets(self) -> Self:
         if self.sector and (self.weights or self.low_sidelobes):

@@ -17,7 +17,7 @@ import numpy as np
 
 from irsctl.errors import warn
 from irsctl.model import unit_checks
-from irsctl.model.aperture import Aperture
+from irsctl.model.aperture import Aperture, Source
 from irsctl.model.geometry import End, Lattice, Point
 from irsctl.model.sector import Sector
 from irsctl.model.units import frequency
@@ -41,7 +41,7 @@ class FarField:
         cls,
         aperture: Aperture,
         states: Ints,
-        source: End,
+        source: Source,
         targets: Sequence[End] = (),
         cosine: float = 0.0,
     ) -> Self:
@@ -51,7 +51,7 @@ class FarField:
         return cls(aperture.surface.geometry, aperture.wavenumber, grid, cosine)
 
     @staticmethod
-    def illumination(aperture: Aperture, source: End, targets: Sequence[End]) -> Complexes:
+    def illumination(aperture: Aperture, source: Source, targets: Sequence[End]) -> Complexes:
         """The source's wave at each element, over the number of elements.
 
         With one target at a point, it also has that range's curvature, so that the pattern is taken

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, model_validator
 
 from irsctl.controller import Controller
+from irsctl.model.channels import CHANNEL_KEYS
 from irsctl.model.markers import MAX_READING
 from irsctl.model.units import number
 from irsctl.model.validation import Checked
@@ -59,6 +60,8 @@ class StartJob(Checked):
                 )
             if key in ("steps", "directions", "patterns") and not isinstance(value, list | None):
                 raise ValueError(f"{key}: give a list. A job names no file")
+            if key in CHANNEL_KEYS and isinstance(value, str):
+                raise ValueError(f"{key}: give the numbers themselves. A job names no file")
         return self
 
 

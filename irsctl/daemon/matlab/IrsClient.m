@@ -52,8 +52,9 @@ classdef IrsClient < handle
 
         function beam = steer(self, varargin)
             % Latch the best states for a beam. Several targets are the rows of a matrix.
-            keys = keywords(varargin);
-            if ~any(isfield(keys, {'source', 'source_azel', 'source_point', 'incident'}))
+            % 'channels' is rows x columns, receivers x rows x columns, or a cell of the two legs.
+            keys = withChannels(keywords(varargin));
+            if ~any(isfield(keys, {'source', 'source_azel', 'source_point', 'incident', 'channels'}))
                 for name = fieldnames(self.source)', keys.(name{1}) = self.source.(name{1}); end
             end
             beam = self.command('steer', keys);
@@ -114,7 +115,7 @@ classdef IrsClient < handle
 
         function beam = align(self, measure, varargin)
             % Steer, and set the beam's phase from up to 8 readings.
-            beam = self.runJob('steer', measure, keywords(varargin));
+            beam = self.runJob('steer', measure, withChannels(keywords(varargin)));
         end
 
         function done = calibrate(self, measure, varargin)
@@ -301,6 +302,35 @@ function raiseError(status, content, url)
     if status == 409 || status == 429, identifier = 'irsctl:busy'; end
     if status >= 500, identifier = 'irsctl:device'; end
     error(identifier, '%s', message);
+end
+
+function keys = withChannels(keys)
+    % JSON has no complex numbers, so each array goes as its real and its imaginary part.
+    if isfield(keys, 'direct'), keys.direct = parts(keys.direct); end
+    if ~isfield(keys, 'channels'), return; end
+    given = keys.channels;
+    if iscell(given) && numel(given) == 2
+        keys.channels = struct('to_elements', parts(given{1}), 'from_elements', parts(given{2}));
+    else
+        keys.channels = parts(given);
+    end
+end
+
+function both = parts(values)
+    if ~isnumeric(values) || ndims(values) > 3
+        error('irsctl:input', 'Give channels and direct as numeric arrays. Load any file first.');
+    end
+    both = struct('re', {nested(real(values))}, 'im', {nested(imag(values))});
+end
+
+function lists = nested(values)
+    % Lists within lists, with the first axis outermost. Axes of length 1 are kept.
+    if ismatrix(values)
+        lists = cellfun(@num2cell, num2cell(double(values), 2), 'UniformOutput', false);
+    else
+        lists = cellfun(@(one) nested(permute(one, [2 3 1])), num2cell(values, [2 3]), ...
+            'UniformOutput', false);
+    end
 end
 
 function json = toJson(value)

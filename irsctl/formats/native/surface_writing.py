@@ -57,7 +57,7 @@ def _filled(items: Any) -> str:
     """A list with as many items on each line as fit."""
     if isinstance(items, str):
         return _value(items)
-    words = " ".join(json.dumps(item, separators=",:") + "," for item in items)
+    words = " ".join(json.dumps(item, separators=(",", ":")) + "," for item in items)
     return "[\n" + textwrap.fill(words, 96, initial_indent="  ", subsequent_indent="  ") + "\n]"
 
 
