@@ -86,6 +86,7 @@ def map_lobes(
         raise InputError(f"step_deg: the finest step of a map is {_FINEST_STEP_DEG} degrees.")
     if tilted and not isinstance(source, Direction):
         raise InputError("source_point: a tilted map needs the source as a direction.")
+    aperture.check_source(source)
     theory, plane = theory_of(aperture), phi_of(source)
     tilts = phi - plane if tilted else np.zeros_like(phi)
     free = _free(theory, source, theta, phi, tilts)

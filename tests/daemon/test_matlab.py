@@ -101,6 +101,18 @@ def test_grids_and_lists_keep_their_orientation(octave, irs):
     assert len((octave.folder / "sweep.csv").read_text().splitlines()) == 3
 
 
+def test_own_channels_keep_their_axes(octave, irs):
+    out = octave("""
+        out.one = irs.steer('channels', 1e-9 * channel, 'direct', 3e-9 + 2e-9i).states;
+        out.legs = irs.steer('channels', {channel .^ 2, 1 ./ channel}, 'direct', 3 + 2i).states;
+        two = permute(cat(3, channel, flipud(channel)), [3 1 2]);
+        out.two = irs.steer('channels', two, 'direct', [1i 5], 'weights', [1 3]).gains_db;
+    """)
+    assert out["one"] == out["legs"] == irs.solve(channels=CHANNEL, direct=3 + 2j).states.tolist()
+    two = irs.solve(channels=np.stack([CHANNEL, CHANNEL[::-1]]), direct=[1j, 5], weights=[1, 3])
+    assert out["two"] == pytest.approx(two.gains_db)
+
+
 def test_errors_and_warnings_become_matlabs(octave):
     out = octave("""
         out.bad = failure(@() irs.steer('to', 95));

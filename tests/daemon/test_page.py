@@ -3,7 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import daemon, described, eventually, needs, posix_only, toml
+from helpers import daemon, described, eventually, needs, posix_only, surface, toml
 from playwright.sync_api import expect, sync_playwright
 
 import irsctl
@@ -182,3 +182,23 @@ def test_the_page_runs_the_bench_by_keyboard_at_a_phones_width(page, tmp_path):
             page.screenshot(path=picture, full_page=True)
         assert crashes == []
         assert all(url.removeprefix("blob:").startswith(one.url) for url in requested)
+
+
+def test_the_page_leaves_absent_elements_empty_and_shows_a_source_behind(page, tmp_path, write):
+    lens = write("lens.toml", toml(surface(3, 3, absent=[[0, 0]], transmissive=True)))
+    with daemon(tmp_path, "--surface", lens) as one:
+        crashes = []
+        page.on("pageerror", lambda error: crashes.append(error))
+        one.ok("steer", {"to": [20, 0], "source": [150, 0]})
+        page.goto(one.url)
+        expect(page.locator("#source-name")).to_have_text("Source, behind the surface")
+        expect(page.locator("#source-theta")).to_have_value("30")
+        opacities = page.evaluate(
+            "[50, 250].map((x) => document.getElementById('states')"
+            ".getContext('2d').getImageData(x, 50, 1, 1).data[3])"
+        )
+        assert opacities == [0, 255]
+        answer = one.ok("steer", {"channels": {"re": [[0.1] * 3] * 3, "im": [[0] * 3] * 3}})
+        expect(page.locator("#gain")).to_have_text(f"{answer['gain_db']:.2f} dB")
+        expect(page.locator("#unaimed")).to_be_visible()
+        assert crashes == []
