@@ -70,6 +70,7 @@ nav:
           - reference/receivers.md
       - Beams:
           - reference/steering.md
+          - reference/channels.md
           - reference/shaping.md
           - reference/patterns.md
       - Measurements:

@@ -59,7 +59,7 @@ def test_mypy_accepts_the_manual_and_rejects_mistakes(write, tmp_path, cache):
 @pytest.mark.parametrize(
     ("call", "model", "others"),
     [
-        ("steer", BeamRequest, "measure settle_s unit discard"),
+        ("steer", BeamRequest, "measure settle_s unit discard channels direct"),
         ("codebook", Goals, "directions to_azel to_point random seed"),
         ("pattern", Paths, "states element_cosine frequency_hz sector"),
         ("lobes", Illumination, "tilted step_deg simulate"),

@@ -13,6 +13,7 @@ import firmware_protocol
 import irsctl
 from irsctl.cli import app
 from irsctl.daemon.commands import COMMANDS
+from irsctl.model.channels import CHANNEL_KEYS
 from irsctl.model.custom import Custom, ProtocolStep
 from irsctl.model.surface import Surface, Tile
 
@@ -78,6 +79,7 @@ def public_names(folder):
         ]
     for name, (model, path, _) in COMMANDS.items():
         lines += [f"{name} at /v1/{path} {key}".strip() for key in ["", *model.model_fields]]
+    lines += [f"steer at /v1/steer {key}" for key in CHANNEL_KEYS]
     lines += [f"surface file: {key}" for key in Surface.model_fields]
     for table, model in [("tiles", Tile), ("custom", Custom), ("custom.set", ProtocolStep)]:
         lines += [f"surface file: {table}.{key}" for key in model.model_fields]

@@ -13,7 +13,7 @@ BEST_DB = db(best_by_every_tie(CHANNEL.reshape(-1, 1) * 1j ** np.arange(4), 3 + 
 
 
 def parts(values):
-    return {"re": np.real(values).tolist(), "im": np.imag(values).tolist()}
+    return {"re": np.asarray(values).real.tolist(), "im": np.asarray(values).imag.tolist()}
 
 
 def test_channels_come_as_numbers_and_never_as_a_file(tmp_path):

@@ -16,6 +16,14 @@ def test_format_1_opens_whole():
         assert [line.tile.outputs.hex() for line in irs._rig.lines] == ["c0", "b0"]
 
 
+def test_format_1_with_absent_elements_and_a_source_behind_opens_whole():
+    with irsctl.open("sim://", SAMPLES / "surface-1-round.toml") as irs:
+        assert irs.reflections[..., 0].tolist() == [[0, 1, 1], [1, 1, 0]]
+        assert irs.solve(to=0, source_point=(0, 0, -100)).gain_db == pytest.approx(0, abs=1e-3)
+        irs.apply([[0, 1, 0], [1, 0, 0]])
+        assert irs._rig.lines[0].tile.outputs.hex() == "90"
+
+
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "calibration").glob("*.toml")), ids=lambda p: p.name
 )
