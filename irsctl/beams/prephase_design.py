@@ -89,7 +89,8 @@ def design_prephase(aperture: Aperture, request: PrephaseRequest) -> PrephaseDes
     values_deg = (np.arange(request.values) * 360 / surface.states / request.values).round(3)
     sidelobes = _CutSidelobes(blank, request)
     rng = np.random.default_rng(request.seed)
-    layout = best = rng.permutation(surface.size) % request.values
+    layout = best = np.zeros(surface.size, np.int64)
+    layout[blank.present] = rng.permutation(surface.element_count) % request.values
     factors = np.exp(1j * np.radians(values_deg))
     level = best_level = sidelobes.worst_db(factors[layout])
     steps = int(
@@ -109,7 +110,9 @@ def design_prephase(aperture: Aperture, request: PrephaseRequest) -> PrephaseDes
             if level < best_level:
                 best, best_level = layout, level
             advance("")
-    return PrephaseDesign(blank, request, values_deg[best].reshape(surface.shape))
+    return PrephaseDesign(
+        blank, request, values_deg[best * surface.is_present].reshape(surface.shape)
+    )
 
 
 class _CutSidelobes:

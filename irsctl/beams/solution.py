@@ -1,5 +1,6 @@
 """The states that are solved for some channels, and the figures that need no geometry."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -91,7 +92,7 @@ class SolvedStates:
         return max(self._gain_db(self.fields(states)[0]) for states in tries[: 3 if is_tie else 1])
 
     def _gain_db(self, field: complex) -> float:
-        return decibels(field * self.channels.scale)
+        return decibels(field) + 20 * math.log10(self.channels.scale)
 
     def _sum_db(self, states: Ints) -> float:
         return decibels(float(np.abs(self.fields(states)) @ self.channels.weights))

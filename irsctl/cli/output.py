@@ -41,8 +41,13 @@ def place(end: End) -> str:
 
 def source_words(stated: End | None, surface: Surface) -> str:
     """The source's place, or what was assumed without one."""
-    words = place(stated or Direction(0, 0)) + ", behind the surface" * surface.transmissive
+    words = place(stated or Direction(0, 0)) + side_of(surface)
     return words if stated else f"{words} (assumed; give --source-point or --source)"
+
+
+def side_of(surface: Surface) -> str:
+    """What follows a source's place."""
+    return ", behind the surface" if surface.transmissive else ""
 
 
 def azel(direction: Direction) -> str:

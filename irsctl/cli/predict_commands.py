@@ -59,7 +59,7 @@ def lobes(
         output.print_json(shares | {name: scan and scan._asdict() for name, scan in scans.items()})
         return
     output.print_model(model.aperture)
-    output.print_field("Source", found.source)
+    output.print_field("Source", f"{found.source}{output.side_of(model.aperture.surface)}")
     parts = [f"{share:.0%} {name[5:].replace('_', ' ')}" for name, share in shares.items()]
     output.print_field("Lobe-free", f"of the map's directions, {' and '.join(parts)}")
     for heading, scan in zip(("As mounted", "Best tilt"), scans.values(), strict=True):

@@ -88,7 +88,11 @@ def _write(path: str, options: dict[str, Any]) -> None:
     changed, text = changed_setup(path, keys, meter)
     found = changed.keys
     if "surface" in found:  # a mistyped name shows now, and not at the next command
-        load_aperture(found["surface"], found.get("calibration"), found.get("frequency_hz"))
+        aperture = load_aperture(
+            found["surface"], found.get("calibration"), found.get("frequency_hz")
+        )
+        if source := source_in(found):
+            aperture.check_source(source)
     elif "calibration" in found:
         from irsctl.formats.calibrations import read_calibration
 

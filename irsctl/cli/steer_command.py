@@ -1,9 +1,9 @@
 """irsctl steer."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Option
 
 from irsctl.beams.own_channels import ChannelBeam
@@ -26,6 +26,7 @@ from irsctl.cli.options import (
     with_groups,
 )
 from irsctl.errors import InputError, warn
+from irsctl.formats.text.numbers import complex_number
 from irsctl.model.units import show_frequency
 from irsctl.radiation.pattern import Pattern
 from irsctl.rig import request_of
@@ -45,10 +46,9 @@ class ChannelOptions:
 
     def keys(self) -> dict[str, Any]:
         keys = given(self)
-        if self.direct:
-            with suppress(ValueError):  # it names a file
-                typed = self.direct.replace(" ", "").replace("i", "j").split(",")
-                keys["direct"] = [complex(one) for one in typed]
+        typed = [complex_number(one.strip()) for one in (self.direct or "").split(",")]
+        if np.isfinite(typed).all():  # or else it names a file
+            keys["direct"] = typed
         return keys
 
 

@@ -201,6 +201,9 @@ def _print(aperture: Aperture, facts: dict[str, Any]) -> None:
     for number, tile in enumerate(facts["tiles"]):
         places = [str(place or "none") for place in tile["outputs"]]
         shown = places if len(places) <= 6 else [*places[:3], "...", places[-1]]
+        if set(shown) == {"none", "..."} and described.absent:
+            first = next(index for index, place in enumerate(places) if place != "none")
+            shown = [f"none for the first {first}", *places[first : first + 3], "..."]
         where = "{}x{} at {}".format(*tile["shape"], tile["origin"])
         marks = f", {tile['inverted']} inverted" if tile["inverted"] else ""
         device = f", on {tile['device']}" if tile["device"] else ""

@@ -68,6 +68,7 @@ class Aperture:
             surface.group_of[self.present], return_inverse=True
         )
         self.grouped = len(self.lines) < surface.element_count
+        """Whether any elements share a control line."""
 
         grid = np.broadcast_to(table.at(frequency_hz), (*surface.shape, surface.states)).copy()
         if surface.prephase and not table.per_element:  # a measured element includes its own

@@ -17,7 +17,7 @@ from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
 
 from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture, Source
-from irsctl.model.request import BeamRequest, Frequency, Weight
+from irsctl.model.request import BeamRequest, Frequency, Weight, listed
 from irsctl.model.units import number, numbers
 from irsctl.model.validation import Checked, validated
 from irsctl.solve.multibeam import MAX_BEAMS
@@ -68,11 +68,14 @@ def _array(given: Any) -> np.ndarray:
     if values.dtype.kind not in "iufc":
         raise ValueError(f"give an array of complex numbers, not {given!r:.60}")
     values = values.astype(complex if values.dtype.kind == "c" else float)
+    return np.where(given.mask, np.nan, values) if np.ma.isMaskedArray(given) else values
+
+
+def _check_finite(name: str, values: np.ndarray) -> None:
     if (is_bad := ~(np.abs(values) < _LARGEST)).any():
         index = np.argwhere(is_bad)[0].tolist()
         place = f"the value at {index}" if index else "the value"
-        raise ValueError(f"{place} is {values[tuple(index)]}. Give finite numbers")
-    return values
+        raise InputError(f"{name}: {place} is {values[tuple(index)]}. Give finite numbers.")
 
 
 def _scalar(given: object) -> complex:
@@ -92,9 +95,7 @@ def _cascaded_or_legs(given: Any) -> np.ndarray | Legs:
             raise ValueError("give the legs as to_elements and from_elements, and nothing else")
         return Legs(*(_array(given[name]) for name in Legs._fields))
     if isinstance(given, tuple) and len(given) == 2:
-        legs = Legs(*map(_array, given))
-        if max(leg.ndim for leg in legs) > 1:  # or else they are the two rows of one array
-            return legs
+        return Legs(*map(_array, given))
     return _array(given)
 
 
@@ -141,20 +142,20 @@ class ChannelRequest(Checked):
 
     def on(self, aperture: Aperture) -> Channels:
         """Checked against this surface's shape."""
-        is_present = aperture.surface.is_present
         names = [f"channels, {name}" for name in Legs._fields] if self.has_legs else ["channels"]
         *first, last = (_flat(*pair, aperture) for pair in zip(names, self.arrays, strict=True))
-        incident = np.ones(len(is_present), np.complex128)
+        incident = np.ones(aperture.surface.size, np.complex128)
         if first:
             if len(first[0]) > 1:
                 raise InputError(
                     f"{names[0]}: it has {len(first[0])} transmitters, and irsctl steers for one. "
                     "Give the transmitter's leg first; only the second leg has several receivers."
                 )
+            _check_reached("channels, the legs' product", first[0] * last)
             strongest = np.abs(first[0]).max()
             incident, last = first[0][0] / strongest, last * strongest
             incident[np.abs(incident) < _FAINTEST] = _FAINTEST
-        z = incident * last * is_present
+        z = incident * last
         if self.weights is not None and len(self.weights) != len(z):
             hint = " A tuple of two arrays is the two legs; stack receivers with np.stack."
             raise InputError(
@@ -169,6 +170,7 @@ class ChannelRequest(Checked):
     def _direct(self, receivers: int) -> Complexes | None:
         if not self.has_direct_path:
             return None
+        _check_finite("direct", self.direct)
         if np.squeeze(self.direct).shape not in ((), (receivers,)):
             raise InputError(
                 f"direct: the shape is {self.direct.shape}, but channels has {receivers} "
@@ -193,9 +195,10 @@ def beam_request(keys: Mapping[str, Any]) -> AnyRequest:
             )
         return beam_request({k: v for k, v in keys.items() if k not in CHANNEL_KEYS})
     for key in BeamRequest.model_fields.keys() - ChannelRequest.model_fields.keys():
-        if given.pop(key, False) is not False:
+        if (value := given.pop(key, False)) is not False and listed(value):
             raise InputError(
-                f"{key}: it needs the antennas' places, which channels replaces. Drop one of them."
+                f"{key}: it applies only to a request with a source and targets, and channels "
+                "replaces those. Drop one of the two."
             )
     request = validated(ChannelRequest, given)
     _warn_of_mistaken_pair(given["channels"], request)
@@ -220,22 +223,27 @@ def _warn_of_mistaken_pair(given: object, request: ChannelRequest) -> None:
 def _flat(name: str, values: np.ndarray, aperture: Aperture) -> Complexes:
     """(receivers, n), with 0 for an absent element."""
     surface = aperture.surface
-    is_line = 1 in surface.shape and values.shape == (surface.size,)
-    if not is_line and (values.shape[-2:] != surface.shape or values.ndim > 3 or not values.size):
+    if 1 in surface.shape and values.ndim < 3 and values.size == surface.size in values.shape:
+        values = values.reshape(surface.shape)  # any vector will do for one row or one column
+    if values.shape[-2:] != surface.shape or values.ndim > 3 or not values.size:
         raise InputError(
             f"{name}: the shape is {values.shape}, but {aperture.name} needs {surface.shape}, or "
             f"(receivers, {surface.rows}, {surface.columns}). {_shape_advice(values, aperture)}"
         )
-    flat = values.reshape(-1, surface.size).astype(np.complex128) * surface.is_present
-    if len(flat) > MAX_BEAMS:
-        raise InputError(f"{name}: there are {len(flat)} receivers, and the limit is {MAX_BEAMS}.")
+    if (count := values.size // surface.size) > MAX_BEAMS:
+        raise InputError(f"{name}: there are {count} receivers, and the limit is {MAX_BEAMS}.")
+    _check_finite(name, values := np.where(surface.is_present.reshape(surface.shape), values, 0))
+    _check_reached(name, flat := values.reshape(count, -1).astype(np.complex128))
+    return flat
+
+
+def _check_reached(name: str, flat: Complexes) -> None:
     if (is_unreached := np.abs(flat).max(axis=1) < _SMALLEST).any():
         which = f" for receiver {is_unreached.argmax()}" * (len(flat) > 1)
         raise InputError(
             f"{name}: every value is 0{which}, so no states can help. Check that the antennas "
             "face the surface."
         )
-    return np.asarray(flat)
 
 
 def _shape_advice(values: np.ndarray, aperture: Aperture) -> str:

@@ -147,7 +147,7 @@ def check_tiling(tiles: Sequence[Tile], is_present: Bools, group_of: Ints, proto
         element = int(driven[group_of].argmin())
         raise ValueError(
             f"no output of tile {owner.flat[element]} drives element {divmod(element, shape[1])}. "
-            "Add it to the tile's order, or put it in a group"
+            "Add it to the tile's order, or put it in a group with an element that is driven"
         )
 
 

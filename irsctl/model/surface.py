@@ -142,6 +142,13 @@ class Surface(Checked):
         return present.ravel()
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether an empty place lies between two elements of a row or of a column."""
+        grid = self.is_present.reshape(self.shape)
+        edges = (np.diff(one, prepend=False, append=False).sum(axis=1) for one in (grid, grid.T))
+        return any(counts.max() > 2 for counts in edges)
+
+    @property
     def source_side(self) -> int:
         """The sign of the source's z."""
         return -1 if self.transmissive else 1

@@ -17,13 +17,13 @@ class Wiring:
         self._bits = bits = surface.output_bits
         self._elements, inverted = tile.outputs(surface.shape)
         self.packed_bytes = packed_bytes(len(self._elements), bits)
-        self._live = (self._elements != DUMMY) & surface.is_present[self._elements]
+        self._live = self._elements != DUMMY
         self._flips = inverted * ((1 << bits) - 1)
         self._codes = np.array(surface.codes or range(1 << bits))
         self._state_of = np.full(1 << bits, NO_STATE)
         self._state_of[self._codes] = np.arange(len(self._codes))
         in_order = np.array_equal(self._elements, np.arange(surface.size))
-        self._straight = in_order and not (inverted.any() or surface.codes or surface.absent)
+        self._straight = in_order and not inverted.any() and not surface.codes
 
     def encode(self, states: Ints) -> bytes:
         if not self._straight:
@@ -49,6 +49,7 @@ def decode(surface: Surface, wirings: Sequence[Wiring], per_tile: Sequence[bytes
     driven = np.full(surface.size, -1, np.int64)
     for wiring, packed in zip(wirings, per_tile, strict=True):
         wiring.decode_into(driven, packed)
+    driven[~surface.is_present] = 0
     of_group, has_output = np.zeros_like(driven), driven != -1
     of_group[surface.group_of[has_output]] = driven[has_output]
     return np.where(has_output, driven, of_group[surface.group_of])

@@ -26,6 +26,7 @@ from irsctl.radiation.peaks import find_peaks
 from irsctl.support.arrays import Bools, Complexes, Floats
 
 WITHIN_DB = 3.0  # a lobe with at least half of the beam's power counts as a grating lobe
+_GAP_LOBE = 0.5  # of the beam's field. A judgement, which leaves 3 dB for coarse states to add.
 
 
 class GratingLobe(NamedTuple):
@@ -164,6 +165,8 @@ def explain(aperture: Aperture, lobe: GratingLobe, source: End, targets: Sequenc
         reach = max(math.hypot(*target.uv) for target in targets)
         pitch_mm = 2e3 * math.pi / aperture.wavenumber / (1 + reach)
         cure = f"use a pitch below {pitch_mm:.1f} mm or a lower frequency, or steer less far"
+    elif _comes_from_gaps(aperture, Direction(*lobe[:2]), targets):
+        cure = "narrow the gaps between the elements"
     elif aperture.grouped:
         cure = "steer only in the plane that the groups can, or use smaller groups"
     elif lobe.kind == "specular":
@@ -177,6 +180,15 @@ def explain(aperture: Aperture, lobe: GratingLobe, source: End, targets: Sequenc
     )
     name = specular if lobe.kind == "specular" else "a grating lobe"
     return f"{name} at {where} has {level}. To remove it: {cure}."
+
+
+def _comes_from_gaps(aperture: Aperture, lobe: Direction, targets: Sequence[End]) -> bool:
+    """Whether the elements that are present would have this lobe even with perfect phases."""
+    if not (aperture.surface.has_gaps and targets):
+        return False
+    offsets = np.subtract(lobe.uv, [target.uv for target in targets])
+    waves = aperture.surface.geometry.plane_wave(aperture.wavenumber, offsets)
+    return bool(np.abs((waves * aperture.shares).sum(axis=1)).max() > _GAP_LOBE)
 
 
 def phi_of(end: End) -> float:

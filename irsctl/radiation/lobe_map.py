@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irsctl.errors import InputError
+from irsctl.errors import InputError, warn
 from irsctl.formats.exports.angle_grid import write_grid
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, End, Point, direction_of
@@ -87,6 +87,11 @@ def map_lobes(
     if tilted and not isinstance(source, Direction):
         raise InputError("source_point: a tilted map needs the source as a direction.")
     aperture.check_source(source)
+    if aperture.surface.has_gaps:
+        warn(
+            "the closed form takes the grid as full, so it misses any lobes that the gaps between "
+            "these elements cause. Only the simulated sidelobes include those."
+        )
     theory, plane = theory_of(aperture), phi_of(source)
     tilts = phi - plane if tilted else np.zeros_like(phi)
     free = _free(theory, source, theta, phi, tilts)

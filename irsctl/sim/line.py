@@ -9,6 +9,7 @@ from typing import Annotated, Literal, Protocol, get_args
 from pydantic import BeforeValidator, Field
 
 from firmware_protocol import Identity
+from irsctl.errors import InputError
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked
 from irsctl.sim.described_tile import DescribedTile
@@ -161,6 +162,9 @@ class Line:
         return len(data) * 10 / self.conditions.baud if self.conditions.baud else 0
 
 
+_MAX_COLUMNS = 65535  # the protocol gives a tile's shape in 16 bits
+
+
 def line_for(surface: Surface, index: int, conditions: Conditions, shared: bool = False) -> Line:
     """A line with a new tile like the surface's tile `index`; or with all, if they share it."""
     boot_s = conditions.delay_s if "delay_s" in conditions.model_fields_set else None
@@ -169,5 +173,10 @@ def line_for(surface: Surface, index: int, conditions: Conditions, shared: bool 
         tile = DescribedTile(surface.scripts if shared else [surface.scripts[index]])
     elif surface.protocol == "native":
         rows, columns, bits = surface.native_layout(surface.all_tiles[index])
+        if columns > _MAX_COLUMNS:
+            raise InputError(
+                f"tile {index}: a simulated tile takes a listed order of at most {_MAX_COLUMNS} "
+                f"outputs, and this has {columns}. Use a named order, or several tiles."
+            )
         tile = NativeTile(Identity(rows, columns, bits, 256, 4096, True, f"SIM-{index}"))
     return Line(tile, conditions.model_copy(update={"seed": conditions.seed + index}))

@@ -8,6 +8,7 @@ import pytest
 from coupled_surface import Coupled
 from helpers import real_file, surface, toml
 from oracles import LIGHT, all_sums, best_by_every_tie, db, positions, random_complex, steering
+from scipy import sparse
 from scipy.io import savemat
 
 import irsctl
@@ -50,7 +51,7 @@ class Small:
 
 
 @pytest.mark.parametrize("keys", KINDS, ids=str)
-@pytest.mark.parametrize("scale", [1, 1e-14])
+@pytest.mark.parametrize("scale", [1, 1e-20])
 def test_one_receiver_gets_the_best_of_all_patterns(keys, scale):
     for seed, strength in enumerate([0, 0.5, 3, 300]):
         small = Small(seed, keys)
@@ -160,15 +161,17 @@ def test_a_beam_from_channels_has_no_figure_that_needs_a_geometry(irs):
         ({"channels": (H, H), "weights": [1, 2]}, "np.stack"),
         ({"channels": np.stack([H, 0 * H])}, "every value is 0 for receiver 1"),
         ({"channels": np.where(np.eye(3, 5, 3), np.nan, H)}, r"value at \[0, 3\]"),
+        ({"channels": np.ma.masked_array(H, np.eye(3, 5, 3))}, r"value at \[0, 3\]"),
+        ({"channels": (H * np.eye(3, 5), H * np.eye(3, 5, 1))}, "product: every value is 0"),
         ({"channels": [[1j, 2], [3]]}, "differ in length"),
         ({"channels": H.real > 0}, "complex numbers"),
         ({"channels": {"re": H.real, "im": H.imag[0]}}, "but im has"),
         ({"channels": {"to_elements": H}}, "from_elements"),
         ({"channels": H, "direct": [1, 2]}, "direct: the shape"),
         ({"channels": H, "direct": np.inf}, "direct: the value is inf"),
-        ({"channels": H, "to": 0}, "to: it needs the antennas' places"),
-        ({"channels": H, "source": (0, 0)}, "source: it needs"),
-        ({"channels": H, "low_sidelobes": True}, "low_sidelobes: it needs"),
+        ({"channels": H, "to": 0}, "to: it applies only"),
+        ({"channels": H, "source": (0, 0)}, "source: it applies only"),
+        ({"channels": H, "low_sidelobes": True}, "low_sidelobes: it applies only"),
         ({"to": 30, "direct": 1}, "direct: it needs channels"),
         ({"channels": H, "direct": 1, "measure": lambda: -40}, "direct=0"),
         ({"channels": np.stack([H, H]), "measure": lambda: -40}, "one plain beam"),
@@ -244,12 +247,43 @@ def test_files_give_what_their_arrays_do(irs, tmp_path, suffix):
             irs.solve(channels=saved(channels=H, **more))
     for arrays, message in [
         ({"g": H, "h": H}, "it has g, h. Name"),
+        ({"mask": np.ones((3, 5)), "h": H[:2]}, r"shape is \(2, 5\)"),
+        ({"channels": H, "direct": np.zeros(0)}, "direct is empty"),
         ({"to_elements": H}, "not the other leg"),
         ({"channels": two, "frequency_hz": [3e9, 4e9]}, "2 frequencies"),
         ({"channels": H.reshape(-1, 1)}, "down the columns"),
     ]:
         with pytest.raises(irsctl.InputError, match=message):
             irs.solve(channels=saved(**arrays))
+
+
+def test_a_matlab_workspace_loses_no_direct_path(irs, tmp_path):
+    path, expected = tmp_path / "workspace.mat", irs.solve(channels=H, direct=2.0).gain_db
+    savemat(path, {"link": {"Channels": H, "direct": 2.0}, "N": 15, "n": 3})
+    assert irs.solve(channels=path).gain_db == expected
+    receivers = np.zeros(2, [("channels", object), ("direct", object), ("frequency_hz", object)])
+    receivers[0], receivers[1] = (H, 2.0, 3e9), (H, 2.0, 3e9)
+    savemat(path, {"rx": receivers})
+    assert irs.solve(channels=path).gains_db == pytest.approx([expected] * 2)
+    receivers[1]["direct"] = np.zeros(0)
+    for arrays in ({"rx": receivers}, {"channels": H, "direct": sparse.csc_array([[2.0]])}):
+        savemat(path, arrays)
+        with pytest.raises(irsctl.InputError, match="direct is empty, sparse or of unequal sizes"):
+            irs.solve(channels=path)
+
+
+def test_a_cube_from_matlab_may_have_its_receivers_last(tmp_path):
+    savemat(tmp_path / "cube.mat", {"h": np.stack([H[:2, :2]] * 2, axis=2)})
+    with irsctl.open("sim://", surface(2, 2)) as irs, pytest.warns(match="permute"):
+        irs.solve(channels=tmp_path / "cube.mat")
+
+
+def test_a_row_of_elements_takes_any_vector_and_an_absent_element_any_value():
+    h = np.r_[np.nan, H[0]]
+    with irsctl.open("sim://", surface(1, 6, absent=[[0, 0]])) as irs:
+        for channels in (h, h[None], h[:, None], (h, np.ones(6))):
+            gain_db = irs.solve(channels=channels).gain_db
+            assert gain_db == pytest.approx(db(all_sums(H[0, :, None] * [1, -1])).max())
 
 
 def test_a_file_of_another_kind_is_refused(irs, write):

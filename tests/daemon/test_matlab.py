@@ -104,7 +104,8 @@ def test_grids_and_lists_keep_their_orientation(octave, irs):
 def test_own_channels_keep_their_axes(octave, irs):
     out = octave("""
         out.one = irs.steer('channels', 1e-9 * channel, 'direct', 3e-9 + 2e-9i).states;
-        out.legs = irs.steer('channels', {channel .^ 2, 1 ./ channel}, 'direct', 3 + 2i).states;
+        legs = struct('to_elements', channel .^ 2, 'from_elements', 1 ./ channel);
+        out.legs = irs.steer('channels', legs, 'direct', 3 + 2i).states;
         two = permute(cat(3, channel, flipud(channel)), [3 1 2]);
         out.two = irs.steer('channels', two, 'direct', [1i 5], 'weights', [1 3]).gains_db;
     """)

@@ -6,7 +6,8 @@ import tomllib
 import numpy as np
 import pytest
 from coupled_surface import SOURCE, Coupled
-from helpers import surface
+from helpers import rows_of, surface
+from line_of_sight import Link
 from oracles import LIGHT, all_sums, db, positions, steering
 from scipy.special import j1
 
@@ -110,14 +111,45 @@ def test_a_gap_between_tiles_has_no_outputs_but_keeps_its_width():
 
 
 @pytest.mark.parametrize(
-    ("order", "outputs"), [("rows", [[1, 0, 1], [1, 1, 1]]), ([0, 2, 5, 4, 3], [1] * 5)]
+    ("tile", "outputs"),
+    [
+        ({"order": "rows"}, [[1, 0, 1], [1, 1, 1]]),
+        ({"inverted": True}, [[0, 1, 0], [0, 0, 0]]),
+        ({"order": [0, 2, 5, 4, 3]}, [1] * 5),
+    ],
 )
-def test_a_listed_order_may_skip_an_absent_element_and_a_named_one_sends_it_0(order, outputs):
+def test_an_absent_element_has_no_output_or_else_stays_in_state_0(tile, outputs):
     sent = []
-    described = surface(2, 3, absent=[[0, 1]], tiles=[{"order": order}])
-    with irsctl.open(sent.append, described) as irs:
+    with irsctl.open(sent.append, surface(2, 3, absent=[[0, 1]], tiles=[tile])) as irs:
         irs.apply(np.ones((2, 3), int))
     assert sent[0].tolist() == outputs
+
+
+def test_links_are_found_tracked_and_optimised_by_the_elements_that_exist(tmp_path):
+    link = Link(seed=1, side=12, noise_db=-20)
+    is_absent = np.hypot(*link.places.T) > 3
+    link.elements[is_absent] = 0
+    with link.open(absent=np.argwhere(is_absent.reshape(12, 12)).tolist()) as irs:
+        assert link.loss_db(irs.find(link.power_db, 40, source=(-20, 0)).states) < 0.5
+        tracked = itertools.islice(irs.track(link.power_db, 40, source=(-20, 0)), 50)
+        assert link.loss_db(list(tracked)[-1].states) < 1.5
+        assert link.loss_db(irs.optimize(link.s21, 200, log=tmp_path / "log.csv").states) < 0.3
+        assert link.loss_db(irs.fit_log(tmp_path / "log.csv").states) < 0.3
+
+
+def test_the_lobes_of_a_wide_gap_are_put_down_to_it():
+    gap = [[row, column] for row in range(4) for column in range(6, 18)]
+    with irsctl.open("sim://", surface(4, 24, states=16, absent=gap)) as irs:
+        assert "narrow the gaps" in irs.solve(20).warnings[0]
+        with pytest.warns(irsctl.IrsWarning, match="takes the grid as full"):
+            irs.lobes(simulate=False)
+
+
+def test_a_prephase_is_designed_for_the_elements_that_exist(tmp_path, short_searches):
+    with irsctl.open("sim://", surface(3, 4, absent=CORNERS)) as irs:
+        irs.design_prephase([-20, 20]).save(tmp_path / "layout.csv")
+    listed = [[int(row["row"]), int(row["column"])] for row in rows_of(tmp_path / "layout.csv")]
+    assert listed == np.argwhere(IS_PRESENT).tolist()
 
 
 def test_a_table_needs_no_rows_for_absent_elements(write):

@@ -125,6 +125,13 @@ def test_every_call_refuses_a_source_on_the_wrong_side(transmissive, keys, messa
     assert not list(tmp_path.iterdir())
 
 
+def test_a_set_up_with_the_source_in_front_is_not_written(cli, write, tmp_path):
+    path = write("lens.toml", toml(surface(transmissive=True)))
+    options = "--setup", tmp_path / "bench.toml", "--surface", path, "--source-point", "0,0,1"
+    assert "Give z < 0" in cli("setup", *options).err
+    assert not (tmp_path / "bench.toml").exists()
+
+
 def test_a_receiver_is_never_behind(irs):
     for target in ({"to": 150}, {"to_point": (0, 0, -1)}):
         with pytest.raises(irsctl.InputError, match="behind the surface|not in front"):

@@ -52,7 +52,8 @@ classdef IrsClient < handle
 
         function beam = steer(self, varargin)
             % Latch the best states for a beam. Several targets are the rows of a matrix.
-            % 'channels' is rows x columns, receivers x rows x columns, or a cell of the two legs.
+            % 'channels' is rows x columns, receivers x rows x columns, or a struct with the two
+            % legs to_elements and from_elements.
             keys = withChannels(keywords(varargin));
             if ~any(isfield(keys, {'source', 'source_azel', 'source_point', 'incident', 'channels'}))
                 for name = fieldnames(self.source)', keys.(name{1}) = self.source.(name{1}); end
@@ -308,17 +309,19 @@ function keys = withChannels(keys)
     % JSON has no complex numbers, so each array goes as its real and its imaginary part.
     if isfield(keys, 'direct'), keys.direct = parts(keys.direct); end
     if ~isfield(keys, 'channels'), return; end
-    given = keys.channels;
-    if iscell(given) && numel(given) == 2
-        keys.channels = struct('to_elements', parts(given{1}), 'from_elements', parts(given{2}));
+    if isstruct(keys.channels)
+        for leg = fieldnames(keys.channels)'
+            keys.channels.(leg{1}) = parts(keys.channels.(leg{1}));
+        end
     else
-        keys.channels = parts(given);
+        keys.channels = parts(keys.channels);
     end
 end
 
 function both = parts(values)
     if ~isnumeric(values) || ndims(values) > 3
-        error('irsctl:input', 'Give channels and direct as numeric arrays. Load any file first.');
+        error('irsctl:input', ['Give channels and direct as numeric arrays, or two legs as a ' ...
+            'struct with to_elements and from_elements. Load any file first.']);
     end
     both = struct('re', {nested(real(values))}, 'im', {nested(imag(values))});
 end

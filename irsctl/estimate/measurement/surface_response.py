@@ -52,7 +52,8 @@ class SurfaceResponse:
         self._antenna_mode = reflections - self._structural
         self._ends = np.empty((2, size), self._kind)
         self._ends[0], self._ends[1] = illumination
-        element_states = line_states[:, aperture.line_of] if aperture.grouped else line_states
+        has_line_each = len(aperture.lines) == size
+        element_states = line_states if has_line_each else line_states[:, aperture.line_of]
         self._entries: np.ndarray = element_states + np.arange(size, dtype=np.int32) * states
         """For each reading and element, the entry of `reflections` that was in use."""
         isolated = neighbours.isolated(reflections) if neighbours else reflections

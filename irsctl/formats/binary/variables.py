@@ -18,6 +18,7 @@ from irsctl.support.extras import require
 from irsctl.support.files import MEGABYTE
 
 MAX_UNPACKED = 1000 * MEGABYTE
+_UNREAD = np.zeros(0)  # stands for a variable that is empty, sparse or ragged
 
 
 def is_matlab(name: str, data: bytes) -> bool:
@@ -29,10 +30,13 @@ def holds_variables(name: str, data: bytes) -> bool:
     return is_numpy or is_matlab(name, data)
 
 
-def load_variables(name: str, data: bytes, wanted: str | None) -> dict[str, np.ndarray]:
+def load_variables(
+    name: str, data: bytes, wanted: str | None, keep_unread: bool = False
+) -> dict[str, np.ndarray]:
     """The file's arrays. A struct's field is named like `cell.gamma`, and a .npy like its file.
 
     If the user names a `wanted` variable, others are left out where the file is too large.
+    With `keep_unread`, a variable that is no plain numeric array is listed as an empty one.
     """
     try:
         sizes = _matlab_sizes(data) if is_matlab(name, data) else _numpy_sizes(data)
@@ -47,9 +51,10 @@ def load_variables(name: str, data: bytes, wanted: str | None) -> dict[str, np.n
         advice = "Save it again with '-v7'" if is_matlab(name, data) else "Save it again"
         raise InputError(f"{name}: cannot read the array ({error}). {advice}.") from error
     arrays = {k: a for k, a in arrays.items() if a.size > 1 or not k.endswith(".state")}
-    if not arrays:
+    read = {key: array for key, array in arrays.items() if array.size}
+    if not read:
         raise InputError(f"{name}: it holds no numbers. Save them as plain numeric arrays.")
-    return arrays
+    return arrays if keep_unread else read
 
 
 def check_unpacked(name: str, size: int) -> None:
@@ -141,9 +146,13 @@ def _flattened(key: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
             arrays = [np.squeeze(part.get(name, [])) for part in parts]
             if len({array.shape for array in arrays}) == 1:
                 yield name, np.stack(arrays) if len(parts) > 1 else parts[0][name]
+            else:
+                yield name, _UNREAD
     elif (array := np.asarray(value)).dtype.kind in "biufc" and array.size:
         yield key, array
     elif array.dtype.kind == "U" and array.size:
         states = [STATE_NAMES.get(word.strip().lower()) for word in array.ravel().tolist()]
         if None not in states and min(map(len, array.ravel())) > 1:
             yield f"{key}.state", np.array(states)
+    else:
+        yield key, _UNREAD

@@ -30,6 +30,7 @@ def _as_csv(aperture: Aperture, layout_deg: Floats) -> str:
     lines = [
         f"{r},{c},{lattice.x_m[c] + lattice.shift_m[r]:.6f},{lattice.y_m[r]:.6f},{degrees:g}\n"
         for (r, c), degrees in np.ndenumerate(layout_deg)
+        if aperture.surface.is_present[r * lattice.columns + c]
     ]
     return "row,column,x_m,y_m,prephase_deg\n" + "".join(lines)
 
