@@ -26,7 +26,13 @@ from irsctl.model.aperture import Aperture
 from irsctl.model.reflections import ReflectionTable
 from irsctl.model.units import LIGHT_M_PER_S, show_frequency
 from irsctl.model.validation import validated
-from irsctl.plots.calibration_plots import draw_band, draw_coupling, draw_map, draw_reflections
+from irsctl.plots.calibration_plots import (
+    draw_band,
+    draw_coupling,
+    draw_map,
+    draw_reflections,
+    named_states,
+)
 from irsctl.plots.canvas import canvas
 from irsctl.support.level_text import show_level
 
@@ -175,9 +181,8 @@ def show(
     for key, note in table.notes.items():
         output.print_field("", f"{key}: {note}")
     output.print_field("At", show_frequency(aperture.frequency_hz))
-    for state, (level, phase) in enumerate(
-        zip(found.mean_magnitude_db, found.mean_phase_difference_deg, strict=True)
-    ):
+    for state in named_states(aperture.surface.states):
+        level, phase = found.mean_magnitude_db[state], found.mean_phase_difference_deg[state]
         reflection = f"{show_level(level, 2):>9}, {phase:5.1f} degrees from state 0"
         output.print_field(f"State {state}", reflection)
     if table.per_element and {"measured", "assumed"} <= table.notes.keys():

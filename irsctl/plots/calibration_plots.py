@@ -8,6 +8,14 @@ from irsctl.plots.canvas import legend_below
 from irsctl.support.arrays import Bools, Complexes, Floats
 
 _LEAST_SPAN_DB = 3  # of a scale, lest a hundredth of a dB look like a feature
+_MOST_NAMED, _NAMED_OF_MANY = 64, 16  # states; a DAC's are too many to list or to label
+_LABELS_APART = 0.25  # of the largest magnitude
+
+
+def named_states(count: int) -> list[int]:
+    """All the states, or some evenly spaced ones of very many."""
+    named = count if count <= _MOST_NAMED else _NAMED_OF_MANY
+    return [round(state) for state in np.linspace(0, count - 1, named)]
 
 
 def draw_map(axes: Any, title: str, unit: str, colours: str, values: Floats, dead: Bools) -> None:
@@ -30,9 +38,19 @@ def draw_reflections(axes: Any, reflections: Complexes) -> None:
     """`reflections` is (elements, states)."""
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
     axes.plot(circle.real, circle.imag, color="0.8", linewidth=0.8)
-    for state, values in enumerate(reflections.T):
-        axes.plot(values.real, values.imag, ".", markersize=4 if len(values) > 1 else 10)
-        middle = np.median(values.real), np.median(values.imag)
+    middles = np.median(reflections.real, axis=0) + 1j * np.median(reflections.imag, axis=0)
+    labelled = named_states(len(middles))
+    if len(labelled) == len(middles):
+        for values in reflections.T:
+            axes.plot(values.real, values.imag, ".", markersize=4 if len(values) > 1 else 10)
+    else:
+        curves = np.unique(reflections, axis=0)
+        states = np.broadcast_to(np.arange(len(middles)), curves.shape)
+        dots = axes.scatter(curves.real, curves.imag, 3, states, linewidths=0, rasterized=True)
+        axes.figure.colorbar(dots, label="State", shrink=0.8)
+        labelled = _apart(middles, labelled)
+    for state in labelled:
+        middle = middles[state].real, middles[state].imag
         backing = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8}
         axes.annotate(str(state), middle, (4, 4), textcoords="offset points", bbox=backing)
     axes.set(title="Reflections, by state", xlabel="Real part", ylabel="Imaginary part", aspect=1)
@@ -64,6 +82,15 @@ def draw_band(
     axes.set_ylim(*np.add(_at_least(gain_db, _LEAST_SPAN_DB), [-0.2, 0.2]))
     axes.grid(alpha=0.3)
     legend_below(axes)
+
+
+def _apart(places: Complexes, states: list[int]) -> list[int]:
+    """The first and the last of the states, and those others whose labels have room."""
+    kept, least = [states[0], states[-1]], _LABELS_APART * np.abs(places).max()
+    for state in states:
+        if np.abs(places[kept] - places[state]).min() > least:
+            kept.append(state)
+    return kept
 
 
 def _at_least(values: Floats, span: float) -> tuple[float, float]:

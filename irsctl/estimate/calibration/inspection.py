@@ -161,11 +161,10 @@ def _gains_over(
     source, directions = Direction(0, 0), JUDGED_DIRECTIONS
     if aperture.neighbours and aperture.surface.size > _ALL_DIRECTIONS_UP_TO:
         directions = directions[::_FEWER]
-    gains = []
-    for direction in directions:
-        z = aperture.terms(source, [direction])
-        chosen = [aperture.best_beams(z, source), *(other.best_states(z) for other in others)]
-        levels = _db((truth or aperture).field(np.concatenate(chosen), z, source))
+    gains, z = [], aperture.terms(source, directions)
+    chosen = [aperture.best_beams(z, source), *(other.best_states(z) for other in others)]
+    for row, states in zip(z, np.stack(chosen, axis=1), strict=True):
+        levels = _db((truth or aperture).field(states, row[None], source))
         gains.append(levels[0] - levels[1:])
     return [
         {"median": float(np.median(column)), "largest": float(column.max())}
