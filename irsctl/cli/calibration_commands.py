@@ -106,6 +106,14 @@ def import_(
             help="Conjugate the data, if the files use the time convention exp(-jwt).",
         ),
     ] = False,
+    interpolate: Annotated[
+        int | None,
+        Option(
+            metavar="STATES",
+            help="Interpolate a varactor's bias points to this many states, from the lowest "
+            "voltage to the highest.",
+        ),
+    ] = None,
     surface: AnySurface = None,
     as_json: Json = False,
 ) -> None:
@@ -123,7 +131,9 @@ def import_(
     listed = list_files(files, pattern)
     protect([to], [*(name for name, _ in listed), reference, surface])
     described = load_surface(surface).surface if surface else None
-    how = validated(ReadOptions, given(replace(answers, columns=None)))
+    how = validated(
+        ReadOptions, given(replace(answers, columns=None)) | {"interpolate": interpolate}
+    )
     headings = answers.columns or ()
     table, origins = import_table(listed, how, described, reference, conjugate, headings)
     write_calibration(to, table)
@@ -131,10 +141,14 @@ def import_(
         grid, (_, rows, columns, states) = table.frequencies_hz, table.values.shape
         shape = {"shape": [rows, columns] if table.per_element else None, "states": states}
         hertz = None if grid is None else grid.tolist()
-        output.print_json(shape | {"frequencies_hz": hertz, "read_as": origins})
+        rule = {"interpolated": table.notes["interpolated"]} if interpolate else {}
+        output.print_json(shape | {"frequencies_hz": hertz, "read_as": origins} | rule)
         return
     for state, origin in enumerate(origins):
-        output.print_field(f"State {state}", origin)
+        output.print_field(f"{'Point' if interpolate else 'State'} {state}", origin)
+    if interpolate:
+        rule_words = f"{table.notes['interpolated']}. Check that your DAC is set up that way."
+        output.print_field("States", rule_words)
     output.print_field("Calibration", _extent(table))
     output.print_files([to])
 

@@ -17,6 +17,7 @@ MAX_READINGS = 8_000_000  # elements times states times frequencies
 MAX_MAGNITUDE = 1e6  # a larger number is no reflection in any unit
 MAX_INDEX = 2_000_000  # of a row, a column or an element
 RADIO_HZ = 1e4, 1e13  # a frequency outside this range is in another unit
+LEAST_BIAS_POINTS = 4  # for --interpolate, since a cubic has four coefficients
 _MAX_STATES, _MAX_SIDE = 256, 1024  # of any surface
 _FAINT = 0.05  # -26 dB. Smaller reflections probably include the path's loss.
 _LEAST_CONTRAST = 0.15  # between states, over the largest magnitude: about 9 degrees of phase
@@ -97,6 +98,8 @@ def tabulate(readings: Readings, surface: Surface | None) -> ReflectionTable:
         fix = "Measure it" + (", or mark it dead." if readings.rows is not None else ".")
         if not own.size:
             raise InputError(f"{readings.name}: {subject(element)} is missing. {fix}")
+        if LEAST_BIAS_POINTS <= len(np.unique(readings.states)) <= count / 2:
+            fix += f" If these are a varactor's bias points, use {IMPORT} --interpolate {count}."
         slots = np.append(keys[own] - element * size[1] * count, -1)
         gap = int((slots != np.arange(len(slots))).argmax())
         raise InputError(

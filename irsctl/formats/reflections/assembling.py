@@ -7,6 +7,7 @@ import numpy as np
 
 from irsctl.errors import InputError
 from irsctl.formats.native.tabulation import Readings
+from irsctl.formats.reflections.bias_points import assign_bias_points
 from irsctl.formats.reflections.common_grid import on_common_grid
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import complex_traces
@@ -22,7 +23,9 @@ def assemble(
     `in_order` says that the files were listed as one for each state.
     """
     found = complex_traces([_without_0_hz(trace) for trace in selected(traces, how)], how)
-    assignment = assign_states(found, how, in_order)
+    assignment = (
+        assign_bias_points(found, how) if how.interpolate else assign_states(found, how, in_order)
+    )
     if assignment.states:
         assignment = replace(
             assignment, traces=on_common_grid(assignment.traces, assignment.states)

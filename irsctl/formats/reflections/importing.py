@@ -17,8 +17,10 @@ from irsctl.formats.native.calibration_notes import with_notes
 from irsctl.formats.native.tabulation import Readings, check_plausible, check_size, tabulate
 from irsctl.formats.reflections.array_files import read_arrays
 from irsctl.formats.reflections.assembling import assemble
+from irsctl.formats.reflections.bias_points import BiasPoints
 from irsctl.formats.reflections.citifile import is_citifile, read_citifile
 from irsctl.formats.reflections.file_names import Named, with_named_place, without_reference
+from irsctl.formats.reflections.interpolation import interpolated
 from irsctl.formats.reflections.mdif import is_mdif, read_mdif
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.pairing import stem
@@ -45,10 +47,15 @@ def import_table(
     conjugate: bool,
     columns: Sequence[str] = (),
 ) -> tuple[ReflectionTable, list[str]]:
-    """The table, and for each state a line that says where it came from.
+    """The table, and for each state or bias point a line that says where it came from.
 
     `columns` has the headings for all the files, or those for each.
     """
+    if surface and how.interpolate not in (None, surface.states):
+        raise InputError(
+            f"--interpolate is {how.interpolate}, but the surface has {surface.states} states. "
+            "Make the two agree."
+        )
     files = without_reference(files, reference, surface) if reference else files
     if len(columns) != len(files) and len(set(columns)) > 1:
         raise InputError(
@@ -93,8 +100,15 @@ def import_table(
     if conjugate:
         readings = replace(readings, values=readings.values.conj())
         notes["conjugated"] = "from the exp(-jwt) convention"
+    if how.interpolate:
+        points = BiasPoints.of(assignment)
+        biases, notes["interpolated"] = points.of_states(how.interpolate, how)
+        surface = surface and surface.model_copy(update={"states": len(points.values)})
     table = tabulate(readings, surface)
     check_plausible(readings, table)
+    origins = assignment.notes()
+    if how.interpolate:
+        table, origins = interpolated(table, points, biases), {"bias points": origins["states"]}
     if table.values.shape[-1] == 1:
         warn("it has only state 0, but a surface has at least two. Give one file for each state.")
     names = " ".join(Path(name).name for name, _ in files[:_NAMES_NOTED])
@@ -102,7 +116,7 @@ def import_table(
     notes["imported"] = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC from {names}"
     for key, note in (("parameter", how.parameter), ("where", " ".join(how.where))):
         notes |= {key: note} if note else {}
-    return with_notes(table, notes | assignment.notes()), assignment.account()
+    return with_notes(table, notes | origins), assignment.account()
 
 
 def _read(name: str, how: ReadOptions, one_state: bool) -> tuple[list[Trace], dict[str, str]]:
@@ -138,10 +152,12 @@ def _own_notes(name: str, text: str) -> dict[str, str]:
 
 def _plate(name: str, how: ReadOptions) -> tuple[Readings, StateAssignment]:
     """The reference plate's readings. A --where applies only if the plate's file has that label."""
+    how = how.model_copy(update={"interpolate": None})
     traces = _read(name, how, one_state=True)[0]
     own = {label.lower() for trace in traces for label in trace.labels}
     where = tuple(one for one in how.where if one.partition("=")[0].strip().lower() in own)
-    return assemble(traces, how.model_copy(update={"states": None, "where": where}), in_order=True)
+    how = how.model_copy(update={"states": None, "where": where})
+    return assemble(traces, how, in_order=True)
 
 
 def _plate_under(readings: Readings, plate: Readings) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from irsctl.model.surface import Surface
 from irsctl.model.validation import Checked
@@ -23,6 +23,7 @@ class ReadOptions(Checked):
     frequencies: str | None = None
     states: str | None = None
     where: tuple[str, ...] = ()
+    interpolate: Annotated[int, Field(ge=2, le=256)] | None = None
     surface: Surface | None = None
     is_used_directly: bool = False  # no option: true for --calibration, false for an import
 

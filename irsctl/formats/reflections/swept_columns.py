@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.formats.reflections.bias_points import is_bias
 from irsctl.formats.reflections.labels import STATE, Labels, Value, state_value, value_of
 from irsctl.formats.reflections.options import ReadOptions
 from irsctl.formats.reflections.sheet import Sheet
@@ -50,6 +51,7 @@ def split_rows(
                     f"{cells[row]!r:.40}, where other lines have a number. Correct it."
                 )
             is_named = name.lower() in how.named_labels
+            is_named |= bool(how.interpolate) and is_bias(name, values[0])
             tells_apart = 1 < len(values) <= most_alike and (
                 _ranks([place, which], len(place)).max() > place.max()
             )
