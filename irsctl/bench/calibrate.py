@@ -24,6 +24,7 @@ from irsctl.bench.run_plan import (
     corrections,
     is_finished,
     plan_of,
+    sampling_of,
 )
 from irsctl.devices.identity import same_tile
 from irsctl.devices.tiles import Tiles
@@ -43,7 +44,7 @@ from irsctl.model.aperture import Aperture
 from irsctl.model.request import Paths
 from irsctl.model.states import to_hex
 from irsctl.model.surface import Surface
-from irsctl.model.validation import as_plain, parsed, validated
+from irsctl.model.validation import as_plain, parsed, switch, validated
 from irsctl.support.files import PathLike
 from irsctl.support.locks import sole_writer
 from irsctl.support.progress import progress_bar
@@ -76,8 +77,8 @@ def run_calibration(
 ) -> Calibrated:
     """Take the readings that the run still lacks, fit them, and write the calibration `output`.
 
-    `paths`, `plan` and `fitting` are the user's keys for `Paths`, `Header` and `Fitting`. They
-    are checked before any port opens.
+    `paths`, `plan` and `fitting` are the user's keys for `Paths`, `Header` and `Fitting`, but for
+    the plan's `every_state`. They are checked before any port opens.
     """
     from irsctl.bench.run_fit import fit_runs  # it loads SciPy, which a plain steer does without
 
@@ -85,8 +86,10 @@ def run_calibration(
     if frequencies_hz is None:
         measure = without_repeats(measure)
     path, tiles, cell = run_path(output, run), rig.tiles, rig.current()
+    plan, how = dict(plan), validated(Fitting, fitting)
+    every_state = switch("every_state", plan.pop("every_state", False))
+    plan |= sampling_of(cell.surface, every_state or bool(how.coupling))
     wanted = wanted_header(cell, measure, frequencies_hz, validated(Paths, paths), plan)
-    how = validated(Fitting, fitting)
     check_coupling(wanted, False, how)
     with sole_writer(path, "Wait for it to end, or give --run another name."), noted() as notes:
         started = start_or_resume(path, output, wanted, cell, tiles)
@@ -273,6 +276,16 @@ def _check_groups(header: Header) -> None:
 
 def _check_resumable(run: Run, header: Header) -> None:
     then, now = as_plain(run.header), as_plain(header)
+    # A run of every state keeps its plan, whichever plan a new run would get.
+    if (
+        then.pop("state_stride", None)
+        and "state_stride" not in now
+        and now["surface"]["states"] == then["surface"]["states"]
+    ):
+        raise InputError(
+            f"{run.path}: this run measures only some of the states. To measure every state, give "
+            "the calibration or --run a new name. To resume it, drop --every-state and --coupling."
+        )
     if len(header.tiles) == len(run.header.tiles) and all(
         map(same_tile, header.tiles, run.header.tiles)
     ):

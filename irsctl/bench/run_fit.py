@@ -46,7 +46,7 @@ def fit_runs(
     with progress_bar("Fitting", 2 * len(each) + 1, progress, staged=True) as done:
         channels = []
         for readings in each:
-            channels.append(_channel(readings, how))
+            channels.append(_channel(readings, how, lambda note: done(note, 0)))
             done("fitted the link")
         each, channels = _following(each, channels)
         runs = _fitted(each, channels, how, done)
@@ -74,7 +74,9 @@ def fit_runs(
     for name, why in left_out.items():
         warn(f"{name} is left out: {why}.")
     if len(lost):
-        warn(f"{output}: the readings are too noisy, so {table.notes['unmeasured']}.")
+        is_rough = verdict.limited_by == "model" and used[0].calibration.channel.curve_size
+        why = "the curves are too uncertain" if is_rough else "the readings are too noisy"
+        warn(f"{output}: {why}, so {table.notes['unmeasured']}.")
     if table.warnings:
         warn("\n".join([*table.warnings, *result.wiring]))
     return replace(result, next_step=how_to_load(output, result.trusted))
@@ -119,12 +121,18 @@ def _fitted(
     return runs
 
 
-def _channel(readings: Readings, how: Fitting) -> _Channel:
+def _channel(readings: Readings, how: Fitting, report: Callable[[str], None]) -> _Channel:
     run, header, chosen = readings
     observations = _observations(run, header, _thinned(header, chosen))
     geometry_at = geometries(observations, aperture_of(header), how.trust_positions)
     check_coupling(_as_fitted(header, observations), run.is_power, how)
-    fit = partial(fit_channel, geometry_at=geometry_at, resumed=bool(run.resumed_at))
+    fit = partial(
+        fit_channel,
+        geometry_at=geometry_at,
+        resumed=bool(run.resumed_at),
+        stride=header.state_stride,
+        report=report,
+    )
     if (channel := fit(observations)).follows:
         return channel, geometry_at
     for mended, delay in plausible_mendings(observations):

@@ -6,11 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.errors import InputError
+from irsctl.estimate.calibration.curves import MOST_SPLINES
 from irsctl.estimate.calibration.mountings import Mounting, mounted_as
-from irsctl.estimate.calibration.plan import POWER_REPEATS, Plan, calibration_plan, plan_length
+from irsctl.estimate.calibration.plan import (
+    MOST_SEPARATE_STATES,
+    POWER_REPEATS,
+    STRIDE,
+    Plan,
+    calibration_plan,
+    plan_length,
+)
 from irsctl.estimate.measurement.channel import count_unknowns
 from irsctl.formats.native.calibration_file import measured_bytes, most_frequencies
-from irsctl.formats.native.run_file import MAX_BYTES, MAX_VALUES, Header, Run
+from irsctl.formats.native.run_file import FORMAT, MAX_BYTES, MAX_VALUES, Header, Run
 from irsctl.model.aperture import Aperture
 from irsctl.model.coupling import MAX_ELEMENTS
 from irsctl.model.reflections import ReflectionTable, ideal_table
@@ -38,6 +46,13 @@ class Readings(NamedTuple):
     run: Run
     header: Header  # the run's, with any corrections
     chosen: Ints  # indices of its frequencies
+
+
+def sampling_of(surface: Surface, every_state: bool) -> dict[str, int]:
+    """The keys of a new run's header that say which states its plan fits."""
+    if every_state or surface.states <= MOST_SEPARATE_STATES:
+        return {}
+    return {"format": FORMAT, "state_stride": STRIDE}
 
 
 def cell_of(aperture: Aperture, frequencies_hz: tuple[float, ...]) -> dict[str, object]:
@@ -71,7 +86,8 @@ def plan_of(run: Run, is_power: bool = False) -> Plan:
 
     `is_power` says beforehand that the readings will be powers.
     """
-    plan = calibration_plan(*_size(run.header, run.is_power or is_power), run.header.seed)
+    lines, count, repeats, stride = _size(run.header, run.is_power or is_power)
+    plan = calibration_plan(lines, count, repeats, run.header.seed, stride)
     aperture = aperture_of(run.header)
     for index, states in enumerate(run.states):
         if index >= len(plan.states) or states != to_hex(
@@ -87,8 +103,8 @@ def plan_of(run: Run, is_power: bool = False) -> Plan:
 def check_limits(header: Header, is_power: bool, path: PathLike, output: PathLike) -> None:
     """All that could make a new run useless once it has been measured."""
     surface, frequencies = header.surface, np.array(header.frequencies_hz)
-    lines, states, repeats = _size(header, is_power)
-    readings = plan_length(lines, states, repeats)
+    lines, *rest = _size(header, is_power)
+    readings = plan_length(lines, *rest)
     run_bytes = readings * (surface.size * surface.bits // 4 + 80 + 50 * len(frequencies))
     if readings * len(frequencies) > MAX_VALUES:
         raise InputError(
@@ -112,12 +128,14 @@ def check_limits(header: Header, is_power: bool, path: PathLike, output: PathLik
 
 def past_coupling_limits(header: Header, is_power: bool) -> str | None:
     """Why coupling cannot be fitted to such a run, if it cannot."""
-    surface, (lines, states, repeats) = header.surface, _size(header, is_power)
-    values = plan_length(lines, states, repeats) * surface.size
+    surface, (lines, *rest) = header.surface, _size(header, is_power)
+    values = plan_length(lines, *rest) * surface.size
     if lines < surface.size:
         return "elements that share a control line never differ, which hides it"
     if not _LEAST_COUPLED <= surface.size <= MAX_ELEMENTS:
         return f"it needs {_LEAST_COUPLED} to {MAX_ELEMENTS} elements, and there are {surface.size}"
+    if header.state_stride > 1:
+        return "it needs a run that measures every state, as --every-state does"
     if values > MAX_COUPLED:
         return f"readings times elements exceed {MAX_COUPLED}. Use fewer repeats, or fit each tile"
     if len(header.frequencies_hz) > (most := MAX_COUPLED_IN_ALL // values):
@@ -154,7 +172,13 @@ def corrections(header: Header, surface: Surface) -> list[Mounting] | None:
     )  # or a group over several tiles is torn
 
 
-def _size(header: Header, is_power: bool) -> tuple[int, int, int]:
+def _size(header: Header, is_power: bool) -> tuple[int, int, int, int]:
     lines, states = len(np.unique(header.surface.group_of)), header.surface.states
-    count_unknowns(lines, states)
-    return lines, states, max(header.repeats, POWER_REPEATS) if is_power else header.repeats
+    if header.state_stride > 1 and states <= MOST_SEPARATE_STATES:
+        raise InputError(
+            f"the run's state_stride does not suit {states} states. Restore its header."
+        )
+    count_unknowns(lines, states, MOST_SPLINES if header.state_stride > 1 else None)
+    # A plan with a stride has readings to spare, even of power.
+    least = POWER_REPEATS if is_power and header.state_stride == 1 else 1
+    return lines, states, max(header.repeats, least), header.state_stride

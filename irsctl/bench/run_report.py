@@ -77,6 +77,8 @@ def notes_of(
         return f"source at {header.paths.transmitter} and receiver at {header.paths.targets[0]}"
 
     first, is_power = each[0].header, all(one.run.is_power for one in each)
+    is_sampled = all(one.header.state_stride > 1 for one in each)
+    cell = "a resonator of little loss" if is_sampled and not first.cell else first.cell_name
     notes = {
         "synthetic": "the tiles were simulated and no hardware was measured"
         if result.synthetic
@@ -85,6 +87,8 @@ def notes_of(
         "checks": ". ".join(result.checks),
         "wiring": ". ".join(result.wiring).replace('"', "'"),
         "measured": of_each(measured),
+        "curves": f"fitted to one state in {first.state_stride} and checked on the others"
+        * is_sampled,
         "instrument": of_each(lambda _, header: header.instrument),
         "tiles": " ".join(first.tiles),
         "confirmation": result.confirmation or "not recorded",
@@ -92,7 +96,7 @@ def notes_of(
         "kept" if kept else "removed": " and ".join(result.set_up),
         "room": " ".join(result.room),
         "board": result.bow,
-        "assumed": f"the scale and the part common to all states are from {first.cell_name}",
+        "assumed": f"the scale and the part common to all states are from {cell}",
         "uncertainty": f"{result.uncertainty:.3g} rms in each reflection",
         "unseen": f"{common_mode_error:.3g} rms is the estimated part that all states share",
         "held-out error": f"{result.held_out_error_db:.1f} dB",

@@ -3,10 +3,9 @@
 import html
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import count
 from typing import Any, ClassVar, Protocol
 
 _REDRAW_S = 0.3  # in a notebook; work that ends sooner shows no bar, unless one was asked for
@@ -17,6 +16,10 @@ class Observer(Protocol):
 
     def report(self, stage: str, done: int, total: int | None) -> None: ...
     def pause(self, seconds: float) -> None: ...
+
+
+class Advance(Protocol):
+    def __call__(self, note: str, steps: int = 1, /) -> None: ...
 
 
 _observer: ContextVar[Observer | None] = ContextVar("observer", default=None)
@@ -40,16 +43,20 @@ def pause(seconds: float) -> None:
 @contextmanager
 def progress_bar(
     title: str, total: int, shown: bool | None, done: int = 0, staged: bool = False
-) -> Iterator[Callable[[str], None]]:
-    """Yields a function to call with a note for each step.
+) -> Iterator[Advance]:
+    """Yields a function to call with a note for each step; or with 0 steps, for news of one.
 
     `shown=None`: only on a terminal or in a notebook. `staged` work has a few long steps of unequal
     length, so a notebook shows each of them, and no time left.
     """
     if observer := _observer.get():
-        observer.report(title, done, total)
-        steps = count(done + 1)
-        yield lambda note: observer.report(title, next(steps), total)
+
+        def report(note: str, steps: int = 1) -> None:
+            nonlocal done
+            observer.report(title, done := done + steps, total)
+
+        report("", 0)
+        yield report
         return
     if shown is not False and (ipython := _in_notebook()):
         line = _NotebookBar(ipython, title, total, done, staged)
@@ -64,7 +71,7 @@ def progress_bar(
                 line.draw(ending, is_last=True)
         return
     if not (sys.stderr and sys.stderr.isatty() if shown is None else shown):
-        yield lambda note: None
+        yield lambda note, steps=1: None
         return
     from rich import progress
     from rich.console import Console
@@ -79,7 +86,7 @@ def progress_bar(
         redirect_stdout=False,
     ) as bar:
         task = bar.add_task("", total=total, completed=done)
-        yield lambda note: bar.update(task, advance=1, description=note)
+        yield lambda note, steps=1: bar.update(task, advance=steps, description=note)
 
 
 def _in_notebook() -> Any:
@@ -99,8 +106,8 @@ class _NotebookBar:
         self._started = self._drawn = time.perf_counter()
         self._staged, self.is_shown = staged, False
 
-    def advance(self, note: str) -> None:
-        self._done += 1
+    def advance(self, note: str, steps: int = 1) -> None:
+        self._done += steps
         if self._staged or time.perf_counter() - self._drawn > _REDRAW_S:
             self.draw(note)
 

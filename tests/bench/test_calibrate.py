@@ -192,7 +192,7 @@ def test_a_damaged_or_foreign_run_file_is_left_alone(cli, write, tmp_path):
     lines = (SAMPLES / "run-1.jsonl").read_text().splitlines(keepends=True)
     for content, message in [
         ("my notes\n", "no measurement run"),
-        ("".join(lines).replace('"format": 1', '"format": 3', 1), "newer"),
+        ("".join(lines).replace('"format": 1', '"format": 4', 1), "newer"),
         ("".join([*lines[:5], lines[6], lines[5], *lines[7:]]), "line 6: this is not the pattern"),
         ("".join([*lines[:5], json.dumps({"time": 1}) + "\n"]), "line 6: 'states' is missing"),
     ]:

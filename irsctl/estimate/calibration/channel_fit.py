@@ -34,6 +34,7 @@ class ChannelFit:
     follows: bool  # whether the readings depend on the states at all
     drift_deg: float = 0.0  # the range of the gain's phase, in the sitting where it is widest
     rounding: float = 0.0  # the variance that a meter's coarse steps add to a reading
+    curve_size: int | None = None  # the coefficients of a line, if it was fitted as a smooth curve
 
     @cached_property
     def relative_errors(self) -> Floats:
@@ -51,9 +52,12 @@ class ChannelFit:
         return self.relative_errors < _USELESS_ERROR
 
     def factor_noise(self, column: int) -> float:
-        """The variance of a line's factor. The errors of its k entries span k - 1 dimensions."""
+        """The variance of a line's factor. The errors of its k entries span k - 1 dimensions.
+
+        Those of a curve span only as many dimensions as it has coefficients.
+        """
         states = self.channel.shape[1]
-        return float(self.variance[column] * states / (states - 1))
+        return float(self.variance[column] * states / (self.curve_size or states - 1))
 
     def held_out_db(self, columns: list[int] | slice = slice(None)) -> float:
         """At some of the frequencies, or at all."""
@@ -90,7 +94,26 @@ class ChannelFit:
         most_noise = scatter * (1 + _SURELY_BELOW / np.sqrt(len(repeats)))
         model = max(0.0, total - drift - settling - most_noise)
         noise = max(0.0, total - settling - drift - model)
+        if self.curve_size:
+            explained = (most_noise + drift + settling) / share
+            model = max(model, self._least_held_out_variance() / size**2 - explained)
         return {"noise": noise, "drift": drift, "settling time": settling, "model": model}
+
+    def _least_held_out_variance(self) -> float:
+        """Of the held-out residuals, less the margin that chance could have added.
+
+        Where a curve fails between the fitted states, many held-out readings pass for outliers. So
+        only as many are left out as the outliers among the other readings make plausible.
+        """
+        observations = self.observations
+        is_held_out, is_outlier = observations.is_held_out, observations.is_outlier
+        judges = is_held_out & (observations.weights > 0)
+        expected = is_outlier[~is_held_out].mean() * judges.sum()
+        excused = min(is_outlier[judges].sum(), int(1 + expected + _SURELY_BELOW * expected**0.5))
+        squares = np.sort(np.mean(np.abs(self.residuals[judges]) ** 2, axis=1))
+        if (count := len(squares) - excused) < 1:
+            return 0.0
+        return float(squares[:count].mean() / (1 + _SIGNIFICANT / count**0.5))
 
 
 def held_out_error_db(

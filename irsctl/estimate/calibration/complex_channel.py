@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from irsctl.estimate.calibration.channel_fit import ChannelFit
-from irsctl.estimate.measurement.channel import LargeDesign, channel_of
+from irsctl.estimate.measurement.channel import Basis, LargeDesign, channel_of
 from irsctl.estimate.observations import Observations
 from irsctl.estimate.solvers.alternating import AlternatingFit, mean_power
 from irsctl.estimate.solvers.outliers import worst_outliers
@@ -15,8 +15,8 @@ _LEAST_RESIDUAL_SHARE = 0.02  # keeps a fit with no spare readings from dividing
 _FALSE_LINKS = 1e-4  # the most that noise alone may pass for a link
 
 
-def fit_complex_channel(observations: Observations, states: int) -> ChannelFit:
-    fit = AlternatingFit(observations, LargeDesign(observations.states, states, _KEPT_ENTRIES))
+def fit_complex_channel(observations: Observations, basis: Basis) -> ChannelFit:
+    fit = AlternatingFit(observations, LargeDesign(observations.states, basis, _KEPT_ENTRIES))
     for _ in range(_MOST_ROUNDS):
         fit.converge()
         observations, unknowns = fit.observations, len(fit.coefficients)
@@ -27,7 +27,7 @@ def fit_complex_channel(observations: Observations, states: int) -> ChannelFit:
             break
         fit.leave_out(outliers)
 
-    channel = channel_of(fit.coefficients, states)
+    channel = channel_of(fit.coefficients, basis)
     variance = fit.noise * np.trace(fit.inverse) / len(channel)
     # Fisher's F-test at the best frequency, with Bonferroni's correction for their number. It
     # counts each complex number as one degree of freedom, which errs on the strict side.

@@ -33,6 +33,10 @@ def plausible_mendings(observations: Observations) -> Iterator[tuple[Observation
                 yield _delayed(kind, delay), delay
 
 
+def has_steady_references(observations: Observations) -> bool:
+    return bool(np.ptp(np.abs(observations.values))) and _unsteadiness(observations) < _STEADY
+
+
 def _delayed(observations: Observations, delay: int) -> Observations:
     of_the_states = "states", "is_reference", "is_held_out"
     moved = {name: np.roll(getattr(observations, name), delay, axis=0) for name in of_the_states}

@@ -2,7 +2,8 @@
 
 1. The cascaded channel: every line's contribution, beside the direct path, the gain and their
    drift. Complex readings need no geometry for that (`complex_channel.py`). Readings of power take
-   their start and their prior from the stated one (`power_channel.py`).
+   their start and their prior from the stated one (`power_channel.py`). If the run sampled only
+   some of many states, each line is a smooth curve through them (`curves.py`).
 2. The surface (`surface_fit.py`): the channel is factored into the tiles' mountings (`wiring.py`),
    the illumination with the room's echoes (`illumination.py`) and the elements' reflections
    (`shrinkage.py`).
@@ -13,8 +14,9 @@
 `places.py` then joins the calibrations of several runs, and `verdict.py` judges the result.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +24,11 @@ import numpy as np
 from irsctl.estimate.calibration.channel_fit import ChannelFit
 from irsctl.estimate.calibration.complex_channel import fit_complex_channel
 from irsctl.estimate.calibration.coupling import fit_coupling
+from irsctl.estimate.calibration.curves import fit_curves
 from irsctl.estimate.calibration.illumination import GeometryAt, NominalGeometry
 from irsctl.estimate.calibration.power_channel import fit_power_channel
 from irsctl.estimate.calibration.surface_fit import SurfaceFit, fit_surface
+from irsctl.estimate.measurement.channel import Basis
 from irsctl.estimate.observations import Observations
 from irsctl.estimate.sittings import prepared
 from irsctl.model.aperture import Aperture
@@ -62,18 +66,32 @@ def geometries(
     return lru_cache(4)(geometry_at)
 
 
-def fit_channel(observations: Observations, geometry_at: GeometryAt, resumed: bool) -> ChannelFit:
+def fit_channel(
+    observations: Observations,
+    geometry_at: GeometryAt,
+    resumed: bool,
+    stride: int = 1,
+    report: Callable[[str], None] = lambda _: None,
+) -> ChannelFit:
     """Stage 1. The sittings get their own gains and direct paths if that makes the channel clearer.
 
     If the bench did not change, those unknowns only use up readings. A mere pause needs clearer
-    evidence than a run that is known to have been `resumed`.
+    evidence than a run that is known to have been `resumed`. With a `stride` above 1, the run
+    sampled only every so many states, and `report` is told of each trial of a curve.
     """
-    as_one = _channel(prepared(replace(observations, sitting=observations.run)), geometry_at)
+
+    def fit(record: Observations) -> ChannelFit:
+        if stride == 1:
+            return _channel(record, geometry_at)
+        states = geometry_at(0).aperture.surface.states
+        return fit_curves(partial(_channel, record, geometry_at), states, stride, report)
+
+    as_one = fit(prepared(replace(observations, sitting=observations.run)))
     if len(observations.sittings) == 1:
         return as_one
     if np.mean((divided := prepared(observations)).weights == 0) > _MOST_LEFT_OUT:
         return as_one
-    apart = _channel(divided, geometry_at)
+    apart = fit(divided)
     error_ratio = np.exp(np.mean(np.log(apart.relative_errors / as_one.relative_errors)))
     is_clearer = error_ratio < (1 if resumed else _CLEARER)
     return apart if apart.follows and (is_clearer or not as_one.follows) else as_one
@@ -111,7 +129,14 @@ def fit_calibration(
     return Calibration(channel, surface, coupled.held_out_db, budget, coupled.coupling, about)
 
 
-def _channel(observations: Observations, geometry_at: GeometryAt) -> ChannelFit:
+def _channel(
+    observations: Observations,
+    geometry_at: GeometryAt,
+    basis: Basis | None = None,
+    earlier: ChannelFit | None = None,
+) -> ChannelFit:
+    """By default every state is free."""
+    basis = geometry_at(0).aperture.surface.states if basis is None else basis
     if observations.is_complex:
-        return fit_complex_channel(observations, geometry_at(0).aperture.surface.states)
-    return fit_power_channel(observations, geometry_at)
+        return fit_complex_channel(observations, basis)
+    return fit_power_channel(observations, geometry_at, basis, earlier)

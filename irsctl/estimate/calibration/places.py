@@ -218,6 +218,9 @@ def _joined(runs: Sequence[FittedRun], column: int, excess: Floats) -> Lines | N
         built_in,
         np.sum(shares * [one.coherence for one in each], axis=0),
         float(np.mean([one.lost_share for one in each])),
+        max(sizes)
+        if len(sizes := [one.curve_size for one in each if one.curve_size]) == len(each)
+        else None,
     )
 
 

@@ -5,6 +5,10 @@ matrix, so that least squares separates the lines with the least noise. With k s
 blocks takes each line round all its states, in an order of its own. That also gives each column a
 random sign, so that no reading is of a plain mirror.
 
+That is too many readings for a varactor on a DAC. A plan with a stride samples only every so many
+states, for a smooth curve through them (`curves.py`). Each line takes those states again and again,
+in a random order of its own (a Latin hypercube). The held-out readings take only the other states.
+
 A stored run is resumed from its seed. So nothing here may change within a version of that format.
 """
 
@@ -23,6 +27,12 @@ _LEAST_PRIME = 11  # so that even a tiny surface has readings to spare
 # A run holds out one reading for every four lines, within these limits. With 64, the held-out error
 # is known to about 0.5 dB.
 _LINES_PER_HELD_OUT, _LEAST_HELD_OUT, _MOST_HELD_OUT = 4, 8, 64
+# Digital phase shifters have up to 6 bits, and each of their states is measured. More states than
+# that come from a DAC. An odd stride meets every combination of the low bits.
+MOST_SEPARATE_STATES, STRIDE = 64, 3
+# With a stride: the readings for each line, so that 16 lines take under 1000 in all; and the least
+# number of lines that are counted, so that each sampled state occurs several times.
+_READINGS_PER_CURVE, _LEAST_CURVES = 54, 8
 
 
 class Plan(NamedTuple):
@@ -53,18 +63,23 @@ def orthogonal_states(lines: int, states: int, draw: Callable[[], float]) -> Ite
                 yield orders[np.arange(lines), (block + second) % states]
 
 
-def plan_length(lines: int, states: int, repeats: int) -> int:
-    count, held_out_every = _counts(lines, states, repeats)
+def plan_length(lines: int, states: int, repeats: int, stride: int = 1) -> int:
+    count, held_out_every = _counts(lines, states, repeats, stride)
     return 1 + count + count // held_out_every + math.ceil(count / REFERENCE_EVERY)
 
 
-def calibration_plan(lines: int, states: int, repeats: int, seed: int) -> Plan:
+def calibration_plan(lines: int, states: int, repeats: int, seed: int, stride: int = 1) -> Plan:
     draw = random.Random(seed).random
-    count, held_out_every = _counts(lines, states, repeats)
-    length = plan_length(lines, states, repeats)
+    count, held_out_every = _counts(lines, states, repeats, stride)
+    length = plan_length(lines, states, repeats, stride)
     plan = Plan(np.empty((length, lines), np.uint8), np.zeros(length, bool), np.zeros(length, bool))
-    reference = _draws(draw, lines) * states
-    blocks = np.fromiter(orthogonal_states(lines, states, draw), (np.uint8, lines), count)
+    fitted = held_out = np.arange(states)
+    design = orthogonal_states(lines, states, draw)
+    if stride > 1:
+        fitted = np.union1d(fitted[::stride], states - 1)
+        held_out, design = np.setdiff1d(held_out, fitted), _shuffled_states(lines, fitted, draw)
+    reference = _any_of(fitted, lines, draw)
+    blocks = np.fromiter(design, (np.uint8, lines), count)
     row = 0
     plan.states[row], plan.is_reference[row] = reference, True
     # With the blocks mixed in time, drift cannot pass for a difference between states.
@@ -72,15 +87,27 @@ def calibration_plan(lines: int, states: int, repeats: int, seed: int) -> Plan:
         plan.states[row := row + 1] = blocks[index]
         if done % held_out_every == 0:
             row += 1
-            plan.states[row], plan.is_held_out[row] = _draws(draw, lines) * states, True
+            plan.states[row], plan.is_held_out[row] = _any_of(held_out, lines, draw), True
         if done % REFERENCE_EVERY == 0 or done == count:
             row += 1
             plan.states[row], plan.is_reference[row] = reference, True
     return plan
 
 
-def _counts(lines: int, states: int, repeats: int) -> tuple[int, int]:
-    """The number of orthogonal configurations, and after how many a held-out one comes."""
+def _shuffled_states(lines: int, states: Ints, draw: Callable[[], float]) -> Iterator[Ints]:
+    while True:
+        yield from states[_draws(draw, len(states), lines).argsort(axis=0)]
+
+
+def _any_of(states: Ints, lines: int, draw: Callable[[], float]) -> Ints:
+    return np.asarray(states[(_draws(draw, lines) * len(states)).astype(int)])
+
+
+def _counts(lines: int, states: int, repeats: int, stride: int) -> tuple[int, int]:
+    """The number of the design's configurations, and after how many a held-out one comes."""
+    if stride > 1:
+        count = repeats * _READINGS_PER_CURVE * max(lines, _LEAST_CURVES)
+        return count, count // _MOST_HELD_OUT
     count = repeats * states * block_length(lines)
     held_out = min(_MOST_HELD_OUT, max(_LEAST_HELD_OUT, lines // _LINES_PER_HELD_OUT))
     return count, max(2, count // held_out)

@@ -4,6 +4,9 @@ It fits the measurement equation with a free channel, by L-BFGS on the amplitude
 channel near one wave, as firmly as the noise requires (empirical Bayes). That shrinkage is then
 undone, so that the later stages get an unbiased channel, as they do from complex readings. Its
 overall phase and a conjugation stay open.
+
+Lines that tune smoothly may be far from the given unit cell, and from each other. Their prior lies
+about the curve that they share (`tuning.py`), and not about a wave.
 """
 
 from dataclasses import dataclass, replace
@@ -14,8 +17,15 @@ from scipy.special import chdtri
 from irsctl.estimate.calibration.channel_fit import ChannelFit, held_out_error_db
 from irsctl.estimate.calibration.illumination import GeometryAt, NominalGeometry
 from irsctl.estimate.calibration.ramp_search import RampGrid
+from irsctl.estimate.calibration.tuning import SharedCurve
 from irsctl.estimate.measurement import terms
-from irsctl.estimate.measurement.channel import LargeDesign, channel_of, coefficients_of
+from irsctl.estimate.measurement.channel import (
+    Basis,
+    LargeDesign,
+    channel_of,
+    coefficients_of,
+    contrasts,
+)
 from irsctl.estimate.measurement.drift import Drift
 from irsctl.estimate.measurement.equation import MeasurementEquation, Parameters, Prior
 from irsctl.estimate.measurement.likelihood import Likelihood
@@ -52,34 +62,45 @@ class _AtOneFrequency:
     held_out_db: float
 
 
-def fit_power_channel(observations: Observations, geometry_at: GeometryAt) -> ChannelFit:
-    """The clearest frequency is fitted first. Each other one starts from its neighbour's result."""
+def fit_power_channel(
+    observations: Observations, geometry_at: GeometryAt, basis: Basis, earlier: ChannelFit | None
+) -> ChannelFit:
+    """The clearest frequency is fitted first. Each other one starts from its neighbour's result.
+
+    An `earlier` fit of the same readings in another basis gives the first start.
+    """
     is_fitted, rounding = observations.is_fitted, _rounding_variance(observations)
     units = np.median(observations.values[is_fitted], axis=0) + 1e-300
     observations = replace(observations, values=observations.values / units)
     variance = observations.variation(observations.values)[is_fitted].var(axis=0)
     first = int((variance / (_noise_of_references(observations) + 1e-12)).argmax())
     aperture, clearest = geometry_at(first).aperture, observations.at(first)
-    states = aperture.surface.states
-    design = LargeDesign(observations.states, states, _KEPT_ENTRIES)
+    per_line = contrasts(basis).shape[1]
+    design = LargeDesign(observations.states, basis, _KEPT_ENTRIES)
     offsets = _best_ramp(clearest, geometry_at(first))
 
     def fit(column: int, start: Complexes | None = None) -> _AtOneFrequency:
         geometry = geometry_at(column)
         lit, cell = geometry.illumination(offsets), geometry.aperture.average_cell()
-        wave = coefficients_of(np.outer(lit, cell))
-        return _fit(
-            observations.at(column), aperture, design, wave, wave if start is None else start
-        )
+        wave = coefficients_of(np.outer(lit, cell), basis)
+        start = wave if start is None else start
+        return _fit(observations.at(column), aperture, design, basis, wave, start)
 
-    fits = {first: fit(first)}
+    known = earlier and earlier.channel[..., first].any()
+    fits = {
+        first: fit(
+            first,
+            coefficients_of(earlier.channel[..., first], basis) if earlier and known else None,
+        )
+    }
     if fits[first].held_out_db > _POOR_DB and design.shape[1] <= _MOST_BLIND_UNKNOWNS:
         some = clearest.select(is_fitted & (clearest.sitting == clearest.longest_sitting))
-        blind = coefficients_of(retrieve_phases(some.states, some.values, states).channel[..., 0])
-        fits[first] = min(fits[first], fit(first, blind), key=lambda one: one.held_out_db)
+        blind = retrieve_phases(some.states, some.values, basis).channel[..., 0]
+        rival = fit(first, coefficients_of(blind, basis))
+        fits[first] = min(fits[first], rival, key=lambda one: one.held_out_db)
     for column in sorted(range(len(units)), key=lambda column: abs(column - first))[1:]:
         before = column + (1 if column < first else -1)
-        turn = np.repeat(geometry_at(column).stated / geometry_at(before).stated, states - 1)
+        turn = np.repeat(geometry_at(column).stated / geometry_at(before).stated, per_line)
         fits[column] = fit(column, fits[before].shrunk * turn)
 
     def stacked(name: str) -> np.ndarray:
@@ -99,8 +120,8 @@ def fit_power_channel(observations: Observations, geometry_at: GeometryAt) -> Ch
     direct_share = np.median(stacked("direct_share")[follows | ~follows.any()])
     return ChannelFit(
         observations,
-        channel_of(stacked("unbiased") * follows, states),
-        stacked("variance") * (states - 1) + 1e-60,
+        channel_of(stacked("unbiased") * follows, basis),
+        stacked("variance") * per_line + 1e-60,
         *(residuals, variation, stacked("residual_share").mean()),
         direct_db=float(10 * np.log10(direct_share + 1e-60)),
         follows=bool(follows.any()),
@@ -112,6 +133,7 @@ def _fit(
     observations: Observations,
     aperture: Aperture,
     design: LargeDesign,
+    basis: Basis,
     wave: Complexes,
     start: Complexes,
 ) -> _AtOneFrequency:
@@ -124,6 +146,9 @@ def _fit(
     spread = _FIRST_SPREAD * float(mean_power(shrunk := now.parameters["cascaded_channel"]))
     for _ in range(_ROUNDS):
         is_fitted = observations.is_fitted
+        if isinstance(basis, np.ndarray):
+            lines = channel_of(shrunk[:, None], basis)[..., 0]
+            wave = coefficients_of(SharedCurve.of(lines).predicted, basis)
         centre = wave * np.vdot(wave, shrunk) / (np.vdot(wave, wave) + 1e-60)
         priors = equation.priors | {"cascaded_channel": Prior(centre, np.sqrt(spread / 2))}
         likelihood = Likelihood(observations.values, weights * is_fitted / noise**0.5)
@@ -135,7 +160,7 @@ def _fit(
         variation = observations.variation(np.abs(now.fields))
 
         varied = int((is_fitted & ~observations.is_reference).sum())
-        sensitivity = _sensitivities(now.fields[is_fitted], aperture.surface.states)
+        sensitivity = _sensitivities(now.fields[is_fitted], basis)
         wiener_gain, _ = _shrinkage(sensitivity, varied, len(wave), spread, noise)
         # Each knot has three unknowns: a complex direct path and a real gain.
         unknowns = wiener_gain.sum() * len(wave) + 3 * knots
@@ -180,7 +205,7 @@ def _equation(
     return MeasurementEquation(observations, aperture, all_terms), drift.knots
 
 
-def _sensitivities(fields: Complexes, states: int) -> Floats:
+def _sensitivities(fields: Complexes, basis: Basis) -> Floats:
     """The mean square of d amplitude / d coefficient, for each of a coefficient's two parts.
 
     The first part is in phase with the fields' mean direction, and the second is in quadrature. A
@@ -189,9 +214,10 @@ def _sensitivities(fields: Complexes, states: int) -> Floats:
 
     The design switches a line between two of its k states at a time. Two entries of a contrast
     differ by a mean square of 2 k / (k - 1), and the line swings by half of that difference.
+    The design for curves takes the states in any order, so its contrasts keep their variance of 1.
     """
     mean_cos_2a = abs(np.mean(np.exp(2j * np.angle(fields))))
-    efficiency = 2 * states / (states - 1) / 4
+    efficiency = 1 if isinstance(basis, np.ndarray) else 2 * basis / (basis - 1) / 4
     return np.asarray(efficiency / 2 * np.array([1 + mean_cos_2a, 1 - mean_cos_2a + 1e-9]))
 
 

@@ -3,14 +3,18 @@
 The channel is divided by the fitted illumination. Each line's result is then replaced by its
 posterior mean under a mixture of three Gaussians, for usual, dead and odd lines. The mixture is
 learnt from the lines themselves, by expectation-maximisation (empirical Bayes).
+
+Lines that were fitted as smooth curves are shrunk towards the curve that they share (`tuning.py`).
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from irsctl.estimate.calibration.illumination import NominalGeometry
+from irsctl.estimate.calibration.tuning import SharedCurve, as_reflections
 from irsctl.estimate.measurement.channel import channel_of, coefficients_of
 from irsctl.estimate.measurement.equation import Parameters
 from irsctl.estimate.measurement.terms import ECHO_PARAMETERS
@@ -50,6 +54,7 @@ class Lines(NamedTuple):
     built_in: Complexes  # a further factor of each line, such as its tile's step
     coherence: Floats  # how far a group's elements added in phase, from 0 to 1
     lost_share: float  # of the elements' own variance, which the set-up's fit has absorbed
+    curve_size: int | None = None  # the coefficients of a line, if it was fitted as a smooth curve
 
 
 def deembedded(
@@ -91,6 +96,8 @@ def element_reflections(geometry: NominalGeometry, measured: Lines | None) -> El
     if not measured:
         error = _UNMEASURED_ERROR * float(aperture.average_cell().std())
         return Elements(aperture.reflections, error, error, 1)
+    if measured.curve_size:
+        return _curve_reflections(geometry, measured, measured.curve_size)
     differences, error_variance, spread = _posterior_means(measured.differences, measured.variances)
     agreement, built_in = _agreement(geometry, differences), measured.built_in[:, None]
     if aperture.grouped and (sound := ~is_dead(modulation_depth(differences))).any():
@@ -106,11 +113,33 @@ def element_reflections(geometry: NominalGeometry, measured: Lines | None) -> El
     return Elements(reflections, size * error_variance**0.5, common_mode_error, agreement)
 
 
+def _curve_reflections(geometry: NominalGeometry, measured: Lines, curve_size: int) -> Elements:
+    """A group's elements share their bias, so its tuning is kept however their paths added."""
+    shared = SharedCurve.of(measured.differences, 1 / measured.variances)
+    differences, error_variance = shared.shrunk(measured.variances, curve_size)
+    reflections, size, common_mode_error = _on_shared_curve(geometry, measured, shared, differences)
+    agreement = _agreement(geometry, replace(shared, lines=differences).tuned_alike)
+    return Elements(reflections, size * error_variance**0.5, common_mode_error, agreement)
+
+
+def _on_shared_curve(
+    geometry: NominalGeometry, measured: Lines, shared: SharedCurve, differences: Complexes
+) -> tuple[Complexes, float, float]:
+    aperture = geometry.aperture
+    cell = None if aperture.table.is_ideal else aperture.average_cell()
+    lines, size, common_mode_error = as_reflections(differences, shared, cell)
+    lines *= measured.built_in[:, None]
+    return lines[aperture.line_of] * aperture.prephases[:, None], size, common_mode_error
+
+
 def unshrunk(geometry: NominalGeometry, measured: Lines) -> Complexes:
     """The reflections as measured, (elements, states). Only a line in a deep fade is shrunk."""
     usual = np.average(measured.differences, axis=0, weights=1 / measured.variances)
     kept = np.minimum(1, _DEEP_FADE * np.median(measured.variances) / measured.variances)
     differences = usual + (measured.differences - usual) * kept[:, None]
+    if measured.curve_size:
+        shared = SharedCurve.of(differences, 1 / measured.variances)
+        return _on_shared_curve(geometry, measured, shared, differences)[0]
     return _with_unit_cell(geometry.aperture, differences, measured.built_in[:, None])[0]
 
 

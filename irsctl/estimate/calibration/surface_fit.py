@@ -19,6 +19,7 @@ from irsctl.estimate.calibration.alignment import (
 )
 from irsctl.estimate.calibration.bow import ApparentBow, apparent_bow
 from irsctl.estimate.calibration.channel_fit import ChannelFit
+from irsctl.estimate.calibration.curves import misfit_of_curves
 from irsctl.estimate.calibration.echoes import may_be_clutter, unexplained_ripple
 from irsctl.estimate.calibration.illumination import BLUNDER, GeometryAt, NominalGeometry
 from irsctl.estimate.calibration.inspection import shared_differences
@@ -26,6 +27,7 @@ from irsctl.estimate.calibration.mountings import changed_keys, rearranged
 from irsctl.estimate.calibration.set_up_words import describe_alignment
 from irsctl.estimate.calibration.shrinkage import Lines, deembedded, element_reflections, stacked
 from irsctl.estimate.calibration.stripes import COLUMNS, stripes
+from irsctl.estimate.calibration.tuning import SharedCurve
 from irsctl.estimate.calibration.wiring import Hypothesis, WiringCheck
 from irsctl.estimate.measurement.equation import Parameters
 from irsctl.model.dead_elements import dead_elements
@@ -58,7 +60,7 @@ _SIGN_OPEN = (
 class Fault(NamedTuple):
     """Something that spoils a calibration, however well its readings are fitted."""
 
-    cause: str  # "wiring" or "geometry"
+    cause: str  # "wiring" or "geometry"; or "model", if the lines are not the smooth curves fitted
     finding: str
 
 
@@ -97,10 +99,14 @@ def column_errors(fit: ChannelFit, geometry: NominalGeometry) -> Complexes:
 def _ranked_hypotheses(
     fit: ChannelFit, geometry: NominalGeometry, check: WiringCheck
 ) -> list[Hypothesis]:
-    channel, hypotheses = fit.channel[..., fit.clearest], []
+    channel, hypotheses, curve = fit.channel[..., fit.clearest], [], None
+    if fit.curve_size:  # a line's tuning would otherwise pass for the phase of its illumination
+        shared = SharedCurve.of(channel)
+        channel, curve = shared.tuned_alike, shared.curve / (np.linalg.norm(shared.curve) + 1e-60)
     for conjugated in (False,) if fit.observations.is_complex else (False, True):
         seen = channel.conj() if conjugated else channel
-        hypotheses += check.hypotheses(seen, _shared_cell(geometry, seen), conjugated)
+        usual = curve.conj() if conjugated and curve is not None else curve
+        hypotheses += check.hypotheses(seen, _shared_cell(geometry, seen, usual), conjugated)
     return check.ranked(hypotheses)
 
 
@@ -126,9 +132,14 @@ def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
         other = _under(conjugate, fit, geometry_at)
         result.reflections = chance * result.reflections + (1 - chance) * other.reflections
 
+    if misfit := misfit_of_curves(fit):  # such a channel says nothing of the wiring or the antennas
+        result.fault = Fault("model", misfit)
+        return result
     result.set_up = describe_alignment(geometry, result.alignment, result.bow)
     ramp, curvature = offset_chi_squares(geometry, result.alignment)
     needed = _AGREEING_GROUPS if geometry.aperture.grouped else _CONVINCING if wrong else _AGREEING
+    if fit.curve_size:  # a curve has many unknowns, whose noise makes the lines differ
+        needed /= np.hypot(1, min(1, fit.relative_errors[fit.clearest]))
     if silent:
         finding = f"tile {silent[0]} does not respond. Check its supply and its cables."
         result.fault = Fault("wiring", finding)
@@ -166,7 +177,7 @@ def _under(hypothesis: Hypothesis, fit: ChannelFit, geometry_at: GeometryAt) -> 
             )
             lines = deembedded(
                 geometry, channel[..., column], fit.variance[column], own.parameters, more
-            )
+            )._replace(curve_size=fit.curve_size)
         found[column] = own.parameters, lines, element_reflections(geometry, lines)
     parameters, each_lines, elements = map(list, zip(*map(found.get, sorted(found)), strict=True))
     return SurfaceFit(
@@ -188,11 +199,14 @@ def _silent_tiles(geometry: NominalGeometry, channel: Complexes, variance: float
     return np.flatnonzero(is_silent & (powers.max() > _CLEAR * variance)).tolist()
 
 
-def _shared_cell(geometry: NominalGeometry, channel: Complexes) -> Complexes:
+def _shared_cell(
+    geometry: NominalGeometry, channel: Complexes, curve: Complexes | None
+) -> Complexes:
     """The differences between the states that all lines share, with a norm of 1.
 
     They are measured, since real states may come in any order. The given unit cell decides only
-    where it can tell which tiles are inverted.
+    where it can tell which tiles are inverted. A `curve` that the lines share replaces their
+    principal component, which would blend the curves of inverted tiles with those of the others.
     """
 
     def energy(lines: Complexes, cell: Complexes) -> float:
@@ -205,7 +219,9 @@ def _shared_cell(geometry: NominalGeometry, channel: Complexes) -> Complexes:
     apart = sum(shared_differences(lines)[1] for lines in tiles)
     either_way = sum(max(energy(lines, given), energy(lines, given[::-1])) for lines in tiles)
     in_doubt = not geometry.aperture.table.is_ideal or together < _TILES_AGREE * apart
-    return given if in_doubt and either_way > _CELL_FITS * apart else shared
+    if in_doubt and either_way > _CELL_FITS * apart:
+        return np.asarray(given)
+    return shared if curve is None else curve
 
 
 def _misplaced(finding: str) -> Fault:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irsctl.estimate.calibration.curves import ROUGH_CURVES
 from irsctl.estimate.calibration.pipeline import Calibration
 from irsctl.estimate.calibration.places import (
     FittedRun,
@@ -50,6 +51,10 @@ _CURES = {
     "model": "The elements do not just add up. The receiver may be overdriven, or they may couple "
     "in ways that are not fitted.",
 }
+_LOSS_IS_ASSUMED = (
+    "Without a unit cell, the cells are taken to lose little at resonance. If they lose over 6 dB, "
+    "fit the run again with the cell as --calibration."
+)
 
 
 class Verdict(NamedTuple):
@@ -114,6 +119,8 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
         trusted, cause, limit = False, "room", doubt
     if joined.coupling:
         worth += " Steering with the coupling may gain more, which no reading has checked."
+    if runs[0].calibration.channel.curve_size and runs[0].geometry.aperture.table.is_ideal:
+        caveat = f"{_LOSS_IS_ASSUMED} {caveat}"
     text = f"{'trust it' if trusted else DISTRUSTED}. {worth} {limit} {caveat}".rstrip()
     return Verdict(trusted, cause, text, gain_db, gains_db)
 
@@ -145,6 +152,8 @@ def _by_the_readings(calibrations: Sequence[Calibration], column: int) -> tuple[
     if cause in ("noise", "drift") and direct_db > _STRONG_DIRECT_DB:
         cause = "static path"
     name, cure = _NAMES.get(cause, cause), _CURES[cause].format(direct_db=direct_db)
+    if cause == "model" and any(one.channel.curve_size for one in calibrations):
+        cure = ROUGH_CURVES
     if relative_error < _SLIGHT * _MOST_ERROR and budget[biased_by] < _SLIGHT**2 * _MOST_BIAS:
         return trusted, cause, f"Its errors are small and come mostly from the {name}."
     return trusted, cause, f"Its largest error comes from the {name}. {cure}"

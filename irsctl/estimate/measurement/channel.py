@@ -7,6 +7,7 @@ Without coupling, the measurement equation is linear in it:
 Switching reveals only the differences between a line's states. So a channel is kept with zero mean
 over the states, and the part that they share counts as direct path. Its unknowns are then the
 states - 1 coefficients of each line's orthogonal contrasts, as in the analysis of variance.
+A line that tunes smoothly needs far fewer contrasts: see `calibration/curves.py`.
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,9 @@ from irsctl.support.arrays import Complexes, Floats, Ints
 
 MAX_UNKNOWNS = 8192  # lines times (states - 1); the normal equations then take 0.5 GB
 _BLOCK_ENTRIES = 8_000_000  # of a design matrix, handled at once: 32 MB
+
+Basis = int | Floats
+"""A number of states that are all free; or else some contrasts, (states, coefficients)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +46,9 @@ class Link:
         return np.asarray(alphabet.best_states(ones, self.direct[:1])[0])
 
 
-def count_unknowns(lines: int, states: int) -> int:
-    """The channel's coefficients, and one for the direct path."""
-    if (count := lines * (states - 1)) > MAX_UNKNOWNS:
+def count_unknowns(lines: int, states: int, splines: int | None = None) -> int:
+    """The channel's coefficients, and one for the direct path. A line may be a sum of `splines`."""
+    if (count := lines * ((splines or states) - 1)) > MAX_UNKNOWNS:
         raise InputError(
             f"{lines} control lines of {states} states have {count} unknowns, and the limit is "
             f"{MAX_UNKNOWNS}. Measure each tile as a surface of its own."
@@ -52,27 +56,38 @@ def count_unknowns(lines: int, states: int) -> int:
     return count + 1
 
 
+def contrasts(basis: Basis) -> Floats:
+    """(states, coefficients): orthogonal columns of zero mean and unit variance."""
+    return basis if isinstance(basis, np.ndarray) else _all_contrasts(basis)
+
+
 @cache
-def contrasts(states: int) -> Floats:
-    """(states, states - 1): orthogonal columns of zero mean and unit variance."""
-    orthonormal = np.linalg.qr(np.c_[np.ones(states), np.eye(states)[:, :-1]])[0]
-    return np.asarray(orthonormal[:, 1:] * states**0.5)
+def _all_contrasts(states: int) -> Floats:
+    return contrasts_spanning(np.eye(states))
 
 
-def channel_of(coefficients: Complexes, states: int) -> Complexes:
+def contrasts_spanning(shapes: Floats) -> Floats:
+    """The contrasts of the columns of `shapes`, (states, count), which sum to 1 in each state."""
+    orthonormal = np.linalg.qr(np.c_[np.ones(len(shapes)), shapes[:, :-1]])[0]
+    return np.asarray(orthonormal[:, 1:] * len(shapes) ** 0.5)
+
+
+def channel_of(coefficients: Complexes, basis: Basis) -> Complexes:
     """(lines, states, frequencies), from the (unknowns, frequencies) of a design matrix."""
-    return contrasts(states) @ coefficients.reshape(-1, states - 1, coefficients.shape[1])
+    columns = contrasts(basis)
+    return columns @ coefficients.reshape(-1, columns.shape[1], coefficients.shape[1])
 
 
-def coefficients_of(channel: Complexes) -> Complexes:
+def coefficients_of(channel: Complexes, basis: Basis | None = None) -> Complexes:
     """The inverse, at one frequency: (..., unknowns) from (..., lines, states)."""
     states = channel.shape[-1]
-    return np.reshape(channel @ contrasts(states) / states, (*channel.shape[:-2], -1))
+    columns = contrasts(states if basis is None else basis)
+    return np.reshape(channel @ columns / states, (*channel.shape[:-2], -1))
 
 
-def design_matrix(configurations: np.ndarray, states: int) -> Floats:
+def design_matrix(configurations: np.ndarray, basis: Basis) -> Floats:
     """A row for each reading, and a column for each of the channel's coefficients."""
-    return np.asarray(contrasts(states)[configurations].reshape(len(configurations), -1))
+    return np.asarray(contrasts(basis)[configurations].reshape(len(configurations), -1))
 
 
 class LargeDesign:
@@ -84,9 +99,9 @@ class LargeDesign:
 
     __array_ufunc__ = None  # so that NumPy leaves `y @ design` to this class
 
-    def __init__(self, configurations: np.ndarray, states: int, kept_entries: int) -> None:
-        self._configurations, self._contrasts = configurations, contrasts(states).astype(np.float32)
-        self.shape = len(configurations), configurations.shape[1] * (states - 1)
+    def __init__(self, configurations: np.ndarray, basis: Basis, kept_entries: int) -> None:
+        self._configurations, self._contrasts = configurations, contrasts(basis).astype(np.float32)
+        self.shape = len(configurations), configurations.shape[1] * self._contrasts.shape[1]
         step = max(256, _BLOCK_ENTRIES // self.shape[1])
         self._slices = [slice(start, start + step) for start in range(0, self.shape[0], step)]
         is_small = self.shape[0] * self.shape[1] <= kept_entries

@@ -7,6 +7,7 @@ link's best states.
 import numpy as np
 
 from irsctl.estimate.measurement.channel import (
+    Basis,
     Link,
     channel_of,
     coefficients_of,
@@ -26,7 +27,7 @@ _SURFACE_SHARES = np.sin(np.geomspace(0.02, 1.5, 24))  # of the rms amplitude: -
 def retrieve_phases(
     configurations: np.ndarray,
     amplitudes: Floats,
-    states: int,
+    basis: Basis,
     previous: Link | None = None,
     noise: float = USUAL_NOISE,
     weights: Floats | float = 1.0,
@@ -40,7 +41,7 @@ def retrieve_phases(
     """
     unit = amplitudes.max() + 1e-300
     target = (amplitudes * weights)[:, None] / unit
-    matrix = (np.c_[np.ones(len(target)), design_matrix(configurations, states)].T * weights).T
+    matrix = (np.c_[np.ones(len(target)), design_matrix(configurations, basis)].T * weights).T
     count, size = matrix.shape
     gram = matrix.T @ matrix
     ridge = noise * size * min(1, _WELL_POSED * size / count) ** 2
@@ -49,7 +50,8 @@ def retrieve_phases(
 
     fits = _starts(matrix, target[:, 0], solver)
     if previous:
-        fits = np.c_[fits, np.r_[previous.direct, coefficients_of(previous.channel[..., 0])] / unit]
+        earlier = coefficients_of(previous.channel[..., 0], basis)
+        fits = np.c_[fits, np.r_[previous.direct, earlier] / unit]
     cost = np.full(fits.shape[1], np.inf)
     for _ in range(_MOST_ROUNDS):
         fields = real_times(matrix, fits)
@@ -62,7 +64,7 @@ def retrieve_phases(
         bessel_ratio = x / (0.5 + np.sqrt(x * x + 2.25))  # Amos's lower bound
         fits = real_times(solver, fields / predicted * target * bessel_ratio)
     best = fits[:, [cost.argmin()]] * unit
-    return Link(best[0], channel_of(best[1:], states))
+    return Link(best[0], channel_of(best[1:], basis))
 
 
 def _starts(matrix: Floats, amplitudes: Floats, solver: Floats) -> Complexes:

@@ -30,7 +30,8 @@ from irsctl.support.files import (
 )
 from irsctl.support.locks import is_still_at
 
-FORMAT = 2
+FORMAT = 3  # the newest; only a run with a `state_stride` needs it
+_PLAIN_FORMAT = 2
 MAX_BYTES = 1000 * MEGABYTE
 MAX_VALUES = 16_000_000  # readings times frequencies
 # The first line of a resumed sitting is indented. JSON ignores that, so every reader of formats 1
@@ -52,7 +53,7 @@ def is_run(path: PathLike) -> bool:
 
 class Header(Checked):
     irsctl: Literal["calibration run"] = "calibration run"
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 2
     surface: Surface
     paths: Paths
     frequencies_hz: Annotated[tuple[float, ...], Field(min_length=1)]
@@ -65,6 +66,9 @@ class Header(Checked):
     synthetic: bool
     devices: tuple[str | None, ...] = ()  # as the surface file named them
     confirmation: Confirmation | None = None  # the weakest that a reading had, if recorded
+    state_stride: Literal[1, 3] = 1  # the plan fits every so many states, and curves join them
+
+    later_keys = ("state_stride",)
 
 
 class _Record(Checked):
@@ -177,7 +181,7 @@ class Run:
         """Before appending. The first release always read back, unless it was told not to."""
         before = self.header.confirmation or "read-back"
         if weakest(now, before) != before:
-            self._rewrite_header(confirmation=now, format=FORMAT)
+            self._rewrite_header(confirmation=now, format=max(self.header.format, _PLAIN_FORMAT))
 
     def correct_positions(self, paths: Paths) -> None:
         """Replace the antennas' recorded positions. The readings stay as they are."""
@@ -210,9 +214,9 @@ class Run:
 
     def _upgrade(self) -> None:
         """An older run keeps its format until it needs a line that the format does not have."""
-        if self.header.format != FORMAT:
+        if self.header.format < _PLAIN_FORMAT:
             self._file.close()
-            self._rewrite_header(format=FORMAT)
+            self._rewrite_header(format=_PLAIN_FORMAT)
             self._open()
 
     def _rewrite_header(self, **changes: object) -> None:
