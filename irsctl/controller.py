@@ -418,6 +418,7 @@ class Controller:
         progress: bool | None = None,
         repeats: Integer = 1,
         seed: Integer = 0,
+        every_state: bool = False,
         trust_positions: bool = False,
         coupling: bool | None = None,
         **paths: Unpack[PathKeys],
@@ -431,6 +432,8 @@ class Controller:
         at some of its frequencies or under a corrected mounting. This controller's calibration
         serves as the unit cell. Coupling is tried where it can be, and kept if it clearly helps;
         `coupling=True` refuses a run where it cannot, and `False` leaves it out.
+        Beyond 64 states, each control line is fitted as a smooth curve through some of them, unless
+        you ask for `every_state` or for `coupling`.
         The controller uses the new file only after `load_calibration(output)`.
         """
         return run_calibration(
@@ -440,7 +443,7 @@ class Controller:
             run=run,
             frequencies_hz=frequencies_hz,
             paths=paths,
-            plan={"repeats": repeats, "seed": seed},
+            plan={"repeats": repeats, "seed": seed, "every_state": every_state},
             fitting={"trust_positions": trust_positions, "coupling": coupling},
             reading=validated(ReadingOptions, _reading(settle_s, unit, discard)),
             progress=progress,

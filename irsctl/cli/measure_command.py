@@ -55,6 +55,13 @@ def measure(
         int, Option(metavar="N", help="How many times to measure every pattern.")
     ] = 1,
     seed: Annotated[int, Option(metavar="N", help="The seed of the random patterns.")] = 0,
+    every_state: Annotated[
+        bool,
+        Option(
+            "--every-state",
+            help="Measure each of over 64 states, instead of fitting a smooth curve through some.",
+        ),
+    ] = False,
     settle: Settle = 0,
     trust_positions: TrustPositions = False,
     plot: CapturePlot = None,
@@ -81,6 +88,11 @@ def measure(
     if run and not (earlier or meter.instrument or meter.measure):
         raise InputError(f"{run}: there is no such run. To start it, give an --instrument.")
     if earlier:
+        if every_state and earlier.header.state_stride > 1:
+            raise InputError(
+                f"{path}: this run measured only some of the states. To measure every state, give "
+                "an --instrument, and give the calibration or --run a new name."
+            )
         if plot:
             warn(f"{plot} is not drawn, since no capture is taken.")
         from irsctl.bench.refit import Refit, refit
@@ -123,6 +135,7 @@ def measure(
             drawing_capture(plot, read),
         ):
             plan: dict[str, Any] = {"repeats": repeats, "seed": seed, "settle_s": settle}
+            plan["every_state"] = every_state
             try:
                 result = irsctl.Controller(rig).calibrate(
                     read, to_file, run=path, **how, **plan, **meter.keywords, **ends
