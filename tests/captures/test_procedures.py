@@ -8,6 +8,7 @@ from helpers import distrusted
 from line_of_sight import db
 from radio import link_of
 from real_bench import ENDS, OPEN_SOURCE_RIS, RealBench
+from varactor_bench import COLUMNS, IN_PLANE, VaractorBench
 
 from irsctl import InputError
 from irsctl.estimate.sittings import find_sittings
@@ -107,3 +108,14 @@ def test_a_capture_that_fails_is_drawn_too(bench, cli, tmp_path, rough_pictures)
     assert (failed.status, "hardly changes" in failed.err) == (3, True)
     assert "0 of 1 readings kept" in (tmp_path / "why.svg").read_text()
     assert "--capture-dwell" in cli("optimize", *dead).err
+
+
+@pytest.mark.statistical
+@pytest.mark.filterwarnings("ignore:with the antennas there", "ignore:.*taken again")
+def test_varactors_are_calibrated_from_captures(bench, tmp_path):
+    truth, built, path = VaractorBench(55), bench(COLUMNS), tmp_path / "cal.csv"
+    terms, elements = truth.truth * truth.path[:, None] / truth.rms, np.arange(len(truth.path))
+    built.radio.field = lambda outputs: terms[elements, np.frombuffer(outputs, np.uint8)].sum()
+    done = built.irs.calibrate(built.irs.instrument(built.radio), path, **IN_PLANE)
+    assert (done.readings, done.trusted) == (985, True)
+    assert truth.losses_db(path).mean() < 0.2
