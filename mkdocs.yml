@@ -84,6 +84,7 @@ nav:
           - reference/rooms.md
           - reference/coupling.md
           - reference/turntable.md
+          - reference/varactors.md
           - reference/calibration-files.md
       - reference/daemon.md
       - reference/jobs.md
