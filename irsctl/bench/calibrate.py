@@ -88,7 +88,7 @@ def run_calibration(
     path, tiles, cell = run_path(output, run), rig.tiles, rig.current()
     plan, how = dict(plan), validated(Fitting, fitting)
     every_state = switch("every_state", plan.pop("every_state", False))
-    plan |= sampling_of(cell.surface, every_state or bool(how.coupling))
+    plan |= sampling_of(cell, every_state or bool(how.coupling))
     wanted = wanted_header(cell, measure, frequencies_hz, validated(Paths, paths), plan)
     check_coupling(wanted, False, how)
     with sole_writer(path, "Wait for it to end, or give --run another name."), noted() as notes:
@@ -130,6 +130,7 @@ def wanted_header(
 ) -> Header:
     """The header that the arguments ask for, as far as it is known without asking a tile."""
     check_paths(paths)
+    aperture.check_source(paths.transmitter)
     if frequencies_hz is None:
         frequencies_hz = getattr(measure, "frequencies_hz", aperture.frequency_hz)
     listed = np.ravel(np.asarray(frequencies_hz, object))
@@ -319,6 +320,7 @@ def _warn_of_geometry(header: Header) -> None:
         more = f", or {len(hidden) - 3} more such mistakes" if len(hidden) > 3 else ""
         warn(
             f"with the antennas there, the readings cannot tell if {', or if '.join(hidden[:3])}"
-            f"{more}. To have the wiring checked, put the receiver well away from the mirror "
-            "direction, by different angles in x and in y; for a wall, bring an antenna close."
+            f"{more}. To have the wiring checked, put the receiver well away from "
+            f"{header.surface.specular_direction}, by different angles in x and in y; for a wall, "
+            "bring an antenna close."
         )

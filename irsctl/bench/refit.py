@@ -41,6 +41,8 @@ _OF_THE_SURFACE = {
     "states": "the number of states",
     "codes": "the states' codes",
     "lattice": "the lattice",
+    "is_present": "their absent elements",
+    "transmissive": "the source's side",
     "group_of": "their groups",
     "prephase": "the prephase",
 }

@@ -30,6 +30,9 @@ from irsctl.support.files import MEGABYTE, PathLike, check_room
 
 MAX_STATES = 600_000_000  # readings times control lines, a byte each
 
+# A unit cell's median step between two states, against its modulation depth, from which on it is no
+# smooth curve. 65 states around a full circle give 0.1, and scrambled states give about 1.4.
+_ROUGH_STEP = 0.25
 _LEAST_COUPLED = 12  # elements
 MAX_COUPLED = 16_000_000  # readings times elements, which sets the fit's memory
 MAX_COUPLED_IN_ALL = 160_000_000  # times frequencies, which sets its time
@@ -48,9 +51,11 @@ class Readings(NamedTuple):
     chosen: Ints  # indices of its frequencies
 
 
-def sampling_of(surface: Surface, every_state: bool) -> dict[str, int]:
+def sampling_of(aperture: Aperture, every_state: bool) -> dict[str, int]:
     """The keys of a new run's header that say which states its plan fits."""
-    if every_state or surface.states <= MOST_SEPARATE_STATES:
+    cell = aperture.average_cell()
+    is_rough = np.median(np.abs(np.diff(cell))) > _ROUGH_STEP * cell.std()
+    if every_state or is_rough or len(cell) <= MOST_SEPARATE_STATES:
         return {}
     return {"format": FORMAT, "state_stride": STRIDE}
 
@@ -130,10 +135,11 @@ def past_coupling_limits(header: Header, is_power: bool) -> str | None:
     """Why coupling cannot be fitted to such a run, if it cannot."""
     surface, (lines, *rest) = header.surface, _size(header, is_power)
     values = plan_length(lines, *rest) * surface.size
-    if lines < surface.size:
+    if lines < surface.element_count:
         return "elements that share a control line never differ, which hides it"
-    if not _LEAST_COUPLED <= surface.size <= MAX_ELEMENTS:
-        return f"it needs {_LEAST_COUPLED} to {MAX_ELEMENTS} elements, and there are {surface.size}"
+    count = lines if lines < _LEAST_COUPLED else surface.size  # empty places take memory too
+    if not _LEAST_COUPLED <= count <= MAX_ELEMENTS:
+        return f"it needs {_LEAST_COUPLED} to {MAX_ELEMENTS} elements, and there are {count}"
     if header.state_stride > 1:
         return "it needs a run that measures every state, as --every-state does"
     if values > MAX_COUPLED:
@@ -151,7 +157,17 @@ def check_coupling(header: Header, is_power: bool, how: Fitting) -> None:
 def corrections(header: Header, surface: Surface) -> list[Mounting] | None:
     """How each tile of the run is mounted in `surface`; None if that is another surface."""
     then, aperture = header.surface, aperture_of(header)
-    kinds = {(one.shape, one.states, one.codes, len(one.all_tiles)) for one in (then, surface)}
+    kinds = {
+        (
+            one.shape,
+            one.states,
+            one.codes,
+            len(one.all_tiles),
+            frozenset(one.absent),
+            one.transmissive,
+        )
+        for one in (then, surface)
+    }
     if len(kinds) > 1:
         return None
     found = [
@@ -173,7 +189,8 @@ def corrections(header: Header, surface: Surface) -> list[Mounting] | None:
 
 
 def _size(header: Header, is_power: bool) -> tuple[int, int, int, int]:
-    lines, states = len(np.unique(header.surface.group_of)), header.surface.states
+    surface = header.surface
+    lines, states = len(np.unique(surface.group_of[surface.is_present])), surface.states
     if header.state_stride > 1 and states <= MOST_SEPARATE_STATES:
         raise InputError(
             f"the run's state_stride does not suit {states} states. Restore its header."

@@ -42,7 +42,9 @@ def result_of(
         held_out_error_db=max(fit.held_out_db for fit in fits),
         uncertainty=joined.uncertainty,
         drift_deg=max(fit.channel.drift_deg for fit in fits),
-        suspected_dead=np.argwhere(dead_elements(joined.reflections)).tolist(),
+        suspected_dead=np.argwhere(
+            dead_elements(joined.reflections, each[0].header.surface.is_present)
+        ).tolist(),
         synthetic=each[0].header.synthetic,
         trusted=verdict.trusted,
         verdict=verdict.text,
@@ -103,6 +105,7 @@ def notes_of(
         "mutual coupling": result.coupling,
         "drift": "" if is_power else f"{result.drift_deg:.1f} degrees over the run",
         "wild readings": " ".join(map(str, result.wild_readings[:200])),
+        "absent": "the places without an element hold 0" if first.surface.absent else "",
         "suspected dead": " ".join(f"({r} {c})" for r, c in result.suspected_dead) or "none",
     }
     return {key: note for key, note in notes.items() if note}

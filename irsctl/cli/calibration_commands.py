@@ -233,13 +233,25 @@ def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
         ("Each element's own phase", "degrees", "twilight_shifted", found.own_phase_deg),
     ]
     apart = found.phase_difference_deg[..., far]
-    if not dead.all() and np.ptp(apart[~dead]) > 1:  # measured pairs are always opposite
+    is_present = aperture.surface.is_present.reshape(dead.shape)
+    if (is_sound := is_present & ~dead).any() and np.ptp(
+        apart[is_sound]
+    ) > 1:  # measured pairs are always opposite
         maps.append((f"Phase of state {far} less state 0", "degrees", "coolwarm", apart))
     panels: list[Callable[[Any], None]] = [
-        partial(draw_map, title=title, unit=unit, colours=colours, values=values, dead=dead)
+        partial(
+            draw_map,
+            title=title,
+            unit=unit,
+            colours=colours,
+            values=np.where(is_present, values, np.nan),
+            dead=dead,
+        )
         for title, unit, colours, values in (maps if table.per_element else [])
     ]
     reflections = table.at(frequency_hz).reshape(-1, aperture.surface.states)
+    if table.per_element:
+        reflections = reflections[aperture.present]
     panels.append(partial(draw_reflections, reflections=reflections))
     if (grid := table.frequencies_hz) is not None and len(grid) > 1:
         band = grid, found.beam_gain_db, found.usable_band_hz
@@ -276,6 +288,8 @@ def _aperture_for(file: str | None, surface: str | None, frequency: str | None) 
     described |= (
         {"rows": rows, "columns": columns} if table.per_element else {"rows": 16, "columns": 16}
     )
+    if table.per_element and "absent" in table.notes:
+        described["absent"] = np.argwhere(~table.values.any(axis=(0, 3))).tolist()
     if table.coupling:
         described |= {"pitch_m": table.coupling.pitch_m, "lattice": table.coupling.lattice}
     return load_aperture(described, table, frequency)

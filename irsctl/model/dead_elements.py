@@ -15,12 +15,14 @@ def modulation_depth(reflections: Complexes) -> Floats:
     return np.asarray(np.std(reflections, axis=-1))
 
 
-def is_dead(depths: Floats, expected: Floats | None = None) -> Bools:
+def is_dead(depths: Floats, expected: Floats | float | None = None) -> Bools:
     """Against the depth that is `expected` of each element; by default, that of a typical one."""
     usual = np.percentile(depths, _TYPICAL_PERCENTILE) if expected is None else expected
     return np.asarray(depths <= DEAD_BELOW * usual)
 
 
-def dead_elements(reflections: Complexes) -> Bools:
-    """(rows, columns), from a calibration's (frequencies, rows, columns, states)."""
-    return is_dead(modulation_depth(reflections).mean(axis=0))
+def dead_elements(reflections: Complexes, is_present: Bools) -> Bools:
+    """(rows, columns), from (frequencies, rows, columns, states). An absent element is not dead."""
+    depths = modulation_depth(reflections).mean(axis=0)
+    present = is_present.reshape(depths.shape)
+    return is_dead(depths, np.percentile(depths[present], _TYPICAL_PERCENTILE)) & present

@@ -19,8 +19,12 @@ def named_states(count: int) -> list[int]:
 
 
 def draw_map(axes: Any, title: str, unit: str, colours: str, values: Floats, dead: Bools) -> None:
-    """The colours span the elements that are not `dead`. Cyclic ones are for a wide range."""
-    shown = values if dead.all() else values[~dead]
+    """The colours span the elements that are not `dead`. Cyclic ones are for a wide range.
+
+    A value of NaN leaves its place empty.
+    """
+    is_drawn = ~np.isnan(values)
+    shown = values[is_drawn if dead[is_drawn].all() else is_drawn & ~dead]
     low, high = _at_least(shown, _LEAST_SPAN_DB)
     if colours.startswith("twilight"):
         high = min(180, max(45, np.abs(shown).max()))

@@ -16,6 +16,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from irsctl.errors import InputError
+from irsctl.estimate.calibration.plan import MOST_SEPARATE_STATES
 from irsctl.instruments.instrument import Instrument
 from irsctl.model.aperture import Aperture, levels_db
 from irsctl.model.coupling import Neighbours
@@ -40,6 +41,7 @@ _DIRECT_PATH_RAD_PER_HZ = 2e-8  # the slope of the direct path's phase against f
 _OUTLIER_DB = 20  # the level of the noise in an outlier
 _BLOCKED_READINGS = 50
 _BLOCKED_GAIN = 0.1  # -20 dB
+_ERROR_SHAPES = 4  # cosines over the states, of which a smooth error is a random sum
 _AIMED_FROM_M = 2.0  # an error in position, seen from this distance, is a direction's error
 Level = Annotated[float, Field(ge=-200, le=60)]
 
@@ -90,7 +92,7 @@ class Bench(Instrument):
         surface, rng = nominal.surface, np.random.default_rng(flaws.seed)
         self._nominal, self.lines, self._flaws, self._rng = nominal, lines, flaws, rng
         self._wirings = [Wiring(surface, tile) for tile in _as_mounted(surface, flaws)]
-        phases = np.radians(flaws.spread_deg) * rng.normal(size=nominal.reflections.shape)
+        phases = np.radians(flaws.spread_deg) * _phase_errors(rng, *nominal.reflections.shape)
         self._errors = np.exp(1j * phases)
         elements = rng.permutation(np.flatnonzero(surface.is_present))
         self.dead = np.sort(elements[: round(flaws.dead * len(elements))])
@@ -222,6 +224,15 @@ class AsMeter(Instrument):
     def __call__(self) -> float:
         value = self._bench()[0]
         return float(levels_db(value) if np.iscomplexobj(value) else value)
+
+
+def _phase_errors(rng: np.random.Generator, elements: int, states: int) -> Floats:
+    """With an rms of 1. Each state has its own, but those of a DAC's many change smoothly."""
+    if states <= MOST_SEPARATE_STATES:
+        return rng.normal(size=(elements, states))
+    shapes = np.cos(np.outer(np.arange(_ERROR_SHAPES), np.linspace(0, np.pi, states)))
+    shapes /= np.sqrt(np.sum(shapes**2) / states)
+    return np.asarray(rng.normal(size=(elements, _ERROR_SHAPES)) @ shapes)
 
 
 def _moved(end: End, by_m: Floats) -> End:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from full_wave import FullWave
 from helpers import distrusted, surface, toml
+from other_surfaces import outside_a_circle
 from real_bench import ENDS, OPEN_SOURCE_RIS, RealBench
 
 import irsctl
@@ -51,6 +52,21 @@ def test_full_wave_dipoles_are_steered_as_well_as_the_truth_allows(tmp_path, cas
     if not (case or power):
         depths = [bench.null_depths_db(irs) for irs in controllers]
         assert np.median(depths[1] - depths[0]) >= 10
+
+
+@distrusted
+@pytest.mark.filterwarnings("ignore:.*(passive element|cannot tell)")
+@pytest.mark.statistical
+@pytest.mark.parametrize("power", [False, True])
+def test_a_round_array_of_dipoles_is_fitted_with_it(tmp_path, power):
+    bench, absent = FullWave(), outside_a_circle(8, 8)
+    bench.described["absent"] = absent
+    empty = np.array(absent) @ [8, 1]
+    bench.loads[empty], bench.waves[:, empty] = 1e9, 0  # no current, and no ground plane
+    result, controllers = calibrated(bench, tmp_path, power)
+    assert (result.coupled, result.trusted, result.suspected_dead) == (True, True, [])
+    with_it, without = np.median(bench.losses_db(controllers, 12), axis=1)
+    assert with_it <= 0.15 < 0.5 < without
 
 
 @distrusted

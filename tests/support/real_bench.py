@@ -78,7 +78,11 @@ class RealBench:
         errors = np.radians(spread_deg * rng.normal(size=(count, k)))
         errors += np.radians(step_deg) * (self.places[:, :1] > 0)
         self.truth = (self.ideal if cell is None else cell) * np.exp(1j * errors)
-        self.dead = np.sort(rng.permutation(count)[: round(dead * count)])
+        absent = [
+            row * described["columns"] + column for row, column in described.get("absent", ())
+        ]
+        self.truth[absent] = 0
+        self.dead = np.setdiff1d(rng.permutation(count)[: round(dead * count)], absent)
         self.truth[self.dead] = self.truth[self.dead, rng.integers(k, size=len(self.dead))][:, None]
         self.path = np.prod([self._horn(np.array(end), error_m) for end in ends.values()], axis=0)
         rms = np.linalg.norm(self.path)
@@ -95,7 +99,7 @@ class RealBench:
         rays = self.places - (place - 0.02 * axis)
         distances = np.linalg.norm(rays, axis=1)
         beam = (rays @ axis / distances) ** (0.35 * (np.linalg.norm(stated) / half_width) ** 2)
-        cosines = -rays[:, 2] / distances
+        cosines = np.abs(rays[:, 2]) / distances
         return beam * np.sqrt(cosines) * np.exp(-1j * self.wavenumber * distances) / distances
 
     def _reflected(self, states):

@@ -64,9 +64,14 @@ def bow_factors(geometries: Sequence[NominalGeometry], bow: Floats) -> Complexes
 
 
 def describe_bow(geometry: NominalGeometry, bow: Floats) -> str:
-    """By the heights at the outermost elements."""
+    """By the heights at the outermost elements; on a transmissive surface, by their phases."""
     x, y = np.abs(geometry.positions_m).max(axis=0)
     places = "the left and right edges", "the top and bottom edges", "the upper right corner"
+    if geometry.aperture.surface.transmissive:
+        phases_deg = np.degrees(geometry.phase_per_m * bow * [x * x, y * y, x * y])
+        pairs = zip(places, phases_deg, strict=True)
+        turned = [f"{place} by {phase:+.0f} degrees" for place, phase in pairs if phase]
+        return f"a phase error of the surface that turns {' and '.join(turned)}"
     parts = [
         f"{place} {abs(height):.1f} mm {'in front of' if height > 0 else 'behind'} the centre"
         for place, height in zip(places, 1000 * bow * [x * x, y * y, x * y], strict=True)

@@ -57,7 +57,7 @@ def fit_coupling(
     """
     first, observations = channel.clearest, channel.observations
     surface = geometry_at(first).aperture.surface
-    count = _MORE_OFFSETS if surface.size < _SMALL_SURFACE else OFFSETS
+    count = _MORE_OFFSETS if surface.element_count < _SMALL_SURFACE else OFFSETS
     offsets = nearest_offsets(surface.geometry, count)
     whole = WholeEquation(observations, first, geometry_at(first), uncoupled, offsets)
     if not (solver := _first_fit(whole, channel)):
@@ -131,7 +131,8 @@ def _with_coupling(whole: WholeEquation, start: Parameters, reach: int) -> Leven
     fit = _best_spread(whole, start, whole.equation.priors | near)
     # Now that coupling no longer hides them, more elements may stand out as weak.
     in_magnitude = fit.now.parameters[_DEVIATIONS][..., 0].mean(axis=1)
-    if not (is_weak := in_magnitude < -_WEAK * np.median(np.abs(in_magnitude))).any():
+    usual = np.median(np.abs(in_magnitude[whole.aperture.present]))
+    if not (is_weak := in_magnitude < -_WEAK * usual).any():
         return fit
     (zeros, sigmas), freer = fit.priors[_DEVIATIONS], copy(fit)
     sigmas = np.maximum(sigmas, whole.deviation_sigmas(is_weak, share_of_usual=0))

@@ -70,9 +70,7 @@ class NominalGeometry:
         """Each line's illumination, a_rx a_tx."""
         self.coherence = np.abs(self.stated) / by_line(np.abs(lit))[:, 0]
         """How far each line's elements add in phase, from 0 to 1."""
-        self.positions_m = (
-            by_line(surface.geometry.centres_m) / np.bincount(aperture.line_of)[:, None]
-        )
+        self.positions_m = by_line(surface.geometry.centres_m) / aperture.line_sizes[:, None]
         self.antennas = np.array([wave_of(source), wave_of(receiver)])
         near = self.antennas[:, 2]
         across = np.where(near > 0, np.hypot(_TAPE_M * near, _TILT_RAD), _AIM_RAD)
@@ -85,7 +83,11 @@ class NominalGeometry:
         self.echo_sigmas = np.r_[aperture.lobe_widths.clip(max=1), curvature_sigma]
         cosines = np.sqrt(np.maximum(1 - np.sum(self.antennas[:, :2] ** 2, axis=1), 0.01))
         self.phase_per_m = float(aperture.wavenumber * cosines.sum())
-        """By which an element's height turns its phase, since it shortens both legs."""
+        """By which an element's height turns its phase, since it shortens both legs.
+
+        On a transmissive surface a height lengthens one leg, and does almost nothing. There the
+        bow's term stands for a curvature of the elements' own phases, in this same unit.
+        """
         self.terms = [
             terms.antenna_offsets(steering, self.antennas, _WIDENED * self.tolerances),
             terms.taper(Factor.SOURCE, self.positions_m, sigma=1, has_phase=False),

@@ -8,12 +8,12 @@ from irsctl.estimate.calibration.alignment import first_alignment, significant_a
 from irsctl.estimate.calibration.illumination import NominalGeometry
 from irsctl.estimate.calibration.ramp_search import RampGrid
 from irsctl.model.aperture import Aperture
-from irsctl.model.dead_elements import is_dead, modulation_depth
+from irsctl.model.dead_elements import dead_elements, modulation_depth
 from irsctl.model.geometry import Direction
 from irsctl.model.propagation import Steering
 from irsctl.model.reflections import ReflectionTable, ideal_table
 from irsctl.solve.hull import convex_hulls
-from irsctl.support.arrays import Complexes, Floats
+from irsctl.support.arrays import Complexes, Floats, Ints
 
 USABLE_DB = 1.0  # the usual definition of a reflectarray's gain bandwidth
 _HARMLESS_RAD = 0.1  # an rms phase error that costs 0.04 dB
@@ -85,10 +85,11 @@ def without_ramp(aperture: Aperture) -> tuple[Aperture, float] | None:
 def inspect(aperture: Aperture) -> Inspection:
     table, shape = aperture.table, aperture.surface.shape
     reflections = aperture.reflections
-    dead = is_dead(modulation_depth(reflections))
+    is_present = aperture.surface.is_present
+    dead = dead_elements(reflections.reshape(1, *shape, -1), is_present).ravel()
     turned = reflections * reflections[:, :1].conj()
-    alive = slice(None) if dead.all() else ~dead
-    beam_gain_db = _beam_gains_db(table)
+    alive = is_present if dead[is_present].all() else is_present & ~dead
+    beam_gain_db = _beam_gains_db(table, aperture.present if table.per_element else slice(None))
     over_ideal, over_uncoupled = _gains_over(aperture, _ideal(aperture), aperture)
     return Inspection(
         magnitude_db=_db(reflections).reshape(*shape, -1),
@@ -110,7 +111,7 @@ def _coupling_terms(aperture: Aperture) -> list[dict[str, float]]:
     """How far switching one element moves the wave at another, against the source's wave."""
     if not (neighbours := aperture.neighbours):
         return []
-    sent = np.median(modulation_depth(neighbours.isolated(aperture.reflections)))
+    sent = np.median(modulation_depth(neighbours.isolated(aperture.reflections[aperture.present])))
     keys = "columns", "rows", "level_db", "phase_deg"
     rows = np.c_[
         neighbours.offsets, _db(neighbours.terms * sent), np.angle(neighbours.terms, deg=True)
@@ -122,9 +123,9 @@ def _db(values: np.ndarray) -> Floats:
     return np.asarray(20 * np.log10(np.maximum(np.abs(values), 1e-6)))
 
 
-def _beam_gains_db(table: ReflectionTable) -> Floats:
+def _beam_gains_db(table: ReflectionTable, cells: Ints | slice) -> Floats:
     """Averaged over path phases, an element adds its hull's perimeter over 2 pi (Cauchy)."""
-    hulls = (convex_hulls(values.reshape(-1, values.shape[-1])) for values in table.values)
+    hulls = (convex_hulls(values.reshape(-1, values.shape[-1])[cells]) for values in table.values)
     return _db(np.array([np.abs(hull.edges).sum(axis=0).mean() for hull in hulls]) / (2 * np.pi))
 
 

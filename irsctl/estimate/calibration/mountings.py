@@ -36,7 +36,8 @@ def mounted_as(aperture: Aperture, stated: Tile, real: Tile) -> Mounting | None:
     """None if the readings cannot be carried over: it would split a group, or need other states."""
     then, was_flipped = stated.outputs(aperture.surface.shape)
     now, is_flipped = real.outputs(aperture.surface.shape)
-    if len(then) != len(now) or not np.array_equal(live := then != DUMMY, now != DUMMY):
+    live, live_now = ((one != DUMMY) & aperture.surface.is_present[one] for one in (then, now))
+    if not np.array_equal(live, live_now):
         return None
     old, new = aperture.line_of[then[live]], aperture.line_of[now[live]]
     flips = (was_flipped ^ is_flipped)[live]

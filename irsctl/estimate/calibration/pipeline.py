@@ -121,7 +121,8 @@ def fit_calibration(
     # states and one repeat; with more repeats the estimate errs on the large side.
     error = 10 ** (coupled.held_out_db / 10)
     budget["model"] = max(budget["model"], error - 2 * budget["noise"] - budget["drift"])
-    depth = float(np.median(modulation_depth(coupled.reflections)))
+    depths = modulation_depth(coupled.reflections).reshape(len(coupled.reflections), -1)
+    depth = float(np.median(depths[:, geometry_at(0).aperture.present]))
     surface.uncertainty = max(surface.uncertainty, depth * (error / 2) ** 0.5)
     surface.reflections = coupled.reflections
     gain = f"from {coupled.replaced_db:.1f} to {coupled.held_out_db:.1f} dB"

@@ -24,10 +24,10 @@ class RampGrid:
 
     def __init__(self, geometry: NominalGeometry, reach: float = 2, per_lobe: int = 4) -> None:
         aperture, self._tolerance = geometry.aperture, np.hypot(*geometry.tolerances[:, 0])
-        k, corners = (
-            aperture.wavenumber,
-            aperture.surface.geometry.centres_m[aperture.lines].round(9),
-        )
+        k, corners = aperture.wavenumber, aperture.surface.geometry.centres_m[aperture.lines]
+        if aperture.surface.absent:  # which can move a group's first element far from the others'
+            corners = geometry.positions_m
+        corners = corners.round(9)
         (x, self._column), (y, self._row) = (np.unique(c, return_inverse=True) for c in corners.T)
         self.du, self.dv = (_axis(metres * k / (2 * math.pi), reach, per_lobe) for metres in (x, y))
         while len(self.du) * len(self.dv) > _MAX_RAMPS:  # groups strewn over a vast surface

@@ -81,8 +81,10 @@ def suggest_place(geometry: NominalGeometry) -> str:
     Whole columns or rows steer in one plane only, and so their antennas stay in that plane.
     """
     places, (steers_in_x, steers_in_y) = [], np.ptp(geometry.positions_m, axis=0) > 1e-9
-    for (u, v, c), up, nearer in zip(geometry.antennas, _MOVED_UP, _MOVED_IN, strict=True):
-        ray = np.array([-u, v, math.sqrt(max(0.01, 1 - u * u - v * v))])
+    sides = geometry.aperture.surface.source_side, 1
+    moves = zip(geometry.antennas, _MOVED_UP, _MOVED_IN, sides, strict=True)
+    for (u, v, c), up, nearer, side in moves:
+        ray = np.array([-u, v, side * math.sqrt(max(0.01, 1 - u * u - v * v))])
         if abs(u) < 0.1 and steers_in_x:  # its mirror image would be the same place
             ray[0] += 0.3 if geometry.antennas[:, 0].sum() < 0 else -0.3
         ray = nearer * ray + [0, up * steers_in_y, 0]

@@ -129,7 +129,7 @@ def _on_shared_curve(
     cell = None if aperture.table.is_ideal else aperture.average_cell()
     lines, size, common_mode_error = as_reflections(differences, shared, cell)
     lines *= measured.built_in[:, None]
-    return lines[aperture.line_of] * aperture.prephases[:, None], size, common_mode_error
+    return _of_elements(aperture, lines), size, common_mode_error
 
 
 def unshrunk(geometry: NominalGeometry, measured: Lines) -> Complexes:
@@ -151,7 +151,13 @@ def _with_unit_cell(
     size = cell.std() / (1 if is_dead(depths).all() else depths[~is_dead(depths)].mean())
     phase = np.angle(np.vdot(differences.sum(axis=0), cell - cell.mean()))
     lines = (differences * size * np.exp(1j * phase) + cell.mean()) * built_in
-    return lines[aperture.line_of] * aperture.prephases[:, None], size
+    return _of_elements(aperture, lines), size
+
+
+def _of_elements(aperture: Aperture, lines: Complexes) -> Complexes:
+    """Each element's reflections, from its line's. An absent element gets 0."""
+    reflections = lines[aperture.line_of] * aperture.prephases[:, None]
+    return np.where(aperture.surface.is_present[:, None], reflections, 0)
 
 
 def stacked(each: list[Elements], geometry: NominalGeometry) -> tuple[Complexes, float, float]:

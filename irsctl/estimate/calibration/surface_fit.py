@@ -30,11 +30,10 @@ from irsctl.estimate.calibration.stripes import COLUMNS, stripes
 from irsctl.estimate.calibration.tuning import SharedCurve
 from irsctl.estimate.calibration.wiring import Hypothesis, WiringCheck
 from irsctl.estimate.measurement.equation import Parameters
-from irsctl.model.dead_elements import dead_elements
 from irsctl.model.geometry import End
 from irsctl.model.surface import Surface
 from irsctl.model.unit_checks import distance_warnings
-from irsctl.support.arrays import Bools, Complexes
+from irsctl.support.arrays import Complexes
 
 _FAR_M = 50  # few benches are this long, but many are as many millimetres or centimetres
 _UNLIKELY_RAMP = 16  # a prior chi-square: four times a tape measure's error
@@ -52,7 +51,7 @@ _TILES_AGREE = 0.9  # the share of the tiles' energy that lies along one cell, i
 _CELL_FITS = 0.8  # the share that lies along the given unit cell, if that is the right one
 _WRONG = "the positions or the wiring are probably wrong"
 _SIGN_OPEN = (
-    "so near the mirror direction, power alone leaves the sign of each phase open. "
+    "so near {}, power alone leaves the sign of each phase open. "
     "Move an antenna aside and measure again."
 )
 
@@ -78,11 +77,6 @@ class SurfaceFit:
     set_up: Sequence[str] = ()  # the alignment, in words
     wiring: Sequence[str] = ()  # each wrong tile, with its lines for the surface file
     fault: Fault | None = None
-
-    @property
-    def dead(self) -> Bools:
-        """(rows, columns)."""
-        return dead_elements(self.reflections)
 
 
 def wrong_unit(antennas: Sequence[End]) -> str | None:
@@ -151,7 +145,7 @@ def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
     elif ramp >= _UNLIKELY_RAMP and not geometry.trust_positions:
         result.fault = _misplaced(f"there is {result.set_up[0]}")
     elif chance < _SETTLED:
-        result.fault = Fault("geometry", _SIGN_OPEN)
+        result.fault = Fault("geometry", _SIGN_OPEN.format(surface.specular_direction))
     if (unit := wrong_unit(fit.observations.antennas[0])) and (
         result.fault or curvature >= BLUNDER
     ):

@@ -23,6 +23,7 @@ from irsctl.estimate.calibration.places import (
 )
 from irsctl.estimate.calibration.set_up_words import suggest_place
 from irsctl.model.reflections import DISTRUSTED
+from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
 
 # An element's rms error before shrinking, against its modulation depth. At 0.3 it is as large as a
@@ -47,7 +48,7 @@ _CURES = {
     "settling time": "Each reading holds a part of the one before. Give a longer settling time, "
     "and turn any averaging off.",
     "static path": "That path is {direct_db:.0f} dB above the surface's reflection. Shield the "
-    "antennas from each other, and move them away from the mirror direction.",
+    "antennas from each other, and move them away from {specular}.",
     "model": "The elements do not just add up. The receiver may be overdriven, or they may couple "
     "in ways that are not fitted.",
 }
@@ -96,7 +97,9 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
         if fault := run.calibration.surface.fault:
             text = f"{DISTRUSTED}. The cause is the {fault.cause}: {fault.finding}"
             return Verdict(False, fault.cause, text, 0.0, {})
-    trusted, cause, limit = _by_the_readings([run.calibration for run in runs], column)
+    trusted, cause, limit = _by_the_readings(
+        [run.calibration for run in runs], column, runs[0].geometry.aperture.surface
+    )
     if len(places := places_of(runs)) == 1:
         gain_db, gains_db = _UNCHECKED_SHARE * own_gain_db(runs[0], joined, column), {}
         worth, caveat = f"Expect {max(gain_db, 0):.2f} dB over no calibration.", _unchecked(runs[0])
@@ -135,7 +138,9 @@ def _objection(calibration: Calibration) -> str | None:
     return f"its largest error comes from the {cause}. {_CURES[cause].rstrip('.')}"
 
 
-def _by_the_readings(calibrations: Sequence[Calibration], column: int) -> tuple[bool, str, str]:
+def _by_the_readings(
+    calibrations: Sequence[Calibration], column: int, surface: Surface
+) -> tuple[bool, str, str]:
     """Whether the readings are good enough, what limits them, and that in words."""
     errors = (one.channel.relative_errors for one in calibrations)
     precisions = [max(each[column], np.median(each)) ** -2.0 for each in errors]
@@ -151,7 +156,8 @@ def _by_the_readings(calibrations: Sequence[Calibration], column: int) -> tuple[
         cause = biased_by
     if cause in ("noise", "drift") and direct_db > _STRONG_DIRECT_DB:
         cause = "static path"
-    name, cure = _NAMES.get(cause, cause), _CURES[cause].format(direct_db=direct_db)
+    name = _NAMES.get(cause, cause)
+    cure = _CURES[cause].format(direct_db=direct_db, specular=surface.specular_direction)
     if cause == "model" and any(one.channel.curve_size for one in calibrations):
         cure = ROUGH_CURVES
     if relative_error < _SLIGHT * _MOST_ERROR and budget[biased_by] < _SLIGHT**2 * _MOST_BIAS:

@@ -23,7 +23,7 @@ from irsctl.estimate.measurement.equation import (
 from irsctl.estimate.measurement.likelihood import predicted_readings
 from irsctl.estimate.observations import Observations
 from irsctl.estimate.solvers.phase_retrieval import direct_paths_and_gains
-from irsctl.model.dead_elements import modulation_depth
+from irsctl.model.dead_elements import dead_elements, modulation_depth
 from irsctl.support.arrays import Complexes, Floats
 
 # Tuned on the full-wave dipoles of `benchmarks/coupling.py`. An element's rms deviation is against
@@ -50,7 +50,10 @@ class WholeEquation:
     ) -> None:
         self.aperture, observations = geometry.aperture, observations.at(column)
         variation = observations.variation(observations.values)[observations.is_fitted]
-        self._unit, self.is_dead = float(variation.std()) + 1e-300, uncoupled.dead.ravel()
+        self._unit = float(variation.std()) + 1e-300
+        self.is_dead = dead_elements(
+            uncoupled.reflections, self.aperture.surface.is_present
+        ).ravel()
         observations = replace(observations, values=observations.values / self._unit)
         of_the_surface = self._surface_terms(observations, column, geometry, uncoupled, offsets)
         level = float(np.median(np.abs(observations.values)))
@@ -85,22 +88,26 @@ class WholeEquation:
             uncoupled.alignment,
             uncoupled.parameters[column],
         )
-        lattice = aperture.surface.geometry
-        built_in = aperture.prephases * geometry.built_in(parameters)
+        lattice, line_of = aperture.surface.geometry, aperture.line_of
+        built_in = aperture.prephases * geometry.built_in(parameters)[line_of]
         found = uncoupled.reflections[column].reshape(len(built_in), -1)
-        cell, given = (found / built_in[:, None]).mean(axis=0), aperture.average_cell()
+        cell, given = (
+            (found / built_in[:, None])[aperture.present].mean(axis=0),
+            aperture.average_cell(),
+        )
         cell = given.mean() + (cell - cell.mean()) * given.std() / (cell.std() + 1e-30)
         reflections = cell * built_in[:, None]
         self.depth = depth = float(modulation_depth(reflections).mean()) + 1e-9
 
         ends = np.array([lattice.factors(aperture.wavenumber, e) for e in observations.antennas[0]])
+        ends *= aperture.surface.is_present
         of_each_antenna = _echo_terms(geometry, parameters)
         if not geometry.trust_positions:
             # Only the product of the two illuminations was measured. The source takes half of the
             # joint offset. The receiver takes the other half, and all else but for the echoes.
             half = geometry.correction(geometry.offsets_for(alignment.joint_offset / 2))
             smooth = geometry.correction(parameters | NO_ECHOES) / geometry.built_in(parameters)
-            ends *= [half, smooth / half]
+            ends *= [half[line_of], (smooth / half)[line_of]]
             # Coupling distorted stage 2's taper, so a residual taper is fitted, with a phase too.
             # Both antennas' terms use the same parameters.
             for antenna in (Factor.SOURCE, Factor.RECEIVER):
@@ -133,7 +140,8 @@ class WholeEquation:
         return kept | {"direct_path": direct, "gain": gain}
 
     def reflections(self, fit: Prediction) -> Complexes:
-        return fit.runs[0].values[Factor.REFLECTION].reshape(self.aperture.reflections.shape)
+        fitted = fit.runs[0].values[Factor.REFLECTION].reshape(self.aperture.reflections.shape)
+        return np.where(self.aperture.surface.is_present[:, None], fitted, 0)
 
     def decoupled_values(self, fit: Prediction) -> np.ndarray:
         """The readings as uncoupled elements would have given them, with the same residuals.
@@ -142,7 +150,8 @@ class WholeEquation:
         """
         (run,), observations = fit.runs, self.equation.observations
         lit = run.values[Factor.SOURCE] * run.values[Factor.RECEIVER]
-        link = Link(np.zeros(1, complex), (self.reflections(fit) * lit[:, None])[..., None])
+        channel = self.aperture.sum_by_line(self.reflections(fit) * lit[:, None])
+        link = Link(np.zeros(1, complex), channel[..., None])
         sums, coupled = link.predict(observations.states)[:, 0], run.surface[observations.is_fitted]
         sums = (sums - sums.mean()) * coupled.std() / (sums.std() + 1e-30)
         sums *= np.exp(1j * np.angle(np.vdot(sums[observations.is_fitted], coupled)))
@@ -162,6 +171,7 @@ def _echo_terms(geometry: NominalGeometry, parameters: Parameters) -> list[Term]
     if not len(amplitudes := parameters["echo_amplitudes"]):
         return []
     vectors = geometry.echo_term(parameters).evaluate(parameters)[1]["echo_amplitudes"]
+    vectors = vectors[geometry.aperture.line_of]
     return [
         terms.echo_changes(Factor.SOURCE, vectors, 0 * amplitudes, np.abs(amplitudes)),
         terms.echo_changes(Factor.RECEIVER, vectors, amplitudes, np.abs(amplitudes)),

@@ -57,7 +57,8 @@ class SurfaceResponse:
         self._entries: np.ndarray = element_states + np.arange(size, dtype=np.int32) * states
         """For each reading and element, the entry of `reflections` that was in use."""
         isolated = neighbours.isolated(reflections) if neighbours else reflections
-        self._t = isolated.astype(self._kind)
+        self._is_present = np.repeat(aperture.surface.is_present, states).reshape(reflections.shape)
+        self._t = (isolated * self._is_present).astype(self._kind)
         self.arriving: np.ndarray = self._ends[:, None]
         """b_tx and b_rx: (2, readings, elements), or (2, 1, elements) without coupling."""
         if neighbours and neighbours.terms.any():
@@ -96,7 +97,8 @@ class SurfaceResponse:
         from scipy import sparse
 
         self_coupling = self._neighbours.self_coupling if self._neighbours else 0
-        t_by_reflection = ((1 - self._antenna_mode * self_coupling) ** -2).astype(self._kind)
+        t_by_reflection = (1 - self._antenna_mode * self_coupling) ** -2
+        t_by_reflection = (t_by_reflection * self._is_present).astype(self._kind)
         entries = t_by_reflection.take(self._entries) * self.arriving.prod(axis=0)
         starts = np.arange(len(entries) + 1, dtype=np.int32) * entries.shape[1]
         parts = entries.ravel(), self._entries.ravel(), starts
