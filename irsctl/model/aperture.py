@@ -292,43 +292,6 @@ class Aperture:
         shape = f"{self.surface.rows}x{self.surface.columns}, {self.surface.states} states"
         return f"{self.name}: {shape}, {show_frequency(self.frequency_hz)}"
 
-    def checked_states(self, given: ArrayLike, place: str = "states") -> Ints:
-        """A user's (rows, columns) or (n,) states as a flat array of integers.
-
-        An absent element gets state 0, whatever was given for it.
-        """
-        surface = self.surface
-        try:
-            values = np.asarray(given)
-        except ValueError as error:
-            raise InputError(f"{place}: the rows have different lengths.") from error
-        if values.dtype.kind not in "biuf":
-            raise InputError(f"{place}: give an array of whole numbers, not {given!r:.60}.")
-        if values.shape not in (surface.shape, (surface.size,)):
-            raise InputError(
-                f"{place}: the shape is {values.shape}, but {self.name} has {surface.rows} rows "
-                f"and {surface.columns} columns. Check the surface, and that rows come first."
-            )
-        values = (
-            np.where(surface.is_present, values.ravel(), 0) if surface.absent else values.ravel()
-        )
-        valid = (values >= 0) & (values <= surface.states - 1)
-        if values.dtype.kind == "f":
-            valid &= values == np.floor(values)
-        if not valid.all():
-            bad = int(valid.argmin())
-            raise InputError(
-                f"{place}: element {divmod(bad, surface.columns)} has state {values[bad]}. "
-                f"The states of {self.name} are the whole numbers 0 to {surface.states - 1}."
-            )
-        if self.grouped and (differs := values != values[surface.group_of]).any():
-            bad = int(differs.argmax())
-            raise InputError(
-                f"{place}: elements {divmod(int(surface.group_of[bad]), surface.columns)} and "
-                f"{divmod(bad, surface.columns)} share a control line. Give them the same state."
-            )
-        return values.astype(np.int64)
-
     def sum_by_line(self, per_element: np.ndarray) -> np.ndarray:
         """Sum the last axis but one, which has the elements, within each control line."""
         per_element, line_of = per_element[..., self.present, :], self.line_of[self.present]

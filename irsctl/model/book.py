@@ -12,7 +12,7 @@ from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture
 from irsctl.model.geometry import Direction, Point
 from irsctl.model.request import Aim, Illumination
-from irsctl.model.states import any_states
+from irsctl.model.states import any_states, checked_states
 from irsctl.model.validation import validated
 from irsctl.support.arrays import Ints
 
@@ -56,7 +56,7 @@ class Book(NamedTuple):
             return self
         for index, states in enumerate(self.states):
             grid = states.reshape(self.aperture.surface.shape)
-            aperture.checked_states(grid, f"codebook, entry {index}")
+            checked_states(grid, aperture, f"codebook, entry {index}")
         warn_of_differences("codebook", self.made_from, aperture)
         return self._replace(aperture=aperture)
 

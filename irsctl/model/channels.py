@@ -17,8 +17,9 @@ from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
 
 from irsctl.errors import InputError, warn
 from irsctl.model.aperture import Aperture, Source
+from irsctl.model.complex_arrays import complex_array
 from irsctl.model.request import BeamRequest, Frequency, Weight, listed
-from irsctl.model.units import number, numbers
+from irsctl.model.units import numbers
 from irsctl.model.validation import Checked, validated
 from irsctl.solve.multibeam import MAX_BEAMS
 from irsctl.support.arrays import Complexes, Floats
@@ -48,29 +49,6 @@ class Channels(NamedTuple):
         return 0 if self.direct is None else self.direct
 
 
-def _array(given: Any) -> np.ndarray:
-    """Real or complex. JSON gives `{"re": ..., "im": ...}`, for the whole or for each number."""
-    if isinstance(given, Mapping):
-        if given.keys() != {"re", "im"}:
-            raise ValueError('give complex numbers as {"re": ..., "im": ...}')
-        real, imaginary = _array(given["re"]), _array(given["im"])
-        if real.shape != imaginary.shape:
-            raise ValueError(f"re has the shape {real.shape}, but im has {imaginary.shape}")
-        return np.asarray(real + 1j * imaginary)
-    if isinstance(given, str):
-        raise ValueError("give the numbers themselves. A request to the daemon names no file")
-    try:
-        values = np.asarray(given)
-    except ValueError:
-        raise ValueError("its rows differ in length. Give a rectangular array") from None
-    if values.dtype == object:
-        values = np.reshape([_scalar(one) for one in values.ravel()], values.shape)
-    if values.dtype.kind not in "iufc":
-        raise ValueError(f"give an array of complex numbers, not {given!r:.60}")
-    values = values.astype(complex if values.dtype.kind == "c" else float)
-    return np.where(given.mask, np.nan, values) if np.ma.isMaskedArray(given) else values
-
-
 def _check_finite(name: str, values: np.ndarray) -> None:
     if (is_bad := ~(np.abs(values) < _LARGEST)).any():
         index = np.argwhere(is_bad)[0].tolist()
@@ -78,25 +56,14 @@ def _check_finite(name: str, values: np.ndarray) -> None:
         raise InputError(f"{name}: {place} is {values[tuple(index)]}. Give finite numbers.")
 
 
-def _scalar(given: object) -> complex:
-    if isinstance(given, Mapping) and given.keys() == {"re", "im"}:
-        if isinstance(given["re"], list):
-            raise ValueError(
-                "give one re and one im for all receivers together. Name two legs to_elements "
-                "and from_elements"
-            )
-        return complex(number(given["re"]), number(given["im"]))
-    return given if isinstance(given, complex) else number(given)
-
-
 def _cascaded_or_legs(given: Any) -> np.ndarray | Legs:
     if isinstance(given, Mapping) and given.keys() & {*Legs._fields}:
         if given.keys() != {*Legs._fields}:
             raise ValueError("give the legs as to_elements and from_elements, and nothing else")
-        return Legs(*(_array(given[name]) for name in Legs._fields))
+        return Legs(*(complex_array(given[name]) for name in Legs._fields))
     if isinstance(given, tuple) and len(given) == 2:
-        return Legs(*map(_array, given))
-    return _array(given)
+        return Legs(*map(complex_array, given))
+    return complex_array(given)
 
 
 def _schema(description: str) -> WithJsonSchema:
@@ -113,7 +80,7 @@ class ChannelRequest(Checked):
         ),
     ]
     direct: Annotated[
-        Any, PlainValidator(_array), _schema("With channels: each receiver's direct path")
+        Any, PlainValidator(complex_array), _schema("With channels: each receiver's direct path")
     ] = None
     weights: Annotated[tuple[Weight, ...], BeforeValidator(numbers)] | None = None
     fair: bool = False
@@ -142,20 +109,11 @@ class ChannelRequest(Checked):
 
     def on(self, aperture: Aperture) -> Channels:
         """Checked against this surface's shape."""
-        names = [f"channels, {name}" for name in Legs._fields] if self.has_legs else ["channels"]
-        *first, last = (_flat(*pair, aperture) for pair in zip(names, self.arrays, strict=True))
-        incident = np.ones(aperture.surface.size, np.complex128)
-        if first:
-            if len(first[0]) > 1:
-                raise InputError(
-                    f"{names[0]}: it has {len(first[0])} transmitters, and irsctl steers for one. "
-                    "Give the transmitter's leg first; only the second leg has several receivers."
-                )
-            _check_reached("channels, the legs' product", first[0] * last)
-            strongest = np.abs(first[0]).max()
-            incident, last = first[0][0] / strongest, last * strongest
-            incident[np.abs(incident) < _FAINTEST] = _FAINTEST
-        z = incident * last
+        if self.has_legs:
+            z, incident = _product_of(self.channels, aperture)
+        else:
+            z = _flat("channels", self.channels, aperture)
+            incident = np.ones(aperture.surface.size, np.complex128)  # unused without coupling
         if self.weights is not None and len(self.weights) != len(z):
             hint = " A tuple of two arrays is the two legs; stack receivers with np.stack."
             raise InputError(
@@ -220,10 +178,27 @@ def _warn_of_mistaken_pair(given: object, request: ChannelRequest) -> None:
         )
 
 
+def _product_of(legs: Legs, aperture: Aperture) -> tuple[Complexes, Complexes]:
+    """The cascaded channels, and the incident wave at a largest magnitude of 1."""
+    incoming = _flat("channels, to_elements", legs.to_elements, aperture)
+    outgoing = _flat("channels, from_elements", legs.from_elements, aperture)
+    if len(incoming) > 1:
+        raise InputError(
+            f"channels, to_elements: it has {len(incoming)} transmitters, and irsctl steers for "
+            "one. Give the transmitter's leg first; only the second leg has several receivers."
+        )
+    _check_reached("channels, the legs' product", incoming * outgoing)
+    strongest = np.abs(incoming).max()
+    incident = incoming[0] / strongest
+    incident[np.abs(incident) < _FAINTEST] = _FAINTEST
+    return incident * strongest * outgoing, incident
+
+
 def _flat(name: str, values: np.ndarray, aperture: Aperture) -> Complexes:
     """(receivers, n), with 0 for an absent element."""
     surface = aperture.surface
-    if 1 in surface.shape and values.ndim < 3 and values.size == surface.size in values.shape:
+    is_vector = values.shape in ((surface.size,), (surface.size, 1), (1, surface.size))
+    if is_vector and 1 in surface.shape:
         values = values.reshape(surface.shape)  # any vector will do for one row or one column
     if values.shape[-2:] != surface.shape or values.ndim > 3 or not values.size:
         raise InputError(

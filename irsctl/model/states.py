@@ -3,6 +3,9 @@
 import re
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from firmware_protocol import pack, packed_size, unpack
 from irsctl.errors import InputError
 from irsctl.model.aperture import Aperture
@@ -46,7 +49,7 @@ def from_hex(text: str, aperture: Aperture, place: str) -> Ints:
             f"{place}: the last {-bits % 8} bits are padding and must be 0. "
             "The first element is the first digit's highest bit."
         )
-    return aperture.checked_states(unpack(data, surface.size, surface.bits), place)
+    return checked_states(unpack(data, surface.size, surface.bits), aperture, place)
 
 
 def _from_words(words: list[str], aperture: Aperture, place: str) -> Ints:
@@ -66,14 +69,50 @@ def _from_words(words: list[str], aperture: Aperture, place: str) -> Ints:
             f"{place}: the outputs of element {divmod(int(odd.argmax()), surface.columns)} are no "
             "state of this surface. Check its codes and its tiles' wiring."
         )
-    return aperture.checked_states(states, place)
+    return checked_states(states, aperture, place)
+
+
+def checked_states(given: ArrayLike, aperture: Aperture, place: str) -> Ints:
+    """A user's (rows, columns) or (n,) states as a flat array of integers.
+
+    An absent element gets state 0, whatever was given for it.
+    """
+    surface = aperture.surface
+    try:
+        values = np.asarray(given)
+    except ValueError as error:
+        raise InputError(f"{place}: the rows have different lengths.") from error
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{place}: give an array of whole numbers, not {given!r:.60}.")
+    if values.shape not in (surface.shape, (surface.size,)):
+        raise InputError(
+            f"{place}: the shape is {values.shape}, but {aperture.name} has {surface.rows} rows "
+            f"and {surface.columns} columns. Check the surface, and that rows come first."
+        )
+    values = np.where(surface.is_present, values.ravel(), 0) if surface.absent else values.ravel()
+    valid = (values >= 0) & (values <= surface.states - 1)
+    if values.dtype.kind == "f":
+        valid &= values == np.floor(values)
+    if not valid.all():
+        bad = int(valid.argmin())
+        raise InputError(
+            f"{place}: element {divmod(bad, surface.columns)} has state {values[bad]}. "
+            f"The states of {aperture.name} are the whole numbers 0 to {surface.states - 1}."
+        )
+    if aperture.grouped and (differs := values != values[surface.group_of]).any():
+        bad = int(differs.argmax())
+        raise InputError(
+            f"{place}: elements {divmod(int(surface.group_of[bad]), surface.columns)} and "
+            f"{divmod(bad, surface.columns)} share a control line. Give them the same state."
+        )
+    return values.astype(np.int64)
 
 
 def any_states(given: Any, aperture: Aperture, place: str) -> Ints:
     """Flat, checked states, from a user's hex or array."""
     if isinstance(given, str):
         return from_hex(given, aperture, place)
-    return aperture.checked_states(given, place)
+    return checked_states(given, aperture, place)
 
 
 def check_count(count: int, surface: Surface, place: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from irsctl.errors import InputError
 from irsctl.formats.binary.variables import is_matlab, load_variables
 from irsctl.model.aperture import Aperture
-from irsctl.model.states import check_count
+from irsctl.model.states import check_count, checked_states
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Ints
 
@@ -34,7 +34,7 @@ def states_in(
         check_count(len(patterns), surface, place)
         for index, one in enumerate(patterns):
             at = f"{place}, pattern {index}" if len(patterns) > 1 else place
-            yield aperture.checked_states(one, at), key if len(chosen) > 1 else ""
+            yield checked_states(one, aperture, at), key if len(chosen) > 1 else ""
 
 
 def _patterns(array: np.ndarray, surface: Surface, by_columns: bool, place: str) -> np.ndarray:

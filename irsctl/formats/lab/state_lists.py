@@ -10,7 +10,7 @@ from irsctl.errors import InputError
 from irsctl.formats.text.cells import COMMENT, split_at_any_delimiter
 from irsctl.model.aperture import Aperture
 from irsctl.model.book import Book, Entry
-from irsctl.model.states import HEX, check_count, from_hex
+from irsctl.model.states import HEX, check_count, checked_states, from_hex
 from irsctl.model.surface import Surface
 from irsctl.support.arrays import Ints
 from irsctl.support.files import PathLike
@@ -57,7 +57,7 @@ def from_json(node: Any, place: str, label: str, aperture: Aperture) -> Patterns
         for index, item in enumerate(node):
             yield from from_json(item, f"{place}, pattern {index}", label, aperture)
     else:
-        yield aperture.checked_states(node, place), label
+        yield checked_states(node, aperture, place), label
 
 
 def _as_numbers(node: Any, surface: Surface) -> Any:
@@ -103,7 +103,7 @@ def from_lines(text: str, path: PathLike, aperture: Aperture) -> Patterns:
             grid.append(_grid_row(cells, place, aperture, flat_allowed=not grid))
             if len(grid) * len(cells) == surface.size:
                 last = place if len(grid) == 1 else f"{path}, grid ending on line {number}"
-                yield aperture.checked_states(np.ravel(grid), last), ""
+                yield checked_states(np.ravel(grid), aperture, last), ""
                 grid = []
         started = True
     if grid:
