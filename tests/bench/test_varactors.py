@@ -18,6 +18,7 @@ from varactor_bench import (
     inverted_bit,
     one_scrambled,
     only_every_third,
+    reflection,
     scrambled,
     swapped_bits,
 )
@@ -197,3 +198,41 @@ def test_a_daemons_job_fits_curves(tmp_path, write):
         job = feed(one, start(one, "calibrate", to=30), lambda states: complex(ideal_s21(states)))
         assert (job["result"]["readings"], job["result"]["trusted"]) == (532, True)
         assert start(one, "calibrate", to=30, every_state=True)["status"] == "waiting"
+
+
+NOMINAL = reflection(np.linspace(0, 10, 256))
+
+
+def digital_shifter():
+    """Each of its 8 bits has its own loss and its own error of phase."""
+    rng, bits = np.random.default_rng(0), np.arange(256)[:, None] >> np.arange(8) & 1
+    phases_deg = 360 / 256 * 2 ** np.arange(8) * rng.normal(1, 0.04, 8)
+    return 10 ** (-bits @ rng.uniform(0, 0.3, 8) / 20) * np.exp(1j * np.radians(bits @ phases_deg))
+
+
+@slow
+@pytest.mark.parametrize(("cell", "noise_db"), [(digital_shifter(), -25), (NOMINAL, -10)])
+def test_a_run_does_not_spoil_a_unit_cell_that_is_right(path, cell, noise_db):
+    bench = VaractorBench(56, noise_db=noise_db)
+    bench.truth[:] = cell
+    result = bench.run(path, cell=cell)
+    assert (result.trusted, result.readings) == (True, 985)
+    assert "Over the unit cell alone, expect 0.0" in result.verdict
+    assert bench.losses_db(path).mean() < 0.06
+
+
+@slow
+@distrusted
+def test_a_unit_cell_of_the_other_time_convention_is_named(path):
+    result = VaractorBench(57).run(path, cell=NOMINAL.conj())
+    assert not result.trusted
+    assert "--conjugate" in result.verdict
+
+
+@slow
+def test_the_verdict_says_what_it_assumes_of_a_dead_column(path):
+    bench = VaractorBench(58)
+    bench.truth[5::16] = bench.truth[5::16, :1]
+    result = bench.run(path, cell=NOMINAL)
+    assert result.suspected_dead == [[row, 5] for row in range(8)]
+    assert "cannot show what a dead line reflects" in result.verdict

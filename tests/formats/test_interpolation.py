@@ -148,3 +148,26 @@ def test_points_left_out_of_a_measured_cell_are_predicted_or_refused(imported):
     assert set(volts[1:13]) - set(errors) == {1, 1.25}
     assert errors.pop(1.5) < 0.2  # beside the dip
     assert max(errors.values()) < 0.07
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("voltage,mag,phase [deg]\n0,1,0\n3,1,-250\n6,1,-500\n9,1,-745", "turns by 250 degrees"),
+        ("voltage,mag,phase [deg]\n0,1,0\n2,1,-20\n4,1,-395\n6,1,-480", "turns by 375 degrees"),
+        (table("bias [LSB]", range(0, 241, 16), EVERY_CODE[::16]), "from 0 to 240"),
+        (table("voltage", [0, 5, 10, 5.003, 0.003], np.exp(1j * np.arange(5))), "up and down"),
+    ],
+    ids=["unwrapped", "a whole turn", "codes", "both ways"],
+)
+def test_a_table_that_would_be_misread_is_refused(cli, write, tmp_path, text, message):
+    refusal = cli(
+        "calibration", "import", write("cell.csv", text), *TO_256, "-o", tmp_path / "o.csv"
+    )
+    assert (refusal.status, message in refusal.err) == (2, True), refusal.err
+
+
+def test_unwrapped_phases_of_two_turns_are_followed(imported):
+    rows = "".join(f"{volts},0.9,{-72 * volts}\n" for volts in range(11))
+    cell = imported({"cell.csv": "voltage,mag,phase [deg]\n" + rows}, *TO_256)
+    np.testing.assert_allclose(cell, 0.9 * np.exp(-4j * np.pi * np.linspace(0, 1, 256)), atol=1e-6)

@@ -18,8 +18,9 @@ import numpy as np
 
 from irsctl.estimate.calibration.channel_fit import ChannelFit
 from irsctl.estimate.calibration.mending import has_steady_references
+from irsctl.estimate.calibration.plan import STRIDE
 from irsctl.estimate.measurement.channel import contrasts_spanning
-from irsctl.support.arrays import Floats
+from irsctl.support.arrays import Complexes, Floats
 
 # Tuned on `benchmarks/varactors.py`, with other seeds than it reports.
 _PILOT_SPLINES = 12
@@ -34,6 +35,8 @@ _MOST_MISFIT = 0.025
 # The states over which the splines smear a jump, and the largest jump in modulation depths. In the
 # benchmark, no smooth cell gives more than 0.
 _JUMP_STATES, _MOST_JUMP = 8, 0.2
+# A cubic's fourth difference is 0. This one, in modulation depths, is from a ripple of 0.001 dB.
+_JAGGED = 1e-3
 _EVERY_STATE = "A new run with --every-state (every_state=True) assumes no curves."
 ROUGH_CURVES = (
     "The reflections may not change smoothly from state to state, or the receiver may be "
@@ -98,6 +101,19 @@ def _jumps(fit: ChannelFit) -> Floats:
     steps = np.diff(channel[:, centres[:, None] + reach * np.array([-3, -1, 1, 3])])
     before, across, after = np.sqrt(np.mean(np.abs(steps) ** 2, axis=0)).T / size
     return np.pad(across - before - after, 3 * reach)
+
+
+def fine_structure(cell: Complexes, splines: int) -> Complexes:
+    """What so many splines leave out of a unit cell, such as a digital phase shifter's steps.
+
+    A smooth cell has none. What they leave of that cell is mostly the error of its interpolation.
+    """
+    if np.median(np.abs(np.diff(cell, _DEGREE + 1))) < _JAGGED * cell.std():
+        return np.zeros_like(cell)
+    speeds = np.abs(np.diff(cell)) + 1e-9
+    basis = spline_contrasts(_knots(speeds, splines, _CLOSEST_KNOTS * STRIDE), len(cell))
+    centred = cell - cell.mean()
+    return np.asarray(centred - basis @ np.linalg.lstsq(basis, centred)[0])
 
 
 def spline_contrasts(knots: Floats, states: int) -> Floats:

@@ -90,7 +90,7 @@ def inspect(aperture: Aperture) -> Inspection:
     turned = reflections * reflections[:, :1].conj()
     alive = is_present if dead[is_present].all() else is_present & ~dead
     beam_gain_db = _beam_gains_db(table, aperture.present if table.per_element else slice(None))
-    over_ideal, over_uncoupled = _gains_over(aperture, _ideal(aperture), aperture)
+    over_ideal, over_uncoupled = gains_over(aperture, _ideal(aperture), aperture)
     return Inspection(
         magnitude_db=_db(reflections).reshape(*shape, -1),
         phase_difference_deg=(np.angle(turned, deg=True).round(9) % 360).reshape(*shape, -1),
@@ -147,7 +147,7 @@ def _usable_band(frequencies: Floats | None, gains_db: Floats) -> tuple[float, f
 
 def gain_over_ideal(aperture: Aperture, truth: Aperture | None = None) -> dict[str, float]:
     """What its beams gain on the `truth`. By default its own reflections are taken as true."""
-    return _gains_over(aperture, _ideal(aperture), truth=truth)[0]
+    return gains_over(aperture, _ideal(aperture), truth=truth)[0]
 
 
 def _ideal(aperture: Aperture) -> Aperture:
@@ -155,7 +155,7 @@ def _ideal(aperture: Aperture) -> Aperture:
     return Aperture(aperture.name, surface, ideal_table(surface.states), aperture.frequency_hz)
 
 
-def _gains_over(
+def gains_over(
     aperture: Aperture, *others: Aperture, truth: Aperture | None = None
 ) -> list[dict[str, float]]:
     """The gain of its own beams over those that each other aperture would choose, uncoupled."""

@@ -21,7 +21,7 @@ import numpy as np
 from irsctl.estimate.calibration.bow import bow_factors, shared_bow
 from irsctl.estimate.calibration.channel_fit import ChannelFit
 from irsctl.estimate.calibration.illumination import GeometryAt, NominalGeometry
-from irsctl.estimate.calibration.inspection import gain_over_ideal
+from irsctl.estimate.calibration.inspection import gain_over_ideal, gains_over
 from irsctl.estimate.calibration.pipeline import Calibration
 from irsctl.estimate.calibration.shrinkage import Lines, element_reflections, stacked, unshrunk
 from irsctl.estimate.calibration.stripes import shared_columns
@@ -170,6 +170,12 @@ def own_gain_db(run: FittedRun, joined: JoinedSurface, column: int) -> float:
     """What a calibration gains over none, if it is itself the truth."""
     truth = _aperture(run, column, joined.reflections[column], joined.coupling)
     return gain_over_ideal(truth.uncoupled(), truth)["median"]
+
+
+def gain_over_cell_db(run: FittedRun, joined: JoinedSurface, column: int) -> float:
+    """What a calibration gains over the run's unit cell, if it is itself the truth."""
+    truth = _aperture(run, column, joined.reflections[column], None)
+    return gains_over(truth, run.geometry_at(column).aperture)[0]["median"]
 
 
 def _aperture(

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from irsctl.estimate.calibration.curves import fine_structure
 from irsctl.estimate.calibration.illumination import NominalGeometry
-from irsctl.estimate.calibration.tuning import SharedCurve, as_reflections
+from irsctl.estimate.calibration.tuning import SharedCurve, as_reflections, towards_cell
 from irsctl.estimate.measurement.channel import channel_of, coefficients_of
 from irsctl.estimate.measurement.equation import Parameters
 from irsctl.estimate.measurement.terms import ECHO_PARAMETERS
@@ -117,17 +118,27 @@ def _curve_reflections(geometry: NominalGeometry, measured: Lines, curve_size: i
     """A group's elements share their bias, so its tuning is kept however their paths added."""
     shared = SharedCurve.of(measured.differences, 1 / measured.variances)
     differences, error_variance = shared.shrunk(measured.variances, curve_size)
-    reflections, size, common_mode_error = _on_shared_curve(geometry, measured, shared, differences)
+    reflections, size, common_mode_error = _on_shared_curve(
+        geometry, measured, shared, differences, error_variance
+    )
     agreement = _agreement(geometry, replace(shared, lines=differences).tuned_alike)
     return Elements(reflections, size * error_variance**0.5, common_mode_error, agreement)
 
 
 def _on_shared_curve(
-    geometry: NominalGeometry, measured: Lines, shared: SharedCurve, differences: Complexes
+    geometry: NominalGeometry,
+    measured: Lines,
+    shared: SharedCurve,
+    differences: Complexes,
+    variance: float = 0,
 ) -> tuple[Complexes, float, float]:
+    """`variance` is that of the errors in `differences`. At 0, they are not shrunk."""
     aperture = geometry.aperture
     cell = None if aperture.table.is_ideal else aperture.average_cell()
     lines, size, common_mode_error = as_reflections(differences, shared, cell)
+    if cell is not None and measured.curve_size:
+        fine = fine_structure(cell, measured.curve_size + 1)
+        lines = towards_cell(lines, cell, fine, variance * size**2)
     lines *= measured.built_in[:, None]
     return _of_elements(aperture, lines), size, common_mode_error
 

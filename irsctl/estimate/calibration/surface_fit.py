@@ -27,7 +27,7 @@ from irsctl.estimate.calibration.mountings import changed_keys, rearranged
 from irsctl.estimate.calibration.set_up_words import describe_alignment
 from irsctl.estimate.calibration.shrinkage import Lines, deembedded, element_reflections, stacked
 from irsctl.estimate.calibration.stripes import COLUMNS, stripes
-from irsctl.estimate.calibration.tuning import SharedCurve
+from irsctl.estimate.calibration.tuning import SharedCurve, is_conjugated
 from irsctl.estimate.calibration.wiring import Hypothesis, WiringCheck
 from irsctl.estimate.measurement.equation import Parameters
 from irsctl.model.geometry import End
@@ -53,6 +53,10 @@ _WRONG = "the positions or the wiring are probably wrong"
 _SIGN_OPEN = (
     "so near {}, power alone leaves the sign of each phase open. "
     "Move an antenna aside and measure again."
+)
+_OTHER_SIGN = (
+    "the measured phases turn the opposite way to the unit cell's. If the cell follows the time "
+    "convention exp(-jwt), import it with --conjugate. Then fit the run again, or without a cell."
 )
 
 
@@ -133,6 +137,7 @@ def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
     ramp, curvature = offset_chi_squares(geometry, result.alignment)
     needed = _AGREEING_GROUPS if geometry.aperture.grouped else _CONVINCING if wrong else _AGREEING
     if fit.curve_size:  # a curve has many unknowns, whose noise makes the lines differ
+        needed = min(needed, _CONVINCING)  # a line's own bias shifts all its elements alike
         needed /= np.hypot(1, min(1, fit.relative_errors[fit.clearest]))
     if silent:
         finding = f"tile {silent[0]} does not respond. Check its supply and its cables."
@@ -146,12 +151,21 @@ def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
         result.fault = _misplaced(f"there is {result.set_up[0]}")
     elif chance < _SETTLED:
         result.fault = Fault("geometry", _SIGN_OPEN.format(surface.specular_direction))
+    elif _has_conjugated_cell(geometry, result.lines[fit.clearest]):
+        result.fault = Fault("model", _OTHER_SIGN)
     if (unit := wrong_unit(fit.observations.antennas[0])) and (
         result.fault or curvature >= BLUNDER
     ):
         result.fault = Fault("geometry", unit)
     result.wiring = [f"{words}. {_correction(surface, best, n)}" for n, words in wrong.items()]
     return result
+
+
+def _has_conjugated_cell(geometry: NominalGeometry, lines: Lines | None) -> bool:
+    """Only smooth curves can show that, since separate states may come in any order."""
+    if not (lines and lines.curve_size) or geometry.aperture.table.is_ideal:
+        return False
+    return is_conjugated(geometry.aperture.average_cell(), lines.differences)
 
 
 def _under(hypothesis: Hypothesis, fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:

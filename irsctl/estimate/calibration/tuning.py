@@ -19,6 +19,7 @@ from typing import Self
 
 import numpy as np
 
+from irsctl.model.dead_elements import is_dead, modulation_depth
 from irsctl.support.arrays import Complexes, Floats
 
 # Judgements, checked by `benchmarks/varactors.py`.
@@ -30,6 +31,9 @@ _ALIKE = 0.8  # the share of a line's energy that the curve must explain, if it 
 # its states lie. This is the centre's offset against that of the states' mean from the centre. It
 # suits a cell that loses about 3 dB at resonance.
 _USUAL_LOSS = 0.25
+# A cell is another than the surface's if it misses the shared curve by this share of its modulation
+# depth. Its conjugate is the surface's if the cell itself misses by so many times as much.
+_OTHER_CELL, _CLEARLY_WORSE = 0.3, 2
 _UNKNOWN_LOSS_ERROR = 0.2  # rms, in the reflection: cells lose between nothing and 6 dB
 
 
@@ -100,11 +104,40 @@ def as_reflections(
         scale = np.exp(-1j * np.angle(curve[0] - origin)) / (np.abs(curve - origin).max() + 1e-60)
         offset = -origin * scale
     else:
-        _, (tuned,), (factor,) = _registered(_centred(cell[None]), curve)
-        scale = cell.std() / (tuned.std() + 1e-60) * np.exp(1j * np.angle(factor))
-        offset = cell.mean() - scale * tuned.mean()
-        error = float(np.std(cell - scale * tuned))
+        scale, offset, error = _laid_over(cell, curve)
     return scale * (lines + means[:, None]) + offset, float(abs(scale)), error
+
+
+def towards_cell(lines: Complexes, cell: Complexes, fine: Complexes, variance: float) -> Complexes:
+    """The lines' reflections, with what the unit cell knows better than the readings do.
+
+    Smooth curves cannot hold the cell's `fine` structure, so each line that is tuned like the cell
+    gets it back. And where the lines differ from the cell by little more than their own error
+    `variance`, they are shrunk towards it (the James-Stein estimator). A dead line stays as it is.
+    """
+    factors = _centred(lines) @ _centred(cell).conj() / (len(cell) * cell.var() + 1e-60)
+    factors *= np.abs(factors) ** 2 * cell.var() > _ALIKE * lines.var(axis=1)
+    lines, is_sound = lines + np.outer(factors, fine), ~is_dead(modulation_depth(lines))
+    if is_sound.any():
+        prior = cell * np.exp(1j * np.angle(np.vdot(cell, lines[is_sound].sum(axis=0))))
+        deviations = lines[is_sound] - prior
+        kept = max(0, 1 - variance / (np.mean(np.abs(deviations) ** 2) + 1e-60))
+        lines[is_sound] = prior + kept * deviations
+    return lines
+
+
+def is_conjugated(cell: Complexes, lines: Complexes) -> bool:
+    """Whether the lines' shared curve clearly follows the cell's conjugate, and not the cell."""
+    curve = SharedCurve.of(lines).curve
+    as_given, conjugated = (_laid_over(one, curve)[2] for one in (cell, cell.conj()))
+    return bool(as_given > max(_OTHER_CELL * cell.std(), _CLEARLY_WORSE * conjugated))
+
+
+def _laid_over(cell: Complexes, curve: Complexes) -> tuple[complex, complex, float]:
+    """The scale and the offset that take the retuned curve to the cell, and the rms misfit."""
+    _, (tuned,), (factor,) = _registered(_centred(cell[None]), curve)
+    scale = cell.std() / (tuned.std() + 1e-60) * np.exp(1j * np.angle(factor))
+    return scale, cell.mean() - scale * tuned.mean(), float(np.std(cell - scale * tuned))
 
 
 def _registered(lines: Complexes, curve: Complexes) -> tuple[Floats, Complexes, Complexes]:

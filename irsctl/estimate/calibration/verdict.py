@@ -16,12 +16,14 @@ from irsctl.estimate.calibration.places import (
     JoinedSurface,
     clearest_for_all,
     excess_variances,
+    gain_over_cell_db,
     left_out_gains_db,
     own_gain_db,
     places_of,
     unmoved_antenna,
 )
 from irsctl.estimate.calibration.set_up_words import suggest_place
+from irsctl.model.dead_elements import dead_elements
 from irsctl.model.reflections import DISTRUSTED
 from irsctl.model.surface import Surface
 from irsctl.model.units import show_frequency
@@ -53,8 +55,13 @@ _CURES = {
     "in ways that are not fitted.",
 }
 _LOSS_IS_ASSUMED = (
-    "Without a unit cell, the cells are taken to lose little at resonance. If they lose over 6 dB, "
-    "fit the run again with the cell as --calibration."
+    "Without a unit cell, the cells are taken to lose little at resonance, and to turn their phase "
+    "by well over 180 degrees. If they lose over 6 dB or turn less, fit the run again with the "
+    "cell as --calibration."
+)
+_DEAD_IS_ASSUMED = (
+    "Readings cannot show what a dead line reflects, so the file takes it to be stuck at the mean "
+    "of the states. If it reflects nothing, list its elements as dead in the surface file."
 )
 
 
@@ -122,10 +129,21 @@ def judge(runs: Sequence[FittedRun], joined: JoinedSurface, column: int) -> Verd
         trusted, cause, limit = False, "room", doubt
     if joined.coupling:
         worth += " Steering with the coupling may gain more, which no reading has checked."
-    if runs[0].calibration.channel.curve_size and runs[0].geometry.aperture.table.is_ideal:
-        caveat = f"{_LOSS_IS_ASSUMED} {caveat}"
+    if runs[0].calibration.channel.curve_size:
+        caveat = f"{_about_curves(runs[0], joined, column)} {caveat}"
     text = f"{'trust it' if trusted else DISTRUSTED}. {worth} {limit} {caveat}".rstrip()
     return Verdict(trusted, cause, text, gain_db, gains_db)
+
+
+def _about_curves(run: FittedRun, joined: JoinedSurface, column: int) -> str:
+    """What a calibration by smooth curves assumes, or what it adds to the unit cell."""
+    aperture, words = run.geometry.aperture, _LOSS_IS_ASSUMED
+    if not aperture.table.is_ideal:
+        gain_db = _UNCHECKED_SHARE * gain_over_cell_db(run, joined, column)
+        words = f"Over the unit cell alone, expect {max(gain_db, 0):.2f} dB."
+    if dead_elements(joined.reflections, aperture.surface.is_present).any():
+        words += f" {_DEAD_IS_ASSUMED}"
+    return words
 
 
 def _objection(calibration: Calibration) -> str | None:

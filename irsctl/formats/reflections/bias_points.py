@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Self
 
@@ -16,8 +17,10 @@ from irsctl.formats.reflections.state_assignment import StateAssignment, assign_
 from irsctl.formats.reflections.traces import Trace
 from irsctl.support.arrays import Floats
 
-_CODE = re.compile(r"(?i)^state$|code|^dac(?![\W_]*(v|out))")
-_VOLTAGE = re.compile(r"(?i)volt|bias|^\$?[uv]_?(b|c|r|t|dc|dac|in|out|var|tune|ctrl)?$")
+_CODE = re.compile(r"(?i)^state$|code|lsb|count|(?<![uv])(?<![uv]_)dac(?![\W_]*(v(?!al)|out))")
+_VOLTAGE = re.compile(r"(?i)volt|bias|^\$?[uv]_?(b|c|r|t|dc|dac|in|out|var|tune|ctr?l)?$")
+_MOST_VOLTS = 60  # a judgement: a larger bias without a unit is probably a code
+_SAME_BIAS = 1e-3  # of the range of the voltages, or a quarter of an 8-bit DAC's step
 # 2.5V, 2p5V or 250mV. A dash before it may be a minus, and 2_5V may be 5 V, so neither matches.
 _VOLTS_IN_NAME = re.compile(r"(?<![\d.,-])(?<!\d[_p])(\d+(?:[.p]\d+)?) ?(m?)[Vv](?![a-zA-Z\d])")
 
@@ -30,7 +33,30 @@ def assign_bias_points(traces: list[Trace], how: ReadOptions) -> StateAssignment
     assignment = assign_states(traces, how.model_copy(update={"states": name}), in_order=False)
     if not all(assignment.by in trace.labels for trace in assignment.traces):
         raise _no_bias(traces[0].file)
+    _check_written_phases(assignment)
     return assignment
+
+
+def _check_written_phases(assignment: StateAssignment) -> None:
+    """Phases that span over 360 degrees are already unwrapped, and so show their true steps.
+
+    Phases against frequency are left out: each trace may have been unwrapped from its own start.
+    """
+    pairs = sorted(zip(assignment.states or (), assignment.traces, strict=True), key=itemgetter(0))
+    traces = [trace for _, trace in pairs]
+    phases = [one.written_phases for one in traces if one.written_phases is not None]
+    is_swept = any(one.frequencies_hz is not None and np.ptp(one.frequencies_hz) for one in traces)
+    if is_swept or len(phases) < max(2, len(traces)) or len(set(map(len, phases))) > 1:
+        return
+    degrees = np.degrees(phases)
+    steps = (np.abs(np.diff(degrees, axis=0)) * (np.ptp(degrees, axis=0) > 361)).max(axis=1)
+    if steps.max() > 180:
+        first, second = (one.labels[assignment.by].text for one in traces[steps.argmax() :][:2])
+        raise InputError(
+            f"{traces[0].file}: from {assignment.by} {first} to {second}, its unwrapped phase "
+            f"turns by {steps.max():.0f} degrees, which is too far to interpolate. Measure more "
+            "bias points between these two."
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +82,13 @@ class BiasPoints:
             )
         if len(set(np.sign(np.diff(points.numbers)))) > 1:
             raise InputError("--states: with --interpolate, list the values as they rise or fall.")
+        gaps = np.abs(np.diff(points.numbers))
+        closest = int(gaps.argmin())
+        if not points.are_codes and gaps[closest] < _SAME_BIAS * np.ptp(points.numbers):
+            raise InputError(
+                f"{file}: {points.text(closest)} and {points.text(closest + 1)} are nearly the "
+                "same bias, as from a sweep up and down. Keep one of the two sweeps."
+            )
         (_, most), *_, (rarest, least) = counts.most_common()
         if least < most and assignment.traces[0].rows is not None:
             raise InputError(
@@ -82,15 +115,21 @@ class BiasPoints:
         if self.are_codes:
             return self._of_codes(codes, bool(listed))
         first, last = self.numbers[[0, -1]]
+        has_unit = _is_in_volts(self.values[0]) or self.name.endswith(("_V", "_mV"))
         if not _is_voltage(self.name, self.values[0]):
             warn(
                 f"{self.file}: the states are spaced evenly in {self.name}, which is right only if "
                 f"{self.name} is proportional to the DAC's code. A varactor's capacitance is not."
             )
-        elif first < last <= 0 and "=" not in (how.states or ""):
+        elif not has_unit and max(first, last) > _MOST_VOLTS:
+            raise InputError(
+                f"{self.file}: {self.name} goes from {first:g} to {last:g}, which may be volts, "
+                "millivolts or a DAC's codes. Put [V] or [mV] in its heading, or head it `code`."
+            )
+        elif first < 0 and abs(last) < -first / 2 and "=" not in (how.states or ""):
             falling = ",".join(value.text for value in self.values[::-1])
             warn(
-                f"{self.file}: the voltages are negative, so the lowest code stands for the "
+                f"{self.file}: the voltages are mostly negative, so the lowest code stands for the "
                 f"strongest bias, {self.values[0].text}. If it gives {self.values[-1].text}, add "
                 f"--states '{self.name}={falling}'."
             )

@@ -231,7 +231,8 @@ def _combined(bundle: list[Trace], units: _Units, doubts: dict[Hashable, str]) -
                 f"is the one that counts, say so with {IMPORT} --columns, where - skips a column.",
             )
     labels = {name: value for trace in bundle[::-1] for name, value in trace.labels.items()}
-    return replace(first, text=text, quantity="complex", unit=None, values=values, labels=labels)
+    whole = replace(first, text=text, quantity="complex", unit=None, values=values, labels=labels)
+    return replace(whole, written_phases=parts.get("phase"))
 
 
 def agrees(part: np.ndarray, quantity: str, unit: str | None, values: np.ndarray) -> np.ndarray:

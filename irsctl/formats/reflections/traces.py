@@ -85,9 +85,10 @@ class Trace(Column):
     labels: Labels = field(default_factory=dict)
     block: Hashable = None  # in one file, traces of one block have the same points
     element: tuple[int, int] | None = None  # from the file's name
+    written_phases: Floats | None = None  # in radians and not wrapped, if the file had phases
 
     def at(self, index: np.ndarray) -> "Trace":
-        keys = ("values", "lines", "frequencies_hz", "rows", "columns")
+        keys = ("values", "lines", "frequencies_hz", "rows", "columns", "written_phases")
         return replace(
             self, **{key: own[index] for key in keys if (own := getattr(self, key)) is not None}
         )
