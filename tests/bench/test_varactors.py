@@ -236,3 +236,10 @@ def test_the_verdict_says_what_it_assumes_of_a_dead_column(path):
     result = bench.run(path, cell=NOMINAL)
     assert result.suspected_dead == [[row, 5] for row in range(8)]
     assert "cannot show what a dead line reflects" in result.verdict
+
+
+@slow
+@distrusted
+def test_two_columns_with_exchanged_cables_are_not_trusted(path):
+    bench = VaractorBench(59, shown=lambda grid: grid[:, np.r_[:7, 8, 7, 9:16]])
+    assert not bench.run(path, cell=NOMINAL).trusted

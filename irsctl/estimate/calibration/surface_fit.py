@@ -137,7 +137,6 @@ def fit_surface(fit: ChannelFit, geometry_at: GeometryAt) -> SurfaceFit:
     ramp, curvature = offset_chi_squares(geometry, result.alignment)
     needed = _AGREEING_GROUPS if geometry.aperture.grouped else _CONVINCING if wrong else _AGREEING
     if fit.curve_size:  # a curve has many unknowns, whose noise makes the lines differ
-        needed = min(needed, _CONVINCING)  # a line's own bias shifts all its elements alike
         needed /= np.hypot(1, min(1, fit.relative_errors[fit.clearest]))
     if silent:
         finding = f"tile {silent[0]} does not respond. Check its supply and its cables."
