@@ -19,7 +19,8 @@ from irsctl.model.surface import Surface, Tile
 
 
 def test_steering_loads_no_extra():
-    code = "import sys, irsctl.cli; irsctl.cli.run(['steer', '--to', '9']); print(*sys.modules)"
+    code = "import sys, irsctl.cli; irsctl.cli.run(['steer', '--to', '9']); "
+    code += "irsctl.open('sim://').steer(to=9); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "Confirmed by" in loaded
     assert not {"matplotlib", "scipy", "skrf", "pyvisa", "fastapi", "usb", "bleak"} & set(

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from irsctl.errors import InputError
-from irsctl.estimate.calibration.curves import MOST_SPLINES
 from irsctl.estimate.calibration.mountings import Mounting, mounted_as
 from irsctl.estimate.calibration.plan import (
     MOST_SEPARATE_STATES,
+    MOST_SPLINES,
     POWER_REPEATS,
     STRIDE,
     Plan,

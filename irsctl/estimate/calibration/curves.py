@@ -18,14 +18,13 @@ import numpy as np
 
 from irsctl.estimate.calibration.channel_fit import ChannelFit
 from irsctl.estimate.calibration.mending import has_steady_references
-from irsctl.estimate.calibration.plan import STRIDE
+from irsctl.estimate.calibration.plan import MOST_SPLINES, STRIDE
 from irsctl.estimate.measurement.channel import contrasts_spanning
 from irsctl.support.arrays import Complexes, Floats
 
 # Tuned on `benchmarks/varactors.py`, with other seeds than it reports.
 _PILOT_SPLINES = 12
-_SPLINES = 8, 12, 16, 22, 30  # the counts that are tried, until one is no better than the last
-MOST_SPLINES = max(_SPLINES)
+_SPLINES = 8, 12, 16, 22, MOST_SPLINES  # they are tried until one is no better than the last
 _EVEN_SHARE = 0.3  # of the knots, which are spread evenly
 _DEGREE = 3
 _CLOSEST_KNOTS = 1.3  # in strides, so that every piece of a spline holds a sampled state

@@ -30,6 +30,7 @@ _LINES_PER_HELD_OUT, _LEAST_HELD_OUT, _MOST_HELD_OUT = 4, 8, 64
 # Digital phase shifters have up to 6 bits, and each of their states is measured. More states than
 # that come from a DAC. An odd stride meets every combination of the low bits.
 MOST_SEPARATE_STATES, STRIDE = 64, 3
+MOST_SPLINES = 30  # of one line's curve
 # With a stride: the readings for each line, so that 16 lines take under 1000 in all; and the least
 # number of lines that are counted, so that each sampled state occurs several times.
 _READINGS_PER_CURVE, _LEAST_CURVES = 54, 8
