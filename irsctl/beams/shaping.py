@@ -192,7 +192,7 @@ def fair_states(aperture: Aperture, channels: Channels, exact: Ints) -> Ints:
     z, source, weights, _, _ = channels
     prober, mix = probes.ProbeTerms(source), np.diag(1 / weights)
     probes.check_work(aperture, len(z))
-    direct = channels.offsets / len(aperture.lines)  # each line's terms carry a share of it
+    direct = channels.direct_or_zero / len(aperture.lines)  # each line's terms carry a share of it
     uncoupled = aperture.line_terms(z).transpose(1, 2, 0) + direct
 
     def coupled(line_states: Ints) -> Complexes:
@@ -204,7 +204,9 @@ def fair_states(aperture: Aperture, channels: Channels, exact: Ints) -> Ints:
     found = search(terms, mix, found, effort, None, prober.is_resonant)
     return max(
         [exact, aperture.spread(found)],
-        key=lambda one: (mix @ np.abs(aperture.field(one, z, source) + channels.offsets)).min(),
+        key=lambda one: (
+            mix @ np.abs(aperture.field(one, z, source) + channels.direct_or_zero)
+        ).min(),
     )
 
 

@@ -26,7 +26,7 @@ def strongest_states(aperture: Aperture, channels: Channels) -> tuple[Ints, floa
     else:
         states, bound = _best_sum_with_direct_paths(aperture, np.c_[z, direct] * weights[:, None])
     if aperture.neighbours:
-        return aperture.improved(states, z, source, weights, channels.offsets), None
+        return aperture.improved(states, z, source, weights, channels.direct_or_zero), None
     return states, bound
 
 

@@ -77,8 +77,8 @@ def run_calibration(
 ) -> Calibrated:
     """Take the readings that the run still lacks, fit them, and write the calibration `output`.
 
-    `paths`, `plan` and `fitting` are the user's keys for `Paths`, `Header` and `Fitting`, but for
-    the plan's `every_state`. They are checked before any port opens.
+    `paths`, `plan` and `fitting` are the user's keys for `Paths`, `Header` and `Fitting`. `plan`
+    may also have `every_state`. They are checked before any port opens.
     """
     from irsctl.bench.run_fit import fit_runs  # it loads SciPy, which a plain steer does without
 
@@ -277,12 +277,11 @@ def _check_groups(header: Header) -> None:
 
 def _check_resumable(run: Run, header: Header) -> None:
     then, now = as_plain(run.header), as_plain(header)
-    # A run of every state keeps its plan, whichever plan a new run would get.
-    if (
-        then.pop("state_stride", None)
-        and "state_stride" not in now
-        and now["surface"]["states"] == then["surface"]["states"]
-    ):
+    # A run of every state keeps its plan, whichever plan a new run would get. So the stride is
+    # left out of the comparison below.
+    then.pop("state_stride", None)
+    has_same_states = header.surface.states == run.header.surface.states
+    if run.header.state_stride > header.state_stride and has_same_states:
         raise InputError(
             f"{run.path}: this run measures only some of the states. To measure every state, give "
             "the calibration or --run a new name. To resume it, drop --every-state and --coupling."

@@ -51,6 +51,15 @@ class Readings(NamedTuple):
     chosen: Ints  # indices of its frequencies
 
 
+class _PlanSize(NamedTuple):
+    """The arguments of `plan_length`."""
+
+    lines: int
+    states: int
+    repeats: int
+    stride: int
+
+
 def sampling_of(aperture: Aperture, every_state: bool) -> dict[str, int]:
     """The keys of a new run's header that say which states its plan fits."""
     cell = aperture.average_cell()
@@ -91,8 +100,8 @@ def plan_of(run: Run, is_power: bool = False) -> Plan:
 
     `is_power` says beforehand that the readings will be powers.
     """
-    lines, count, repeats, stride = _size(run.header, run.is_power or is_power)
-    plan = calibration_plan(lines, count, repeats, run.header.seed, stride)
+    size = _size(run.header, run.is_power or is_power)
+    plan = calibration_plan(size.lines, size.states, size.repeats, run.header.seed, size.stride)
     aperture = aperture_of(run.header)
     for index, states in enumerate(run.states):
         if index >= len(plan.states) or states != to_hex(
@@ -108,8 +117,8 @@ def plan_of(run: Run, is_power: bool = False) -> Plan:
 def check_limits(header: Header, is_power: bool, path: PathLike, output: PathLike) -> None:
     """All that could make a new run useless once it has been measured."""
     surface, frequencies = header.surface, np.array(header.frequencies_hz)
-    lines, *rest = _size(header, is_power)
-    readings = plan_length(lines, *rest)
+    size = _size(header, is_power)
+    lines, readings = size.lines, plan_length(*size)
     run_bytes = readings * (surface.size * surface.bits // 4 + 80 + 50 * len(frequencies))
     if readings * len(frequencies) > MAX_VALUES:
         raise InputError(
@@ -133,11 +142,13 @@ def check_limits(header: Header, is_power: bool, path: PathLike, output: PathLik
 
 def past_coupling_limits(header: Header, is_power: bool) -> str | None:
     """Why coupling cannot be fitted to such a run, if it cannot."""
-    surface, (lines, *rest) = header.surface, _size(header, is_power)
-    values = plan_length(lines, *rest) * surface.size
+    surface, size = header.surface, _size(header, is_power)
+    lines, values = size.lines, plan_length(*size) * surface.size
     if lines < surface.element_count:
         return "elements that share a control line never differ, which hides it"
-    count = lines if lines < _LEAST_COUPLED else surface.size  # empty places take memory too
+    # The lower limit counts the elements that exist. The upper one counts absent elements too,
+    # since they keep their rows in the coupling matrix.
+    count = lines if lines < _LEAST_COUPLED else surface.size
     if not _LEAST_COUPLED <= count <= MAX_ELEMENTS:
         return f"it needs {_LEAST_COUPLED} to {MAX_ELEMENTS} elements, and there are {count}"
     if header.state_stride > 1:
@@ -188,7 +199,7 @@ def corrections(header: Header, surface: Surface) -> list[Mounting] | None:
     )  # or a group over several tiles is torn
 
 
-def _size(header: Header, is_power: bool) -> tuple[int, int, int, int]:
+def _size(header: Header, is_power: bool) -> _PlanSize:
     surface = header.surface
     lines, states = len(np.unique(surface.group_of[surface.is_present])), surface.states
     if header.state_stride > 1 and states <= MOST_SEPARATE_STATES:
@@ -198,4 +209,4 @@ def _size(header: Header, is_power: bool) -> tuple[int, int, int, int]:
     count_unknowns(lines, states, MOST_SPLINES if header.state_stride > 1 else None)
     # A plan with a stride has readings to spare, even of power.
     least = POWER_REPEATS if is_power and header.state_stride == 1 else 1
-    return lines, states, max(header.repeats, least), header.state_stride
+    return _PlanSize(lines, states, max(header.repeats, least), header.state_stride)

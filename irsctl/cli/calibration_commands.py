@@ -234,9 +234,8 @@ def _draw(found: Inspection, aperture: Aperture, path: str) -> None:
     ]
     apart = found.phase_difference_deg[..., far]
     is_present = aperture.surface.is_present.reshape(dead.shape)
-    if (is_sound := is_present & ~dead).any() and np.ptp(
-        apart[is_sound]
-    ) > 1:  # measured pairs are always opposite
+    is_sound = is_present & ~dead
+    if is_sound.any() and np.ptp(apart[is_sound]) > 1:  # measured pairs are always opposite
         maps.append((f"Phase of state {far} less state 0", "degrees", "coolwarm", apart))
     panels: list[Callable[[Any], None]] = [
         partial(

@@ -46,7 +46,7 @@ def source_words(stated: End | None, surface: Surface) -> str:
 
 
 def side_of(surface: Surface) -> str:
-    """What follows a source's place."""
+    """The words after a source's place that say which side of the surface it is on."""
     return ", behind the surface" if surface.transmissive else ""
 
 

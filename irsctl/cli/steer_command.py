@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
-from irsctl.beams.own_channels import ChannelBeam
+from irsctl.beams.own_channels import AnyBeam, ChannelBeam
 from irsctl.beams.solved import SolvedBeam
 from irsctl.beams.sources import stated_source, warn_of_assumed_source
 from irsctl.bench.align import check_alignable
@@ -127,16 +127,10 @@ def print_beam(beam: SolvedBeam, sidelobes: bool = True) -> None:
     field("Source", output.source_words(stated_source(request), beam.aperture.surface))
     if request.sector:
         print_sector(beam)
-    elif len(request.targets) == 1:
-        margin_db = round(beam.gains_db[0] - beam.threshold_gain_db, 2) + 0
-        field("Target", output.place(request.targets[0]))
-        over = "" if request.needs_search else f", {margin_db:.2f} dB over thresholding"
-        field("Gain", f"{show_level(beam.gains_db[0], 2)}{over}")
     else:
-        for target, gain_db in zip(request.targets, beam.gains_db, strict=True):
-            field("Gain", f"{show_level(gain_db, 2)} to {output.place(target)}")
-        if beam.gap_db is not None:
-            field("Their sum", f"proved within {beam.gap_db:.3f} dB of the best possible")
+        if len(request.targets) == 1:
+            field("Target", output.place(request.targets[0]))
+        _print_gains(beam, [output.place(target) for target in request.targets])
     if request.band:
         band = " to ".join(map(show_frequency, request.band))
         field("Worst gain", f"{show_level(beam.worst_gain_db, 2)} from {band}")
@@ -163,18 +157,25 @@ def print_channel_beam(beam: ChannelBeam) -> None:
     request, field = beam.request, output.print_field
     kind = "two legs" if request.has_legs else "cascaded"
     field("Channels", f"{kind}, {'with' if request.has_direct_path else 'without'} a direct path")
-    if len(beam.gains_db) == 1:
-        margin_db = round(beam.gains_db[0] - beam.threshold_gain_db, 2) + 0
-        field("Gain", f"{show_level(beam.gains_db[0], 2)}, {margin_db:.2f} dB over thresholding")
-    else:
-        for number, gain_db in enumerate(beam.gains_db):
-            field("Gain", f"{show_level(gain_db, 2)} to receiver {number}")
-        if beam.gap_db is not None:
-            field("Their sum", f"proved within {beam.gap_db:.3f} dB of the best possible")
+    _print_gains(beam, [f"receiver {number}" for number in range(request.beam_count)])
     if beam.aperture.neighbours:
         field("Coupling", "included")
     if beam.gap_db is None:
         print("These states come from a search, and may not be the best.")
+
+
+def _print_gains(beam: AnyBeam, receivers: list[str]) -> None:
+    """One beam's gain over thresholding; or each beam's gain, and the bound on their sum."""
+    field = output.print_field
+    if len(receivers) == 1:
+        margin_db = round(beam.gains_db[0] - beam.threshold_gain_db, 2) + 0
+        over = "" if beam.request.needs_search else f", {margin_db:.2f} dB over thresholding"
+        field("Gain", f"{show_level(beam.gains_db[0], 2)}{over}")
+        return
+    for receiver, gain_db in zip(receivers, beam.gains_db, strict=True):
+        field("Gain", f"{show_level(gain_db, 2)} to {receiver}")
+    if beam.gap_db is not None:
+        field("Their sum", f"proved within {beam.gap_db:.3f} dB of the best possible")
 
 
 def print_sector(beam: SolvedBeam) -> None:

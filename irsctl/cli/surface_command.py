@@ -67,9 +67,9 @@ class Starter:
 
 
 def _rounded(keys: dict[str, Any]) -> dict[str, Any]:
-    """With the elements whose centres lie outside the inscribed circle absent.
+    """These keys, with every element outside the inscribed circle marked absent.
 
-    They get no outputs, unless the board has a wiring of its own, as a preset's has.
+    The absent elements get no outputs, unless the board has a wiring of its own.
     """
     full = validated(Surface, keys)
     is_inside = np.hypot(*full.geometry.centres_m.T) <= full.geometry.size_m.min() / 2

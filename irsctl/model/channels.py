@@ -44,7 +44,7 @@ class Channels(NamedTuple):
     scale: float = 1.0  # `z` and `direct` are in this unit, so that the sum of |z| is about 1
 
     @property
-    def offsets(self) -> Complexes | complex:
+    def direct_or_zero(self) -> Complexes | complex:
         """The direct paths, or 0 without any."""
         return 0 if self.direct is None else self.direct
 

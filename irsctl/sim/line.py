@@ -16,6 +16,7 @@ from irsctl.sim.described_tile import DescribedTile
 from irsctl.sim.native_tile import NativeTile
 from irsctl.sim.open_source_ris_tile import OpenSourceRisTile
 
+_MAX_COLUMNS = 65535  # the protocol gives a tile's shape in 16 bits
 Fault = Literal[
     "lost-byte",
     "flipped-bit",
@@ -160,9 +161,6 @@ class Line:
     def _carry(self, data: bytes) -> float:
         self.bytes_carried += len(data)
         return len(data) * 10 / self.conditions.baud if self.conditions.baud else 0
-
-
-_MAX_COLUMNS = 65535  # the protocol gives a tile's shape in 16 bits
 
 
 def line_for(surface: Surface, index: int, conditions: Conditions, shared: bool = False) -> Line:

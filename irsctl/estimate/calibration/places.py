@@ -218,15 +218,15 @@ def _joined(runs: Sequence[FittedRun], column: int, excess: Floats) -> Lines | N
     # A fade can falsify one run's step between two tiles, so the median step is taken.
     ratios = np.log([one.built_in / each[0].built_in for one in each])
     built_in = each[0].built_in * np.exp(np.median(ratios.real, 0) + 1j * np.median(ratios.imag, 0))
+    # The joined lines are smooth curves only if those of every run are.
+    curve_sizes = [one.curve_size for one in each if one.curve_size]
     return Lines(
         np.einsum("rl,rls->ls", shares, [one.differences for one in each]),
         1 / precisions.sum(axis=0),
         built_in,
         np.sum(shares * [one.coherence for one in each], axis=0),
         float(np.mean([one.lost_share for one in each])),
-        max(sizes)
-        if len(sizes := [one.curve_size for one in each if one.curve_size]) == len(each)
-        else None,
+        max(curve_sizes) if len(curve_sizes) == len(each) else None,
     )
 
 
